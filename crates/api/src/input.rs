@@ -1,0 +1,123 @@
+//! Reading a request: its body, query and path, within limits, with errors that name the field.
+
+use crate::{
+    Shared,
+    fault::{Fault, Result},
+};
+use axum::{
+    extract::{FromRequest, FromRequestParts, RawPathParams, Request},
+    http::{HeaderMap, StatusCode, header, request::Parts},
+};
+use futures_util::StreamExt;
+use serde::Deserialize;
+use std::{str::FromStr, time::Duration};
+use tallyhook_core::{json, limits, text};
+
+/// What a request may hold beside a payload.
+const ENVELOPE_BYTES: usize = 256 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
+}
+
+/// A request's body, decoded.
+pub(crate) struct Body(pub String);
+
+impl Body {
+    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
+        Ok(json::read(&self.0)?)
+    }
+
+    /// For routes whose fields are all optional, and so is the body.
+    pub fn json_or_default<'a, T: Deserialize<'a> + Default>(&'a self) -> Result<T> {
+        if self.0.trim().is_empty() { Ok(T::default()) } else { self.json() }
+    }
+}
+
+impl FromRequest<Shared> for Body {
+    type Rejection = Fault;
+
+    async fn from_request(request: Request, app: &Shared) -> Result<Self> {
+        // Twice, since UTF-16 doubles a payload that is within its limit.
+        let limit = 2 * app.config.max_payload + ENVELOPE_BYTES;
+        let too_large = || {
+            let cause = format!("is too large; a payload may have up to {} bytes", app.config.max_payload);
+            Fault::new(StatusCode::PAYLOAD_TOO_LARGE, cause).on("body")
+        };
+        let (parts, body) = request.into_parts();
+        // A client that is still sending may miss an early answer, so a little too much is read and dropped.
+        let declared = header_text(&parts.headers, "content-length").and_then(|length| length.parse().ok());
+        if declared.is_some_and(|length: usize| length > 8 * limit) {
+            return Err(too_large());
+        }
+        let (mut chunks, mut bytes, mut seen) = (body.into_data_stream(), Vec::new(), 0);
+        let read = async {
+            while seen <= 8 * limit
+                && let Some(chunk) = chunks.next().await
+            {
+                let chunk = chunk.map_err(|_| Fault::invalid("body", "was cut short"))?;
+                seen += chunk.len();
+                bytes.extend_from_slice(if seen <= limit { &chunk } else { &[] });
+            }
+            if seen > limit { Err(too_large()) } else { Ok(()) }
+        };
+        let too_slow = || Fault::new(StatusCode::REQUEST_TIMEOUT, "did not arrive within 30 seconds").on("body");
+        tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())??;
+        let charset = header_text(&parts.headers, header::CONTENT_TYPE.as_str()).and_then(text::charset_of);
+        Ok(Self(text::decode(&bytes, charset).map_err(|cause| Fault::invalid("body", cause))?.into_owned()))
+    }
+}
+
+/// Named values from a query string or a form.
+#[derive(Default, Clone)]
+pub(crate) struct Fields(pub Vec<(String, String)>);
+
+impl Fields {
+    pub fn parse(text: &str) -> Self {
+        Self(form_urlencoded::parse(text.as_bytes()).into_owned().collect())
+    }
+
+    /// An empty value counts as none.
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str()).filter(|value| !value.is_empty())
+    }
+
+    pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
+        let parsed = self.text(name).map(|text| text.trim().parse());
+        parsed.transpose().map_err(|_| Fault::invalid(name, "must be a whole number, 0 or more"))
+    }
+
+    pub fn limit(&self) -> Result<usize> {
+        let limit = self.number("limit").ok().map(|given| given.unwrap_or(100));
+        let limit = limit.filter(|limit| (1..=limits::PAGE).contains(limit));
+        limit.ok_or_else(|| Fault::invalid("limit", format!("must be from 1 to {}", limits::PAGE)))
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Fields {
+    type Rejection = std::convert::Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
+        Ok(Self::parse(parts.uri.query().unwrap_or_default()))
+    }
+}
+
+/// The named segments of the route's path.
+pub(crate) struct Segments(Fields);
+
+impl Segments {
+    pub fn get(&self, name: &str) -> &str {
+        self.0.text(name).unwrap_or_default()
+    }
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Segments {
+    type Rejection = Fault;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let found = RawPathParams::from_request_parts(parts, state).await;
+        let found = found.map_err(|_| Fault::invalid("path", "is not valid UTF-8"))?;
+        Ok(Self(Fields(found.iter().map(|(name, value)| (name.into(), value.into())).collect())))
+    }
+}

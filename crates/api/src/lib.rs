@@ -1,0 +1,63 @@
+//! Everything that Tallyhook serves over HTTP. `ops` holds the operations; the native API, the vendors'
+//! management APIs and the console are thin translations onto them.
+
+mod auth;
+mod fault;
+mod input;
+mod native;
+mod ops;
+mod server;
+mod throttle;
+
+pub use server::serve;
+
+use axum::{Router, http::StatusCode};
+use fault::Fault;
+use std::{collections::HashMap, sync::Arc};
+use tallyhook_broker::{Bell, Publisher};
+use tallyhook_core::{Secret, subscription::Options};
+use tallyhook_egress::Egress;
+use tallyhook_store::{Backlog, Store};
+use throttle::Throttle;
+
+#[derive(Clone)]
+pub struct Config {
+    pub admin_token: Secret,
+    /// Without a final slash.
+    pub public_url: String,
+    pub max_payload: usize,
+    pub backlog: Backlog,
+    pub subscriptions_per_tenant: usize,
+    /// Requests a second for each tenant key, feed token and portal.
+    pub rate_limit: u32,
+    /// The options that new subscriptions start with, by dialect.
+    pub default_options: HashMap<String, Options>,
+}
+
+/// What every operation works with.
+pub(crate) struct App {
+    config: Config,
+    store: Store,
+    publisher: Publisher,
+    bell: Bell,
+    egress: Egress,
+    throttle: Throttle,
+}
+
+type Shared = Arc<App>;
+
+/// Answers every request with 503, for as long as Redis has not been reached.
+pub fn not_yet() -> Router {
+    Router::new().fallback(async || Fault::from(tallyhook_store::Error::Unavailable("starting".into())))
+}
+
+pub fn router(config: Config, store: Store, publisher: Publisher, bell: Bell, egress: Egress) -> Router {
+    let throttle = Throttle::new(config.rate_limit);
+    let app = Arc::new(App { config, store, publisher, bell, egress, throttle });
+    native::routes()
+        .fallback(async || Fault::not_found("route"))
+        .method_not_allowed_fallback(async || {
+            Fault::new(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method")
+        })
+        .with_state(app)
+}

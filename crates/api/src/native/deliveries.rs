@@ -1,0 +1,112 @@
+//! Routes for a subscription's log: deliveries, replay and the feed.
+
+use super::views::Delivery;
+use crate::{
+    Shared,
+    auth::{FeedReader, Scope},
+    fault::{Fault, Result},
+    input::{Body, Fields},
+    ops::Replay,
+};
+use axum::{Json, extract::State, http::StatusCode};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tallyhook_core::delivery::Status;
+use tallyhook_store::Query;
+use utoipa::ToSchema;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Deliveries {
+    data: Vec<Delivery>,
+    /// Pass it as `after` for the next page, or as `before` when descending. A page may be short and
+    /// still have one. Null on the last.
+    next: Option<u64>,
+}
+
+/// List deliveries
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions/{id}/deliveries", tag = "Deliveries", operation_id = "list_deliveries",
+    params(
+        ("after" = Option<u64>, Query, description = "Only numbers above this."),
+        ("before" = Option<u64>, Query, description = "Only numbers below this."),
+        ("status" = Option<Status>, Query, description = "Only those with this status."),
+        ("event_id" = Option<String>, Query, description = "Only this event's delivery."),
+        ("order" = Option<String>, Query, description = "`asc`, or `desc` for the newest first."),
+        ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
+    ),
+    responses((status = 200, description = "By `increment_id`.", body = Deliveries)))]
+pub(super) async fn list(State(app): State<Shared>, scope: Scope, fields: Fields) -> Result<Json<Deliveries>> {
+    let query = Query {
+        status: fields.text("status").map(str::parse).transpose()?,
+        event_id: fields.text("event_id"),
+        from: fields.number::<u64>("after")?.unwrap_or(0).saturating_add(1),
+        to: fields.number::<u64>("before")?.unwrap_or(u64::MAX).saturating_sub(1),
+        newest_first: match fields.text("order") {
+            None | Some("asc") => false,
+            Some("desc") => true,
+            Some(_) => return Err(Fault::invalid("order", "must be asc or desc")),
+        },
+        limit: fields.limit()?,
+        payloads: false,
+    };
+    let page = app.page(&app.subscription(&scope.tenant, scope.id()).await?, &query).await?;
+    Ok(Json(Deliveries { data: page.entries.iter().map(Delivery::from).collect(), next: page.next }))
+}
+
+/// Read a delivery
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions/{id}/deliveries/{increment_id}", tag = "Deliveries",
+    operation_id = "read_delivery", responses((status = 200, description = "With its attempts and payload.", body = Delivery)))]
+pub(super) async fn read(State(app): State<Shared>, scope: Scope) -> Result<Json<Delivery>> {
+    let stored = app.subscription(&scope.tenant, scope.id()).await?;
+    Ok(Json((&app.delivery(&stored, scope.path.get("increment_id")).await?).into()))
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Replayed {
+    replayed: u64,
+}
+
+/// Replay deliveries
+///
+/// Numbers and `webhook-id` stay, and the retry schedule starts afresh. One that waits for a retry goes now.
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/replay", tag = "Deliveries",
+    request_body = Replay, responses((status = 202, description = "They are pending again.", body = Replayed)))]
+pub(super) async fn replay(
+    State(app): State<Shared>,
+    scope: Scope,
+    body: Body,
+) -> Result<(StatusCode, Json<Replayed>)> {
+    let stored = app.subscription(&scope.tenant, scope.id()).await?;
+    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed: app.replay(stored, body.json_or_default()?).await? })))
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Feed {
+    /// Standard envelopes, `{id, type, timestamp, increment_id, data}`, with no number missing.
+    #[schema(value_type = Vec<Object>)]
+    data: Vec<Box<RawValue>>,
+    /// The last number given.
+    head: u64,
+    /// The number from which the log is whole.
+    oldest: u64,
+}
+
+/// Read the feed
+///
+/// For receivers, to fill gaps. The subscription's `feed_token` opens this route and no other. Answers
+/// 410, with `oldest`, if the next event has expired.
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions/{id}/events", tag = "Deliveries",
+    params(
+        ("after" = Option<u64>, Query, description = "The last number that the receiver has."),
+        ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
+    ),
+    responses((status = 200, description = "The events after that number.", body = Feed)))]
+pub(super) async fn feed(
+    State(app): State<Shared>,
+    FeedReader(stored): FeedReader,
+    query: Fields,
+) -> Result<Json<Feed>> {
+    let page = app.feed(&stored, query.number("after")?.unwrap_or(0), query.limit()?).await?;
+    let envelopes = page.entries.iter().map(|entry| tallyhook_dialects::standard::envelope(&entry.event));
+    let data = envelopes.map_while(|envelope| RawValue::from_string(envelope).ok()).collect();
+    Ok(Json(Feed { data, head: page.head, oldest: page.oldest }))
+}

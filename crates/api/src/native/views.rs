@@ -1,0 +1,175 @@
+//! What the native API answers with.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tallyhook_core::{
+    Secret, Span, Timestamp,
+    delivery::{self, Attempt},
+    headers::{self, MASK},
+    retry::OnExhausted,
+    subscription::{Batch, OAuth2, Options, Status, Tls},
+};
+use tallyhook_dialects::Sender;
+use tallyhook_store::{Entry, Stored};
+use utoipa::ToSchema;
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct List<T: ToSchema> {
+    pub data: Vec<T>,
+    /// Pass it as `after` for the next page. Null on the last.
+    #[schema(value_type = Option<String>)]
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Subscription {
+    id: String,
+    tenant: String,
+    status: Status,
+    /// With any password hidden.
+    url: String,
+    description: String,
+    topics: Vec<String>,
+    dialect: String,
+    #[schema(value_type = Object)]
+    options: Options,
+    /// Values that look like credentials are hidden.
+    headers: std::collections::BTreeMap<String, String>,
+    retry: Vec<Span>,
+    on_exhausted: OnExhausted,
+    timeout: Span,
+    max_in_flight: u32,
+    ordered: bool,
+    #[schema(value_type = Option<f64>)]
+    rate_limit: Option<serde_json::Value>,
+    batch: Option<Batch>,
+    filter: Option<String>,
+    oauth2: Option<OAuth2>,
+    tls: Option<Tls>,
+    /// The last number given.
+    increment_id: u64,
+    pending: u64,
+    in_flight: u32,
+    /// Why pending deliveries are not being sent just now.
+    held: Option<Hold>,
+    /// Deliveries that have succeeded.
+    events_sent: u64,
+    /// When an attempt last ended.
+    last_sent_at: Option<Timestamp>,
+    /// Why that attempt failed. Null after a success.
+    last_error: Option<String>,
+    /// Since when every attempt has failed.
+    failing_since: Option<Timestamp>,
+    created_at: Timestamp,
+    updated_at: Timestamp,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Hold {
+    /// `paused`, `unconfirmed`, `breaker`, `rate`, `order`, `retry`, `batch` or `window`.
+    reason: String,
+    until: Option<Timestamp>,
+}
+
+impl From<&Stored> for Subscription {
+    fn from(Stored { subscription, state, .. }: &Stored) -> Self {
+        let spec = subscription.spec.clone();
+        let paused = (state.status() == Status::Paused).then(|| "paused".to_owned());
+        Self {
+            id: subscription.id.clone(),
+            tenant: subscription.tenant.to_string(),
+            status: state.status(),
+            url: spec.masked_url(),
+            description: spec.description,
+            topics: spec.topics,
+            dialect: spec.dialect,
+            options: spec.options,
+            headers: headers::masked(&spec.headers),
+            retry: spec.retry.0,
+            on_exhausted: spec.on_exhausted,
+            timeout: spec.timeout,
+            max_in_flight: spec.max_in_flight,
+            ordered: spec.ordered,
+            rate_limit: spec
+                .rate_limit
+                .map(|rate| if rate.fract() == 0.0 { (rate as u64).into() } else { rate.into() }),
+            batch: spec.batch,
+            filter: spec.filter,
+            oauth2: spec.oauth2.map(|oauth2| OAuth2 { client_secret: Secret::new(MASK), ..oauth2 }),
+            tls: spec.tls.map(|tls| Tls { client_key: tls.client_key.map(|_| Secret::new(MASK)), ..tls }),
+            increment_id: state.last,
+            pending: state.pending,
+            in_flight: state.leased,
+            held: paused
+                .or(state.held.clone())
+                .map(|reason| Hold { reason, until: Timestamp::unless_zero(state.held_until) }),
+            events_sent: state.sent,
+            last_sent_at: Timestamp::unless_zero(state.last_sent),
+            last_error: Some(state.last_error.clone()).filter(|error| !error.is_empty()),
+            failing_since: Timestamp::unless_zero(state.failing_since),
+            created_at: subscription.created_at,
+            updated_at: subscription.updated_at,
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Secrets {
+    secret: Secret,
+    /// Opens this subscription's feed, and nothing else.
+    feed_token: Secret,
+    /// For an Ed25519 secret: the key to give the receiver.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    public_key: Option<String>,
+}
+
+impl From<&Stored> for Secrets {
+    fn from(Stored { subscription, .. }: &Stored) -> Self {
+        Self {
+            secret: subscription.spec.secret.clone(),
+            feed_token: subscription.feed_token.clone(),
+            public_key: Sender::new(subscription).ok().and_then(|sender| sender.public_key()),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct NewSubscription {
+    #[serde(flatten)]
+    pub subscription: Subscription,
+    #[serde(flatten)]
+    pub secrets: Secrets,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Delivery {
+    increment_id: u64,
+    event_id: String,
+    #[serde(rename = "type")]
+    kind: String,
+    status: delivery::Status,
+    /// When its event was taken in.
+    created_at: Timestamp,
+    /// When it is, or was, due. Null unless it is pending.
+    next_attempt_at: Option<Timestamp>,
+    attempts: Vec<Attempt>,
+    /// The payload, when one delivery is read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<serde_json::Value>)]
+    data: Option<Box<RawValue>>,
+}
+
+impl From<&Entry> for Delivery {
+    fn from(entry: &Entry) -> Self {
+        Self {
+            increment_id: entry.event.increment_id,
+            event_id: entry.event.id.to_string(),
+            kind: entry.event.kind.to_string(),
+            status: entry.status,
+            created_at: entry.event.accepted_at,
+            next_attempt_at: entry.next_attempt_at,
+            attempts: entry.attempts.clone(),
+            data: RawValue::from_string(entry.event.payload.to_string()).ok(),
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Publishing events, and dealing with rejected ones.
+
+use crate::{
+    App,
+    fault::{Fault, Result},
+};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use tallyhook_broker::Disposal;
+use tallyhook_core::event::{Candidate, Rejected};
+use tallyhook_store::{Action, Fate, Intake, Query, Stored};
+
+#[derive(Default, Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct TestEvent {
+    /// `tallyhook.test` unless given.
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
+    /// Any JSON value.
+    #[schema(value_type = Option<serde_json::Value>)]
+    pub data: Option<Box<RawValue>>,
+}
+
+impl App {
+    /// Returns the event's id once RabbitMQ has confirmed it. What the producer would reject is refused here.
+    pub async fn publish(&self, candidate: Candidate<'_>) -> Result<String> {
+        let event = candidate.check(self.config.max_payload)?;
+        tallyhook_dialects::expand(event.clone())?;
+        let id = event.id.clone();
+        self.publisher.events([event]).await?;
+        Ok(id)
+    }
+
+    /// Gives one subscription a real event, whatever its topics and filter. Returns its id and number.
+    pub async fn send_test(&self, stored: &Stored, test: TestEvent) -> Result<(String, u64)> {
+        let (tenant, id) = (&stored.subscription.tenant, &stored.subscription.id);
+        let candidate = Candidate {
+            tenant: Some(tenant.as_str()),
+            kind: test.kind.as_deref().unwrap_or("tallyhook.test"),
+            body: test.data.as_deref().map_or(r#"{"test":true}"#, RawValue::get).as_bytes(),
+            ..Candidate::default()
+        };
+        let event = candidate.check(self.config.max_payload)?;
+        let intake =
+            Intake { event: &event, remember_id: false, joined: false, version: None, sids: vec![stored.place.sid] };
+        let caps = self.config.backlog.caps(self.store.memory().await?);
+        match self.store.accept(&[intake], caps).await.fates.pop() {
+            Some(Fate::Accepted) => {}
+            Some(Fate::Unknown(error)) => return Err(error.into()),
+            Some(Fate::AtCap) => return Err(Fault::conflict("the subscription's backlog is at its cap")),
+            _ => return Err(Fault::conflict("the subscription gets no events until its receiver confirms it")),
+        }
+        self.steer(tenant, id, Action::Probe).await?;
+        let page = self.page(stored, &Query { event_id: Some(&event.id), ..Query::default() }).await?;
+        Ok((event.id.clone(), page.entries.first().map_or(page.head, |entry| entry.event.increment_id)))
+    }
+
+    /// The newest first, from beyond the one with the id `after`.
+    pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<(Vec<Rejected>, Option<String>)> {
+        let mut all = self.store.rejected().await?;
+        all.drain(..all.iter().position(|one| Some(&*one.id) == after).map_or(0, |index| index + 1));
+        Ok(super::paged(all, limit, |one| one.id.clone()))
+    }
+
+    /// Republishes or discards the rejected messages with these ids, or all. Returns how many there were.
+    pub async fn dispose_of_rejected(&self, ids: Option<Vec<String>>, disposal: Disposal) -> Result<usize> {
+        let listed: Vec<_> = self.store.rejected().await?.into_iter().map(|rejected| rejected.id).collect();
+        let done = self.publisher.dispose_of_rejected(ids.as_deref(), disposal).await?;
+        // Whatever was asked for is now out of the queue, even if it was not found there.
+        self.store.forget_rejected(&ids.unwrap_or(listed)).await?;
+        Ok(done.len())
+    }
+}

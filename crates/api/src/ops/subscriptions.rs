@@ -1,0 +1,226 @@
+//! Creating, changing and steering subscriptions.
+
+use crate::{
+    App,
+    auth::FEED_TOKEN_PREFIX,
+    fault::{Fault, Result},
+};
+use axum::http::Method;
+use serde::Deserialize;
+use std::collections::BTreeMap;
+use tallyhook_core::{
+    Secret, Span, Spec, Subscription, TenantId, Timestamp,
+    draft::Draft,
+    ids,
+    subscription::{Options, Status},
+};
+use tallyhook_dialects::{Handshake, Sender};
+use tallyhook_store::{Action, Save, Saved, Steered, Stored};
+
+const USUAL_OVERLAP: Span = Span::hours(24);
+const LONGEST_OVERLAP: Span = Span::hours(30 * 24);
+const LONGEST_HEAD_CHECK: Span = Span::seconds(15);
+const TRIES_AGAINST_OTHERS: usize = 20;
+
+#[derive(Default)]
+pub(crate) struct Creation {
+    pub draft: Draft,
+    pub notes: BTreeMap<String, String>,
+    pub disabled: bool,
+    /// If an equal subscription exists, give that one rather than a conflict.
+    pub or_existing: bool,
+}
+
+#[derive(Default, Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Rotation {
+    /// The new secret: made for you unless given.
+    pub secret: Option<Secret>,
+    /// How long the old secret signs too: 24h unless given. Only the standard dialect can overlap.
+    pub overlap: Option<Span>,
+    /// Replace the feed token as well, at once.
+    pub feed_token: bool,
+}
+
+fn new_feed_token() -> Secret {
+    Secret::new(format!("{FEED_TOKEN_PREFIX}{}", ids::random_text(32)))
+}
+
+fn missing() -> Fault {
+    Fault::not_found("subscription")
+}
+
+fn taken(other: &Stored) -> Fault {
+    Fault::conflict(format!("is already subscribed, by {}", other.subscription.id)).on("url")
+}
+
+impl App {
+    pub async fn subscription(&self, tenant: &TenantId, id: &str) -> Result<Stored> {
+        self.store.subscription(id).await?.filter(|stored| stored.subscription.tenant == *tenant).ok_or_else(missing)
+    }
+
+    fn defaults(&self, dialect: &str, chosen: &Options) -> Result<Spec> {
+        let options = self.config.default_options.get(dialect).cloned().unwrap_or_default();
+        Ok(Spec { options, ..tallyhook_dialects::defaults(tallyhook_dialects::find(dialect)?, chosen) })
+    }
+
+    pub async fn create(&self, tenant: &TenantId, creation: Creation) -> Result<Stored> {
+        let Creation { draft, notes, disabled, or_existing } = creation;
+        let chosen = draft.options.clone().flatten().unwrap_or_default();
+        let defaults = self.defaults(draft.dialect.as_deref().unwrap_or("standard"), &chosen)?;
+        let mut spec = draft.apply(&defaults, &defaults)?;
+        spec.options = defaults.options.into_iter().chain(chosen).collect();
+        let now = Timestamp::now();
+        let subscription = Subscription {
+            id: self.store.new_subscription_id(tenant),
+            tenant: tenant.clone(),
+            spec,
+            feed_token: new_feed_token(),
+            retiring: None,
+            notes,
+            created_at: now,
+            updated_at: now,
+        };
+        let status = if disabled { Status::Disabled } else { Status::Active };
+        match self.save(&subscription, None, status).await? {
+            Saved::Done(stored) => Ok(stored),
+            Saved::Taken(other) if or_existing => Ok(other),
+            Saved::Taken(other) => Err(taken(&other)),
+            _ => {
+                let cause = format!("has {} subscriptions, which is the limit", self.config.subscriptions_per_tenant);
+                Err(Fault::invalid("tenant", cause))
+            }
+        }
+    }
+
+    pub async fn change(&self, tenant: &TenantId, id: &str, draft: Draft) -> Result<Stored> {
+        self.rewrite(tenant, id, |subscription| {
+            let old = &subscription.spec;
+            let spec = draft.clone().apply(old, &self.defaults(&old.dialect, &old.options)?)?;
+            if spec.secret != old.secret {
+                subscription.retiring = None;
+            }
+            if spec.headers != old.headers {
+                subscription.notes.clear();
+            }
+            subscription.spec = spec;
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn rotate(&self, tenant: &TenantId, id: &str, rotation: Rotation) -> Result<Stored> {
+        let now = self.store.now().await?;
+        self.rewrite(tenant, id, |subscription| {
+            let spec = &mut subscription.spec;
+            let dialect = tallyhook_dialects::find(&spec.dialect)?;
+            let overlap = match (rotation.overlap, dialect.profile().can_overlap) {
+                (None, true) => USUAL_OVERLAP,
+                (None | Some(Span(0)), _) => Span(0),
+                (Some(_), false) => {
+                    return Err(Fault::invalid("overlap", "cannot be used: this dialect has one signature"));
+                }
+                (Some(long), true) if long > LONGEST_OVERLAP => {
+                    return Err(Fault::invalid("overlap", format!("may be up to {LONGEST_OVERLAP}")));
+                }
+                (Some(overlap), true) => overlap,
+            };
+            let new = rotation.secret.clone().unwrap_or_else(|| dialect.new_secret(&spec.options, Some(&spec.secret)));
+            // The same request twice must not end the overlap that the first began.
+            if new != spec.secret || overlap.0 == 0 {
+                let old = std::mem::replace(&mut spec.secret, new);
+                subscription.retiring = (overlap.0 > 0).then_some((old, now + overlap));
+            }
+            if rotation.feed_token {
+                subscription.feed_token = new_feed_token();
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Reads, edits and saves, again if someone else saved in between.
+    async fn rewrite(
+        &self,
+        tenant: &TenantId,
+        id: &str,
+        edit: impl Fn(&mut Subscription) -> Result<()>,
+    ) -> Result<Stored> {
+        for _ in 0..TRIES_AGAINST_OTHERS {
+            let old = self.subscription(tenant, id).await?;
+            let mut new = Subscription { updated_at: Timestamp::now(), ..old.subscription.clone() };
+            edit(&mut new)?;
+            match self.save(&new, Some(&old), Status::Active).await? {
+                Saved::Done(stored) => return Ok(stored),
+                Saved::Taken(other) => return Err(taken(&other)),
+                Saved::Changed => {}
+                Saved::Missing | Saved::TooMany => return Err(missing()),
+            }
+        }
+        Err(Fault::conflict("others keep changing this subscription; try again"))
+    }
+
+    /// Every check that a subscription must pass, then the write.
+    async fn save(&self, subscription: &Subscription, old: Option<&Stored>, status: Status) -> Result<Saved> {
+        let spec = &subscription.spec;
+        spec.check()?;
+        let sender = Sender::new(subscription)?;
+        self.egress.endpoint(spec, sender.profile.connect_timeout)?;
+        let before = old.map(|old| &old.subscription.spec);
+        let new_url = before.is_none_or(|before| before.url != spec.url);
+        let new_endpoint = new_url || before.is_some_and(|b| b.oauth2 != spec.oauth2 || b.tls != spec.tls);
+        if new_endpoint {
+            self.egress.vet(spec).await?;
+        }
+        if new_url && sender.profile.handshake == Handshake::Head {
+            self.check_head(spec, &sender).await?;
+        }
+        let unique = sender.dialect.unique(spec).into_iter().map(|text| format!("{}\n{text}", spec.dialect));
+        let save = Save {
+            subscription,
+            replaces: old.map_or(0, |old| old.state.version),
+            status,
+            unique: &unique.collect::<Vec<_>>(),
+            limit: self.config.subscriptions_per_tenant,
+            new_endpoint,
+            confirm: new_url && sender.profile.handshake == Handshake::Confirmation,
+        };
+        let saved = self.store.save(save).await?;
+        if let Saved::Done(stored) = &saved {
+            self.wake(stored);
+        }
+        Ok(saved)
+    }
+
+    async fn check_head(&self, spec: &Spec, sender: &Sender) -> Result<()> {
+        let brief = Spec { timeout: spec.timeout.min(LONGEST_HEAD_CHECK), ..spec.clone() };
+        let endpoint = self.egress.endpoint(&brief, sender.profile.connect_timeout)?;
+        let outcome = match endpoint.send(Method::HEAD, sender.bare_headers(), Default::default()).await {
+            Ok(answer) if answer.status == 200 => return Ok(()),
+            Ok(answer) => format!("it answered {}", answer.status),
+            Err(failure) => failure.to_string(),
+        };
+        Err(Fault::invalid("url", format!("must answer a HEAD request with 200: {outcome}")))
+    }
+
+    /// `None` once it is deleted.
+    pub async fn steer(&self, tenant: &TenantId, id: &str, action: Action) -> Result<Option<Stored>> {
+        match self.store.steer(tenant, id, action).await? {
+            Steered::Done(stored) => {
+                self.wake(&stored);
+                Ok(Some(*stored))
+            }
+            Steered::Deleted => Ok(None),
+            Steered::Missing => Err(missing()),
+            Steered::Unconfirmed => Err(Fault::conflict("the subscription's receiver has not confirmed it")),
+            Steered::Outdated => Err(Fault::conflict("this link is from before the subscription last changed")),
+        }
+    }
+
+    /// Tells deliverers, if the change may have let something go.
+    fn wake(&self, stored: &Stored) {
+        if stored.state.pending > 0 || stored.state.status() == Status::Unconfirmed {
+            self.bell.ring(&[stored.place.partition]);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! An HTTP server that gives slow clients a deadline, and finishes its requests when it stops.
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use std::time::Duration;
+use tallyhook_core::health::Part;
+use tokio::net::TcpListener;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+/// Also how long an idle connection is kept: above the usual minute of load balancers, which would
+/// otherwise send on one just as it closes.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(75);
+const HEAD_BYTES: usize = 64 << 10;
+const DRAIN: Duration = Duration::from_secs(20);
+
+pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToken) {
+    let (connections, health) = (TaskTracker::new(), Part::new("listener"));
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(HEAD_BYTES);
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        let Some((stream, _)) = health.watch(accepted) else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        // Failing here only costs latency.
+        let _ = stream.set_nodelay(true);
+        let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+        let stop = stop.clone();
+        connections.spawn(async move {
+            let mut connection = std::pin::pin!(connection);
+            if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+                connection.as_mut().graceful_shutdown();
+                // The client's errors are the client's.
+                let _ = tokio::time::timeout(DRAIN, connection).await;
+            }
+        });
+    }
+    drop(listener);
+    connections.close();
+    connections.wait().await;
+}

@@ -1,0 +1,85 @@
+//! Consuming a queue in batches.
+
+use crate::{
+    Broker, Error, Message, Result,
+    session::{COMMAND_TIMEOUT, Session},
+    topology, within,
+};
+use futures_util::{FutureExt, StreamExt};
+use lapin::{
+    Consumer,
+    options::{BasicAckOptions, BasicRejectOptions},
+};
+
+/// After any error, drop it and open another: what was not acknowledged comes again, in order.
+pub struct Inbox {
+    session: Session,
+    consumer: Consumer,
+}
+
+impl Broker {
+    /// Consumes an events queue, or stands by if another consumer has it.
+    pub async fn events(&self, index: u16, prefetch: u16) -> Result<Inbox> {
+        self.consume(&self.events_name(index), prefetch).await
+    }
+
+    pub(crate) async fn consume(&self, queue: &str, prefetch: u16) -> Result<Inbox> {
+        let session = self.session(queue).await?;
+        let consumer = within(COMMAND_TIMEOUT, async {
+            session.channel.basic_qos(prefetch, Default::default()).await?;
+            session.channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await
+        })
+        .await?;
+        Ok(Inbox { session, consumer })
+    }
+}
+
+impl Inbox {
+    /// Waits for one message, then takes what else has come, up to the limits. Safe to cancel.
+    pub async fn next_batch(&mut self, most: usize, most_bytes: usize) -> Result<Vec<Message>> {
+        let cancelled = || Error::Unavailable("it ended the subscription to a queue".into());
+        let first = self.consumer.next().await.ok_or_else(cancelled)??;
+        let (mut bytes, mut batch) = (first.data.len(), vec![Message(first)]);
+        while batch.len() < most && bytes < most_bytes {
+            let Some(next) = self.consumer.next().now_or_never() else { break };
+            let delivery = next.ok_or_else(cancelled)??;
+            bytes += delivery.data.len();
+            batch.push(Message(delivery));
+        }
+        Ok(batch)
+    }
+
+    /// How many consume this queue, this one included.
+    pub(crate) async fn consumers(&self) -> Result<u32> {
+        Ok(topology::look_at(&self.session.channel, self.consumer.queue().as_str()).await?.consumer_count())
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.session.is_open()
+    }
+
+    /// Acknowledges this message and all before it.
+    pub async fn ack_through(&self, message: &Message) -> Result<()> {
+        self.acknowledge(message, true).await
+    }
+
+    pub async fn ack(&self, message: &Message) -> Result<()> {
+        self.acknowledge(message, false).await
+    }
+
+    async fn acknowledge(&self, message: &Message, multiple: bool) -> Result<()> {
+        let ack = self.session.channel.basic_ack(message.0.delivery_tag, BasicAckOptions { multiple });
+        within(COMMAND_TIMEOUT, ack).await
+    }
+
+    /// Has RabbitMQ itself move a message to the rejected queue, which cannot add a reason.
+    pub async fn dead_letter(&self, message: &Message) -> Result<()> {
+        let reject = self.session.channel.basic_reject(message.0.delivery_tag, BasicRejectOptions { requeue: false });
+        within(COMMAND_TIMEOUT, reject).await
+    }
+
+    /// Closes the channel rather than cancel the consumer, so that a standby gets the prefetched events first.
+    pub async fn close(self) {
+        self.session.close().await;
+    }
+}

@@ -1,0 +1,142 @@
+//! Jobs. A job names partitions that have work ready, and so tells a deliverer where to look. Redis
+//! holds the work itself: a job that is lost, late or repeated does no harm.
+
+use crate::{Broker, Publisher, RECONNECT_PAUSE, Result, publisher::Outgoing};
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::Duration,
+};
+use tallyhook_core::health::{Part, lock};
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+/// Few, so that a deliverer that is full or frozen keeps few from the others.
+const PREFETCH: u16 = 16;
+const COUNT_EVERY: Duration = Duration::from_secs(2);
+
+/// Partitions that someone has been asked to look at. Rings that come together merge.
+#[derive(Clone, Default)]
+pub struct Doorbell(Arc<Chime>);
+
+#[derive(Default)]
+struct Chime {
+    partitions: Mutex<BTreeSet<u16>>,
+    rung: Notify,
+    full: watch::Sender<bool>,
+    deliverers: AtomicU32,
+}
+
+impl Doorbell {
+    pub fn ring(&self, partitions: &[u16]) {
+        if !partitions.is_empty() {
+            lock(&self.0.partitions).extend(partitions);
+            self.0.rung.notify_one();
+        }
+    }
+
+    pub async fn rung(&self) {
+        self.0.rung.notified().await;
+    }
+
+    pub fn take(&self) -> BTreeSet<u16> {
+        std::mem::take(&mut lock(&self.0.partitions))
+    }
+
+    /// How many deliverers take jobs, as last seen.
+    pub fn deliverers(&self) -> u32 {
+        self.0.deliverers.load(Ordering::Relaxed).max(1)
+    }
+
+    /// While its owner is full, jobs go to other deliverers.
+    pub fn set_full(&self, full: bool) {
+        self.0.full.send_if_modified(|was| std::mem::replace(was, full) != full);
+    }
+}
+
+/// Announces work to deliverers.
+#[derive(Clone)]
+pub struct Bell {
+    here: Option<Doorbell>,
+    queue: Doorbell,
+}
+
+impl Bell {
+    /// A bell, and the task that publishes its jobs. `here` is a deliverer in this process, which is
+    /// reached without a trip through RabbitMQ as long as it is the only one.
+    pub fn new(
+        publisher: Publisher,
+        here: Option<Doorbell>,
+        stop: CancellationToken,
+    ) -> (Self, impl Future<Output = ()>) {
+        let queue = Doorbell::default();
+        let bell = Self { here, queue: queue.clone() };
+        let task = async move {
+            let mut running = true;
+            while running {
+                running = stop.run_until_cancelled(queue.rung()).await.is_some();
+                let partitions = queue.take();
+                if !partitions.is_empty() {
+                    let body = serde_json::json!({ "partitions": partitions }).to_string().into_bytes();
+                    let key = publisher.broker.jobs_name();
+                    let job = Outgoing { exchange: String::new(), key, body, properties: Default::default() };
+                    // The publisher logs a failure, and the scheduler issues the job again.
+                    let _ = publisher.send(vec![job]).await;
+                }
+            }
+        };
+        (bell, task)
+    }
+
+    pub fn ring(&self, partitions: &[u16]) {
+        match &self.here {
+            Some(here) if here.deliverers() == 1 => here.ring(partitions),
+            _ => self.ring_others(partitions),
+        }
+    }
+
+    /// Rings through RabbitMQ, where any deliverer may answer.
+    pub fn ring_others(&self, partitions: &[u16]) {
+        self.queue.ring(partitions);
+    }
+}
+
+impl Broker {
+    /// Passes jobs to a deliverer's doorbell until `stop`.
+    pub async fn relay_jobs(self, doorbell: Doorbell, health: Part, stop: CancellationToken) {
+        while let Some(Err(error)) = stop.run_until_cancelled(self.relay_until_error(&doorbell, &health)).await {
+            health.down(error);
+            stop.run_until_cancelled(tokio::time::sleep(RECONNECT_PAUSE)).await;
+        }
+    }
+
+    async fn relay_until_error(&self, doorbell: &Doorbell, health: &Part) -> Result<()> {
+        let mut inbox = self.consume(&self.jobs_name(), PREFETCH).await?;
+        let mut full = doorbell.0.full.subscribe();
+        health.up();
+        let mut recount = tokio::time::interval(COUNT_EVERY);
+        recount.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            let jobs = tokio::select! {
+                jobs = inbox.next_batch(PREFETCH.into(), usize::MAX) => jobs?,
+                _ = recount.tick() => {
+                    doorbell.0.deliverers.store(inbox.consumers().await?, Ordering::Relaxed);
+                    continue;
+                }
+            };
+            for job in &jobs {
+                let mut body: serde_json::Value = serde_json::from_slice(job.body()).unwrap_or_default();
+                let named = body.get_mut("partitions").map(serde_json::Value::take).unwrap_or_default();
+                doorbell.ring(&serde_json::from_value::<Vec<u16>>(named).unwrap_or_default());
+            }
+            // The doorbell holds the sender, so this cannot fail.
+            let _ = full.wait_for(|full| !full).await;
+            if let Some(last) = jobs.last() {
+                inbox.ack_through(last).await?;
+            }
+        }
+    }
+}

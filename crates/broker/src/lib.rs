@@ -1,0 +1,76 @@
+//! Tallyhook's queues on RabbitMQ: topology, confirms and reconnects.
+
+mod inbox;
+mod jobs;
+mod message;
+mod publisher;
+mod rejected;
+mod session;
+mod topology;
+mod version;
+
+pub use inbox::Inbox;
+pub use jobs::{Bell, Doorbell};
+pub use message::Message;
+pub use publisher::Publisher;
+pub use rejected::Disposal;
+pub use session::Target;
+pub use topology::{Binding, Depths};
+
+use std::{sync::Arc, time::Duration};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// How long a loop waits before it connects again.
+pub const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("RabbitMQ is unavailable: {0}")]
+    Unavailable(String),
+    #[error("RabbitMQ has a memory or disk alarm, and takes no messages until it clears")]
+    Blocked,
+    #[error("RabbitMQ did not queue a message: its queue is missing, full or without a leader")]
+    NotQueued,
+}
+
+impl From<lapin::Error> for Error {
+    fn from(error: lapin::Error) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+#[derive(Clone)]
+pub struct Config {
+    pub target: Target,
+    pub namespace: String,
+    /// How many events exchanges there are, each with its own queue.
+    pub exchanges: u16,
+}
+
+/// Opens connections. Publishing and consuming never share one, since an alarm stops all reading from a
+/// connection that publishes, acknowledgements included.
+#[derive(Clone)]
+pub struct Broker(Arc<Config>);
+
+impl Broker {
+    pub fn new(config: Config) -> Self {
+        Self(Arc::new(config))
+    }
+
+    pub fn exchanges(&self) -> u16 {
+        self.0.exchanges
+    }
+}
+
+/// lapin waits for ever on a server that has gone silent.
+async fn within<T, E: Into<Error>>(limit: Duration, work: impl Future<Output = Result<T, E>>) -> Result<T> {
+    let outcome = tokio::time::timeout(limit, work).await;
+    outcome.map_err(|_| Error::Unavailable("no answer in time".into()))?.map_err(Into::into)
+}

@@ -1,0 +1,113 @@
+//! How an event is written in an AMQP message.
+
+use crate::publisher::Outgoing;
+use lapin::{
+    BasicProperties,
+    message::Delivery,
+    types::{AMQPValue, FieldTable, ShortString},
+};
+use std::borrow::Cow;
+use tallyhook_core::{
+    Event, Timestamp,
+    event::{Candidate, Cause, Rejection},
+    text,
+};
+
+pub(crate) const REASON: &str = "x-tallyhook-reason";
+pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
+const PERSISTENT: u8 = 2;
+
+/// A message from a queue, not yet acknowledged.
+pub struct Message(pub(crate) Delivery);
+
+impl Message {
+    pub fn kind(&self) -> &str {
+        self.0.routing_key.as_str()
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.0.data
+    }
+
+    pub fn id(&self) -> Option<&str> {
+        self.0.properties.message_id().as_ref().map(ShortString::as_str).filter(|id| !id.is_empty())
+    }
+
+    /// A header as text. `Some(None)` if it is there, but is neither text nor an integer.
+    pub(crate) fn header(&self, name: &str) -> Option<Option<Cow<'_, str>>> {
+        let number = |n: i64| Some(Cow::Owned(n.to_string()));
+        Some(match self.0.properties.headers().as_ref()?.inner().get(name)? {
+            AMQPValue::LongString(bytes) => std::str::from_utf8(bytes.as_bytes()).ok().map(Cow::Borrowed),
+            AMQPValue::ByteArray(bytes) => std::str::from_utf8(bytes.as_slice()).ok().map(Cow::Borrowed),
+            AMQPValue::ShortString(text) => Some(text.as_str().into()),
+            AMQPValue::ShortShortInt(n) => number((*n).into()),
+            AMQPValue::ShortShortUInt(n) => number((*n).into()),
+            AMQPValue::ShortInt(n) => number((*n).into()),
+            AMQPValue::ShortUInt(n) => number((*n).into()),
+            AMQPValue::LongInt(n) => number((*n).into()),
+            AMQPValue::LongUInt(n) => number((*n).into()),
+            AMQPValue::LongLongInt(n) => number(*n),
+            _ => None,
+        })
+    }
+
+    pub fn tenant(&self) -> Option<Cow<'_, str>> {
+        self.header("tenant").flatten()
+    }
+
+    pub fn event(&self, max_payload: usize) -> Result<Event, Rejection> {
+        let unusable = || Cause::Tenant.because("must be text or an integer");
+        let tenant = self.header("tenant").map(|value| value.ok_or_else(unusable)).transpose()?;
+        let properties = &self.0.properties;
+        let declared = properties.content_type().as_ref().and_then(|kind| text::charset_of(kind.as_str()));
+        let encoding = properties.content_encoding().as_ref().map(ShortString::as_str);
+        let traceparent = self.header("traceparent").flatten();
+        let candidate = Candidate {
+            tenant: tenant.as_deref(),
+            id: self.id(),
+            kind: self.kind(),
+            body: self.body(),
+            charset: declared.or(encoding.filter(|label| text::is_charset(label))),
+            traceparent: traceparent.as_deref(),
+        };
+        candidate.check(max_payload)
+    }
+
+    /// The same message for another exchange, with `marks` in place of any earlier rejection's. Its expiry
+    /// would drop it there, and its user id would be refused as not ours, so those two stay behind.
+    pub(crate) fn forward(&self, exchange: String, marks: &[(&str, &str)]) -> Outgoing {
+        let old = &self.0.properties;
+        let mut headers = old.headers().as_ref().map(|table| table.inner().clone()).unwrap_or_default();
+        headers.retain(|name, _| ![REASON, REJECTION, "x-delivery-count"].contains(&name.as_str()));
+        headers.extend(marks.iter().map(|(name, value)| ((*name).into(), AMQPValue::LongString((*value).into()))));
+        let mut properties = BasicProperties::default().with_delivery_mode(PERSISTENT).with_headers(headers.into());
+        macro_rules! keep {
+            ($($get:ident $set:ident)*) => {$(
+                properties = old.$get().clone().into_iter().fold(properties, BasicProperties::$set);
+            )*};
+        }
+        keep! {
+            content_type with_content_type content_encoding with_content_encoding message_id with_message_id
+            correlation_id with_correlation_id reply_to with_reply_to kind with_type app_id with_app_id
+        }
+        properties = old.timestamp().iter().copied().fold(properties, BasicProperties::with_timestamp);
+        properties = old.priority().iter().copied().fold(properties, BasicProperties::with_priority);
+        Outgoing { exchange, key: self.kind().into(), body: self.0.data.clone(), properties }
+    }
+}
+
+/// The checks on an event keep its type and id within AMQP's 255 bytes.
+pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
+    let mut headers = FieldTable::default();
+    headers.insert("tenant".into(), AMQPValue::LongString(event.tenant.as_str().into()));
+    if let Some(traceparent) = event.traceparent {
+        headers.insert("traceparent".into(), AMQPValue::LongString(traceparent.into()));
+    }
+    let properties = BasicProperties::default()
+        .with_delivery_mode(PERSISTENT)
+        .with_content_type("application/json".into())
+        .with_message_id(event.id.into())
+        .with_timestamp(Timestamp::now().seconds())
+        .with_headers(headers);
+    Outgoing { exchange, key: event.kind, body: event.payload.into_bytes(), properties }
+}

@@ -1,0 +1,40 @@
+//! Taking messages out of the rejected queue.
+
+use crate::{Message, Publisher, Result, message::REJECTION, session::COMMAND_TIMEOUT, topology, within};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Disposal {
+    /// Publish it as an event again.
+    Republish,
+    Discard,
+}
+
+impl Publisher {
+    /// Disposes of the messages with these rejection ids, or of all. Returns the id of each, which is
+    /// empty for one that RabbitMQ put there itself.
+    pub async fn dispose_of_rejected(&self, ids: Option<&[String]>, disposal: Disposal) -> Result<Vec<String>> {
+        let session = self.broker.session("rejected").await?;
+        let (queue, mut done) = (self.broker.rejected_name(), Vec::new());
+        // Only those there now: one that is rejected again goes to the back, and must not go round for ever.
+        for _ in 0..topology::look_at(&session.channel, &queue).await?.message_count() {
+            if ids.is_some_and(|ids| ids.iter().all(|id| done.contains(id))) {
+                break;
+            }
+            let next = session.channel.basic_get(queue.as_str().into(), Default::default());
+            let Some(got) = within(COMMAND_TIMEOUT, next).await? else { break };
+            let message = Message(got.delivery);
+            let id = message.header(REJECTION).flatten().unwrap_or_default().into_owned();
+            if ids.is_some_and(|ids| !ids.contains(&id)) {
+                continue;
+            }
+            if disposal == Disposal::Republish {
+                let exchange = self.exchange_of(message.tenant().as_deref().unwrap_or("default"));
+                self.send(vec![message.forward(exchange, &[])]).await?;
+            }
+            within(COMMAND_TIMEOUT, message.0.ack(Default::default())).await?;
+            done.push(id);
+        }
+        session.close().await;
+        Ok(done)
+    }
+}

@@ -1,0 +1,77 @@
+//! One event on its way to one subscription.
+
+use crate::{Invalid, Timestamp};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use utoipa::ToSchema;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = DeliveryStatus)]
+pub enum Status {
+    Pending,
+    Delivered,
+    Failed,
+    Skipped,
+}
+
+impl Status {
+    pub const ALL: [Self; 4] = [Self::Pending, Self::Delivered, Self::Failed, Self::Skipped];
+
+    pub fn name(self) -> &'static str {
+        ["pending", "delivered", "failed", "skipped"][self as usize]
+    }
+}
+
+impl std::str::FromStr for Status {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let found = Self::ALL.into_iter().find(|status| status.name() == text);
+        found.ok_or_else(|| Invalid::new("status", "must be pending, delivered, failed or skipped"))
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Attempt {
+    pub at: Timestamp,
+    /// Null if no answer came.
+    pub status_code: Option<u16>,
+    /// Why it failed, in words.
+    pub error: Option<String>,
+    pub duration_ms: u32,
+    /// The start of the response's body.
+    pub response: Option<String>,
+}
+
+/// An event with the number that one subscription gave it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Numbered {
+    pub increment_id: u64,
+    pub id: Arc<str>,
+    pub kind: Arc<str>,
+    pub accepted_at: Timestamp,
+    pub payload: Arc<str>,
+    pub traceparent: Option<Arc<str>>,
+}
+
+/// A message about the subscription itself. It takes no number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Notice {
+    /// Asks the receiver to confirm that it wants events.
+    Confirm,
+    /// Tells it that it was unsubscribed.
+    Farewell,
+}
+
+/// What an endpoint's answer, or the lack of one, means for a delivery.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Delivered,
+    /// Try again by the schedule.
+    Retry,
+    /// Fail this delivery now.
+    Fail,
+    /// Fail this delivery and disable the subscription.
+    Gone,
+}

@@ -1,0 +1,208 @@
+//! An event, and the checks that it passes on the way in.
+
+use crate::{Invalid, TenantId, Timestamp, ids, json, limits, text};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Event {
+    pub tenant: TenantId,
+    pub id: String,
+    /// The event type, which topics match.
+    pub kind: String,
+    /// Valid JSON: the publisher's bytes, less any white space around them.
+    pub payload: String,
+    /// A W3C trace context to pass on.
+    pub traceparent: Option<String>,
+}
+
+/// The classes of refusal, few enough to label a metric.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    Empty,
+    NotText,
+    NotJson,
+    TooLarge,
+    TooDeep,
+    Tenant,
+    Type,
+    Id,
+    Shape,
+    /// A subscription that it matched has a damaged record.
+    Unreadable,
+}
+
+impl Cause {
+    pub const ALL: [Self; 10] = {
+        use Cause::*;
+        [Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable]
+    };
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Empty => "empty",
+            Self::NotText => "not_text",
+            Self::NotJson => "not_json",
+            Self::TooLarge => "too_large",
+            Self::TooDeep => "too_deep",
+            Self::Tenant => "bad_tenant",
+            Self::Type => "bad_type",
+            Self::Id => "bad_id",
+            Self::Shape => "bad_shape",
+            Self::Unreadable => "unreadable",
+        }
+    }
+
+    pub fn because(self, detail: impl Into<String>) -> Rejection {
+        Rejection { cause: self, detail: detail.into() }
+    }
+}
+
+/// Why a message cannot be an event.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Rejection {
+    pub cause: Cause,
+    /// What is wrong, worded to follow the name of the part at fault.
+    pub detail: String,
+}
+
+impl Rejection {
+    /// The part at fault, as `POST /events` names it.
+    pub fn field(&self) -> &'static str {
+        match self.cause {
+            Cause::Tenant => "tenant",
+            Cause::Type => "type",
+            Cause::Id => "id",
+            _ => "data",
+        }
+    }
+}
+
+impl std::fmt::Display for Rejection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let part = match self.cause {
+            Cause::Tenant => "tenant header",
+            Cause::Type => "routing key",
+            Cause::Id => "message id",
+            Cause::Unreadable => "event",
+            _ => "payload",
+        };
+        write!(f, "{}: the {part} {}", self.cause.label(), self.detail)
+    }
+}
+
+impl From<Rejection> for Invalid {
+    fn from(rejection: Rejection) -> Self {
+        Self::new(rejection.field(), rejection.detail)
+    }
+}
+
+/// A message in the rejected queue.
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+pub struct Rejected {
+    /// Also in the message's `x-tallyhook-rejection` header.
+    pub id: String,
+    pub at: Timestamp,
+    pub tenant: Option<String>,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub event_id: Option<String>,
+    pub reason: String,
+    pub bytes: usize,
+    /// The start of its body.
+    pub excerpt: String,
+}
+
+/// An event as it arrived, before any check.
+#[derive(Debug, Default)]
+pub struct Candidate<'a> {
+    pub tenant: Option<&'a str>,
+    pub id: Option<&'a str>,
+    pub kind: &'a str,
+    pub body: &'a [u8],
+    pub charset: Option<&'a str>,
+    pub traceparent: Option<&'a str>,
+}
+
+impl Candidate<'_> {
+    pub fn check(&self, max_payload: usize) -> Result<Event, Rejection> {
+        let tenant = self.tenant.map(TenantId::parse).transpose().map_err(|bad| Cause::Tenant.because(bad.cause))?;
+        check_name(self.kind, Cause::Type)?;
+        let id = match self.id {
+            Some(id) => check_name(id, Cause::Id).map(|()| id.to_owned())?,
+            None => format!("evt_{}", ids::random_text(22)),
+        };
+        Ok(Event {
+            tenant: tenant.unwrap_or_default(),
+            id,
+            kind: self.kind.to_owned(),
+            payload: self.payload(max_payload)?,
+            traceparent: self.traceparent.filter(|header| is_traceparent(header)).map(str::to_owned),
+        })
+    }
+
+    fn payload(&self, max: usize) -> Result<String, Rejection> {
+        let too_large = |size| Cause::TooLarge.because(format!("has {size} bytes; the limit is {max}"));
+        // UTF-16 may halve when decoded; anything larger is refused unread.
+        if self.body.len() / 2 > max + 8 {
+            return Err(too_large(self.body.len()));
+        }
+        let text = text::decode(self.body, self.charset).map_err(|why| Cause::NotText.because(why))?;
+        let payload = text.trim_matches([' ', '\t', '\r', '\n']);
+        if payload.is_empty() {
+            return Err(Cause::Empty.because("is empty; it must be a JSON value"));
+        }
+        if payload.len() > max {
+            return Err(too_large(payload.len()));
+        }
+        serde_json::from_str::<serde::de::IgnoredAny>(&text)
+            .map_err(|error| Cause::NotJson.because(format!("is not JSON: {error}")))?;
+        if json::deeper_than(payload, limits::NESTING) {
+            return Err(Cause::TooDeep.because(format!("is nested more than {} deep", limits::NESTING)));
+        }
+        Ok(payload.to_owned())
+    }
+}
+
+/// Checks an event's type or id.
+pub fn check_name(name: &str, cause: Cause) -> Result<(), Rejection> {
+    if name.is_empty() || name.len() > limits::NAME_BYTES {
+        return Err(cause.because(format!("must have 1 to {} bytes", limits::NAME_BYTES)));
+    }
+    Ok(())
+}
+
+fn is_traceparent(header: &str) -> bool {
+    header.split('-').map(str::len).eq([2, 32, 16, 2]) && header.bytes().all(|b| b == b'-' || b.is_ascii_hexdigit())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check(body: &[u8]) -> Result<String, Cause> {
+        Candidate { kind: "t", body, ..Default::default() }.check(300).map(|e| e.payload).map_err(|r| r.cause)
+    }
+
+    #[test]
+    fn spelling_survives() {
+        let payload = r#"{"z": 1.50, "a": "\u00e9\/\ud800", "n": 1e999}"#;
+        assert_eq!(check(format!("\u{feff}{payload}\r\n").as_bytes()).unwrap(), payload);
+    }
+
+    #[test]
+    fn each_fault_has_its_cause() {
+        let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
+        assert!(check(nested(128).as_bytes()).is_ok());
+        assert_eq!(check(nested(129).as_bytes()), Err(Cause::TooDeep));
+        assert_eq!(check(b" \r\n"), Err(Cause::Empty));
+        assert_eq!(check(b"{} {}"), Err(Cause::NotJson));
+        assert_eq!(check(b"\"\xff\""), Err(Cause::NotText));
+        assert!(check(&[b'1'; 300]).is_ok());
+        assert_eq!(check(&[b'1'; 301]), Err(Cause::TooLarge));
+    }
+
+    #[test]
+    fn a_malformed_traceparent_is_left_behind() {
+        assert!(is_traceparent("00-0123456789abcdef0123456789abcdef-0123456789abcdef-01"));
+        assert!(!is_traceparent("00-0123456789abcdef0123456789abcdef-0123456789abcdef-\r\n"));
+    }
+}

@@ -1,0 +1,170 @@
+//! A subscription's CEL filter over `type` and `data`.
+//!
+//! CEL has no evaluation budget, so the cost is bounded by what an expression may hold: no loops, no
+//! regular expressions, and few operations that copy.
+
+use crate::{Event, Invalid, json, limits};
+use cel::{
+    Context, Env, IdedExpr, Value,
+    common::ast::{EntryExpr, Expr},
+};
+use std::{
+    collections::HashMap,
+    sync::{Arc, LazyLock},
+};
+
+const FUNCTIONS: [&str; 8] = ["size", "contains", "startsWith", "endsWith", "int", "uint", "double", "string"];
+const MOST_ADDITIONS: usize = 8;
+const MOST_DEPTH: u16 = 32;
+const PARSER_STACK: usize = 64 << 20;
+
+static STANDARD: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
+
+pub struct Filter(IdedExpr);
+
+impl Filter {
+    pub fn compile(source: &str) -> Result<Self, Invalid> {
+        let refuse = |cause: String| Invalid::new("filter", cause);
+        if source.len() > limits::FILTER_BYTES {
+            return Err(refuse(format!("may have up to {} bytes", limits::FILTER_BYTES)));
+        }
+        let tree = parse(source).map_err(|why| refuse(format!("is not a CEL expression: {why}")))?;
+        inspect(&tree, 0, &mut 0).map_err(refuse)?;
+        // With no payload, a real condition is true, false or fails on a missing field.
+        match Subject::new("", Value::Null).0.resolve(&tree) {
+            Ok(Value::Bool(_) | Value::Null) | Err(_) => Ok(Self(tree)),
+            Ok(_) => Err(refuse("must be a condition, which is true or false".into())),
+        }
+    }
+
+    /// A missing field or a mismatched type is no match.
+    pub fn accepts(&self, subject: &Subject) -> bool {
+        matches!(subject.0.resolve(&self.0), Ok(Value::Bool(true)))
+    }
+}
+
+/// An event prepared once for all of its tenant's filters.
+pub struct Subject(Context<'static, 'static>);
+
+impl Subject {
+    pub fn of(event: &Event) -> Self {
+        Self::new(&event.kind, convert(json::tree(&event.payload)))
+    }
+
+    fn new(kind: &str, data: Value) -> Self {
+        let mut context = Context::with_env(STANDARD.clone());
+        context.add_variable_from_value("type", kind);
+        context.add_variable_from_value("data", data);
+        Self(context)
+    }
+}
+
+/// The generated parser takes much stack for each level, so it gets a thread with plenty.
+fn parse(source: &str) -> Result<IdedExpr, String> {
+    let run = || {
+        let parsed = STANDARD.parser().max_recursion_depth(MOST_DEPTH).parse(source);
+        parsed.map_err(|faults| match faults.errors.first() {
+            Some(first) => format!("column {}: {}", first.pos.1, first.msg),
+            None => faults.to_string(),
+        })
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(PARSER_STACK).spawn_scoped(scope, run);
+        thread.map_err(|error| error.to_string())?.join().unwrap_or_else(|_| Err("it cannot be parsed".into()))
+    })
+}
+
+fn inspect(node: &IdedExpr, depth: u16, additions: &mut usize) -> Result<(), String> {
+    if depth > MOST_DEPTH {
+        return Err(format!("may nest up to {MOST_DEPTH} deep"));
+    }
+    let children: Vec<&IdedExpr> = match &node.expr {
+        Expr::Literal(_) => vec![],
+        Expr::Ident(name) if name == "type" || name == "data" => vec![],
+        Expr::Ident(name) => return Err(format!("knows `type` and `data`, not `{name}`")),
+        Expr::Select(select) => vec![&select.operand],
+        Expr::List(list) => list.elements.iter().collect(),
+        Expr::Map(map) => {
+            let pairs = map.entries.iter().filter_map(|entry| match &entry.expr {
+                EntryExpr::MapEntry(pair) => Some([&pair.key, &pair.value]),
+                EntryExpr::StructField(_) => None,
+            });
+            pairs.flatten().collect()
+        }
+        Expr::Call(call) => {
+            let name = call.func_name.as_str();
+            if name.starts_with(char::is_alphabetic) && !FUNCTIONS.contains(&name) {
+                return Err(format!("cannot call `{name}`; it can call has, {}", FUNCTIONS.join(", ")));
+            }
+            *additions += usize::from(name == "_+_");
+            if *additions > MOST_ADDITIONS {
+                return Err(format!("may use `+` up to {MOST_ADDITIONS} times"));
+            }
+            call.target.as_deref().into_iter().chain(&call.args).collect()
+        }
+        Expr::Comprehension(_) => return Err("cannot loop (all, exists, map, filter); use `in` for a list".into()),
+        Expr::Struct(_) | Expr::Unspecified => return Err("cannot build messages".into()),
+    };
+    children.into_iter().try_for_each(|child| inspect(child, depth + 1, additions))
+}
+
+fn convert(value: serde_json::Value) -> Value {
+    use serde_json::Value as Json;
+    match value {
+        Json::Null => Value::Null,
+        Json::Bool(flag) => flag.into(),
+        Json::Number(number) => match (number.as_i64(), number.as_u64()) {
+            (Some(int), _) => Value::Int(int),
+            (None, Some(large)) => Value::UInt(large),
+            (None, None) => Value::Float(number.as_f64().unwrap_or(f64::NAN)),
+        },
+        Json::String(text) => text.into(),
+        Json::Array(items) => Value::List(Arc::new(items.into_iter().map(convert).collect())),
+        Json::Object(members) => {
+            members.into_iter().map(|(key, value)| (key, convert(value))).collect::<HashMap<_, _>>().into()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn conditions_read_as_users_expect() {
+        let payload = r#"{"total": 100.5, "count": 3, "whole": 2.0, "currency": "EUR", "tags": ["a", 1.0]}"#;
+        let subject = Subject::new("invoice.paid", convert(json::tree(payload)));
+        for (source, expected) in [
+            ("data.total > 100 && data.currency == 'EUR'", true),
+            ("data.total > 101", false),
+            ("data.count > 2.5 && data.count <= 3.0 && data.count == 3.0", true),
+            ("data.whole == 2 && !(data.whole != 2) && data.whole in [1, 2] && 1 in data.tags", true),
+            ("type == 'invoice.paid' && type.startsWith('invoice.') && 'a' in data.tags", true),
+            ("data.missing > 1", false),
+            ("data.missing != 1", false),
+            ("data.missing > 1 || size(data.tags) == 2", true),
+            ("!has(data.missing)", true),
+            ("data.currency > 1", false),
+        ] {
+            assert_eq!(Filter::compile(source).unwrap().accepts(&subject), expected, "{source}");
+        }
+    }
+
+    #[test]
+    fn costly_and_mistaken_filters_are_refused() {
+        for (source, cause) in [
+            ("data.total >", "not a CEL expression"),
+            ("total > 1", "not `total`"),
+            ("data.items.all(i, i > 0)", "cannot loop"),
+            ("data.a.matches('x')", "cannot call `matches`"),
+            ("1 + 1", "must be a condition"),
+            (&format!("{}data.a == ''", "data.a + ".repeat(9)), "`+`"),
+            (&format!("{}true{}", "(".repeat(900), ")".repeat(900)), "not a CEL expression"),
+            (&format!("data{}", ".a".repeat(900)), "32"),
+            (&"x".repeat(3000), "2048 bytes"),
+        ] {
+            let refusal = Filter::compile(source).err().unwrap();
+            assert!(refusal.cause.contains(cause), "{source}: {refusal}");
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Tallyhook's vocabulary and rules: events, subscriptions, topics, retry policy and limits. No I/O.
+
+pub mod delivery;
+pub mod draft;
+pub mod event;
+pub mod filter;
+pub mod headers;
+pub mod health;
+pub mod ids;
+pub mod json;
+pub mod limits;
+pub mod metrics;
+pub mod retry;
+pub mod server_url;
+pub mod subscription;
+pub mod text;
+pub mod time;
+pub mod topic;
+
+mod invalid;
+mod secret;
+
+pub use event::Event;
+pub use ids::TenantId;
+pub use invalid::Invalid;
+pub use secret::{Secret, same_bytes};
+pub use subscription::{Spec, Subscription};
+pub use time::{Span, Timestamp};

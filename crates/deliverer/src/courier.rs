@@ -1,0 +1,175 @@
+//! One attempt: write the request, send it, and judge the answer.
+
+use crate::meters::{Class, Meters};
+use futures_util::FutureExt;
+use http::{Method, StatusCode};
+use quick_cache::sync::Cache;
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
+use tallyhook_core::{
+    Span, TenantId, Timestamp,
+    delivery::{Attempt, Verdict},
+    limits,
+    retry::Schedule,
+    text,
+};
+use tallyhook_dialects::{Content, Message, MessageId, Request, Sender};
+use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
+use tallyhook_store::{Ending, Job, Outcome, Place, Sign, Source, Store, Work};
+
+const TARGETS_CACHED: usize = 20_000;
+
+/// A subscription, opened and ready to send to.
+struct Target {
+    id: String,
+    tenant: TenantId,
+    version: u32,
+    retry: Schedule,
+    sender: Sender,
+    endpoint: Endpoint,
+}
+
+pub(crate) struct Courier {
+    store: Store,
+    egress: Egress,
+    targets: Cache<Place, Arc<Target>>,
+    meters: Meters,
+}
+
+impl Courier {
+    pub fn new(store: Store, egress: Egress, meters: Meters) -> Self {
+        Self { store, egress, targets: Cache::new(TARGETS_CACHED), meters }
+    }
+
+    /// Always gives an outcome, so that no slot is lost and no delivery can fail the same way for ever.
+    pub async fn deliver(&self, job: Job) -> Outcome {
+        let job = Arc::new(job);
+        let tried = AssertUnwindSafe(self.attempt(&job)).catch_unwind().await;
+        tried.unwrap_or_else(|_| Err("an internal error stopped the request".into())).unwrap_or_else(|cause| {
+            self.meters.failed.inc_by(job.work.events().len() as u64);
+            let attempt = Attempt { at: job.leased_at, error: Some(cause), ..Attempt::default() };
+            Outcome { ending: Ending::Fatal, attempt, ..Outcome::unsent(job.lease) }
+        })
+    }
+
+    /// An error is a request that cannot be made, however often it is tried.
+    async fn attempt(&self, job: &Arc<Job>) -> Result<Outcome, String> {
+        let target = self.target(&job.source)?;
+        let request = write(&target, job).inspect_err(|cause| {
+            self.meters.attempt(target.sender.dialect.name(), Class::Invalid);
+            tracing::debug!(subscription = target.id, cause, "a request could not be written");
+        })?;
+        let started = Instant::now();
+        if started > job.start_by {
+            return Ok(Outcome::unsent(job.lease));
+        }
+        let result = target.endpoint.send(Method::POST, request.headers, request.body).await;
+        let took = started.elapsed();
+        let (mut outcome, class) = judge(&target, job, result);
+        outcome.attempt.duration_ms = took.as_millis() as u32;
+        self.meters.request_time.observe(took.as_secs_f64());
+        self.meters.attempt(target.sender.dialect.name(), class);
+        self.record(&target, job, &outcome);
+        Ok(outcome)
+    }
+
+    fn target(&self, source: &Source) -> Result<Arc<Target>, String> {
+        if let Some(target) = self.targets.get(&source.place).filter(|target| target.version == source.version) {
+            return Ok(target);
+        }
+        let subscription = self.store.open_source(source).map_err(|_| "the subscription's record cannot be read")?;
+        let sender = Sender::new(&subscription).map_err(|invalid| invalid.to_string())?;
+        let endpoint = self.egress.endpoint(&subscription.spec, sender.profile.connect_timeout);
+        let target = Arc::new(Target {
+            endpoint: endpoint.map_err(|invalid| invalid.to_string())?,
+            id: subscription.id,
+            tenant: subscription.tenant,
+            version: source.version,
+            retry: subscription.spec.retry,
+            sender,
+        });
+        self.targets.insert(source.place, target.clone());
+        Ok(target)
+    }
+
+    /// Counts the deliveries, and sums the attempt up in one line.
+    fn record(&self, target: &Target, job: &Job, outcome: &Outcome) {
+        let (events, attempt) = (job.work.events(), &outcome.attempt);
+        match outcome.ending {
+            Ending::Delivered => {
+                self.meters.delivered.inc_by(events.len() as u64);
+                let arrived = attempt.at + Span(attempt.duration_ms.into());
+                for event in events {
+                    let latency = arrived.since(event.accepted_at).duration();
+                    self.meters.latency[usize::from(job.tries > 0)].observe(latency.as_secs_f64());
+                }
+            }
+            Ending::Exhausted | Ending::Fatal | Ending::Gone => self.meters.failed.inc_by(events.len() as u64),
+            Ending::RetryIn(_) | Ending::Unsent => {}
+        }
+        let traceparent = events.iter().find_map(|event| event.traceparent.as_deref());
+        macro_rules! line {
+            ($level:ident) => {
+                tracing::$level!(
+                    tenant = target.tenant.as_str(),
+                    subscription = target.id,
+                    increment_id = events.first().map(|event| event.increment_id),
+                    events = events.len(),
+                    status = attempt.status_code,
+                    error = attempt.error,
+                    duration_ms = attempt.duration_ms,
+                    ending = ?outcome.ending,
+                    traceparent,
+                    "attempt"
+                )
+            };
+        }
+        // A line for every attempt would flood; a trace whose flags say "sampled" asks to be followed.
+        if traceparent.is_some_and(|header| header.ends_with(['1', '3'])) { line!(info) } else { line!(debug) }
+    }
+}
+
+fn write(target: &Target, job: &Job) -> Result<Request, String> {
+    let (content, token) = match &job.work {
+        Work::One(event) => (Content::One(event), &[][..]),
+        Work::Batch(events, token) => (Content::Batch(events), &token[..]),
+        Work::Notice(notice, issued) => (Content::Notice(*notice, *issued), &[][..]),
+        Work::Unreadable => return Err("the event's record in Redis cannot be read".into()),
+    };
+    let id = MessageId::new(&target.id, content, token);
+    target.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: job.leased_at })
+}
+
+fn judge(target: &Target, job: &Job, result: Result<Answer, Failure>) -> (Outcome, Class) {
+    let mut attempt = Attempt { at: job.leased_at, ..Attempt::default() };
+    let (verdict, sign, class, retry_after) = match result {
+        Ok(answer) => {
+            let verdict = target.sender.dialect.judge(answer.status);
+            attempt.status_code = Some(answer.status);
+            attempt.response = Some(text::excerpt(&answer.body, limits::RESPONSE_BYTES));
+            attempt.error = (verdict != Verdict::Delivered).then(|| refusal(answer.status));
+            let sign = if matches!(answer.status, 429 | 502..=504) { Sign::Down } else { Sign::Answered };
+            let class = if verdict == Verdict::Delivered { Class::Success } else { Class::Refused };
+            (verdict, sign, class, answer.retry_after)
+        }
+        Err(failure) => {
+            attempt.error = Some(failure.to_string());
+            let (sign, class) =
+                if failure.is_timeout() { (Sign::TimedOut, Class::Timeout) } else { (Sign::Down, Class::Unreachable) };
+            (Verdict::Retry, sign, class, None)
+        }
+    };
+    let ending = match verdict {
+        Verdict::Delivered => Ending::Delivered,
+        Verdict::Retry => target.retry.delay(job.tries, retry_after).map_or(Ending::Exhausted, Ending::RetryIn),
+        Verdict::Fail => Ending::Fatal,
+        Verdict::Gone => Ending::Gone,
+    };
+    let retry_after = retry_after.unwrap_or_default().min(limits::LONGEST_RETRY_AFTER);
+    (Outcome { lease: job.lease, ending, sign, retry_after, attempt }, class)
+}
+
+fn refusal(status: u16) -> String {
+    let reason = StatusCode::from_u16(status).ok().and_then(|code| code.canonical_reason()).unwrap_or_default();
+    let hint = if (300..400).contains(&status) { " (redirects are not followed)" } else { "" };
+    format!("answered {}{hint}", format!("{status} {reason}").trim_end())
+}

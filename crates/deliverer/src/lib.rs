@@ -1,0 +1,51 @@
+//! The deliverer: leases deliveries, signs and posts them, and reports what happened.
+
+mod courier;
+mod meters;
+mod sharing;
+mod turns;
+
+use courier::Courier;
+use meters::Meters;
+use tallyhook_broker::{Bell, Broker, Doorbell};
+use tallyhook_core::{Span, health::Health, metrics::Metrics};
+use tallyhook_egress::Egress;
+use tallyhook_store::Store;
+use tokio_util::sync::CancellationToken;
+use turns::Turns;
+
+#[derive(Clone)]
+pub struct Config {
+    /// Requests that this deliverer holds at once.
+    pub max_in_flight: usize,
+    /// Requests in flight for one tenant, over all deliverers; by default three quarters of their room.
+    pub tenant_in_flight: Option<u32>,
+    /// How long nothing but failure lasts before it disables a subscription.
+    pub disable_after: Span,
+    /// The base of the links that some dialects put in their messages.
+    pub public_url: String,
+}
+
+pub struct Deliverer {
+    pub config: Config,
+    pub store: Store,
+    pub broker: Broker,
+    pub egress: Egress,
+    /// Where jobs for this deliverer arrive.
+    pub doorbell: Doorbell,
+    pub bell: Bell,
+}
+
+impl Deliverer {
+    /// Runs until `stop`, and then until what is in flight has been finished and reported.
+    pub fn run(self, health: &Health, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
+        let jobs = self.broker.relay_jobs(self.doorbell.clone(), health.part("jobs"), stop.clone());
+        let meters = Meters::new(metrics, self.config.max_in_flight);
+        let in_flight = meters.in_flight.clone();
+        let courier = Courier::new(self.store.clone(), self.egress, meters);
+        let turns = Turns::new(self.config, self.store.apart(), courier, self.doorbell, self.bell, in_flight);
+        async move {
+            tokio::join!(jobs, turns.run(stop));
+        }
+    }
+}

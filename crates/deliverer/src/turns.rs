@@ -1,0 +1,239 @@
+//! The deliverer's loop. Each turn hands Redis all the outcomes that have come in and takes as much new
+//! work as there is room for, so batches form by themselves under load and nothing waits for one.
+
+use crate::{Config, Courier, sharing::Sharing};
+use prometheus::Gauge;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+use tallyhook_broker::{Bell, Doorbell};
+use tallyhook_core::health::Part;
+use tallyhook_store::{Claim, Outcome, Rules, Store, Turn};
+use tokio::{sync::mpsc, time::Instant};
+use tokio_util::sync::CancellationToken;
+
+/// Bounds on one script, so that it holds Redis only briefly.
+const MOST_REQUESTS: usize = 256;
+const MOST_SETTLED: usize = 500;
+const MOST_BYTES: usize = 2 << 20;
+/// Of payloads, over all requests in flight.
+const BYTES_IN_FLIGHT: usize = 512 << 20;
+/// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
+const SWEEP_EVERY: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// How long a deliverer that is stopping goes on trying to report. Its leases then expire instead.
+const REPORT_FOR: Duration = Duration::from_secs(10);
+
+/// A finished request, and what it was charged.
+struct Finished {
+    outcome: Outcome,
+    deliveries: usize,
+    bytes: usize,
+}
+
+pub(crate) struct Turns {
+    config: Config,
+    store: Store,
+    courier: Arc<Courier>,
+    doorbell: Doorbell,
+    bell: Bell,
+    report: mpsc::UnboundedSender<Finished>,
+    finished: mpsc::UnboundedReceiver<Finished>,
+    /// By partition, with how many deliveries each settles.
+    unreported: BTreeMap<u16, Vec<(Outcome, usize)>>,
+    /// Partitions that may have work.
+    wanted: BTreeSet<u16>,
+    sharing: Sharing,
+    requests: usize,
+    bytes: usize,
+    /// Moves on with each turn, so that no partition is always served first.
+    rotation: usize,
+    gauge: Gauge,
+    health: Part,
+}
+
+impl Turns {
+    pub fn new(config: Config, store: Store, courier: Courier, doorbell: Doorbell, bell: Bell, gauge: Gauge) -> Self {
+        let (report, finished) = mpsc::unbounded_channel();
+        Self {
+            config,
+            store,
+            courier: Arc::new(courier),
+            doorbell,
+            bell,
+            report,
+            finished,
+            unreported: BTreeMap::new(),
+            wanted: BTreeSet::new(),
+            sharing: Sharing::new(),
+            requests: 0,
+            bytes: 0,
+            rotation: 0,
+            gauge,
+            health: Part::new("deliverer"),
+        }
+    }
+
+    pub async fn run(mut self, stop: CancellationToken) {
+        let mut next_sweep = Instant::now();
+        while !stop.is_cancelled() {
+            self.gather();
+            if Instant::now() >= next_sweep {
+                next_sweep = Instant::now() + SWEEP_EVERY;
+                self.wanted.extend(0..self.store.partitions());
+            }
+            let room = self.room();
+            self.doorbell.set_full(room == 0);
+            if !self.unreported.is_empty() || (room > 0 && !self.wanted.is_empty()) {
+                self.turn(room).await;
+                continue;
+            }
+            tokio::select! {
+                Some(finished) = self.finished.recv() => self.note(finished),
+                () = self.doorbell.rung() => {}
+                () = tokio::time::sleep_until(self.sharing.deadline().unwrap_or(next_sweep)) => {}
+                () = stop.cancelled() => {}
+            }
+        }
+        self.drain().await;
+    }
+
+    async fn drain(&mut self) {
+        self.doorbell.set_full(true);
+        let mut give_up = Instant::now() + REPORT_FOR;
+        while self.requests > 0 || !self.unreported.is_empty() {
+            if self.unreported.is_empty()
+                && let Some(finished) = self.finished.recv().await
+            {
+                self.note(finished);
+            }
+            self.gather();
+            if self.turn(0).await {
+                give_up = Instant::now() + REPORT_FOR;
+            } else if self.requests == 0 && Instant::now() > give_up {
+                tracing::warn!("stopping with outcomes that Redis has not taken; those requests will repeat");
+                break;
+            }
+        }
+        self.wanted.append(&mut self.doorbell.take());
+        self.bell.ring_others(&Vec::from_iter(self.wanted.iter().copied()));
+    }
+
+    fn gather(&mut self) {
+        while let Ok(finished) = self.finished.try_recv() {
+            self.note(finished);
+        }
+        let rung = self.doorbell.take();
+        self.wanted.extend(self.sharing.take_back(&rung));
+        self.wanted.extend(rung);
+        self.gauge.set(self.requests as f64);
+    }
+
+    fn note(&mut self, Finished { outcome, deliveries, bytes }: Finished) {
+        self.requests -= 1;
+        self.bytes -= bytes;
+        self.unreported.entry(outcome.lease.partition).or_default().push((outcome, deliveries));
+    }
+
+    fn room(&self) -> usize {
+        if self.bytes < BYTES_IN_FLIGHT { self.config.max_in_flight.saturating_sub(self.requests) } else { 0 }
+    }
+
+    /// Shares `room` among the partitions that have outcomes or may have work.
+    fn plan(&mut self, mut room: usize) -> Vec<Turn> {
+        self.wanted.retain(|partition| !self.sharing.stands_back(*partition));
+        let mut partitions =
+            Vec::from_iter(self.unreported.keys().copied().chain(self.wanted.iter().copied()).collect::<BTreeSet<_>>());
+        self.rotation += 1;
+        let count = partitions.len().max(1);
+        partitions.rotate_left(self.rotation % count);
+        if self.doorbell.deliverers() > 1 {
+            self.sharing.pick(self.unreported.keys().copied());
+        }
+        let share = room.div_ceil(count).min(MOST_REQUESTS);
+        let turn = |partition| {
+            let requests = if self.sharing.stands_back(partition) { 0 } else { share.min(room) };
+            let outcomes = self.take_outcomes(partition);
+            room -= requests;
+            (requests > 0 || !outcomes.is_empty()).then_some(Turn { partition, outcomes, requests, bytes: MOST_BYTES })
+        };
+        partitions.into_iter().filter_map(turn).collect()
+    }
+
+    fn take_outcomes(&mut self, partition: u16) -> Vec<Outcome> {
+        let mut all = self.unreported.remove(&partition).unwrap_or_default();
+        let mut settled = 0;
+        let over = all.iter().position(|(_, deliveries)| {
+            settled += deliveries;
+            settled >= MOST_SETTLED
+        });
+        let rest = all.split_off(over.map_or(all.len(), |last| last + 1));
+        if !rest.is_empty() {
+            self.unreported.insert(partition, rest);
+        }
+        all.into_iter().map(|(outcome, _)| outcome).collect()
+    }
+
+    /// False if any partition failed.
+    async fn turn(&mut self, room: usize) -> bool {
+        let turns = self.plan(room);
+        let rules = Rules {
+            tenant_in_flight: self.config.tenant_in_flight.unwrap_or(
+                (self.config.max_in_flight as u32 * 3).div_ceil(4).saturating_mul(self.doorbell.deliverers()),
+            ),
+            tight: room < self.config.max_in_flight / 4,
+            disable_after: self.config.disable_after,
+        };
+        let claims = self.store.exchange(&turns, rules).await;
+        let (mut fault, mut any_worked) = (None, false);
+        for (turn, claim) in turns.into_iter().zip(claims) {
+            match claim {
+                Ok(claim) => {
+                    any_worked = true;
+                    self.start(turn.partition, claim);
+                }
+                Err(error) => {
+                    fault = Some(error);
+                    let again = turn.outcomes.into_iter().map(|outcome| (outcome, 1));
+                    self.keep(turn.partition, again.collect());
+                }
+            }
+        }
+        if room > 0 && self.room() == 0 {
+            self.bell.ring_others(&Vec::from_iter(self.wanted.iter().copied()));
+        }
+        let worked = self.health.watch(fault.map_or(Ok(()), Err)).is_some();
+        if !worked && !any_worked {
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+        worked
+    }
+
+    fn keep(&mut self, partition: u16, mut outcomes: Vec<(Outcome, usize)>) {
+        if !outcomes.is_empty() {
+            self.unreported.entry(partition).or_default().append(&mut outcomes);
+        }
+    }
+
+    fn start(&mut self, partition: u16, claim: Claim) {
+        self.wanted.remove(&partition);
+        if claim.more && self.sharing.stands_back(partition) {
+            self.bell.ring_others(&[partition]);
+        } else if claim.more {
+            self.wanted.insert(partition);
+        }
+        for job in claim.jobs {
+            let (deliveries, bytes) =
+                (job.work.events().len(), job.work.events().iter().map(|e| e.payload.len()).sum());
+            self.requests += 1;
+            self.bytes += bytes;
+            let (courier, report) = (self.courier.clone(), self.report.clone());
+            // The receiver outlives every request, since `drain` waits for them.
+            tokio::spawn(async move {
+                report.send(Finished { outcome: courier.deliver(job).await, deliveries, bytes }).ok()
+            });
+        }
+    }
+}

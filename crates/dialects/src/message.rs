@@ -1,0 +1,120 @@
+//! What a dialect is given, and what it gives back.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
+use std::fmt;
+use tallyhook_core::{
+    Timestamp,
+    delivery::{Notice, Numbered},
+    ids,
+};
+
+pub struct Message<'a> {
+    pub id: MessageId,
+    pub content: Content<'a>,
+    /// The time of this attempt, by the clock that receivers compare with theirs.
+    pub sent_at: Timestamp,
+    /// The same by Redis's clock, which all instances share.
+    pub now: Timestamp,
+}
+
+#[derive(Clone, Copy)]
+pub enum Content<'a> {
+    One(&'a Numbered),
+    Batch(&'a [Numbered]),
+    /// With the time at which it was issued.
+    Notice(Notice, Timestamp),
+}
+
+impl<'a> Content<'a> {
+    pub fn events(self) -> &'a [Numbered] {
+        match self {
+            Self::One(event) => std::slice::from_ref(event),
+            Self::Batch(events) => events,
+            Self::Notice(..) => &[],
+        }
+    }
+
+    pub(crate) fn one(self) -> Result<&'a Numbered, String> {
+        match self {
+            Self::One(event) => Ok(event),
+            _ => Err("this dialect sends one event in a request".into()),
+        }
+    }
+}
+
+/// Derived, not stored, so it is the same on every retry and replay.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct MessageId([u8; 16]);
+
+impl MessageId {
+    /// `token` tells a batch from a later one with the same members.
+    pub fn new(subscription_id: &str, content: Content<'_>, token: &[u8]) -> Self {
+        let (number, name) = match (content, content.events().first()) {
+            (Content::Notice(_, issued), _) => (issued.0, ""),
+            (_, first) => first.map_or((0, ""), |event| (event.increment_id, &event.id)),
+        };
+        let digest = ids::digest(&[subscription_id.as_bytes(), &number.to_be_bytes(), name.as_bytes(), token]);
+        Self(std::array::from_fn(|index| digest[index]))
+    }
+
+    pub fn random() -> Self {
+        Self(ids::random_bytes())
+    }
+
+    /// The same id, shaped as a version 4 UUID.
+    pub fn uuid(self) -> String {
+        let mut bytes = self.0;
+        (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+        [0..4, 4..6, 6..8, 8..10, 10..16].map(|group| hex::encode(&bytes[group])).join("-")
+    }
+}
+
+impl fmt::Display for MessageId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "msg_{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+#[derive(Debug)]
+pub struct Request {
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Request {
+    pub(crate) fn new(content_type: &'static str, body: String) -> Self {
+        let mut headers = HeaderMap::with_capacity(8);
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        Self { headers, body: body.into() }
+    }
+
+    pub(crate) fn json(body: String) -> Self {
+        Self::new("application/json", body)
+    }
+
+    /// Sets a header, with whatever could break it percent-encoded.
+    pub(crate) fn with(mut self, name: impl IntoName, value: String) -> Self {
+        let fits = |byte: u8| (b' '..=b'~').contains(&byte);
+        let spell = |byte: u8| if fits(byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") };
+        let value = if value.bytes().all(fits) { value } else { value.bytes().map(spell).collect() };
+        self.headers.insert(name.into_name(), HeaderValue::try_from(value).expect("only printable ASCII is left"));
+        self
+    }
+}
+
+pub(crate) trait IntoName {
+    fn into_name(self) -> HeaderName;
+}
+
+impl IntoName for &'static str {
+    fn into_name(self) -> HeaderName {
+        HeaderName::from_static(self)
+    }
+}
+
+impl IntoName for HeaderName {
+    fn into_name(self) -> HeaderName {
+        self
+    }
+}

@@ -1,0 +1,68 @@
+//! The producer: takes events from RabbitMQ, matches them, and has Redis number them.
+
+mod intake;
+mod meters;
+mod room;
+mod router;
+
+use intake::Intake;
+use meters::Meters;
+use std::time::Duration;
+use tallyhook_broker::{Bell, Binding, Broker, Publisher, RECONNECT_PAUSE};
+use tallyhook_core::{
+    health::{Health, Part},
+    metrics::Metrics,
+};
+use tallyhook_store::{Backlog, Store};
+use tokio_util::sync::CancellationToken;
+
+/// An application's exchange may be deleted and declared again, which drops our binding.
+const REBIND_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct Config {
+    /// The events queues that this producer consumes or stands by for.
+    pub queues: Vec<u16>,
+    pub bindings: Vec<Binding>,
+    pub prefetch: u16,
+    pub max_payload: usize,
+    pub backlog: Backlog,
+}
+
+#[derive(Clone)]
+pub struct Producer {
+    pub config: Config,
+    pub store: Store,
+    pub broker: Broker,
+    pub publisher: Publisher,
+    pub bell: Bell,
+}
+
+impl Producer {
+    /// Adds its parts to `health` at once, and runs until `stop`.
+    pub fn run(self, health: &Health, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
+        let meters = Meters::new(metrics);
+        let intake = |queue: &u16| {
+            let producer = Self { store: self.store.apart(), ..self.clone() };
+            Intake::new(producer, *queue, meters.clone(), health, stop.clone()).run()
+        };
+        let intakes: Vec<_> = self.config.queues.iter().map(intake).collect();
+        let bindings = (!self.config.bindings.is_empty()).then(|| health.part("bindings"));
+        async move {
+            let bind = async {
+                if let Some(health) = bindings {
+                    stop.run_until_cancelled(self.keep_bound(health)).await;
+                }
+            };
+            tokio::join!(futures_util::future::join_all(intakes), bind);
+        }
+    }
+
+    async fn keep_bound(&self, health: Part) {
+        loop {
+            let bound = self.broker.bind(&self.config.bindings).await;
+            let bound = health.watch(bound.map_err(|error| format!("cannot apply TALLYHOOK_BIND_EXCHANGES: {error}")));
+            tokio::time::sleep(if bound.is_some() { REBIND_EVERY } else { RECONNECT_PAUSE * 4 }).await;
+        }
+    }
+}

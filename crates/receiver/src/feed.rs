@@ -1,0 +1,66 @@
+//! A subscription's feed.
+
+use crate::Event;
+use serde::Deserialize;
+use std::time::Duration;
+
+const PAGE: u32 = 200;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum FeedError {
+    /// The events asked for are gone for good.
+    #[error("events before {oldest} have expired")]
+    Expired { oldest: u64 },
+    #[error("the feed answered {status}: {detail}")]
+    Refused { status: u16, detail: String },
+    #[error("the feed cannot be read: {0}")]
+    Unreachable(#[from] reqwest::Error),
+}
+
+#[derive(Debug, Deserialize)]
+#[non_exhaustive]
+pub struct Page {
+    pub data: Vec<Event>,
+    /// The last number given.
+    pub head: u64,
+    pub oldest: u64,
+}
+
+#[derive(Clone)]
+pub struct Feed {
+    client: reqwest::Client,
+    url: String,
+    token: String,
+}
+
+impl Feed {
+    /// `url` is `…/v1/tenants/{tenant}/subscriptions/{id}/events`.
+    pub fn new(url: impl Into<String>, feed_token: impl Into<String>) -> Result<Self, FeedError> {
+        Ok(Self::with_client(reqwest::Client::builder().timeout(Duration::from_secs(30)).build()?, url, feed_token))
+    }
+
+    pub fn with_client(client: reqwest::Client, url: impl Into<String>, feed_token: impl Into<String>) -> Self {
+        Self { client, url: url.into(), token: feed_token.into() }
+    }
+
+    pub async fn after(&self, number: u64) -> Result<Page, FeedError> {
+        #[derive(Default, Deserialize)]
+        struct Problem {
+            detail: String,
+            oldest: Option<u64>,
+        }
+        let url = format!("{}?after={number}&limit={PAGE}", self.url);
+        let response = self.client.get(url).bearer_auth(&self.token).send().await?;
+        let status = response.status().as_u16();
+        if status == 200 {
+            let mut page: Page = response.json().await?;
+            page.data.iter_mut().for_each(|event| event.from_feed = true);
+            return Ok(page);
+        }
+        Err(match response.json().await.unwrap_or_default() {
+            Problem { oldest: Some(oldest), .. } if status == 410 => FeedError::Expired { oldest },
+            Problem { detail, .. } => FeedError::Refused { status, detail },
+        })
+    }
+}

@@ -1,0 +1,139 @@
+//! The verifier, the tracker and the feed together.
+
+use crate::{Arrival, Event, Feed, FeedError, Refusal, Tracker, Verifier};
+use http::HeaderMap;
+use std::{
+    ops::RangeInclusive,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+use tokio::sync::Notify;
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// How long a missing number may be merely late before it is fetched.
+    pub patience: Duration,
+    /// After this long without an event, the feed is asked whether the last ones were lost.
+    pub tail_check: Duration,
+    /// Memory for events that wait their turn. What does not fit is fetched again later.
+    pub buffer_bytes: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { patience: Duration::from_secs(2), tail_check: Duration::from_secs(30), buffer_bytes: 16 << 20 }
+    }
+}
+
+/// Clones share one position.
+#[derive(Clone)]
+pub struct Receiver(Arc<Inner>);
+
+struct Inner {
+    verifier: Verifier,
+    feed: Feed,
+    options: Options,
+    state: Mutex<State>,
+    arrived: Notify,
+}
+
+struct State {
+    tracker: Tracker<Event>,
+    /// When the feed is to be read even if no gap shows.
+    next_check: Instant,
+    /// After a failure, the feed is left alone until this.
+    not_before: Instant,
+    /// The feed has already been found to hold numbers up to this.
+    behind_through: u64,
+}
+
+impl Receiver {
+    /// `position` is the last number that the application has dealt with: 0 at first.
+    pub fn new(verifier: Verifier, feed: Feed, position: u64, options: Options) -> Self {
+        let (tracker, now) = (Tracker::new(position, options.buffer_bytes), Instant::now());
+        let state = Mutex::new(State { tracker, next_check: now, not_before: now, behind_through: 0 });
+        Self(Arc::new(Inner { verifier, feed, options, state, arrived: Notify::new() }))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes in a request, and tells for each of its events whether it is new. Answer 2xx at once: should
+    /// this process die before it deals with them, the feed has them.
+    pub fn accept(&self, headers: &HeaderMap, body: &[u8]) -> Result<Vec<(u64, Arrival)>, Refusal> {
+        self.0.verifier.verify(headers, body)?;
+        Ok(self.offer(Event::parse(body).map_err(|_| Refusal::Body)?))
+    }
+
+    fn offer(&self, events: Vec<Event>) -> Vec<(u64, Arrival)> {
+        let (mut state, now) = (self.state(), Instant::now());
+        let offer = |event: Event| {
+            let (number, bytes) = (event.increment_id, event.data.get().len() + event.id.len() + event.kind.len());
+            (number, state.tracker.offer(number, event, bytes, now))
+        };
+        let arrivals = events.into_iter().map(offer).collect();
+        self.0.arrived.notify_one();
+        arrivals
+    }
+
+    /// The next event in order, once it is here. Call it from one task. It is safe to cancel, and to
+    /// call again after an error; after [`FeedError::Expired`], call [`Self::skip_to`] first.
+    pub async fn next(&self) -> Result<Event, FeedError> {
+        loop {
+            let (position, read_at) = {
+                let (mut state, now) = (self.state(), Instant::now());
+                if let Some(event) = state.tracker.pop(now) {
+                    state.next_check = now + self.0.options.tail_check;
+                    return Ok(event);
+                }
+                (state.tracker.position(), state.read_at(self.0.options.patience, now))
+            };
+            if Instant::now() >= read_at {
+                self.fill(position).await?;
+            } else {
+                // Either way there is something to look at again.
+                let _ = tokio::time::timeout_at(read_at.into(), self.0.arrived.notified()).await;
+            }
+        }
+    }
+
+    async fn fill(&self, position: u64) -> Result<(), FeedError> {
+        let page = self.0.feed.after(position).await;
+        let (mut state, now) = (self.state(), Instant::now());
+        if !page.as_ref().is_ok_and(|page| !page.data.is_empty()) {
+            state.not_before = now + RETRY_PAUSE;
+        }
+        let page = page?;
+        state.tracker.learn_head(page.head, now);
+        (state.behind_through, state.next_check) = (page.head, now + self.0.options.tail_check);
+        drop(state);
+        self.offer(page.data);
+        Ok(())
+    }
+
+    /// Goes on from `number`, giving up on what is missing below it. Events that did arrive still come out.
+    pub fn skip_to(&self, number: u64) {
+        let (mut state, now) = (self.state(), Instant::now());
+        state.tracker.skip_to(number, now);
+        (state.next_check, state.not_before) = (now, now);
+    }
+
+    /// The numbers that hold up the rest just now, be they late or lost.
+    pub fn missing(&self) -> Option<RangeInclusive<u64>> {
+        self.state().tracker.missing().map(|(numbers, _)| numbers)
+    }
+}
+
+impl State {
+    fn read_at(&self, patience: Duration, now: Instant) -> Instant {
+        let wanted = match self.tracker.missing() {
+            Some(_) if self.tracker.position() < self.behind_through => now,
+            Some((_, since)) => self.next_check.min(since + patience),
+            None => self.next_check,
+        };
+        wanted.max(self.not_before)
+    }
+}

@@ -1,0 +1,45 @@
+//! The scheduler: all that happens because time has passed. Each step is atomic in Redis, so any number
+//! of schedulers may run, with no leader.
+
+mod clock;
+mod gauges;
+mod housekeeping;
+
+use clock::Clock;
+use gauges::Gauges;
+use housekeeping::Housekeeping;
+use tallyhook_broker::{Bell, Broker, Publisher};
+use tallyhook_core::{Span, metrics::Metrics};
+use tallyhook_store::Store;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+pub struct Scheduler {
+    pub retention: Span,
+    pub store: Store,
+    pub broker: Broker,
+    pub publisher: Publisher,
+    pub bell: Bell,
+}
+
+impl Scheduler {
+    /// Runs until `stop`. Every step may be cut short, so there is nothing to drain.
+    pub fn run(self, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
+        // Each round of ticks tells the slower loops what there is to do.
+        let (rounds, seen) = watch::channel(Vec::new());
+        let clock = Clock::new(self.store.apart(), self.bell, rounds, metrics);
+        let housekeeping = Housekeeping::new(self.store.clone(), self.publisher, self.retention, metrics);
+        let gauges = Gauges::new(metrics);
+        async move {
+            let loops = async {
+                tokio::join!(
+                    clock.run(),
+                    housekeeping.run(seen.clone()),
+                    gauges.watch_store(self.store, seen),
+                    gauges.watch_queues(self.broker),
+                )
+            };
+            stop.run_until_cancelled(loops).await;
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Credentials: tenants' keys, short-lived grants, and secrets that all instances share.
+
+use crate::{Error, Result, Store, scripts};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tallyhook_core::{Secret, Span, TenantId, Timestamp, ids, limits};
+
+/// Sealed, not hashed: some vendors' clients sign requests with the secret rather than send it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Key {
+    pub id: String,
+    pub tenant: TenantId,
+    pub secret: Secret,
+    pub created_at: Timestamp,
+}
+
+impl Store {
+    /// `None` if the tenant has as many as it may.
+    pub async fn add_key(&self, tenant: &TenantId) -> Result<Option<Key>> {
+        let id = self.new_id("key", tenant, 14);
+        // The secret names its key, so that it can be offered alone.
+        let secret = Secret::new(format!("thk_{}_{}", &id[4..], ids::random_text(32)));
+        let key = Key { id, tenant: tenant.clone(), secret, created_at: Timestamp::now() };
+        let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
+        let call = self.call(&scripts::KEY, self.partition_of(tenant)).arg(tenant.as_str()).arg(&key.id);
+        let added: bool = self.run_durably(call.arg(sealed).arg(limits::KEYS_PER_TENANT)).await?.value;
+        Ok(added.then_some(key))
+    }
+
+    /// False if the tenant has no such key.
+    pub async fn remove_key(&self, tenant: &TenantId, id: &str) -> Result<bool> {
+        let call = self.call(&scripts::KEY, self.partition_of(tenant)).arg(tenant.as_str()).arg(id);
+        Ok(self.run_durably(call).await?.value)
+    }
+
+    /// The ids of a tenant's keys, and when each was made.
+    pub async fn keys(&self, tenant: &TenantId) -> Result<Vec<(String, Timestamp)>> {
+        let call = self.plain(self.partition_of(tenant), "ZRANGE", &format!("keys:{tenant}"));
+        let found: Vec<(String, u64)> = self.run(call.arg(0).arg(-1).arg("WITHSCORES")).await?.value;
+        Ok(found.into_iter().map(|(id, created)| (id, Timestamp(created))).collect())
+    }
+
+    pub async fn key(&self, id: &str) -> Result<Option<Key>> {
+        let Some(partition) = self.partition_of_id(id) else { return Ok(None) };
+        let sealed: Option<String> = self.run(self.plain(partition, "HGET", "keys").arg(id)).await?.value;
+        let open = |sealed: String| serde_json::from_slice(&self.shared.cipher.open(id, &sealed)?).ok();
+        sealed.map(|sealed| open(sealed).ok_or_else(|| Error::Unreadable(format!("the key {id}")))).transpose()
+    }
+
+    pub async fn key_with_secret(&self, secret: &str) -> Result<Option<Key>> {
+        let Some((id, _)) = secret.strip_prefix("thk_").and_then(|rest| rest.split_once('_')) else { return Ok(None) };
+        Ok(self.key(&format!("key_{id}")).await?.filter(|key| key.secret.matches(secret)))
+    }
+
+    fn grant_place(&self, purpose: &str, token: &str) -> (u16, String) {
+        let name = self.shared.cipher.fingerprint(purpose, token);
+        (ids::place(&name, self.partitions()), format!("grant:{name}"))
+    }
+
+    /// Lets `token` stand for `holder`, for one purpose, until the time that it returns.
+    pub async fn grant(&self, purpose: &str, token: &str, holder: &str, lifetime: Span) -> Result<Timestamp> {
+        let (partition, key) = self.grant_place(purpose, token);
+        let until = self.now().await? + lifetime;
+        let call = self.plain(partition, "SET", &key).arg(format!("{} {holder}", until.0)).arg("PX").arg(lifetime.0);
+        self.run::<redis::Value>(call).await.map(|_| until)
+    }
+
+    /// Whom a token stands for, and for how much longer.
+    pub async fn holder(&self, purpose: &str, token: &str) -> Result<Option<(String, Span)>> {
+        let (partition, key) = self.grant_place(purpose, token);
+        let reply = self.run::<Option<String>>(self.plain(partition, "GET", &key)).await?;
+        Ok(reply.value.and_then(|grant| {
+            let (until, holder) = grant.split_once(' ')?;
+            let left = Timestamp(until.parse().ok()?).since(reply.now);
+            (left.0 > 0).then(|| (holder.to_owned(), left))
+        }))
+    }
+
+    pub async fn revoke(&self, purpose: &str, token: &str) -> Result<()> {
+        let (partition, key) = self.grant_place(purpose, token);
+        self.run::<u64>(self.plain(partition, "DEL", &key)).await.map(drop)
+    }
+
+    /// A secret that all instances share. If there is none yet, the first `offer` becomes it.
+    pub async fn shared_secret(&self, name: &str, offer: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
+        if let Some(offer) = offer {
+            let call = self.plain(0, "HSETNX", "shared").arg(name).arg(self.shared.cipher.seal(name, offer));
+            self.run_durably::<u64>(call).await?;
+        }
+        let sealed: Option<String> = self.run(self.plain(0, "HGET", "shared").arg(name)).await?.value;
+        let unreadable = || Error::Unreadable(format!("the shared secret {name}"));
+        sealed.map(|sealed| self.shared.cipher.open(name, &sealed).ok_or_else(unreadable)).transpose()
+    }
+}

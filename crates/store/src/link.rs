@@ -1,0 +1,183 @@
+//! One connection to Redis, made again after any doubt about it.
+
+use crate::{
+    Call, Error, Result, parse,
+    scripts::Script,
+    target::{Connection, Target},
+};
+use futures_util::future::join_all;
+use redis::{
+    Cmd, Value,
+    cluster_routing::{MultipleNodeRoutingInfo, Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr},
+};
+use std::time::{Duration, Instant};
+use tokio::sync::Mutex;
+
+/// After a failed attempt to connect, callers get that failure for this long rather than queue up.
+const QUIET: Duration = Duration::from_millis(100);
+const REPLICA_WAIT_MS: u32 = 1500;
+
+pub(crate) struct Link {
+    target: Target,
+    slot: Mutex<Slot>,
+}
+
+#[derive(Default)]
+struct Slot {
+    generation: u64,
+    connection: Option<Connection>,
+    failure: Option<(Instant, Error)>,
+}
+
+impl Link {
+    pub fn new(target: Target) -> Self {
+        Self { target, slot: Mutex::default() }
+    }
+
+    async fn connection(&self) -> Result<(u64, Connection)> {
+        let mut slot = self.slot.lock().await;
+        if let Some(connection) = &slot.connection {
+            return Ok((slot.generation, connection.clone()));
+        }
+        if let Some((_, error)) = slot.failure.as_ref().filter(|(at, _)| at.elapsed() < QUIET) {
+            return Err(error.clone());
+        }
+        let connection =
+            self.target.connect().await.inspect_err(|e| slot.failure = Some((Instant::now(), e.clone())))?;
+        slot.generation += 1;
+        slot.connection = Some(connection.clone());
+        Ok((slot.generation, connection))
+    }
+
+    /// A timeout or a demoted primary leaves a connection open but useless, so any such error ends it.
+    async fn review<'a, T: 'a>(&self, generation: u64, results: impl IntoIterator<Item = &'a Result<T>>) {
+        let doubtful = |result: &Result<T>| match result {
+            Err(Error::Unavailable(why)) => !why.starts_with("TRYAGAIN"),
+            Err(Error::Unfit(_)) => true,
+            _ => false,
+        };
+        if results.into_iter().any(doubtful) {
+            let mut slot = self.slot.lock().await;
+            if slot.generation == generation {
+                slot.connection = None;
+            }
+        }
+    }
+
+    pub async fn run_one(&self, call: Call, replicas: u16) -> Result<Value> {
+        self.run(vec![call], replicas).await.remove(0)
+    }
+
+    /// Runs scripts. With `replicas`, a result counts only once that many replicas have its writes.
+    pub async fn run(&self, calls: Vec<Call>, replicas: u16) -> Vec<Result<Value>> {
+        let commands = calls.into_iter().map(|call| (Some(call.script), call.key, call.command)).collect();
+        self.send(commands, replicas).await
+    }
+
+    /// Runs ordinary commands, each on the node that has its key.
+    pub async fn commands(&self, commands: Vec<(String, Cmd)>) -> Vec<Result<Value>> {
+        self.send(commands.into_iter().map(|(key, command)| (None, key, command)).collect(), 0).await
+    }
+
+    async fn send(&self, commands: Vec<(Option<&'static Script>, String, Cmd)>, replicas: u16) -> Vec<Result<Value>> {
+        if commands.is_empty() {
+            return Vec::new();
+        }
+        let (generation, connection) = match self.connection().await {
+            Ok(found) => found,
+            Err(error) => return vec![Err(error); commands.len()],
+        };
+        let results = if let Connection::Cluster(_) = connection {
+            let each = commands.into_iter().map(async |(script, key, command)| {
+                let value = connection.evaluate(script, &key, &command).await?;
+                connection.wait(&key, replicas).await.map(|()| value)
+            });
+            join_all(each).await
+        } else {
+            let count = commands.len();
+            connection.pipeline(commands, replicas).await.unwrap_or_else(|error| vec![Err(error); count])
+        };
+        self.review(generation, &results).await;
+        results
+    }
+
+    /// Runs a command on every primary.
+    pub async fn on_primaries(&self, command: Cmd) -> Result<Vec<Value>> {
+        let (generation, connection) = self.connection().await?;
+        let result = match connection {
+            Connection::Single(mut single) => checked(single.send_packed_command(&command).await).map(|v| vec![v]),
+            Connection::Cluster(mut cluster) => {
+                let everywhere = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
+                checked(cluster.route_command(command, everywhere).await)
+                    .and_then(parse::<std::collections::HashMap<String, Value>>)
+                    .map(|by_node| by_node.into_values().collect())
+            }
+        };
+        self.review(generation, [&result]).await;
+        result
+    }
+}
+
+impl Connection {
+    async fn command(&self, key: &str, command: &Cmd) -> Result<Value> {
+        checked(match self.clone() {
+            Self::Single(mut single) => single.send_packed_command(command).await,
+            Self::Cluster(mut cluster) => {
+                let node = SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
+                cluster.route_command(command.clone(), RoutingInfo::SingleNode(node)).await
+            }
+        })
+    }
+
+    /// Runs a command, loading its script if this node does not have it.
+    async fn evaluate(&self, script: Option<&Script>, key: &str, command: &Cmd) -> Result<Value> {
+        let result = self.command(key, command).await;
+        let Some(script) = script.filter(|_| lacks_script(&result)) else { return result };
+        self.command(key, redis::cmd("SCRIPT").arg("LOAD").arg(&script.source)).await?;
+        self.command(key, command).await
+    }
+
+    async fn wait(&self, key: &str, replicas: u16) -> Result<()> {
+        if replicas == 0 {
+            return Ok(());
+        }
+        let reached: u16 = parse(self.command(key, redis::cmd("WAIT").arg(replicas).arg(REPLICA_WAIT_MS)).await?)?;
+        if reached < replicas {
+            return Err(Error::Unavailable(format!("{reached} of {replicas} replicas confirmed a write")));
+        }
+        Ok(())
+    }
+
+    async fn pipeline(
+        &self,
+        commands: Vec<(Option<&'static Script>, String, Cmd)>,
+        replicas: u16,
+    ) -> Result<Vec<Result<Value>>> {
+        let Self::Single(mut single) = self.clone() else { return Ok(Vec::new()) };
+        let (mut pipeline, mut scripts) = (redis::pipe(), Vec::new());
+        for (script, _, command) in commands {
+            pipeline.add_command(command);
+            scripts.push(script);
+        }
+        let values = single.send_packed_commands(&pipeline, 0, scripts.len()).await?;
+        let mut results: Vec<_> = values.into_iter().map(|value| checked(Ok(value))).collect();
+        for ((result, script), command) in results.iter_mut().zip(scripts).zip(pipeline.cmd_iter()) {
+            if lacks_script(result) {
+                *result = self.evaluate(script, "", command).await;
+            }
+        }
+        self.wait("", replicas).await?;
+        Ok(results)
+    }
+}
+
+fn checked(result: redis::RedisResult<Value>) -> Result<Value> {
+    match result? {
+        Value::ServerError(error) => Err(Error::from_code(error.code(), error.details().unwrap_or_default())),
+        value => Ok(value),
+    }
+}
+
+fn lacks_script(result: &Result<Value>) -> bool {
+    matches!(result, Err(Error::Unavailable(why)) if why.starts_with("NOSCRIPT"))
+}

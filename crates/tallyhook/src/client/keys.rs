@@ -1,0 +1,55 @@
+//! `tallyhook keys`.
+
+use super::{Common, output, segment};
+use anyhow::Result;
+use serde_json::json;
+
+#[derive(clap::Args)]
+#[command(after_help = "These need the admin token.
+
+Examples:
+  tallyhook keys create --tenant acme
+  tallyhook keys delete key_… --tenant acme")]
+pub struct Args {
+    #[command(subcommand)]
+    action: Option<Action>,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List the tenant's keys (the default)
+    List,
+    /// Create a key, and print its secret, this once
+    Create,
+    /// Delete a key
+    Delete { id: String },
+    /// List the tenants that have a key or a subscription
+    Tenants,
+}
+
+pub async fn run(Args { action, common }: Args) -> Result<()> {
+    let (api, json) = (common.api()?, common.json);
+    let path = api.of_tenant("keys");
+    match action.unwrap_or(Action::List) {
+        Action::List => {
+            let keys = api.list(&path, &[], usize::MAX).await?;
+            output::list(
+                json,
+                &keys,
+                &[("ID", "id"), ("CREATED", "created_at")],
+                "No keys. Make one with `tallyhook keys create`.",
+            );
+        }
+        Action::Create => output::one(json, &api.post(&path, &json!({})).await?, &["id", "secret"]),
+        Action::Delete { id } => {
+            api.delete(&format!("{path}/{}", segment(&id))).await?;
+            output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
+        }
+        Action::Tenants => {
+            output::list(json, &api.list("/v1/tenants", &[], usize::MAX).await?, &[("TENANT", "name")], "No tenants.");
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,159 @@
+//! The client commands, and how they reach the API.
+
+pub mod deliveries;
+pub mod keys;
+pub mod listen;
+pub mod output;
+pub mod publish;
+mod records;
+pub mod rejected;
+pub mod subscriptions;
+
+use crate::{dev::folder::find_running, settings::read_text};
+use anyhow::{Context, Result, anyhow, bail};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Method, StatusCode};
+use serde_json::Value;
+use std::{path::PathBuf, time::Duration};
+use tallyhook_core::{limits, text::printable};
+
+const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+/// What every client command takes.
+#[derive(clap::Args)]
+pub struct Common {
+    /// Whose subscriptions to act on
+    #[arg(long, global = true, env = "TALLYHOOK_TENANT", default_value = "default", display_order = 100)]
+    pub tenant: String,
+    /// Print JSON, for scripts
+    #[arg(long, global = true, display_order = 100)]
+    pub json: bool,
+    /// The API's URL [default: a running `dev`]
+    #[arg(long, global = true, value_name = "URL", env = "TALLYHOOK_URL", display_order = 100)]
+    server: Option<String>,
+    /// The admin token, or a tenant key's secret
+    #[arg(long, global = true, env = "TALLYHOOK_TOKEN", hide_env_values = true, display_order = 100)]
+    token: Option<String>,
+    /// A file that holds the token
+    #[arg(long, global = true, value_name = "FILE", env = "TALLYHOOK_TOKEN_FILE", display_order = 100)]
+    token_file: Option<PathBuf>,
+}
+
+impl Common {
+    pub fn api(&self) -> Result<Api> {
+        let token = self.token.clone().map(Ok).or_else(|| self.token_file.as_deref().map(read_text)).transpose()?;
+        // A `dev`'s token goes to that `dev` alone.
+        let dev =
+            find_running().filter(|dev| self.server.as_ref().is_none_or(|url| url.trim_end_matches('/') == dev.url));
+        let url = self.server.clone().or(dev.as_ref().map(|dev| dev.url.clone()));
+        let url = url.context("no `tallyhook dev` is running. Start one, or set TALLYHOOK_URL and TALLYHOOK_TOKEN")?;
+        let token =
+            token.or(dev.map(|dev| dev.token)).context("set TALLYHOOK_TOKEN to the admin token or a key's secret")?;
+        Api::new(&url, token.trim(), &self.tenant)
+    }
+}
+
+pub struct Api {
+    pub http: reqwest::Client,
+    pub base: String,
+    token: String,
+    tenant: String,
+}
+
+pub fn segment(text: &str) -> String {
+    utf8_percent_encode(text, IN_SEGMENT).to_string()
+}
+
+impl Api {
+    pub fn new(url: &str, token: &str, tenant: &str) -> Result<Self> {
+        let parsed = tallyhook_core::subscription::parse_url(url, "TALLYHOOK_URL")?;
+        let mut http =
+            reqwest::Client::builder().connect_timeout(Duration::from_secs(10)).timeout(Duration::from_secs(300));
+        if matches!(parsed.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
+            http = http.no_proxy();
+        }
+        if parsed.scheme() == "http" {
+            // A machine without root certificates can still use plain HTTP.
+            http = http.tls_certs_only([]);
+        }
+        Ok(Self {
+            http: http.build()?,
+            base: url.trim_end_matches('/').into(),
+            token: token.into(),
+            tenant: tenant.into(),
+        })
+    }
+
+    pub fn of_tenant(&self, rest: &str) -> String {
+        format!("/v1/tenants/{}/{rest}", segment(&self.tenant))
+    }
+
+    pub fn of_subscription(&self, id: &str, rest: &str) -> String {
+        self.of_tenant(format!("subscriptions/{}/{rest}", segment(id)).trim_end_matches('/'))
+    }
+
+    /// Returns the reply's text. Waits and tries again when over the rate limit.
+    pub async fn send(&self, method: Method, path: &str, body: Option<String>) -> Result<String> {
+        loop {
+            let mut request =
+                self.http.request(method.clone(), format!("{}{path}", self.base)).bearer_auth(&self.token);
+            if let Some(body) = &body {
+                request = request.header("content-type", "application/json").body(body.clone());
+            }
+            let response = request.send().await.map_err(|error| {
+                anyhow!("cannot reach Tallyhook at {}: {}", self.base, anyhow::Error::from(error).root_cause())
+            })?;
+            let (status, text) = (response.status(), response.text().await?);
+            let problem = || serde_json::from_str::<Value>(&text).ok()?["detail"].as_str().map(printable);
+            match status {
+                _ if status.is_success() => return Ok(text),
+                StatusCode::TOO_MANY_REQUESTS => tokio::time::sleep(Duration::from_secs(1)).await,
+                _ => bail!(
+                    "{} ({status})",
+                    problem().unwrap_or_else(|| format!("{} did not answer as Tallyhook", self.base))
+                ),
+            }
+        }
+    }
+
+    async fn json(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
+        let text = self.send(method, path, body.map(Value::to_string)).await?;
+        if text.is_empty() { Ok(Value::Null) } else { serde_json::from_str(&text).context("the reply is not JSON") }
+    }
+
+    pub async fn get(&self, path: &str) -> Result<Value> {
+        self.json(Method::GET, path, None).await
+    }
+
+    pub async fn post(&self, path: &str, body: &Value) -> Result<Value> {
+        self.json(Method::POST, path, Some(body)).await
+    }
+
+    pub async fn patch(&self, path: &str, body: &Value) -> Result<Value> {
+        self.json(Method::PATCH, path, Some(body)).await
+    }
+
+    pub async fn delete(&self, path: &str) -> Result<Value> {
+        self.json(Method::DELETE, path, None).await
+    }
+
+    /// Up to `most` items of a list, over as many pages as that takes.
+    pub async fn list(&self, path: &str, query: &[(&str, Option<String>)], most: usize) -> Result<Vec<Value>> {
+        let mut query: std::collections::BTreeMap<_, _> =
+            query.iter().filter_map(|(k, v)| Some((*k, v.clone()?))).collect();
+        let cursor = if query.get("order").is_some_and(|order| order == "desc") { "before" } else { "after" };
+        let mut items = Vec::new();
+        while items.len() < most {
+            query.insert("limit", (most - items.len()).min(limits::PAGE).to_string());
+            let encoded = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(&query).finish();
+            let mut page = self.get(&format!("{path}?{encoded}")).await?;
+            items.append(page["data"].as_array_mut().context("the reply is not a list")?);
+            match page["next"].take() {
+                Value::Null => break,
+                Value::String(next) => query.insert(cursor, next),
+                next => query.insert(cursor, next.to_string()),
+            };
+        }
+        Ok(items)
+    }
+}

@@ -1,0 +1,196 @@
+//! `tallyhook subscriptions`.
+
+use super::{Common, output};
+use crate::settings::read_text;
+use anyhow::{Result, anyhow};
+use clap::Subcommand;
+use serde_json::{Map, Value, json};
+use std::path::PathBuf;
+use tallyhook_core::{headers, json::read};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  tallyhook subscriptions create https://example.com/hooks --topic 'invoice.*' --tenant acme
+  tallyhook subscriptions change sub_… --retry 5s,1m --rate-limit 10 --unset filter
+  tallyhook subscriptions list --json")]
+pub struct Args {
+    #[command(subcommand)]
+    action: Option<Action>,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List them (the default)
+    List,
+    /// Create one, and print its secret and feed token
+    Create {
+        /// Where requests go
+        #[arg(required_unless_present = "file")]
+        url: Option<String>,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Show one
+    #[command(alias = "get")]
+    Show { id: String },
+    /// Change one
+    #[command(alias = "update")]
+    Change {
+        id: String,
+        /// Where requests go
+        #[arg(long)]
+        url: Option<String>,
+        /// Restore a field's default
+        #[arg(long, value_name = "FIELD")]
+        unset: Vec<String>,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Delete one, with its backlog and log
+    Delete { id: String },
+    /// Number and hold its events
+    Pause { id: String },
+    /// Deliver again, after a pause or after it was disabled
+    Resume { id: String },
+    /// Send it a test event
+    Test { id: String },
+    /// Print its secret and feed token
+    Secret { id: String },
+    /// Replace its secret
+    RotateSecret {
+        id: String,
+        /// The new secret [default: made for you]
+        #[arg(long)]
+        secret: Option<String>,
+        /// How long the old one signs too [default: 24h]
+        #[arg(long, value_name = "DURATION")]
+        overlap: Option<String>,
+        /// Replace the feed token as well
+        #[arg(long)]
+        feed_token: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Fields {
+    /// Settings in JSON, as the API takes them; flags override them
+    #[arg(long, short)]
+    file: Option<PathBuf>,
+    /// Event types; * matches any run of characters
+    #[arg(long = "topic", value_name = "TOPIC", value_delimiter = ',')]
+    topics: Option<Vec<String>>,
+    /// The wire format [default: standard]
+    #[arg(long)]
+    dialect: Option<String>,
+    /// One of the dialect's options
+    #[arg(long = "option", value_name = "NAME=VALUE")]
+    options: Option<Vec<String>>,
+    /// The signing secret [default: made for you]
+    #[arg(long)]
+    secret: Option<String>,
+    /// An extra header
+    #[arg(long = "header", value_name = "NAME: VALUE")]
+    headers: Option<Vec<String>>,
+    /// Delays between attempts, like 5s,5m,2h; or none
+    #[arg(long, value_name = "DELAYS", value_delimiter = ',')]
+    retry: Option<Vec<String>>,
+    /// What follows the last retry
+    #[arg(long, value_parser = ["fail", "disable", "delete"])]
+    on_exhausted: Option<String>,
+    /// How long a request may take
+    #[arg(long, value_name = "DURATION")]
+    timeout: Option<String>,
+    /// Most requests at once
+    #[arg(long, value_name = "COUNT")]
+    max_in_flight: Option<u32>,
+    /// One request at a time, in number order
+    #[arg(long)]
+    ordered: bool,
+    /// Requests a second
+    #[arg(long, value_name = "RATE")]
+    rate_limit: Option<f64>,
+    /// Send up to this many events in one request
+    #[arg(long, value_name = "COUNT")]
+    batch: Option<u32>,
+    /// How long a batch may wait to fill
+    #[arg(long, value_name = "DURATION", requires = "batch")]
+    batch_wait: Option<String>,
+    /// A CEL condition over `type` and `data`
+    #[arg(long)]
+    filter: Option<String>,
+    /// A note for people
+    #[arg(long)]
+    description: Option<String>,
+}
+
+impl Fields {
+    fn body(self, url: Option<String>) -> Result<Map<String, Value>> {
+        let mut body = match &self.file {
+            Some(path) => read(&read_text(path)?).map_err(|fault| anyhow!("{} {}", path.display(), fault.cause))?,
+            None => Map::new(),
+        };
+        let option = |pair: &String| {
+            let (name, value) = pair.split_once('=').ok_or_else(|| anyhow!("--option takes NAME=VALUE"))?;
+            Ok((name.to_owned(), value.into()))
+        };
+        let flags = json!({
+            "url": url, "topics": self.topics, "dialect": self.dialect, "secret": self.secret,
+            "options": self.options.map(|pairs| pairs.iter().map(option).collect::<Result<Map<_, _>>>()).transpose()?,
+            "headers": self.headers.map(|lines| headers::from_lines(&lines.join("\n"), "--header")).transpose()?,
+            "retry": self.retry.map(|delays| if delays == ["none"] { Vec::new() } else { delays }),
+            "on_exhausted": self.on_exhausted, "timeout": self.timeout, "max_in_flight": self.max_in_flight,
+            "ordered": self.ordered.then_some(true), "rate_limit": self.rate_limit, "filter": self.filter,
+            "batch": self.batch.map(|count| json!({ "max_events": count, "max_wait": self.batch_wait.unwrap_or("0s".into()) })),
+            "description": self.description,
+        });
+        body.extend(
+            flags.as_object().into_iter().flatten().filter(|(_, v)| !v.is_null()).map(|(k, v)| (k.clone(), v.clone())),
+        );
+        Ok(body)
+    }
+}
+
+pub async fn run(Args { action, common }: Args) -> Result<()> {
+    let (api, json, nothing) = (common.api()?, common.json, json!({}));
+    let shown = match action.unwrap_or(Action::List) {
+        Action::List => {
+            let all = api.list(&api.of_tenant("subscriptions"), &[], usize::MAX).await?;
+            let columns = [
+                ("ID", "id"),
+                ("STATUS", "status"),
+                ("DIALECT", "dialect"),
+                ("LAST", "increment_id"),
+                ("PENDING", "pending"),
+                ("TOPICS", "topics"),
+                ("URL", "url"),
+                ("LAST ERROR", "last_error"),
+            ];
+            output::list(json, &all, &columns, "No subscriptions. Make one with `tallyhook subscriptions create URL`.");
+            return Ok(());
+        }
+        Action::Delete { id } => {
+            api.delete(&api.of_subscription(&id, "")).await?;
+            output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
+            return Ok(());
+        }
+        Action::Create { url, fields } => api.post(&api.of_tenant("subscriptions"), &fields.body(url)?.into()).await?,
+        Action::Show { id } => api.get(&api.of_subscription(&id, "")).await?,
+        Action::Change { id, url, unset, fields } => {
+            let mut body = fields.body(url)?;
+            body.extend(unset.into_iter().map(|field| (field.replace('-', "_"), Value::Null)));
+            api.patch(&api.of_subscription(&id, ""), &body.into()).await?
+        }
+        Action::Pause { id } => api.post(&api.of_subscription(&id, "pause"), &nothing).await?,
+        Action::Resume { id } => api.post(&api.of_subscription(&id, "resume"), &nothing).await?,
+        Action::Test { id } => api.post(&api.of_subscription(&id, "test"), &nothing).await?,
+        Action::Secret { id } => api.get(&api.of_subscription(&id, "secret")).await?,
+        Action::RotateSecret { id, secret, overlap, feed_token } => {
+            let body = json!({ "secret": secret, "overlap": overlap, "feed_token": feed_token });
+            api.post(&api.of_subscription(&id, "rotate-secret"), &body).await?
+        }
+    };
+    output::one(json, &shown, &["id", "url", "status", "secret", "feed_token", "topics", "dialect"]);
+    Ok(())
+}

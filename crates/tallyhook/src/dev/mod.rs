@@ -1,0 +1,157 @@
+//! `tallyhook dev`: everything on one machine, with nothing to set up.
+
+mod demo;
+pub(crate) mod folder;
+pub mod process;
+pub mod servers;
+
+use crate::{
+    client::output::say,
+    roles::{self, Listeners, Role},
+    settings::{Settings, Source, local_url},
+    shutdown,
+    telemetry::{self, Probes},
+};
+use anyhow::{Result, anyhow};
+use folder::{Folder, Running};
+use process::{Process, free_port};
+use rustix::process::Signal;
+use servers::{RabbitMq, Redis, start_epmd};
+use std::{path::PathBuf, time::Duration};
+use tallyhook_broker::Broker;
+
+/// Beside the API's port, and clear of any RabbitMQ or Redis that the system runs.
+const AMQP_PORT: u16 = 8472;
+const REDIS_PORT: u16 = 8473;
+const LOOPBACK: &str = "127.0.0.0/8,::1/128";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  tallyhook dev --demo\n  TALLYHOOK_LISTEN=127.0.0.1:8000 tallyhook dev --dir /tmp/hooks"
+)]
+pub(crate) struct Args {
+    /// Where its data and keys are kept
+    #[arg(long, default_value = folder::USUAL)]
+    dir: PathBuf,
+    /// Also subscribe a listener, and publish a few events to it
+    #[arg(long)]
+    demo: bool,
+}
+
+/// Stopped in this order when dropped.
+struct Servers([(&'static str, Process); 3]);
+
+impl Servers {
+    fn start(redis: &Redis, rabbitmq: &RabbitMq) -> Result<Self> {
+        let epmd = start_epmd(rabbitmq.epmd_port, &rabbitmq.folder)?;
+        let mut node = rabbitmq.launch()?;
+        let store = redis.start()?;
+        rabbitmq.wait(&mut node)?;
+        Ok(Self([("RabbitMQ", node), ("Redis", store), ("epmd", epmd)]))
+    }
+
+    async fn first_to_end(&mut self) -> anyhow::Error {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            for (name, server) in &mut self.0 {
+                if server.exited().is_some() {
+                    return anyhow!("{name} has stopped. {}", server.last_words());
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Servers {
+    fn drop(&mut self) {
+        for (_, server) in &mut self.0 {
+            server.stop(Signal::TERM);
+        }
+    }
+}
+
+/// Points the settings at private servers, which are not started yet.
+fn prepare(folder: &Folder, source: &mut Source) -> Result<(Redis, RabbitMq)> {
+    let keys = folder.keys()?;
+    let settings = format!("requirepass {}", keys.redis_password);
+    let redis = Redis { folder: folder.path.join("redis"), port: free_port(REDIS_PORT)?, settings };
+    let rabbitmq = RabbitMq {
+        folder: folder.path.join("rabbitmq"),
+        node: "tallyhook".into(),
+        port: free_port(AMQP_PORT)?,
+        distribution_port: free_port(0)?,
+        epmd_port: free_port(0)?,
+        settings: String::new(),
+    };
+    source.set("amqp_url", rabbitmq.url());
+    source.set("redis_url", format!("redis://:{}@127.0.0.1:{}", keys.redis_password, redis.port));
+    source.set("master_key", keys.master_key);
+    let allowed = source.get("allow_networks", str::parse::<String>).unwrap_or_default();
+    source.set("allow_networks", format!("{LOOPBACK},{allowed}"));
+    for (name, usual) in [("admin_token", &*keys.admin_token), ("log_level", "warn")] {
+        if !source.has(name) {
+            source.set(name, usual);
+        }
+    }
+    Ok((redis, rabbitmq))
+}
+
+pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
+    let stop = shutdown::on_signal()?;
+    let folder = Folder::open(&args.dir)?;
+    let (redis, rabbitmq) = prepare(&folder, &mut source)?;
+    let settings = Settings::read(source, &Role::ALL)?;
+    telemetry::start_logging(&settings);
+    let listeners = Listeners::bind(&settings, &Role::ALL)?;
+    let running = Running {
+        url: local_url(listeners.api.as_ref().map_or(Ok(settings.listen), |api| api.local_addr())?),
+        token: settings.api.admin_token.expose().into(),
+        amqp_url: rabbitmq.url(),
+        namespace: settings.broker.namespace.clone(),
+        exchanges: settings.broker.exchanges,
+    };
+    let (metrics_url, broker) = (local_url(listeners.metrics.local_addr()?), Broker::new(settings.broker.clone()));
+
+    say(format!("Starting a private RabbitMQ and Redis in {} …", folder.path.display()));
+    let mut servers = tokio::task::block_in_place(|| Servers::start(&redis, &rabbitmq))?;
+    let probes = Probes::default();
+    let greeting = async {
+        while !probes.faults().is_empty() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        folder.announce(&running)?;
+        let listener = if args.demo { Some(demo::show(&running, &broker).await?) } else { None };
+        say(banner(&running, &metrics_url, &broker.events_name(0)));
+        stop.cancelled().await;
+        say("\nStopping …");
+        // The listener stays, for the requests still in flight.
+        std::future::pending::<()>().await;
+        drop(listener);
+        Ok(())
+    };
+    let outcome = tokio::select! {
+        outcome = roles::run(settings, &Role::ALL, listeners, probes.clone(), stop.clone()) => outcome,
+        outcome = greeting => outcome,
+        error = servers.first_to_end() => Err(error),
+    };
+    tokio::task::block_in_place(|| drop(servers));
+    outcome
+}
+
+fn banner(Running { url, token, amqp_url, .. }: &Running, metrics_url: &str, exchange: &str) -> String {
+    let program = std::env::args().next().unwrap_or("tallyhook".into());
+    format!(
+        "
+Tallyhook is running. Ctrl-C stops it.
+
+  API       {url}  ({url}/openapi.json)
+  Token     {token}
+  Metrics   {metrics_url}/metrics
+  RabbitMQ  {amqp_url}  (exchange {exchange})
+
+Publish your own event, from another terminal:
+
+  {program} publish invoice.created '{{\"total\": 42}}'
+"
+    )
+}

@@ -1,0 +1,124 @@
+//! `tallyhook doctor`: checks settings and servers, and says how to mend what is wrong.
+
+use crate::{
+    client::output::say,
+    roles::Role,
+    settings::{Settings, Source},
+};
+use anyhow::{Result, bail};
+use bytesize::ByteSize;
+use std::fmt::Display;
+use tallyhook_broker::Broker;
+use tallyhook_store::{Error, Server, Store};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tallyhook doctor --config /etc/tallyhook/tallyhook.toml")]
+pub struct Args {
+    /// Mark partitions that Redis has lost as empty, so that Tallyhook can start without them
+    #[arg(long)]
+    accept_data_loss: bool,
+}
+
+#[derive(Default)]
+struct Findings {
+    faults: usize,
+}
+
+impl Findings {
+    fn ok(&self, what: impl Display) {
+        say(format!("ok    {what}"));
+    }
+
+    fn warn(&self, what: impl Display) {
+        say(format!("WARN  {what}"));
+    }
+
+    fn fail(&mut self, what: impl Display) {
+        self.faults += 1;
+        say(format!("FAIL  {what}"));
+    }
+}
+
+pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
+    let mut findings = Findings::default();
+    match source.and_then(|source| Settings::read(source, &Role::ALL)) {
+        Ok(settings) => {
+            findings.ok("Settings are valid.");
+            settings.warnings.iter().for_each(|warning| findings.warn(warning));
+            check_redis(&settings, &args, &mut findings).await;
+            check_rabbitmq(&settings, &mut findings).await;
+        }
+        Err(error) => findings.fail(format!("{error:#}")),
+    }
+    match findings.faults {
+        0 => Ok(()),
+        1 => bail!("1 check failed"),
+        many => bail!("{many} checks failed"),
+    }
+}
+
+async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) {
+    let server = match Server::inspect(&settings.store).await {
+        Ok(server) => server,
+        Err(error) => return findings.fail(format!("{error}. Check TALLYHOOK_REDIS_URL, and that Redis is running.")),
+    };
+    findings.ok(format!("Redis {} answers.", server.version));
+    server.faults.iter().for_each(|fault| findings.fail(fault));
+    server.warnings.iter().for_each(|warning| findings.warn(warning));
+    if server.faults.is_empty() && server.warnings.is_empty() {
+        findings.ok("Redis syncs every write, and evicts nothing.");
+    }
+    let memory =
+        format!("Redis uses {} of a budget of {}.", ByteSize(server.memory.used), ByteSize(server.memory.budget));
+    match server.memory.share() < 0.9 {
+        true => findings.ok(memory),
+        false => findings.warn(format!("{memory} Intake stops when it is full; raise `maxmemory`.")),
+    }
+    let mut examined = Store::examine(&settings.store).await;
+    if examined == Err(Error::Lost) && args.accept_data_loss {
+        findings.warn("Marking the lost partitions as empty. Restart every role.");
+        examined = Store::accept_loss(&settings.store).await.map(|()| true);
+    }
+    match examined {
+        Ok(true) => findings.ok("The data is whole, and the master key opens it."),
+        Ok(false) => findings.ok("This namespace is empty; the first start will set it up."),
+        Err(error) => findings.fail(format!("{error}.")),
+    }
+}
+
+async fn check_rabbitmq(settings: &Settings, findings: &mut Findings) {
+    let broker = Broker::new(settings.broker.clone());
+    let version = match broker.version().await {
+        Ok(version) => version,
+        Err(error) => {
+            let mend = "Check the address, user, password and virtual host in TALLYHOOK_AMQP_URL, and that RabbitMQ is running.";
+            return findings.fail(format!("{error}. {mend}"));
+        }
+    };
+    let numbers: Vec<u32> = version.split('.').map_while(|part| part.parse().ok()).collect();
+    match numbers >= vec![3, 10] {
+        true => findings.ok(format!("RabbitMQ {version} answers.")),
+        false => findings.fail(format!("RabbitMQ is version {version}; upgrade it to 3.10 or later.")),
+    }
+    match broker.depths().read().await {
+        Ok([events, _, rejected]) => {
+            findings.ok(format!("Exchanges and queues are in place; {events} events wait."));
+            if rejected > 0 {
+                findings.warn(format!("{rejected} messages are in the rejected queue; see `tallyhook rejected`."));
+            }
+        }
+        Err(error) => findings.fail(format!(
+            "The queues cannot be declared: {error}. If one exists with other arguments, empty and delete it, or choose \
+             another TALLYHOOK_NAMESPACE. The user needs to configure, write and read `{}.*`.",
+            settings.broker.namespace
+        )),
+    }
+    if !settings.producer.bindings.is_empty() {
+        match broker.bind(&settings.producer.bindings).await {
+            Ok(()) => findings.ok("The application's exchanges are bound."),
+            Err(error) => {
+                findings.fail(format!("{error}. Declare that exchange, or take it out of TALLYHOOK_BIND_EXCHANGES."))
+            }
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! The `tallyhook` program: its command line, settings, telemetry and wiring. The library exists so that
+//! the tests can start servers as `dev` does; it is not an interface for other programs.
+
+mod cli;
+mod client;
+pub mod dev;
+mod doctor;
+mod roles;
+mod settings;
+mod shutdown;
+mod telemetry;
+
+pub use cli::Cli;
+pub use telemetry::report;

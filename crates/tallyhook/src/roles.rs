@@ -1,0 +1,199 @@
+//! Wires the roles together, watches their tasks, and stops them in order.
+
+use crate::{settings::Settings, telemetry::Probes};
+use anyhow::{Context, Result, anyhow};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::{
+    net::{SocketAddr, TcpListener},
+    time::Duration,
+};
+use tallyhook_broker::{Bell, Broker, Doorbell};
+use tallyhook_deliverer::Deliverer;
+use tallyhook_egress::Egress;
+use tallyhook_producer::Producer;
+use tallyhook_scheduler::Scheduler;
+use tallyhook_store::{Error, Server, Store};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+/// How long publishers get to close once the roles are done.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Api,
+    Producer,
+    Scheduler,
+    Deliverer,
+}
+
+impl Role {
+    pub const ALL: [Self; 4] = [Self::Api, Self::Producer, Self::Scheduler, Self::Deliverer];
+}
+
+/// Bound before anything else starts, so that a port in use is the first thing said.
+pub struct Listeners {
+    pub api: Option<TcpListener>,
+    pub metrics: TcpListener,
+}
+
+impl Listeners {
+    pub fn bind(settings: &Settings, roles: &[Role]) -> Result<Self> {
+        let api = roles.contains(&Role::Api).then(|| listen(settings.listen, "TALLYHOOK_LISTEN")).transpose()?;
+        Ok(Self { api, metrics: listen(settings.metrics_listen, "TALLYHOOK_METRICS_LISTEN")? })
+    }
+}
+
+/// `setting` is how the user chooses another address.
+pub fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).map_err(|error| match error.kind() {
+        std::io::ErrorKind::AddrInUse => {
+            anyhow!("{address} is in use. Stop what holds it, or choose another with {setting}")
+        }
+        _ => anyhow!("cannot listen on {address} ({setting}): {error}"),
+    })?;
+    listener.set_nonblocking(true)?;
+    Ok(listener)
+}
+
+/// Named tasks, none of which may end before it is told to.
+#[derive(Default)]
+struct Tasks(JoinSet<&'static str>);
+
+impl Tasks {
+    fn spawn(&mut self, name: &'static str, task: impl Future<Output = ()> + Send + 'static) {
+        self.0.spawn(async move {
+            task.await;
+            name
+        });
+    }
+
+    async fn first_to_end(&mut self) -> anyhow::Error {
+        match self.0.join_next().await {
+            Some(Ok(name)) => anyhow!("the {name} task ended by itself"),
+            Some(Err(panic)) => anyhow!("a task died: {panic}"),
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        while let Some(ended) = self.0.join_next().await {
+            ended.context("a task died")?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn run(
+    settings: Settings,
+    roles: &[Role],
+    listeners: Listeners,
+    probes: Probes,
+    stop: CancellationToken,
+) -> Result<()> {
+    // Helpers outlive the roles, whose last steps need them.
+    let (mut workers, mut helpers, last) = (Tasks::default(), Tasks::default(), CancellationToken::new());
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), ?roles, metrics = %listeners.metrics.local_addr()?, "starting");
+    let broker = Broker::new(settings.broker.clone());
+    let (publisher, publishing) = broker.publisher(probes.health.part("publisher"));
+    helpers.spawn("publisher", publishing);
+    let probe_port = tokio::net::TcpListener::from_std(listeners.metrics)?;
+    helpers.spawn("metrics", tallyhook_api::serve(probe_port, probes.router(), last.clone()));
+
+    let egress = Egress::new(settings.egress.clone()).context("a setting is wrong")?;
+    let Some(store) = stop.run_until_cancelled(open_store(&settings, &probes, listeners.api.as_ref())).await else {
+        return Ok(());
+    };
+    let store = store?;
+
+    let doorbell = roles.contains(&Role::Deliverer).then(Doorbell::default);
+    let (bell, ringing) = Bell::new(publisher.clone(), doorbell.clone(), last.clone());
+    helpers.spawn("jobs", ringing);
+    let Probes { health, metrics, .. } = &probes;
+    if let Some(listener) = listeners.api {
+        tracing::info!(address = %listener.local_addr()?, "serving the API");
+        let router =
+            tallyhook_api::router(settings.api, store.apart(), publisher.clone(), bell.clone(), egress.clone());
+        workers.spawn("api", tallyhook_api::serve(tokio::net::TcpListener::from_std(listener)?, router, stop.clone()));
+    }
+    if roles.contains(&Role::Producer) {
+        let (store, broker, publisher, bell) = (store.clone(), broker.clone(), publisher.clone(), bell.clone());
+        let producer = Producer { config: settings.producer, store, broker, publisher, bell };
+        workers.spawn("producer", producer.run(health, metrics, stop.clone()));
+    }
+    if roles.contains(&Role::Scheduler) {
+        let (store, broker, publisher, bell) = (store.apart(), broker.clone(), publisher.clone(), bell.clone());
+        let scheduler = Scheduler { retention: settings.retention, store, broker, publisher, bell };
+        workers.spawn("scheduler", scheduler.run(metrics, stop.clone()));
+    }
+    if let Some(doorbell) = doorbell {
+        let mut config = settings.deliverer;
+        config.max_in_flight = slots_within_file_limit(config.max_in_flight);
+        let deliverer = Deliverer { config, store: store.clone(), broker, egress, doorbell, bell: bell.clone() };
+        workers.spawn("deliverer", deliverer.run(health, metrics, stop.clone()));
+    }
+    drop((publisher, bell));
+    probes.store.get_or_init(|| store);
+    let watch = last.clone().run_until_cancelled_owned(probes.clone().watch_redis());
+    helpers.spawn("Redis watch", async { watch.await.unwrap_or_default() });
+
+    let failure = tokio::select! {
+        biased;
+        () = stop.cancelled() => None,
+        error = workers.first_to_end() => Some(error),
+        error = helpers.first_to_end() => Some(error),
+    };
+    tracing::info!("stopping, once what is in flight is done");
+    stop.cancel();
+    probes.health.stop();
+    let drained = workers.finish().await;
+    last.cancel();
+    let closed = tokio::time::timeout(LAST_WORDS, helpers.finish()).await.unwrap_or(Ok(()));
+    failure.map_or(drained.and(closed), Err)
+}
+
+/// Waits for a Redis that is away, answering API requests with 503 meanwhile. Fails on one that is unfit.
+async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListener>) -> Result<Store> {
+    let open = async || {
+        let server = Server::inspect(&settings.store).await?;
+        server.fitness()?;
+        let store = Store::open(settings.store.clone()).await?;
+        server.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok::<_, Error>(store)
+    };
+    let opened = CancellationToken::new();
+    let _stop_waiting_room = opened.drop_guard_ref();
+    let mut api = api;
+    loop {
+        match open().await {
+            Err(error @ (Error::Unavailable(_) | Error::Full)) => probes.redis.down(error),
+            outcome => return Ok(outcome?),
+        }
+        if let Some(listener) = api.take() {
+            let listener = tokio::net::TcpListener::from_std(listener.try_clone()?)?;
+            tokio::spawn(tallyhook_api::serve(listener, tallyhook_api::not_yet(), opened.clone()));
+        }
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+/// Raises the open-file limit as far as it goes, and returns how many requests then fit.
+fn slots_within_file_limit(wanted: usize) -> usize {
+    // A quarter more, for idle connections and everything else.
+    let needed = wanted as u64 + wanted as u64 / 4 + 128;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let tries =
+        [maximum.unwrap_or(1 << 20), needed].into_iter().filter(|limit| current.is_some_and(|now| *limit > now));
+    let raised =
+        tries.into_iter().find(|limit| setrlimit(Resource::Nofile, Rlimit { current: Some(*limit), maximum }).is_ok());
+    let limit = raised.or(current).unwrap_or(u64::MAX);
+    if limit >= needed {
+        return wanted;
+    }
+    let slots = (limit.saturating_sub(128) * 4 / 5).max(1) as usize;
+    tracing::warn!(
+        "the open-file limit is {limit} and this process may not raise it, so it will hold {slots} requests at once, \
+         not {wanted}. Raise the hard limit (`ulimit -Hn`, or LimitNOFILE under systemd) to {needed}"
+    );
+    slots
+}

@@ -1,0 +1,167 @@
+//! Every setting, with its default and its limits. `docs/settings.md` lists them for users.
+
+mod parse;
+mod source;
+
+pub use source::{Source, read_text};
+
+use crate::roles::Role;
+use anyhow::{Context, Result};
+use std::{collections::HashMap, net::SocketAddr};
+use tallyhook_api as api;
+use tallyhook_broker as broker;
+use tallyhook_core::{Span, limits, subscription::Options};
+use tallyhook_deliverer as deliverer;
+use tallyhook_egress as egress;
+use tallyhook_producer as producer;
+use tallyhook_store::{self as store, Backlog, MasterKey};
+
+const ANY_SIZE: std::ops::RangeInclusive<u64> = 1024..=1 << 46;
+
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub metrics_listen: SocketAddr,
+    pub json_logs: bool,
+    pub log_level: tracing::Level,
+    pub retention: Span,
+    pub broker: broker::Config,
+    pub store: store::Config,
+    pub egress: egress::Config,
+    pub api: api::Config,
+    pub producer: producer::Config,
+    pub deliverer: deliverer::Config,
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    /// Reports every fault at once.
+    pub fn read(mut source: Source, roles: &[Role]) -> Result<Self> {
+        let s = &mut source;
+        if roles.contains(&Role::Api) && !s.has("admin_token") {
+            s.fault("admin_token", "is required; make one with `openssl rand -hex 24`");
+        }
+        let listen = s.get("listen", parse::address).unwrap_or(([127, 0, 0, 1], 8470).into());
+        let metrics_listen = s.get("metrics_listen", parse::address).unwrap_or(([127, 0, 0, 1], 9470).into());
+        let public_url = s.get("public_url", parse::public_url).unwrap_or_else(|| local_url(listen));
+        let json_logs = s.get("log_format", parse::one_of(&["text", "json"])) == Some("json");
+        let log_level = s.get("log_level", parse::one_of(&["error", "warn", "info", "debug"])).unwrap_or("info");
+        let retention = s.get("retention", parse::span).unwrap_or(Span::hours(72));
+        let (broker, store) = (read_broker(s), read_store(s));
+        let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges));
+        let admin_token = s.secret("admin_token", parse::admin_token);
+        let api = api::Config {
+            // Roles without the API need none, and never consult this.
+            admin_token: admin_token.clone().unwrap_or_default(),
+            public_url: public_url.clone(),
+            max_payload: producer.max_payload,
+            backlog: producer.backlog,
+            subscriptions_per_tenant: s.get("subscriptions_per_tenant", parse::number(1..=100_000)).unwrap_or(2500),
+            rate_limit: s.get("api_rate_limit", parse::number(1..=1_000_000)).unwrap_or(200),
+            default_options: read_default_options(s),
+        };
+        let max_in_flight = s.get("max_in_flight", parse::number(1..=1_000_000)).unwrap_or(8192);
+        let deliverer = deliverer::Config {
+            max_in_flight,
+            tenant_in_flight: s.get("tenant_in_flight", parse::number(1..=10_000_000)),
+            disable_after: s.get("disable_after", parse::span).unwrap_or(Span::hours(5 * 24)),
+            public_url,
+        };
+        let egress = egress::Config {
+            guard: egress::Guard::new(s.list("allow_networks", parse::network)),
+            proxy: s.secret("proxy_url", parse::proxy_url),
+            dns_servers: s.list("dns_servers", parse::dns_server),
+        };
+        let warnings = source.finish()?;
+        anyhow::ensure!(admin_token.is_some() || !roles.contains(&Role::Api), "TALLYHOOK_ADMIN_TOKEN is empty");
+        let (broker, store) =
+            (broker.context("TALLYHOOK_AMQP_URL is empty")?, store.context("TALLYHOOK_MASTER_KEY is empty")?);
+        let log_level = log_level.parse()?;
+        Ok(Self {
+            listen,
+            metrics_listen,
+            json_logs,
+            log_level,
+            retention,
+            broker,
+            store,
+            egress,
+            api,
+            producer,
+            deliverer,
+            warnings,
+        })
+    }
+}
+
+/// The URL of a server on this machine.
+pub fn local_url(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip([127, 0, 0, 1].into());
+    }
+    format!("http://{address}")
+}
+
+pub fn read_broker(s: &mut Source) -> Option<broker::Config> {
+    let authority = s.contents("amqp_ca_file");
+    let target = s.secret("amqp_url", |url| broker::Target::parse(url, authority));
+    let exchanges = s.get("events_exchanges", parse::number(1..=64)).unwrap_or(1);
+    let target = target.or_else(|| broker::Target::parse("amqp://127.0.0.1", None).ok())?;
+    Some(broker::Config { target, namespace: read_namespace(s), exchanges })
+}
+
+fn read_namespace(s: &mut Source) -> String {
+    s.get("namespace", parse::namespace).unwrap_or("tallyhook".into())
+}
+
+pub fn read_max_payload(s: &mut Source) -> usize {
+    // RabbitMQ 4 takes 16 MiB, and a payload in UTF-16 is twice its size.
+    s.get("max_payload", parse::bytes(16..=8 << 20)).map_or(limits::DEFAULT_PAYLOAD_BYTES, |bytes| bytes as usize)
+}
+
+fn read_store(s: &mut Source) -> Option<store::Config> {
+    if !s.has("master_key") {
+        s.fault("master_key", "is required; make one with `openssl rand -base64 32`");
+    }
+    let authority = s.contents("redis_ca_file").map(String::into_bytes);
+    let target = s.secret("redis_url", |url| store::Target::parse(url, authority));
+    let master_key = s.secret("master_key", MasterKey::parse);
+    Some(store::Config {
+        namespace: read_namespace(s),
+        partitions: s.get("partitions", parse::number(1..=256)).unwrap_or(16),
+        previous_master_key: s.secret("previous_master_key", MasterKey::parse),
+        replicas: s.get("redis_replicas", parse::number(0..=16)).unwrap_or(0),
+        memory_budget: s.get("memory_budget", parse::bytes(4 << 20..=1 << 46)),
+        target: target.or_else(|| store::Target::parse("redis://127.0.0.1", None).ok())?,
+        master_key: master_key?,
+    })
+}
+
+fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
+    let mut queues = s.list("producer_queues", parse::number(0..=exchanges - 1));
+    queues.sort_unstable();
+    queues.dedup();
+    producer::Config {
+        queues: if queues.is_empty() { (0..exchanges).collect() } else { queues },
+        bindings: s.list("bind_exchanges", str::parse),
+        prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(2000),
+        max_payload: read_max_payload(s),
+        backlog: Backlog {
+            subscription: s.get("subscription_backlog", parse::bytes(ANY_SIZE)),
+            tenant: s.get("tenant_backlog", parse::bytes(ANY_SIZE)),
+            hold: s.get("on_overflow", parse::one_of(&["skip", "stop"])) == Some("stop"),
+        },
+    }
+}
+
+/// Defaults for dialects' options, such as `quaderno_encoding`.
+fn read_default_options(s: &mut Source) -> HashMap<String, Options> {
+    let of_dialect = |dialect: &&dyn tallyhook_dialects::Dialect| {
+        let fixed = dialect.profile().options.iter().filter(|choice| choice.installation_wide);
+        let given = fixed.filter_map(|choice| {
+            let value = s.get(&format!("{}_{}", dialect.name(), choice.name), parse::one_of(choice.values))?;
+            Some((choice.name.to_owned(), value.into()))
+        });
+        (dialect.name().to_owned(), given.collect())
+    };
+    tallyhook_dialects::ALL.iter().map(of_dialect).collect()
+}

@@ -1,0 +1,34 @@
+//! The harness: real servers on loopback, real `tallyhook` processes, and receivers to send to.
+// A harness that cannot do its job should stop the test where it stands.
+#![allow(clippy::unwrap_used)]
+
+pub mod amqp;
+pub mod api;
+pub mod rig;
+pub mod servers;
+pub mod sink;
+
+pub use api::{Api, Sub};
+pub use rig::{Node, Rig};
+pub use sink::{Hit, Reply, Sink};
+
+use std::time::{Duration, Instant};
+
+/// Generous: it only bounds how long a failing test takes.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `look` gives something.
+pub async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = look().await {
+            return found;
+        }
+        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        tokio::time::sleep((began.elapsed() / 10).clamp(Duration::from_millis(5), Duration::from_millis(100))).await;
+    }
+}
+
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    eventually(what, async || holds().await.then_some(())).await;
+}

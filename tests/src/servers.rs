@@ -1,0 +1,119 @@
+//! Private servers for tests, started the way `tallyhook dev` starts them.
+
+use rustix::process::{Pid, Signal, test_kill_process};
+use std::{
+    net::TcpListener,
+    path::PathBuf,
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
+};
+use tallyhook::dev::{
+    process::Process,
+    servers::{RabbitMq, Redis, start_epmd},
+};
+
+/// `target/debug` or `target/release`, whichever this program is in.
+pub fn build_folder() -> PathBuf {
+    let folder = std::env::current_exe().unwrap().parent().unwrap().to_owned();
+    if folder.ends_with("deps") { folder.parent().unwrap().into() } else { folder }
+}
+
+/// This run's files. They stay until the next run, for a look at the logs.
+static SCRATCH: LazyLock<PathBuf> = LazyLock::new(|| {
+    let root = build_folder().parent().unwrap().join("runs");
+    for run in std::fs::read_dir(&root).into_iter().flatten().flatten() {
+        let pid = run.file_name().to_string_lossy().parse().ok().and_then(Pid::from_raw);
+        if pid.is_some_and(|pid| test_kill_process(pid).is_err() || pid == rustix::process::getpid()) {
+            let _ = std::fs::remove_dir_all(run.path());
+        }
+    }
+    root.join(std::process::id().to_string())
+});
+
+pub fn new_folder(name: &str) -> PathBuf {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    let folder = SCRATCH.join(format!("{name}-{}", COUNT.fetch_add(1, Ordering::Relaxed)));
+    std::fs::create_dir_all(&folder).unwrap();
+    folder
+}
+
+/// A port that no other test gets, below those that the system hands out. It can be closed and used again.
+pub fn new_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let candidate = || (12_000 + (std::process::id() * 1009 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16;
+    std::iter::repeat_with(candidate).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}
+
+pub struct OwnRedis {
+    pub setup: Redis,
+    pub process: Process,
+}
+
+impl OwnRedis {
+    pub fn start(settings: &str) -> Self {
+        let setup = Redis { folder: new_folder("redis"), port: new_port(), settings: settings.into() };
+        Self { process: setup.start().unwrap(), setup }
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.setup.port)
+    }
+
+    pub fn kill(&mut self) {
+        self.process.stop(Signal::KILL);
+    }
+
+    pub fn revive(&mut self) {
+        self.process = self.setup.start().unwrap();
+    }
+
+    pub fn query<T: redis::FromRedisValue>(&self, words: &[&str]) -> redis::RedisResult<T> {
+        query(&self.url(), words)
+    }
+}
+
+pub fn query<T: redis::FromRedisValue>(url: &str, words: &[&str]) -> redis::RedisResult<T> {
+    redis::cmd(words[0]).arg(&words[1..]).query(&mut redis::Client::open(url)?.get_connection()?)
+}
+
+pub struct OwnRabbit {
+    pub setup: RabbitMq,
+    pub process: Process,
+    _epmd: Process,
+}
+
+impl OwnRabbit {
+    pub fn start(settings: &str) -> Self {
+        let setup = RabbitMq {
+            folder: new_folder("rabbitmq"),
+            node: "test".into(),
+            port: new_port(),
+            distribution_port: new_port(),
+            epmd_port: new_port(),
+            settings: settings.into(),
+        };
+        let _epmd = start_epmd(setup.epmd_port, &setup.folder).unwrap();
+        Self { process: setup.start().unwrap(), setup, _epmd }
+    }
+
+    pub fn kill(&mut self) {
+        self.process.stop(Signal::KILL);
+    }
+
+    pub fn revive(&mut self) {
+        self.process = self.setup.start().unwrap();
+    }
+}
+
+/// Runs `rabbitmqctl`, and returns what it printed.
+pub fn control(node: &RabbitMq, arguments: &[&str]) -> String {
+    let output = node.command("rabbitmqctl").unwrap().args(arguments).output().unwrap();
+    assert!(output.status.success(), "rabbitmqctl {arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// Shared by the tests that do them no harm, each in a namespace of its own. They end with this process.
+pub static REDIS: LazyLock<OwnRedis> = LazyLock::new(|| OwnRedis::start(""));
+pub static RABBIT: LazyLock<OwnRabbit> = LazyLock::new(|| OwnRabbit::start(""));

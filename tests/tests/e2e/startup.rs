@@ -1,0 +1,132 @@
+//! What a process checks as it starts, and what it reports while it runs.
+
+use crate::prelude::*;
+use tallyhook_tests::rig::{ADMIN_TOKEN, MASTER_KEY};
+
+async fn refusal(rig: &Rig, arguments: &[&str]) -> String {
+    let ran = run(rig.command(arguments), b"").await;
+    assert!(!ran.ok, "{}", ran.out);
+    ran.err
+}
+
+#[tokio::test]
+async fn a_redis_that_can_evict_stops_it_and_one_that_does_not_sync_gets_a_warning() {
+    let redis = OwnRedis::start("maxmemory-policy allkeys-lru\nappendfsync everysec");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url());
+    says(refusal(&rig, &["serve"]).await, "Set `maxmemory-policy noeviction`");
+    redis.query::<()>(&["CONFIG", "SET", "maxmemory-policy", "noeviction"]).unwrap();
+    let rig = rig.serve().await;
+    assert!(rig.logs().lines().any(|line| line.contains("WARN") && line.contains("Set `appendfsync always`")));
+}
+
+#[tokio::test]
+async fn wrong_settings_are_named_together_with_their_causes() {
+    let rig = Rig::new()
+        .with("admin_token", "too-short")
+        .with("master_key", "")
+        .with("retention", "3")
+        .with("allow_networks", "10.0.0.0/8,lan");
+    let said = refusal(&rig.with("redis_url", "http://:hush@h"), &["serve"]).await;
+    for phrase in [
+        "TALLYHOOK_ADMIN_TOKEN must have at least 16",
+        "TALLYHOOK_MASTER_KEY is required",
+        "TALLYHOOK_RETENTION must be a duration",
+        "TALLYHOOK_ALLOW_NETWORKS has \"lan\"",
+        "TALLYHOOK_REDIS_URL must start with redis://",
+    ] {
+        says(&said, phrase);
+    }
+    assert!(!said.contains("hush") && !said.contains("too-short"));
+}
+
+#[tokio::test]
+async fn settings_come_from_a_file_however_it_was_saved_and_the_environment_wins() {
+    let mut rig = Rig::new().with("admin_token", "").with("master_key", "").with("port", "tcp://set-by-kubernetes");
+    let file = rig.folder.join("settings.toml");
+    rig.set("config", file.to_str().unwrap());
+    std::fs::write(&file, "retentoin = \"1h\"\n").unwrap();
+    says(refusal(&rig, &["api"]).await, "`retentoin` in");
+    std::fs::write(&file, "\nadmin_token = hush-hush\n").unwrap();
+    let said = refusal(&rig, &["api"]).await;
+    assert!(said.contains("line 2") && !said.contains("hush"), "{said}");
+
+    std::fs::write(rig.folder.join("key"), format!("\u{feff}{MASTER_KEY}\r\n")).unwrap();
+    let text = "\u{feff}admin_token = \"0000000000000007\"\r\nmaster_key_file = \"key\"\r\nlisten = \"127.0.0.1:1\"\r\ndns_servers = [\"127.0.0.1\"]\r\n";
+    std::fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
+    rig.start("api").await;
+    rig.api.with_token("0000000000000007").get("/v1/tenants").await.expect(200);
+    says(rig.logs(), "TALLYHOOK_PORT is not a setting");
+}
+
+#[tokio::test]
+async fn the_master_key_must_fit_and_can_be_changed() {
+    const NEW: &str = "YW5vdGhlciBtYXN0ZXIga2V5IGZvciB0aGUgdGVzdHM=";
+    let (mut rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    rig.stop("serve", Signal::TERM).await;
+    rig.set("master_key", NEW);
+    says(refusal(&rig, &["serve"]).await, "TALLYHOOK_MASTER_KEY is not the key");
+
+    rig.set("previous_master_key", MASTER_KEY);
+    rig.start("serve").await;
+    rig.set("previous_master_key", "");
+    rig.restart("serve", Signal::TERM).await;
+    rig.api.publish("a", "x", "1").await;
+    assert!(sink.wait(1).await[0].verifies(&sub.secret));
+    rig.set("master_key", MASTER_KEY);
+    says(refusal(&rig, &["deliverer"]).await, "TALLYHOOK_MASTER_KEY is not the key");
+    says(refusal(&rig.with("master_key", NEW).with("partitions", "8"), &["deliverer"]).await, "must stay 16");
+}
+
+#[tokio::test]
+async fn no_secret_appears_in_redis_logs_errors_or_metrics() {
+    let redis = OwnRedis::start("");
+    let rig =
+        Rig::on(&RABBIT.setup.url(), &redis.url()).with("log_level", "debug").with("log_format", "json").serve().await;
+    let url = format!("http://hush-user:hush-word@127.0.0.1:{}/hush-path?token=hush-query", new_port());
+    let sub = rig.api.subscribe("a", json!({ "url": url, "headers": { "X-Plain": "hush-header" }, "retry": [] })).await;
+    let (_, key) = rig.api.new_key("a").await;
+    rig.api.with_token(&key).publish("a", "x", "1").await;
+    assert_eq!(sub.settles(1).await["last_error"], "connection refused");
+
+    // The append-only file has everything that was ever written.
+    let files = std::fs::read_dir(redis.setup.folder.join("appendonlydir")).unwrap().flatten();
+    let written: String =
+        files.map(|file| String::from_utf8_lossy(&std::fs::read(file.path()).unwrap()).into_owned()).collect();
+    says(&written, &sub.id);
+    let logs = rig.logs();
+    assert!(
+        logs.lines().all(|line| serde_json::from_str::<Value>(line).is_ok_and(|line| line["level"].is_string())),
+        "{logs}"
+    );
+    says(&logs, "\"message\":\"attempt\"");
+    for place in [written, logs, sub.get("/deliveries").await.text, rig.nodes[0].probe("/metrics").await.1] {
+        for secret in ["hush", &sub.secret[6..], &sub.feed_token, &key, ADMIN_TOKEN, MASTER_KEY] {
+            assert!(!place.contains(secret), "{secret} is in {place}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn roles_wait_for_redis_and_reconnect_by_themselves() {
+    let (mut redis, sink) = (OwnRedis::start(""), Sink::ok());
+    redis.kill();
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url());
+    rig.launch("serve");
+    for delivered in 1..=2 {
+        until("readiness to name Redis", async || {
+            rig.nodes[0].probe("/readyz").await.1.contains("Redis is unavailable")
+        })
+        .await;
+        assert_eq!((rig.nodes[0].probe("/readyz").await.0, rig.nodes[0].probe("/healthz").await.0), (503, 200));
+        assert_eq!(rig.metric("connected{server=\"redis\"}").await, 0.0);
+        rig.api.get("/v1/tenants/a/subscriptions").await.expect(503);
+        redis.revive();
+        rig.ready().await;
+        let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "topics": [delivered.to_string()] })).await;
+        rig.api.publish("a", &delivered.to_string(), "1").await;
+        sub.settles(1).await;
+        assert_eq!(sink.count(), delivered);
+        redis.kill();
+    }
+}
