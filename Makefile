@@ -2,10 +2,13 @@
 
 CARGO ?= cargo
 INSTALL := sh tests/tools/install.sh
+TOOLS := target/tools
+PYTHON := $(TOOLS)/python/bin
+RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test lint build servers
+.PHONY: help run test interop lint build servers
 
 help:
 	@grep -E '^[a-z]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 10
@@ -16,17 +19,32 @@ run: build ## Start Tallyhook with private servers, and show it at work
 test: build ## Run every test, against private servers
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
-lint: ## Check formatting, lints and types, in every language
+interop: build $(TOOLS)/installed ## Check the running product with tools that we did not write
+	@$(INSTALL) php openssl
+	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
+
+lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	@$(INSTALL) compiler luacheck shellcheck
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
 	$(CARGO) check --workspace --locked
 	luacheck --quiet --no-color crates/store/lua
+	$(PYTHON)/ruff check $(RUFF) .
+	$(PYTHON)/ruff format --check $(RUFF) tests
+	$(TOOLS)/node_modules/.bin/eslint --config $(TOOLS)/eslint.config.mjs tests
 	shellcheck .ci/run tests/tools/*.sh
 
 # The whole workspace, so that `run` and `test` share one build.
 build: servers
 	$(CARGO) build --workspace --bins --examples --locked
+
+$(TOOLS)/installed: tests/tools/requirements.txt tests/tools/package.json tests/tools/eslint.config.mjs
+	@$(INSTALL) python node
+	python3 -m venv $(TOOLS)/python
+	$(PYTHON)/pip install --quiet --disable-pip-version-check -r tests/tools/requirements.txt
+	cp tests/tools/package.json tests/tools/eslint.config.mjs $(TOOLS)
+	cd $(TOOLS) && npm install --silent --no-audit --no-fund
+	touch $@
 
 servers:
 	@$(INSTALL) compiler rabbitmq redis

@@ -22,6 +22,7 @@ for tool in "$@"; do
         redis) need redis-server redis-server redis ;;
         luacheck) need luacheck lua-check luacheck ;;
         shellcheck) need shellcheck shellcheck shellcheck ;;
+        openssl) need openssl openssl openssl ;;
         php) need php php-cli php ;;
         node) need npm "nodejs npm" node ;;
         prometheus) need prometheus prometheus prometheus && need promtool prometheus prometheus ;;

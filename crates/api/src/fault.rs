@@ -126,6 +126,8 @@ impl IntoResponse for Fault {
             oldest: self.oldest,
         };
         let mut response = self.dress(([(header::CONTENT_TYPE, "application/problem+json")], axum::Json(problem)));
+        // For routes that word their errors in another shape.
+        response.extensions_mut().insert(self.clone());
         if self.status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }

@@ -2,6 +2,7 @@
 //! management APIs and the console are thin translations onto them.
 
 mod auth;
+mod compat;
 mod fault;
 mod input;
 mod native;
@@ -42,6 +43,7 @@ pub(crate) struct App {
     bell: Bell,
     egress: Egress,
     throttle: Throttle,
+    identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
 }
 
 type Shared = Arc<App>;
@@ -53,11 +55,12 @@ pub fn not_yet() -> Router {
 
 pub fn router(config: Config, store: Store, publisher: Publisher, bell: Bell, egress: Egress) -> Router {
     let throttle = Throttle::new(config.rate_limit);
-    let app = Arc::new(App { config, store, publisher, bell, egress, throttle });
-    native::routes()
-        .fallback(async || Fault::not_found("route"))
-        .method_not_allowed_fallback(async || {
-            Fault::new(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method")
-        })
-        .with_state(app)
+    let app = Arc::new(App { config, store, publisher, bell, egress, throttle, identity: Default::default() });
+    with_fallbacks(native::routes()).merge(compat::routes()).with_state(app)
+}
+
+fn with_fallbacks(routes: Router<Shared>) -> Router<Shared> {
+    routes.fallback(async || Fault::not_found("route")).method_not_allowed_fallback(async || {
+        Fault::new(StatusCode::METHOD_NOT_ALLOWED, "this route has no such method")
+    })
 }

@@ -12,10 +12,12 @@ use tallyhook_core::{
     retry::Schedule,
     text,
 };
-use tallyhook_dialects::{Content, Message, MessageId, Request, Sender};
+use tallyhook_dialects::{Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
-use tallyhook_store::{Ending, Job, Outcome, Place, Sign, Source, Store, Work};
+use tallyhook_store::{Ending, Error, Job, Outcome, Place, Sign, Source, Store, Work};
+use tokio::sync::{OnceCell, Semaphore};
 
+const INTERNAL_ERROR: &str = "an internal error stopped the request";
 const TARGETS_CACHED: usize = 20_000;
 
 /// A subscription, opened and ready to send to.
@@ -26,25 +28,39 @@ struct Target {
     retry: Schedule,
     sender: Sender,
     endpoint: Endpoint,
+    writing: tokio::sync::Mutex<()>,
 }
 
 pub(crate) struct Courier {
     store: Store,
     egress: Egress,
+    public_url: String,
+    identity: OnceCell<Arc<Identity>>,
     targets: Cache<Place, Arc<Target>>,
+    /// Slow writers get a thread, but no more of them than there are cores.
+    slow_lane: Semaphore,
     meters: Meters,
 }
 
 impl Courier {
-    pub fn new(store: Store, egress: Egress, meters: Meters) -> Self {
-        Self { store, egress, targets: Cache::new(TARGETS_CACHED), meters }
+    pub fn new(store: Store, egress: Egress, public_url: String, meters: Meters) -> Self {
+        let slow_lane = Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from));
+        Self {
+            store,
+            egress,
+            public_url,
+            identity: OnceCell::new(),
+            slow_lane,
+            targets: Cache::new(TARGETS_CACHED),
+            meters,
+        }
     }
 
     /// Always gives an outcome, so that no slot is lost and no delivery can fail the same way for ever.
     pub async fn deliver(&self, job: Job) -> Outcome {
         let job = Arc::new(job);
         let tried = AssertUnwindSafe(self.attempt(&job)).catch_unwind().await;
-        tried.unwrap_or_else(|_| Err("an internal error stopped the request".into())).unwrap_or_else(|cause| {
+        tried.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())).unwrap_or_else(|cause| {
             self.meters.failed.inc_by(job.work.events().len() as u64);
             let attempt = Attempt { at: job.leased_at, error: Some(cause), ..Attempt::default() };
             Outcome { ending: Ending::Fatal, attempt, ..Outcome::unsent(job.lease) }
@@ -54,7 +70,20 @@ impl Courier {
     /// An error is a request that cannot be made, however often it is tried.
     async fn attempt(&self, job: &Arc<Job>) -> Result<Outcome, String> {
         let target = self.target(&job.source)?;
-        let request = write(&target, job).inspect_err(|cause| {
+        let identity = match target.sender.profile.needs_identity {
+            false => None,
+            true => match self.identity().await {
+                Ok(identity) => Some(identity),
+                Err(Error::Unreadable(_)) => return Err("the installation's signing key cannot be read".into()),
+                Err(_) => return Ok(Outcome::unsent(job.lease)),
+            },
+        };
+        let written = match target.sender.is_slow() {
+            true => self.write_slowly(target.clone(), job.clone(), identity).await,
+            false => Some(write(&target, job, identity.as_deref())),
+        };
+        let Some(written) = written else { return Ok(Outcome::unsent(job.lease)) };
+        let request = written.inspect_err(|cause| {
             self.meters.attempt(target.sender.dialect.name(), Class::Invalid);
             tracing::debug!(subscription = target.id, cause, "a request could not be written");
         })?;
@@ -72,6 +101,30 @@ impl Courier {
         Ok(outcome)
     }
 
+    async fn identity(&self) -> Result<Arc<Identity>, Error> {
+        let load = async || {
+            let stored = self.store.shared_secret(Identity::NAME, None).await?;
+            let identity = stored.and_then(|stored| Identity::load(&stored, &self.public_url));
+            identity.map(Arc::new).ok_or_else(|| Error::Unreadable(Identity::NAME.into()))
+        };
+        self.identity.get_or_try_init(load).await.cloned()
+    }
+
+    /// `None` if its turn did not come in time. Each subscription has one place in the line, so one with
+    /// a costly template waits behind itself.
+    async fn write_slowly(
+        &self,
+        target: Arc<Target>,
+        job: Arc<Job>,
+        identity: Option<Arc<Identity>>,
+    ) -> Option<Result<Request, String>> {
+        let own = target.clone();
+        let turn = async { (own.writing.lock().await, self.slow_lane.acquire().await) };
+        let _turn = tokio::time::timeout_at(job.start_by.into(), turn).await.ok()?;
+        let written = tokio::task::spawn_blocking(move || write(&target, &job, identity.as_deref())).await;
+        Some(written.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())))
+    }
+
     fn target(&self, source: &Source) -> Result<Arc<Target>, String> {
         if let Some(target) = self.targets.get(&source.place).filter(|target| target.version == source.version) {
             return Ok(target);
@@ -86,6 +139,7 @@ impl Courier {
             version: source.version,
             retry: subscription.spec.retry,
             sender,
+            writing: Default::default(),
         });
         self.targets.insert(source.place, target.clone());
         Ok(target)
@@ -128,7 +182,7 @@ impl Courier {
     }
 }
 
-fn write(target: &Target, job: &Job) -> Result<Request, String> {
+fn write(target: &Target, job: &Job, identity: Option<&Identity>) -> Result<Request, String> {
     let (content, token) = match &job.work {
         Work::One(event) => (Content::One(event), &[][..]),
         Work::Batch(events, token) => (Content::Batch(events), &token[..]),
@@ -136,7 +190,7 @@ fn write(target: &Target, job: &Job) -> Result<Request, String> {
         Work::Unreadable => return Err("the event's record in Redis cannot be read".into()),
     };
     let id = MessageId::new(&target.id, content, token);
-    target.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: job.leased_at })
+    target.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: job.leased_at, identity })
 }
 
 fn judge(target: &Target, job: &Job, result: Result<Answer, Failure>) -> (Outcome, Class) {

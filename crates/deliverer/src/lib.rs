@@ -42,7 +42,7 @@ impl Deliverer {
         let jobs = self.broker.relay_jobs(self.doorbell.clone(), health.part("jobs"), stop.clone());
         let meters = Meters::new(metrics, self.config.max_in_flight);
         let in_flight = meters.in_flight.clone();
-        let courier = Courier::new(self.store.clone(), self.egress, meters);
+        let courier = Courier::new(self.store.clone(), self.egress, self.config.public_url.clone(), meters);
         let turns = Turns::new(self.config, self.store.apart(), courier, self.doorbell, self.bell, in_flight);
         async move {
             tokio::join!(jobs, turns.run(stop));

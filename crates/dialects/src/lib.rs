@@ -4,13 +4,23 @@
 //! A new dialect is one module that implements [`Dialect`], and one entry in [`ALL`].
 
 pub mod signing;
+pub mod sns;
 pub mod standard;
 
+mod courierinvoice;
+mod custom;
 mod message;
+mod payload;
 mod profile;
+mod quaderno;
+mod rotageek;
 mod sender;
+mod shipstream;
+#[cfg(test)]
+mod testing;
 
 pub use message::{Content, Message, MessageId, Request};
+pub use payload::php_style;
 pub use profile::{Choice, Handshake, Profile};
 pub use sender::Sender;
 
@@ -18,7 +28,16 @@ use tallyhook_core::{
     Event, Invalid, Secret, Spec, Subscription, delivery::Verdict, event::Rejection, ids, subscription::Options,
 };
 
-pub static ALL: &[&dyn Dialect] = &[&standard::Standard];
+pub static ALL: &[&dyn Dialect] = &[
+    &standard::Standard,
+    &custom::Custom,
+    &shipstream::ShipStream,
+    &quaderno::Quaderno,
+    &rotageek::Rotageek,
+    &courierinvoice::CourierInvoice,
+    &sns::SNS,
+    &sns::TABS,
+];
 
 pub trait Dialect: Sync {
     fn name(&self) -> &'static str;
@@ -56,6 +75,11 @@ pub trait Writer: Send + Sync {
 
     /// The names of those headers, which extra headers may not take.
     fn header_names(&self) -> Vec<String>;
+
+    /// Whether writing may take too long for an async thread.
+    fn is_slow(&self) -> bool {
+        false
+    }
 
     /// The key that verifies its signatures, if that is not the secret.
     fn public_key(&self) -> Option<String> {

@@ -1,5 +1,6 @@
 //! What a dialect is given, and what it gives back.
 
+use crate::sns::Identity;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 use std::fmt;
@@ -16,6 +17,8 @@ pub struct Message<'a> {
     pub sent_at: Timestamp,
     /// The same by Redis's clock, which all instances share.
     pub now: Timestamp,
+    /// Given if the dialect's profile asks for it.
+    pub identity: Option<&'a Identity>,
 }
 
 #[derive(Clone, Copy)]

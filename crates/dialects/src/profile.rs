@@ -20,7 +20,7 @@ pub struct Profile {
     /// Whether a request can carry signatures by two secrets, which a rotation with overlap needs.
     pub can_overlap: bool,
     pub handshake: Handshake,
-    /// Whether it signs with the installation's RSA key, which is too slow for the async threads.
+    /// Whether it signs with the installation's RSA key.
     pub needs_identity: bool,
     pub options: &'static [Choice],
 }
@@ -31,8 +31,10 @@ pub enum Handshake {
     None,
     /// Answer a HEAD request with 200.
     Head,
-    /// Fetch the link in a notice.
-    Confirmation,
+    /// Fetch the link in a notice. With `farewell`, one that unsubscribes is told, and may come back.
+    Confirmation {
+        farewell: bool,
+    },
 }
 
 /// One of a dialect's options.

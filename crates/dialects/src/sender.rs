@@ -63,6 +63,10 @@ impl Sender {
         }
     }
 
+    pub fn is_slow(&self) -> bool {
+        self.writer.is_slow()
+    }
+
     pub fn public_key(&self) -> Option<String> {
         self.writer.public_key()
     }

@@ -2,7 +2,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod api;
+mod batching;
 mod dev;
+mod dialects;
+mod management;
 mod pipeline;
 mod startup;
 
@@ -10,9 +13,11 @@ mod prelude {
     pub use rustix::process::Signal;
     pub use serde_json::{Value, json};
     pub use std::time::Duration;
+    pub use tallyhook_core::{Span, Timestamp};
     pub use tallyhook_tests::{
         Hit, Reply, Rig, Sink,
         amqp::{Outgoing, counted},
+        api::Answer,
         rig::run,
         servers::{OwnRedis, RABBIT, new_port},
         until,

@@ -2,6 +2,7 @@
 
 mod events;
 mod history;
+mod identity;
 mod subscriptions;
 mod tenants;
 

@@ -175,6 +175,9 @@ impl App {
         if new_url && sender.profile.handshake == Handshake::Head {
             self.check_head(spec, &sender).await?;
         }
+        if sender.profile.needs_identity {
+            self.identity().await?;
+        }
         let unique = sender.dialect.unique(spec).into_iter().map(|text| format!("{}\n{text}", spec.dialect));
         let save = Save {
             subscription,
@@ -183,7 +186,7 @@ impl App {
             unique: &unique.collect::<Vec<_>>(),
             limit: self.config.subscriptions_per_tenant,
             new_endpoint,
-            confirm: new_url && sender.profile.handshake == Handshake::Confirmation,
+            confirm: new_url && matches!(sender.profile.handshake, Handshake::Confirmation { .. }),
         };
         let saved = self.store.save(save).await?;
         if let Saved::Done(stored) = &saved {
