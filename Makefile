@@ -20,7 +20,7 @@ test: build ## Run every test, against private servers
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
 interop: build $(TOOLS)/installed ## Check the running product with tools that we did not write
-	@$(INSTALL) php openssl
+	@$(INSTALL) php openssl curl
 	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
 
 lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language

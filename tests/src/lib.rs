@@ -4,9 +4,11 @@
 
 pub mod amqp;
 pub mod api;
+pub mod dns;
 pub mod rig;
 pub mod servers;
 pub mod sink;
+pub mod tls;
 
 pub use api::{Api, Sub};
 pub use rig::{Node, Rig};

@@ -23,6 +23,7 @@ for tool in "$@"; do
         luacheck) need luacheck lua-check luacheck ;;
         shellcheck) need shellcheck shellcheck shellcheck ;;
         openssl) need openssl openssl openssl ;;
+        curl) need curl curl curl ;;
         php) need php php-cli php ;;
         node) need npm "nodejs npm" node ;;
         prometheus) need prometheus prometheus prometheus && need promtool prometheus prometheus ;;

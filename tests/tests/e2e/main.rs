@@ -3,21 +3,28 @@
 
 mod api;
 mod batching;
+mod commands;
 mod dev;
 mod dialects;
+mod endpoints;
+mod flow;
+mod history;
+mod isolation;
 mod management;
 mod pipeline;
+mod receiving;
 mod startup;
 
 mod prelude {
     pub use rustix::process::Signal;
     pub use serde_json::{Value, json};
-    pub use std::time::Duration;
+    pub use std::time::{Duration, Instant};
     pub use tallyhook_core::{Span, Timestamp};
     pub use tallyhook_tests::{
         Hit, Reply, Rig, Sink,
         amqp::{Outgoing, counted},
         api::Answer,
+        eventually,
         rig::run,
         servers::{OwnRedis, RABBIT, new_port},
         until,

@@ -164,7 +164,10 @@ async fn call(account: &Account, method: &str, arguments: &Value) -> Answer {
             })?
         }
         _ => {
-            return Err(Error(UNKNOWN_CALL, "the call must be webhook.list, .create, .update_status or .delete".into()));
+            return Err(Error(
+                UNKNOWN_CALL,
+                "the call must be webhook.list, .create, .update_status or .delete".into(),
+            ));
         }
     }
     Ok(true.into())
