@@ -8,7 +8,7 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop lint build servers
+.PHONY: help run test interop chaos bench lint build release servers
 
 help:
 	@grep -E '^[a-z]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 10
@@ -22,6 +22,12 @@ test: build ## Run every test, against private servers
 interop: build $(TOOLS)/installed ## Check the running product with tools that we did not write
 	@$(INSTALL) php openssl curl
 	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
+
+chaos: release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
+	target/release/lab chaos $(ARGS)
+
+bench: release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
+	target/release/lab bench $(ARGS)
 
 lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	@$(INSTALL) compiler luacheck shellcheck
@@ -37,6 +43,9 @@ lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 # The whole workspace, so that `run` and `test` share one build.
 build: servers
 	$(CARGO) build --workspace --bins --examples --locked
+
+release: servers
+	$(CARGO) build --workspace --bins --release --locked
 
 $(TOOLS)/installed: tests/tools/requirements.txt tests/tools/package.json tests/tools/eslint.config.mjs
 	@$(INSTALL) python node

@@ -4,7 +4,10 @@
 
 pub mod amqp;
 pub mod api;
+pub mod chaos;
 pub mod dns;
+pub mod ledger;
+pub mod proxy;
 pub mod rig;
 pub mod servers;
 pub mod sink;

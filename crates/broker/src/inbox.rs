@@ -18,13 +18,14 @@ pub struct Inbox {
 }
 
 impl Broker {
-    /// Consumes an events queue, or stands by if another consumer has it.
-    pub async fn events(&self, index: u16, prefetch: u16) -> Result<Inbox> {
-        self.consume(&self.events_name(index), prefetch).await
+    /// Consumes an events queue, or stands by if another consumer has it. After [`Error::Garbled`], only a
+    /// `careful` one can go on.
+    pub async fn events(&self, index: u16, prefetch: u16, careful: bool) -> Result<Inbox> {
+        self.consume(&self.events_name(index), prefetch, careful).await
     }
 
-    pub(crate) async fn consume(&self, queue: &str, prefetch: u16) -> Result<Inbox> {
-        let session = self.session(queue).await?;
+    pub(crate) async fn consume(&self, queue: &str, prefetch: u16, careful: bool) -> Result<Inbox> {
+        let session = self.session_with(queue, careful).await?;
         let consumer = within(COMMAND_TIMEOUT, async {
             session.channel.basic_qos(prefetch, Default::default()).await?;
             session.channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await

@@ -114,7 +114,7 @@ impl Broker {
     }
 
     async fn relay_until_error(&self, doorbell: &Doorbell, health: &Part) -> Result<()> {
-        let mut inbox = self.consume(&self.jobs_name(), PREFETCH).await?;
+        let mut inbox = self.consume(&self.jobs_name(), PREFETCH, false).await?;
         let mut full = doorbell.0.full.subscribe();
         health.up();
         let mut recount = tokio::time::interval(COUNT_EVERY);

@@ -2,6 +2,7 @@
 
 mod inbox;
 mod jobs;
+mod mending;
 mod message;
 mod publisher;
 mod rejected;
@@ -32,11 +33,16 @@ pub enum Error {
     Blocked,
     #[error("RabbitMQ did not queue a message: its queue is missing, full or without a leader")]
     NotQueued,
+    #[error("a message has a name or property that is not UTF-8; reading with more care from now on")]
+    Garbled,
 }
 
 impl From<lapin::Error> for Error {
     fn from(error: lapin::Error) -> Self {
-        Self::Unavailable(error.to_string())
+        match error.kind() {
+            lapin::ErrorKind::ParsingError(_) => Self::Garbled,
+            _ => Self::Unavailable(error.to_string()),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use lapin::{
 use std::borrow::Cow;
 use tallyhook_core::{
     Event, Timestamp,
-    event::{Candidate, Cause, Rejection},
+    event::{Candidate, Cause, Rejection, UNREADABLE},
     text,
 };
 
@@ -78,12 +78,14 @@ impl Message {
     pub(crate) fn forward(&self, exchange: String, marks: &[(&str, &str)]) -> Outgoing {
         let old = &self.0.properties;
         let mut headers = old.headers().as_ref().map(|table| table.inner().clone()).unwrap_or_default();
-        headers.retain(|name, _| ![REASON, REJECTION, "x-delivery-count"].contains(&name.as_str()));
+        headers.retain(|name, value| {
+            ![REASON, REJECTION, "x-delivery-count"].contains(&name.as_str()) && !has_zero(name, value)
+        });
         headers.extend(marks.iter().map(|(name, value)| ((*name).into(), AMQPValue::LongString((*value).into()))));
         let mut properties = BasicProperties::default().with_delivery_mode(PERSISTENT).with_headers(headers.into());
         macro_rules! keep {
             ($($get:ident $set:ident)*) => {$(
-                properties = old.$get().clone().into_iter().fold(properties, BasicProperties::$set);
+                properties = old.$get().iter().map(|text| sendable(text.as_str()).into()).fold(properties, BasicProperties::$set);
             )*};
         }
         keep! {
@@ -92,8 +94,22 @@ impl Message {
         }
         properties = old.timestamp().iter().copied().fold(properties, BasicProperties::with_timestamp);
         properties = old.priority().iter().copied().fold(properties, BasicProperties::with_priority);
-        Outgoing { exchange, key: self.kind().into(), body: self.0.data.clone(), properties }
+        Outgoing { exchange, key: sendable(self.kind()), body: self.0.data.clone(), properties }
     }
+}
+
+/// Some clients send a zero byte in a name. lapin will not, and would fail the whole batch.
+fn sendable(name: &str) -> String {
+    name.replace('\0', UNREADABLE.encode_utf8(&mut [0; 4]))
+}
+
+fn has_zero(name: &ShortString, value: &AMQPValue) -> bool {
+    name.as_str().contains('\0')
+        || match value {
+            AMQPValue::FieldTable(table) => table.inner().iter().any(|(name, value)| has_zero(name, value)),
+            AMQPValue::FieldArray(items) => items.as_slice().iter().any(|item| has_zero(name, item)),
+            _ => false,
+        }
 }
 
 /// The checks on an event keep its type and id within AMQP's 255 bytes.

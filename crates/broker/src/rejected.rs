@@ -13,7 +13,7 @@ impl Publisher {
     /// Disposes of the messages with these rejection ids, or of all. Returns the id of each, which is
     /// empty for one that RabbitMQ put there itself.
     pub async fn dispose_of_rejected(&self, ids: Option<&[String]>, disposal: Disposal) -> Result<Vec<String>> {
-        let session = self.broker.session("rejected").await?;
+        let session = self.broker.session_with("rejected", true).await?;
         let (queue, mut done) = (self.broker.rejected_name(), Vec::new());
         // Only those there now: one that is rejected again goes to the back, and must not go round for ever.
         for _ in 0..topology::look_at(&session.channel, &queue).await?.message_count() {

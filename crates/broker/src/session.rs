@@ -1,6 +1,6 @@
 //! Where RabbitMQ is, and one connection to it.
 
-use crate::{Broker, Error, Result, within};
+use crate::{Broker, Error, Result, mending, within};
 use futures_util::FutureExt;
 use lapin::{
     Channel, Connection, ConnectionProperties,
@@ -42,7 +42,7 @@ impl Target {
         (self.nodes[self.preferred.load(Ordering::Relaxed)].clone(), self.authority.clone())
     }
 
-    async fn connect(&self, purpose: &str) -> Result<Connection> {
+    async fn connect(&self, purpose: &str, careful: bool) -> Result<Connection> {
         let (first, mut faults) = (self.preferred.load(Ordering::Relaxed), Vec::new());
         for index in (first..first + self.nodes.len()).map(|turn| turn % self.nodes.len()) {
             let node = self.nodes[index].clone();
@@ -50,15 +50,18 @@ impl Target {
             let properties =
                 ConnectionProperties::default().with_connection_name(format!("tallyhook {purpose}").into());
             let tls = OwnedTLSConfig { identity: None, cert_chain: self.authority.clone() };
-            let connecting =
-                Connection::connect_uri_with_config(node, properties, tls, lapin::runtime::default_runtime()?);
-            match within(CONNECT_TIMEOUT, connecting.boxed()).await {
+            let connecting = match careful {
+                true => mending::connect(node, tls.cert_chain, properties).boxed(),
+                false => Connection::connect_uri_with_config(node, properties, tls, lapin::runtime::default_runtime()?)
+                    .boxed(),
+            };
+            match within(CONNECT_TIMEOUT, connecting).await {
                 Ok(connection) => {
                     self.preferred.store(index, Ordering::Relaxed);
                     return Ok(connection);
                 }
                 Err(Error::Unavailable(why)) => faults.push(format!("{address}: {why}")),
-                Err(other) => return Err(other),
+                Err(_) => faults.push(format!("{address}: it does not speak AMQP 0-9-1")),
             }
         }
         Err(Error::Unavailable(faults.join("; ")))
@@ -114,15 +117,20 @@ impl Session {
 }
 
 impl Broker {
-    pub(crate) async fn bare_session(&self, purpose: &str) -> Result<Session> {
-        let connection = self.0.target.connect(purpose).await?;
+    pub(crate) async fn bare_session(&self, purpose: &str, careful: bool) -> Result<Session> {
+        let connection = self.0.target.connect(purpose, careful).await?;
         let channel = within(CONNECT_TIMEOUT, connection.create_channel()).await?;
         Ok(Session { connection, channel })
     }
 
     /// Connects, and declares the topology again in case any of it was deleted.
     pub(crate) async fn session(&self, purpose: &str) -> Result<Session> {
-        let session = self.bare_session(purpose).await?;
+        self.session_with(purpose, false).await
+    }
+
+    /// A `careful` one is slower, and can read any message.
+    pub(crate) async fn session_with(&self, purpose: &str, careful: bool) -> Result<Session> {
+        let session = self.bare_session(purpose, careful).await?;
         within(COMMAND_TIMEOUT, self.declare(&session.channel)).await?;
         Ok(session)
     }

@@ -7,7 +7,7 @@ use lapin::tcp::{AMQPUriTcpExt, OwnedTLSConfig};
 impl Broker {
     /// Logs in, and then reads the version from the greeting of the node that answered.
     pub async fn version(&self) -> Result<String> {
-        self.bare_session("check").await?.close().await;
+        self.bare_session("check", false).await?.close().await;
         let (node, authority) = self.0.target.preferred();
         let runtime = lapin::runtime::default_runtime()?;
         let greeting = async {

@@ -162,10 +162,17 @@ impl Candidate<'_> {
     }
 }
 
+/// Stands for each byte of a name that was not UTF-8.
+pub const UNREADABLE: char = '\u{1a}';
+
 /// Checks an event's type or id.
 pub fn check_name(name: &str, cause: Cause) -> Result<(), Rejection> {
     if name.is_empty() || name.len() > limits::NAME_BYTES {
         return Err(cause.because(format!("must have 1 to {} bytes", limits::NAME_BYTES)));
+    }
+    // AMQP forbids a zero byte in a name.
+    if name.contains(['\0', UNREADABLE]) {
+        return Err(cause.because("must be UTF-8 text, without U+0000 or U+001A"));
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use crate::{Meters, Producer, room::Room, router::Router};
 use std::time::{Duration, Instant};
-use tallyhook_broker::{Inbox, Message, RECONNECT_PAUSE};
+use tallyhook_broker::{Error::Garbled, Inbox, Message, RECONNECT_PAUSE};
 use tallyhook_core::{
     Event, Timestamp,
     event::{Cause, Rejected, Rejection},
@@ -76,11 +76,14 @@ impl Intake {
     }
 
     pub async fn run(mut self) {
+        let mut careful = false;
         while !self.stop.is_cancelled() {
-            let opening = self.producer.broker.events(self.queue, self.producer.config.prefetch);
+            let opening = self.producer.broker.events(self.queue, self.producer.config.prefetch, careful);
             let Some(opened) = self.stop.run_until_cancelled(opening).await else { break };
+            careful |= matches!(opened, Err(Garbled));
             if let Some(mut inbox) = self.consuming.watch(opened) {
                 if let Err(error) = self.consume(&mut inbox).await {
+                    careful |= error == Garbled;
                     self.consuming.down(error);
                 }
                 inbox.close().await;

@@ -30,6 +30,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn closed() -> Self {
+        Self::Unavailable("the connection was closed".into())
+    }
+
     fn refused_login() -> Self {
         Self::Unfit("Redis refused the user name or password in TALLYHOOK_REDIS_URL".into())
     }
@@ -41,6 +45,7 @@ impl From<redis::RedisError> for Error {
             _ if error.kind() == redis::ErrorKind::AuthenticationFailed => Self::refused_login(),
             Some(code) => Self::from_code(code, error.detail().unwrap_or_default()),
             None if error.is_timeout() => Self::Unavailable("no answer in time".into()),
+            None if error.is_connection_dropped() && !error.is_connection_refusal() => Self::closed(),
             None => Self::Unavailable(error.to_string()),
         }
     }

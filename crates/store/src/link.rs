@@ -8,6 +8,7 @@ use crate::{
 use futures_util::future::join_all;
 use redis::{
     Cmd, Value,
+    aio::MultiplexedConnection,
     cluster_routing::{MultipleNodeRoutingInfo, Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr},
 };
 use std::time::{Duration, Instant};
@@ -27,6 +28,13 @@ struct Slot {
     generation: u64,
     connection: Option<Connection>,
     failure: Option<(Instant, Error)>,
+}
+
+struct Batch {
+    pipeline: redis::Pipeline,
+    /// For each command: its script, and a key that decides its node.
+    routes: Vec<(Option<&'static Script>, String)>,
+    replicas: u16,
 }
 
 impl Link {
@@ -80,22 +88,35 @@ impl Link {
     }
 
     async fn send(&self, commands: Vec<(Option<&'static Script>, String, Cmd)>, replicas: u16) -> Vec<Result<Value>> {
-        if commands.is_empty() {
+        let mut batch = Batch { pipeline: redis::pipe(), routes: Vec::new(), replicas };
+        for (script, key, command) in commands {
+            batch.pipeline.add_command(command);
+            batch.routes.push((script, key));
+        }
+        if batch.routes.is_empty() {
             return Vec::new();
         }
+        let results = self.send_once(&batch).await;
+        // A connection that was idle through a restart is found closed only when it is used.
+        let closed = results.iter().all(|result| result.as_ref().is_err_and(|error| *error == Error::closed()));
+        if closed { self.send_once(&batch).await } else { results }
+    }
+
+    async fn send_once(&self, batch: &Batch) -> Vec<Result<Value>> {
+        let all = |error| vec![Err(error); batch.routes.len()];
         let (generation, connection) = match self.connection().await {
             Ok(found) => found,
-            Err(error) => return vec![Err(error); commands.len()],
+            Err(error) => return all(error),
         };
-        let results = if let Connection::Cluster(_) = connection {
-            let each = commands.into_iter().map(async |(script, key, command)| {
-                let value = connection.evaluate(script, &key, &command).await?;
-                connection.wait(&key, replicas).await.map(|()| value)
-            });
-            join_all(each).await
-        } else {
-            let count = commands.len();
-            connection.pipeline(commands, replicas).await.unwrap_or_else(|error| vec![Err(error); count])
+        let results = match connection.clone() {
+            Connection::Single(single) => connection.pipeline(single, batch).await.unwrap_or_else(all),
+            Connection::Cluster(_) => {
+                let each = batch.routes.iter().zip(batch.pipeline.cmd_iter());
+                let runs: Vec<_> = each
+                    .map(|((script, key), command)| connection.confirmed(*script, key, command, batch.replicas))
+                    .collect();
+                join_all(runs).await
+            }
         };
         self.review(generation, &results).await;
         results
@@ -148,25 +169,20 @@ impl Connection {
         Ok(())
     }
 
-    async fn pipeline(
-        &self,
-        commands: Vec<(Option<&'static Script>, String, Cmd)>,
-        replicas: u16,
-    ) -> Result<Vec<Result<Value>>> {
-        let Self::Single(mut single) = self.clone() else { return Ok(Vec::new()) };
-        let (mut pipeline, mut scripts) = (redis::pipe(), Vec::new());
-        for (script, _, command) in commands {
-            pipeline.add_command(command);
-            scripts.push(script);
-        }
-        let values = single.send_packed_commands(&pipeline, 0, scripts.len()).await?;
+    async fn confirmed(&self, script: Option<&Script>, key: &str, command: &Cmd, replicas: u16) -> Result<Value> {
+        let value = self.evaluate(script, key, command).await?;
+        self.wait(key, replicas).await.map(|()| value)
+    }
+
+    async fn pipeline(&self, mut single: MultiplexedConnection, batch: &Batch) -> Result<Vec<Result<Value>>> {
+        let values = single.send_packed_commands(&batch.pipeline, 0, batch.routes.len()).await?;
         let mut results: Vec<_> = values.into_iter().map(|value| checked(Ok(value))).collect();
-        for ((result, script), command) in results.iter_mut().zip(scripts).zip(pipeline.cmd_iter()) {
+        for ((result, (script, key)), command) in results.iter_mut().zip(&batch.routes).zip(batch.pipeline.cmd_iter()) {
             if lacks_script(result) {
-                *result = self.evaluate(script, "", command).await;
+                *result = self.evaluate(*script, key, command).await;
             }
         }
-        self.wait("", replicas).await?;
+        self.wait("", batch.replicas).await?;
         Ok(results)
     }
 }

@@ -2,18 +2,23 @@
 #![allow(clippy::unwrap_used)]
 
 mod api;
+mod bad_input;
 mod batching;
 mod commands;
 mod dev;
 mod dialects;
 mod endpoints;
+mod faults;
 mod flow;
 mod history;
 mod isolation;
 mod management;
+mod memory;
 mod pipeline;
 mod receiving;
 mod startup;
+mod state_machine;
+mod tenancy;
 
 mod prelude {
     pub use rustix::process::Signal;

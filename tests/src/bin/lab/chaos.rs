@@ -1,0 +1,66 @@
+//! The long fault run, and its report.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+use tallyhook_tests::{
+    PATIENCE,
+    chaos::{Arena, Fault, Server, schedule},
+    ledger::REQUEST_TIMEOUT,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Go on until there have been this many faults
+    #[arg(long, default_value_t = 200)]
+    faults: usize,
+    /// And this many deliveries
+    #[arg(long, default_value_t = 1_000_000)]
+    deliveries: u64,
+    /// Events a second; each makes about two deliveries
+    #[arg(long, default_value_t = 800)]
+    rate: u64,
+    /// Seconds for which Redis is away, once
+    #[arg(long, default_value_t = 120)]
+    outage: u64,
+}
+
+pub async fn run(args: Args) -> bool {
+    let (began, mut arena) = (Instant::now(), Arena::open(args.rate).await);
+    let mut faults = schedule(args.seed, Duration::from_secs(12));
+    let (mut recoveries, mut count, mut outage_lines) = (BTreeMap::<Fault, Vec<Duration>>::new(), 0, 0);
+    while count < args.faults || arena.ledger.arrived() < args.deliveries {
+        count += 1;
+        let is_outage = count == args.faults.div_ceil(2);
+        let outage = (Fault::KillServer(Server::Redis), Duration::from_secs(args.outage));
+        let ((fault, lasting), lines) = (if is_outage { outage } else { faults.next().unwrap() }, arena.log_lines());
+        let recovery = arena.suffer(fault, lasting).await;
+        if is_outage {
+            outage_lines = arena.log_lines() - lines;
+        }
+        eprintln!(
+            "{count:>4} {fault:?}, {lasting:.1?}: flowing after {recovery:.1?}; {} delivered",
+            arena.ledger.arrived()
+        );
+        recoveries.entry(fault).or_default().push(recovery);
+    }
+    let audit = arena.ledger.close(PATIENCE).await;
+
+    println!("| Fault | Times | Median recovery | Slowest |\n|---|---|---|---|");
+    for (fault, times) in &mut recoveries {
+        times.sort();
+        let [median, slowest] = [times[times.len() / 2], times[times.len() - 1]].map(|time| time.as_secs_f64());
+        println!("| {fault:?} | {} | {median:.1} s | {slowest:.1} s |", times.len());
+    }
+    let (slowest, allowed) = (recoveries.values().flatten().max().unwrap(), REQUEST_TIMEOUT + Duration::from_secs(10));
+    println!("\nSeed {}: {count} faults in {:.0?}.", args.seed, began.elapsed());
+    println!("{} events confirmed, {} deliveries, {} repeats.", audit.events, audit.deliveries, audit.repeats);
+    println!("Slowest recovery {slowest:.1?}, of {allowed:?} allowed. Slowest 503 {:.1?}.", arena.slowest_refusal);
+    println!("Five processes logged {outage_lines} lines through {} s without Redis.", args.outage);
+    println!("{} violations.", audit.violations.len());
+    audit.violations.iter().take(50).for_each(|violation| println!("  {violation}"));
+    audit.violations.is_empty() && *slowest <= allowed
+}

@@ -1,0 +1,153 @@
+//! The benchmark's load: persistent, confirmed events with ids, timed from publishing to arrival.
+
+use crate::target::{STAMP, Target, clock};
+use futures_util::{StreamExt, stream};
+use rand::{RngExt, SeedableRng, distr::Alphanumeric, rngs::StdRng};
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+use tallyhook_core::ids;
+use tallyhook_tests::{Rig, amqp::Outgoing, until};
+
+/// The publisher keeps at most this many events ahead of the receiver, so that a long run is a steady one.
+const MOST_AHEAD: u64 = 20_000;
+const CONFIRM_TOGETHER: u64 = 250;
+
+#[derive(Clone)]
+pub struct Load {
+    pub events: u64,
+    /// Stop sooner, after this long.
+    pub limit: Duration,
+    pub tenants: u64,
+    /// Events are of the types `t0`, `t1` and so on.
+    pub types: u64,
+    /// How many requests each event makes.
+    pub copies: u64,
+    pub bytes: usize,
+    /// Events a second; as many as possible without it.
+    pub pace: Option<u64>,
+    pub over_http: bool,
+}
+
+impl Load {
+    pub fn of(events: u64) -> Self {
+        Self {
+            events,
+            limit: Duration::MAX,
+            tenants: 100,
+            types: 1,
+            copies: 1,
+            bytes: 1024,
+            pace: None,
+            over_http: false,
+        }
+    }
+}
+
+pub struct Outcome {
+    pub deliveries: u64,
+    pub rate: f64,
+    /// Between the arrival of the first fifth and that of the last.
+    pub steady_rate: f64,
+    /// In milliseconds.
+    pub p99: f64,
+}
+
+/// The rest of a JSON object of `bytes` in all: order lines, with the mix of repeated keys and random
+/// values that real payloads have.
+fn filling(rng: &mut StdRng, bytes: usize) -> String {
+    let mut text = String::from(r#"","lines":["#);
+    let room = bytes - r#"{"updatedid":""#.len() - STAMP.len() - 12;
+    let word =
+        |rng: &mut StdRng, length| rng.sample_iter(Alphanumeric).take(length).map(char::from).collect::<String>();
+    while text.len() + 150 < room {
+        let (id, sku, count, price) =
+            (word(rng, 24), word(rng, 10), rng.random_range(1..20), rng.random_range(100..99_999));
+        text +=
+            &format!(r#"{{"id":"li_{id}","sku":"{sku}","quantity":{count},"unit_price":{price},"currency":"EUR"}},"#);
+    }
+    text = format!(r#"{}],"note":""#, text.trim_end_matches(','));
+    format!("{text}{}\"}}", word(rng, room - text.len() - 2))
+}
+
+pub struct Events {
+    load: Load,
+    fillings: Vec<String>,
+    run: String,
+    checksum: AtomicU64,
+}
+
+impl Events {
+    pub fn new(load: &Load) -> Self {
+        let mut rng = StdRng::seed_from_u64(1);
+        let fillings = (0..997).map(|_| filling(&mut rng, load.bytes)).collect();
+        Self { load: load.clone(), fillings, run: ids::random_text(12), checksum: AtomicU64::new(0) }
+    }
+
+    /// Its tenant, type, id and payload.
+    fn nth(&self, n: u64) -> (String, String, String, String) {
+        let (now, Load { tenants, types, .. }) = (clock(), &self.load);
+        self.checksum.fetch_add(now * self.load.copies, Ordering::Relaxed);
+        let payload = format!(r#"{{"updatedid":"{STAMP}{now:012}{}"#, self.fillings[n as usize % self.fillings.len()]);
+        (
+            format!("tenant-{}", n % tenants),
+            format!("t{}", n / tenants % types),
+            format!("evt_{}{n:010}", self.run),
+            payload,
+        )
+    }
+
+    pub fn outgoing(&self, range: Range<u64>) -> Vec<Outgoing> {
+        range
+            .map(|n| self.nth(n))
+            .map(|(tenant, kind, id, payload)| Outgoing::new(&kind, payload).tenant(&tenant).id(&id))
+            .collect()
+    }
+}
+
+/// Publishes the load, and waits for all of it. A run whose counts do not balance is void.
+pub async fn run(rig: &Rig, target: &Target, load: &Load) -> Outcome {
+    std::mem::take(&mut *target.arrivals.lock().unwrap());
+    let (events, amqp, http) =
+        (&Events::new(load), &rig.amqp().await, &reqwest::Client::builder().no_proxy().build().unwrap());
+    let (step, at_once) = if load.pace.is_some() || load.over_http { (1, 128) } else { (CONFIRM_TOGETHER, 4) };
+    let (began, start, published) = (clock(), tokio::time::Instant::now(), &AtomicU64::new(0));
+    let firsts = stream::iter((0..load.events).step_by(step as usize).take_while(|_| start.elapsed() < load.limit));
+    let paced = firsts.then(async |first| {
+        if let Some(pace) = load.pace {
+            tokio::time::sleep_until(start + Duration::from_secs(first) / pace as u32).await;
+        }
+        while first > target.count() / load.copies + MOST_AHEAD {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        first..load.events.min(first + step)
+    });
+    let publish = async |range: Range<u64>| {
+        published.fetch_add(range.end - range.start, Ordering::Relaxed);
+        if !load.over_http {
+            return amqp.publish(events.outgoing(range)).await;
+        }
+        let (tenant, kind, id, payload) = events.nth(range.start);
+        let request = http
+            .post(format!("{}/v1/tenants/{tenant}/events", rig.api.base))
+            .bearer_auth(tallyhook_tests::rig::ADMIN_TOKEN);
+        let answer = request.body(format!(r#"{{"type":"{kind}","id":"{id}","data":{payload}}}"#)).send().await.unwrap();
+        assert_eq!((answer.status().as_u16(), answer.bytes().await.is_ok()), (202, true));
+    };
+    paced.for_each_concurrent(at_once, publish).await;
+    let owed = published.load(Ordering::Relaxed) * load.copies;
+    until("the load to arrive", async || target.count() >= owed).await;
+    tokio::time::sleep(Duration::from_millis(200)).await;
+
+    let mut arrivals = target.arrivals.lock().unwrap();
+    let balances = (arrivals.times.len() as u64, arrivals.checksum) == (owed, events.checksum.load(Ordering::Relaxed));
+    assert!(balances, "the run is void: {} arrived of {owed}", arrivals.times.len());
+    let (count, times) = (owed as usize, &mut arrivals.times);
+    let rate = |deliveries: usize, from: u64, to: u64| deliveries as f64 * 1e6 / (to - from) as f64;
+    let (whole, steady_rate) =
+        (rate(count, began, times[count - 1].0), rate(count * 3 / 5, times[count / 5].0, times[count * 4 / 5].0));
+    let p99 = f64::from(times.select_nth_unstable_by_key(count * 99 / 100, |(_, latency)| *latency).1.1) / 1000.0;
+    Outcome { deliveries: owed, rate: whole, steady_rate, p99 }
+}

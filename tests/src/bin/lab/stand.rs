@@ -1,0 +1,139 @@
+//! One sender set up for measuring, and what Linux tells of its processes.
+
+use crate::{
+    load::{self, Load, Outcome},
+    target::Target,
+};
+use futures_util::{StreamExt, stream};
+use serde_json::{Value, json};
+use std::{process::Command, time::Duration};
+use tallyhook::dev::process::Process;
+use tallyhook_tests::{
+    Api, Rig,
+    servers::{OwnRedis, RABBIT},
+    until,
+};
+
+/// Seconds of processor time that a process has used.
+pub fn cpu(pid: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).expect("the benchmark needs Linux");
+    stat.rsplit(')')
+        .next()
+        .unwrap()
+        .split_whitespace()
+        .skip(11)
+        .take(2)
+        .map(|ticks| ticks.parse::<f64>().unwrap() / 100.0)
+        .sum()
+}
+
+/// A line of `/proc/<pid>/status`, in MB.
+pub fn megabytes(pid: u32, name: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    status.split(name).nth(1).unwrap().split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// Each has a new Redis and new queues.
+pub struct Stand {
+    pub rig: Rig,
+    pub target: Target,
+    pub redis: OwnRedis,
+    relay: Option<Process>,
+}
+
+impl Stand {
+    fn new(target: Target) -> Self {
+        let redis = OwnRedis::start("slowlog-log-slower-than 1000\nslowlog-max-len 1000000");
+        Self { rig: Rig::on(&RABBIT.setup.url(), &redis.url()), target, redis, relay: None }
+    }
+
+    pub async fn relay(copies: u64) -> Self {
+        let mut stand = Self::new(Target::start(Duration::ZERO, None));
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command.args(["relay", &stand.rig.amqp_url, &stand.rig.namespace, &stand.target.url, &copies.to_string()]);
+        let relay = stand.rig.spawn(command);
+        until("the relay", async || stand.rig.logs().contains("ready")).await;
+        stand.relay = Some(relay);
+        stand
+    }
+
+    /// With the subscriptions that `load` needs, each with `settings`.
+    pub async fn tallyhook(load: &Load, settings: Value, target: Target, environment: &[(&str, &str)]) -> Self {
+        let mut stand = Self::new(target);
+        environment.iter().for_each(|(name, value)| stand.rig.set(name, value));
+        stand.rig.start("serve").await;
+        let count = load.tenants * load.types * load.copies;
+        stand
+            .subscribe(count, |n| {
+                let mut settings = settings.clone();
+                (settings["url"], settings["topics"]) =
+                    (json!(stand.target.url), json!([format!("t{}", n / load.tenants % load.types)]));
+                (format!("tenant-{}", n % load.tenants), settings)
+            })
+            .await;
+        if settings["dialect"] == "sns" || settings["dialect"] == "tabs" {
+            let links = || stand.target.arrivals.lock().unwrap().confirmations.clone();
+            until("confirmations", async || links().len() as u64 == count).await;
+            for link in links() {
+                Api::new(&link, "").get("").await.expect(200);
+            }
+        }
+        stand
+    }
+
+    pub async fn usual(load: &Load) -> Self {
+        Self::tallyhook(load, json!({}), Target::start(Duration::ZERO, None), &[]).await
+    }
+
+    pub async fn subscribe(&self, count: u64, each: impl Fn(u64) -> (String, Value)) {
+        let mut api = self.rig.api.clone();
+        api.http = reqwest::Client::builder().no_proxy().build().unwrap();
+        let create = async |(tenant, settings): (String, Value)| drop(api.subscribe(&tenant, settings).await);
+        stream::iter((0..count).map(each)).for_each_concurrent(64, create).await;
+    }
+
+    pub fn sender(&self) -> u32 {
+        self.relay.as_ref().unwrap_or_else(|| &self.rig.nodes[0].process).id()
+    }
+
+    /// The outcome, and the microseconds for each delivery that the sender, Redis, RabbitMQ and this program used.
+    pub async fn measure(&self, load: &Load) -> (Outcome, [f64; 4]) {
+        let pids = [self.sender(), self.redis.process.id(), RABBIT.process.id(), std::process::id()];
+        let before = pids.map(cpu);
+        let outcome = load::run(&self.rig, &self.target, load).await;
+        let spent = std::array::from_fn(|index| (cpu(pids[index]) - before[index]) * 1e6 / outcome.deliveries as f64);
+        (outcome, spent)
+    }
+
+    pub fn redis_bytes(&self) -> f64 {
+        let info: String = self.rig.redis(&["INFO", "memory"]);
+        let number = |name: &str| info.split(name).nth(1).unwrap().lines().next().unwrap().parse::<f64>().unwrap();
+        number("used_memory:") - number("mem_not_counted_for_evict:")
+    }
+
+    /// In milliseconds, by the clock on the wall: on a busy machine that includes waiting for a core.
+    pub fn script_times(&self) -> Vec<f64> {
+        let entries: Vec<Vec<redis::Value>> = self.rig.redis(&["SLOWLOG", "GET", "-1"]);
+        entries
+            .into_iter()
+            .map(|mut entry| redis::from_redis_value::<f64>(entry.swap_remove(2)).unwrap() / 1000.0)
+            .collect()
+    }
+
+    /// Ends the sender, and deletes what it left on the servers.
+    pub async fn clear(mut self) {
+        (self.relay, self.rig.nodes) = (None, Vec::new());
+        let amqp = self.rig.amqp().await;
+        for queue in ["events", "jobs", "rejected"] {
+            amqp.channel.queue_delete(format!("{}.{queue}", amqp.namespace).into(), Default::default()).await.unwrap();
+        }
+        self.redis.kill();
+        std::fs::remove_dir_all(&self.redis.setup.folder).unwrap();
+    }
+
+    pub async fn once(self, load: &Load) -> (Outcome, [f64; 4]) {
+        let measured = self.measure(load).await;
+        self.clear().await;
+        measured
+    }
+}

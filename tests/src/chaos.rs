@@ -1,0 +1,176 @@
+//! Faults, injected on a seeded schedule into an installation under load.
+
+use crate::{
+    Rig,
+    ledger::{Inlet, Ledger},
+    proxy::Proxy,
+    servers::{OwnRabbit, OwnRedis, control},
+    until,
+};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
+use rustix::process::Signal;
+use serde_json::json;
+use std::time::{Duration, Instant};
+use tokio::{task::block_in_place, time::sleep};
+
+const ROLES: [&str; 4] = ["api", "producer", "scheduler", "deliverer"];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Server {
+    Redis,
+    RabbitMq,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    Kill(&'static str),
+    Freeze(&'static str),
+    KillServer(Server),
+    Cut(Server),
+    Stall(Server),
+    MemoryAlarm,
+    DeleteJobsQueue,
+    FlushScripts,
+    RedisFull,
+    RollingRestart,
+}
+
+/// Faults with how long each lasts. Every kind comes once before any comes again.
+pub fn schedule(seed: u64, longest: Duration) -> impl Iterator<Item = (Fault, Duration)> {
+    let mut kinds =
+        vec![Fault::MemoryAlarm, Fault::DeleteJobsQueue, Fault::FlushScripts, Fault::RedisFull, Fault::RollingRestart];
+    kinds.extend(ROLES.into_iter().flat_map(|role| [Fault::Kill(role), Fault::Freeze(role)]));
+    kinds.extend(
+        [Server::Redis, Server::RabbitMq]
+            .into_iter()
+            .flat_map(|s| [Fault::KillServer(s), Fault::Cut(s), Fault::Stall(s)]),
+    );
+    let mut rng = StdRng::seed_from_u64(seed);
+    let round = move || {
+        kinds.shuffle(&mut rng);
+        // Mostly short, now and then long enough to outlast a lease or a heartbeat.
+        kinds.iter().map(|kind| (*kind, longest.mul_f64(rng.random::<f64>().powi(4)))).collect::<Vec<_>>()
+    };
+    std::iter::repeat_with(round).flatten()
+}
+
+/// An installation with servers of its own, reached through proxies. It needs a multi-threaded runtime.
+pub struct Arena {
+    pub rig: Rig,
+    pub ledger: Ledger,
+    /// The longest that the API took to answer 503.
+    pub slowest_refusal: Duration,
+    redis: OwnRedis,
+    rabbit: OwnRabbit,
+    proxies: [Proxy; 2],
+}
+
+impl Arena {
+    pub async fn open(rate: u64) -> Self {
+        let (redis, rabbit) = block_in_place(|| (OwnRedis::start(""), OwnRabbit::start("")));
+        let proxies = [Proxy::to(redis.setup.port).await, Proxy::to(rabbit.setup.port).await];
+        let rig = Rig::on(&rabbit.setup.url(), &redis.url())
+            .with("redis_url", &format!("redis://127.0.0.1:{}", proxies[0].port))
+            .with("amqp_url", &format!("amqp://127.0.0.1:{}", proxies[1].port));
+        let rig = rig.split().await;
+        Self {
+            ledger: Ledger::open(&rig, Inlet::of(&rig), rate).await,
+            rig,
+            slowest_refusal: Duration::ZERO,
+            redis,
+            rabbit,
+            proxies,
+        }
+    }
+
+    /// Injects a fault and ends it. Returns how long it then was until every subscription got new events.
+    pub async fn suffer(&mut self, fault: Fault, lasting: Duration) -> Duration {
+        match fault {
+            Fault::Kill(role) => {
+                self.rig.stop(role, Signal::KILL).await;
+                sleep(lasting / 4).await;
+                self.rig.launch(role);
+            }
+            Fault::Freeze(role) => {
+                self.rig.node(role).process.signal(Signal::STOP);
+                sleep(lasting).await;
+                self.rig.node(role).process.signal(Signal::CONT);
+            }
+            Fault::KillServer(server) => {
+                if server == Server::Redis {
+                    self.redis.kill()
+                } else {
+                    self.rabbit.kill()
+                }
+                tokio::join!(self.admits_outage(server), sleep(lasting));
+                block_in_place(|| if server == Server::Redis { self.redis.revive() } else { self.rabbit.revive() });
+            }
+            Fault::Cut(server) => self.proxies[server as usize].cut(),
+            Fault::Stall(server) => {
+                self.proxies[server as usize].stall(true);
+                if lasting > Duration::from_secs(4) {
+                    tokio::join!(self.admits_outage(server), sleep(lasting));
+                } else {
+                    sleep(lasting).await;
+                }
+                self.proxies[server as usize].stall(false);
+            }
+            Fault::MemoryAlarm => {
+                block_in_place(|| control(&self.rabbit.setup, &["set_vm_memory_high_watermark", "0"]));
+                tokio::join!(self.admits_outage(Server::RabbitMq), sleep(lasting / 4));
+                block_in_place(|| control(&self.rabbit.setup, &["set_vm_memory_high_watermark", "0.4"]));
+            }
+            Fault::DeleteJobsQueue => {
+                let (amqp, queue) = (self.rig.amqp().await, format!("{}.jobs", self.rig.namespace));
+                amqp.channel.queue_delete(queue.into(), Default::default()).await.unwrap();
+            }
+            Fault::FlushScripts => self.rig.redis(&["SCRIPT", "FLUSH"]),
+            Fault::RedisFull => {
+                self.rig.redis::<()>(&["CONFIG", "SET", "maxmemory", "1mb"]);
+                until("intake to stop", async || self.rig.metric("intake_stopped").await > 0.0).await;
+                sleep(lasting).await;
+                self.rig.redis::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
+            }
+            Fault::RollingRestart => self.roll().await,
+        }
+        let recovery = self.ledger.flows().await;
+        // Also proves that no process has died.
+        self.rig.ready().await;
+        recovery
+    }
+
+    /// Waits until the API answers 503 for what needs this server, and its readiness fails.
+    async fn admits_outage(&mut self, server: Server) {
+        let (api, mut slowest) = (self.rig.api.clone(), self.slowest_refusal);
+        let refused = async || {
+            let began = Instant::now();
+            let answer = match server {
+                Server::Redis => api.get("/v1/tenants/t0/subscriptions").await,
+                Server::RabbitMq => {
+                    api.call("POST", "/v1/tenants/nobody/events", json!({ "type": "probe", "data": 0 })).await
+                }
+            };
+            slowest = slowest.max(began.elapsed());
+            answer.status == 503
+        };
+        until("the API to answer 503", refused).await;
+        self.slowest_refusal = slowest;
+        until("readiness to fail", async || self.rig.node("api").probe("/readyz").await.0 == 503).await;
+    }
+
+    async fn roll(&mut self) {
+        self.ledger.catches_up().await;
+        let repeats = self.ledger.repeats();
+        for role in ["deliverer", "producer", "scheduler", "deliverer", "api"] {
+            assert!(self.rig.stop(role, Signal::TERM).await, "{role} did not exit with 0");
+            self.rig.start(role).await;
+        }
+        self.ledger.catches_up().await;
+        assert_eq!(self.ledger.repeats(), repeats, "a rolling restart repeated requests");
+    }
+
+    /// How many lines all processes have logged.
+    pub fn log_lines(&self) -> usize {
+        self.rig.logs().lines().count()
+    }
+}
