@@ -8,7 +8,7 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop chaos bench lint build release servers
+.PHONY: help run test interop chaos bench dist lint build release servers
 
 help:
 	@grep -E '^[a-z]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 10
@@ -20,7 +20,7 @@ test: build ## Run every test, against private servers
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
 interop: build $(TOOLS)/installed ## Check the running product with tools that we did not write
-	@$(INSTALL) php openssl curl
+	@$(INSTALL) php openssl curl prometheus chromium systemd
 	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
 
 chaos: release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
@@ -28,6 +28,14 @@ chaos: release ## Inject faults under load, and count what arrives (ARGS='--seed
 
 bench: release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
 	target/release/lab bench $(ARGS)
+
+dist: ## Pack the binary, with the docs and deploy/, into dist/
+	@$(INSTALL) compiler
+	$(CARGO) build --workspace --bin tallyhook --release --locked
+	name=tallyhook-$$(target/release/tallyhook --version | cut -d' ' -f2)-$$(rustc -vV | sed -n 's/host: //p') && \
+	rm -rf dist && mkdir -p dist/$$name && cp -R target/release/tallyhook README.md docs deploy dist/$$name && \
+	rm -f dist/$$name/deploy/.env && strip dist/$$name/tallyhook && tar -C dist -czf dist/$$name.tar.gz $$name && \
+	rm -r dist/$$name && ls dist/*
 
 lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	@$(INSTALL) compiler luacheck shellcheck
@@ -37,7 +45,8 @@ lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	luacheck --quiet --no-color crates/store/lua
 	$(PYTHON)/ruff check $(RUFF) .
 	$(PYTHON)/ruff format --check $(RUFF) tests
-	$(TOOLS)/node_modules/.bin/eslint --config $(TOOLS)/eslint.config.mjs tests
+	$(TOOLS)/node_modules/.bin/eslint --config $(TOOLS)/eslint.config.mjs crates/api/assets tests
+	$(TOOLS)/node_modules/.bin/tsc --noEmit --strict --allowJs --checkJs --target es2022 crates/api/assets/console.js
 	shellcheck .ci/run tests/tools/*.sh
 
 # The whole workspace, so that `run` and `test` share one build.

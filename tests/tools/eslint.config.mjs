@@ -5,5 +5,9 @@ const readonly = (names) => Object.fromEntries(names.split(" ").map((name) => [n
 
 export default [
   js.configs.recommended,
-  { files: ["tests/**"], languageOptions: { globals: readonly("console process") } },
+  {
+    languageOptions: {
+      globals: readonly("AbortSignal confirm document DOMParser fetch getSelection HTMLElement location navigator setTimeout"),
+    },
+  },
 ];

@@ -24,6 +24,7 @@ for tool in "$@"; do
         shellcheck) need shellcheck shellcheck shellcheck ;;
         openssl) need openssl openssl openssl ;;
         curl) need curl curl curl ;;
+        systemd) need systemd-analyze systemd systemd ;;
         php) need php php-cli php ;;
         node) need npm "nodejs npm" node ;;
         prometheus) need prometheus prometheus prometheus && need promtool prometheus prometheus ;;

@@ -3,6 +3,7 @@
 
 mod auth;
 mod compat;
+mod console;
 mod fault;
 mod input;
 mod native;
@@ -26,6 +27,8 @@ pub struct Config {
     pub admin_token: Secret,
     /// Without a final slash.
     pub public_url: String,
+    /// Let the admin token in a link's query sign in to the console.
+    pub sign_in_by_link: bool,
     pub max_payload: usize,
     pub backlog: Backlog,
     pub subscriptions_per_tenant: usize,
@@ -56,7 +59,7 @@ pub fn not_yet() -> Router {
 pub fn router(config: Config, store: Store, publisher: Publisher, bell: Bell, egress: Egress) -> Router {
     let throttle = Throttle::new(config.rate_limit);
     let app = Arc::new(App { config, store, publisher, bell, egress, throttle, identity: Default::default() });
-    with_fallbacks(native::routes()).merge(compat::routes()).with_state(app)
+    with_fallbacks(native::routes()).merge(compat::routes()).merge(console::routes(&app)).with_state(app)
 }
 
 fn with_fallbacks(routes: Router<Shared>) -> Router<Shared> {

@@ -15,6 +15,8 @@ use tallyhook_core::{
 
 pub(crate) const REASON: &str = "x-tallyhook-reason";
 pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
+/// RabbitMQ can be set to add it, under this name.
+const PUBLISHED: &str = "timestamp_in_ms";
 const PERSISTENT: u8 = 2;
 
 /// A message from a queue, not yet acknowledged.
@@ -70,7 +72,10 @@ impl Message {
             charset: declared.or(encoding.filter(|label| text::is_charset(label))),
             traceparent: traceparent.as_deref(),
         };
-        candidate.check(max_payload)
+        // The property has whole seconds, so its end is taken.
+        let in_seconds = properties.timestamp().map(|seconds| seconds.saturating_mul(1000).saturating_add(999));
+        let published = self.header(PUBLISHED).flatten().and_then(|text| text.parse().ok()).or(in_seconds);
+        Ok(Event { published_at: published.map(Timestamp), ..candidate.check(max_payload)? })
     }
 
     /// The same message for another exchange, with `marks` in place of any earlier rejection's. Its expiry
@@ -116,6 +121,7 @@ fn has_zero(name: &ShortString, value: &AMQPValue) -> bool {
 pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
     let mut headers = FieldTable::default();
     headers.insert("tenant".into(), AMQPValue::LongString(event.tenant.as_str().into()));
+    headers.insert(PUBLISHED.into(), AMQPValue::LongLongInt(Timestamp::now().0 as i64));
     if let Some(traceparent) = event.traceparent {
         headers.insert("traceparent".into(), AMQPValue::LongString(traceparent.into()));
     }

@@ -51,6 +51,8 @@ pub struct Numbered {
     pub id: Arc<str>,
     pub kind: Arc<str>,
     pub accepted_at: Timestamp,
+    /// As far as is known; never after `accepted_at`.
+    pub published_at: Timestamp,
     pub payload: Arc<str>,
     pub traceparent: Option<Arc<str>>,
 }

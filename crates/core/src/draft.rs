@@ -101,7 +101,10 @@ impl Draft {
             secret: self.secret.unwrap_or_else(|| current.secret.clone()),
             description: pick!(description),
             topics: pick!(topics),
-            options: pick!(options),
+            options: match self.options {
+                Some(chosen) => defaults.options.clone().into_iter().chain(chosen.unwrap_or_default()).collect(),
+                None => current.options.clone(),
+            },
             headers: pick!(headers),
             retry: pick!(retry),
             on_exhausted: pick!(on_exhausted),

@@ -12,6 +12,8 @@ pub struct Event {
     pub payload: String,
     /// A W3C trace context to pass on.
     pub traceparent: Option<String>,
+    /// When its message says that it was published. Only a metric uses this.
+    pub published_at: Option<Timestamp>,
 }
 
 /// The classes of refusal, few enough to label a metric.
@@ -136,6 +138,7 @@ impl Candidate<'_> {
             kind: self.kind.to_owned(),
             payload: self.payload(max_payload)?,
             traceparent: self.traceparent.filter(|header| is_traceparent(header)).map(str::to_owned),
+            published_at: None,
         })
     }
 

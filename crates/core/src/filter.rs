@@ -14,7 +14,7 @@ use std::{
 };
 
 const FUNCTIONS: [&str; 8] = ["size", "contains", "startsWith", "endsWith", "int", "uint", "double", "string"];
-const MOST_ADDITIONS: usize = 8;
+const MOST_COPIES: usize = 8;
 const MOST_DEPTH: u16 = 32;
 const PARSER_STACK: usize = 64 << 20;
 
@@ -74,7 +74,7 @@ fn parse(source: &str) -> Result<IdedExpr, String> {
     })
 }
 
-fn inspect(node: &IdedExpr, depth: u16, additions: &mut usize) -> Result<(), String> {
+fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize) -> Result<(), String> {
     if depth > MOST_DEPTH {
         return Err(format!("may nest up to {MOST_DEPTH} deep"));
     }
@@ -96,16 +96,19 @@ fn inspect(node: &IdedExpr, depth: u16, additions: &mut usize) -> Result<(), Str
             if name.starts_with(char::is_alphabetic) && !FUNCTIONS.contains(&name) {
                 return Err(format!("cannot call `{name}`; it can call has, {}", FUNCTIONS.join(", ")));
             }
-            *additions += usize::from(name == "_+_");
-            if *additions > MOST_ADDITIONS {
-                return Err(format!("may use `+` up to {MOST_ADDITIONS} times"));
-            }
+            *copies += usize::from(name == "_+_");
             call.target.as_deref().into_iter().chain(&call.args).collect()
         }
         Expr::Comprehension(_) => return Err("cannot loop (all, exists, map, filter); use `in` for a list".into()),
         Expr::Struct(_) | Expr::Unspecified => return Err("cannot build messages".into()),
     };
-    children.into_iter().try_for_each(|child| inspect(child, depth + 1, additions))
+    if matches!(node.expr, Expr::List(_) | Expr::Map(_)) {
+        *copies += children.iter().filter(|child| !matches!(child.expr, Expr::Literal(_))).count();
+    }
+    if *copies > MOST_COPIES {
+        return Err(format!("may use `+`, or put a computed value in a list or map, up to {MOST_COPIES} times"));
+    }
+    children.into_iter().try_for_each(|child| inspect(child, depth + 1, copies))
 }
 
 fn convert(value: serde_json::Value) -> Value {
@@ -157,6 +160,7 @@ mod tests {
             ("total > 1", "not `total`"),
             ("data.items.all(i, i > 0)", "cannot loop"),
             ("data.a.matches('x')", "cannot call `matches`"),
+            ("size([data, data, data, data, {1: data}, data, data, data]) > 0", "in a list or map"),
             ("1 + 1", "must be a condition"),
             (&format!("{}data.a == ''", "data.a + ".repeat(9)), "`+`"),
             (&format!("{}true{}", "(".repeat(900), ")".repeat(900)), "not a CEL expression"),

@@ -74,7 +74,7 @@ pub fn unquote(json: &str) -> String {
 
 /// Whether valid JSON nests deeper than `limit`.
 pub fn deeper_than(json: &str, limit: usize) -> bool {
-    if json.bytes().filter(|byte| matches!(byte, b'[' | b'{')).count() <= limit {
+    if json.matches('[').count() + json.matches('{').count() <= limit {
         return false;
     }
     let (mut depth, mut quoted, mut escaped) = (0usize, false, false);

@@ -28,7 +28,6 @@ struct Target {
     retry: Schedule,
     sender: Sender,
     endpoint: Endpoint,
-    writing: tokio::sync::Mutex<()>,
 }
 
 pub(crate) struct Courier {
@@ -39,6 +38,7 @@ pub(crate) struct Courier {
     targets: Cache<Place, Arc<Target>>,
     /// Slow writers get a thread, but no more of them than there are cores.
     slow_lane: Semaphore,
+    lane_places: Cache<TenantId, Arc<tokio::sync::Mutex<()>>>,
     meters: Meters,
 }
 
@@ -51,6 +51,7 @@ impl Courier {
             public_url,
             identity: OnceCell::new(),
             slow_lane,
+            lane_places: Cache::new(TARGETS_CACHED),
             targets: Cache::new(TARGETS_CACHED),
             meters,
         }
@@ -72,14 +73,14 @@ impl Courier {
         let target = self.target(&job.source)?;
         let identity = match target.sender.profile.needs_identity {
             false => None,
-            true => match self.identity().await {
+            true => match Box::pin(self.identity()).await {
                 Ok(identity) => Some(identity),
                 Err(Error::Unreadable(_)) => return Err("the installation's signing key cannot be read".into()),
                 Err(_) => return Ok(Outcome::unsent(job.lease)),
             },
         };
         let written = match target.sender.is_slow() {
-            true => self.write_slowly(target.clone(), job.clone(), identity).await,
+            true => Box::pin(self.write_slowly(target.clone(), job.clone(), identity)).await,
             false => Some(write(&target, job, identity.as_deref())),
         };
         let Some(written) = written else { return Ok(Outcome::unsent(job.lease)) };
@@ -110,7 +111,7 @@ impl Courier {
         self.identity.get_or_try_init(load).await.cloned()
     }
 
-    /// `None` if its turn did not come in time. Each subscription has one place in the line, so one with
+    /// `None` if its turn did not come in time. Each tenant has one place in the line, so one with
     /// a costly template waits behind itself.
     async fn write_slowly(
         &self,
@@ -118,8 +119,8 @@ impl Courier {
         job: Arc<Job>,
         identity: Option<Arc<Identity>>,
     ) -> Option<Result<Request, String>> {
-        let own = target.clone();
-        let turn = async { (own.writing.lock().await, self.slow_lane.acquire().await) };
+        let place = self.lane_places.get_or_insert_with(&target.tenant, || Ok::<_, ()>(Arc::default())).ok()?;
+        let turn = async { (place.lock().await, self.slow_lane.acquire().await) };
         let _turn = tokio::time::timeout_at(job.start_by.into(), turn).await.ok()?;
         let written = tokio::task::spawn_blocking(move || write(&target, &job, identity.as_deref())).await;
         Some(written.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())))
@@ -139,7 +140,6 @@ impl Courier {
             version: source.version,
             retry: subscription.spec.retry,
             sender,
-            writing: Default::default(),
         });
         self.targets.insert(source.place, target.clone());
         Ok(target)
@@ -153,7 +153,7 @@ impl Courier {
                 self.meters.delivered.inc_by(events.len() as u64);
                 let arrived = attempt.at + Span(attempt.duration_ms.into());
                 for event in events {
-                    let latency = arrived.since(event.accepted_at).duration();
+                    let latency = arrived.since(event.published_at).duration();
                     self.meters.latency[usize::from(job.tries > 0)].observe(latency.as_secs_f64());
                 }
             }

@@ -42,7 +42,7 @@ impl Meters {
         let quick = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 30.0, 60.0, 300.0];
         let slow = [&quick[1..], &[1800.0, 7200.0, 28_800.0, 86_400.0, 345_600.0]].concat();
         let latency = |attempt| {
-            let help = "Time from an event's intake to its delivery.";
+            let help = "Time from publishing to delivery; from intake, for a message with no timestamp.";
             metrics.histogram("delivery_latency_seconds", help, &[("attempt", attempt)], &slow)
         };
         let settled =

@@ -10,27 +10,32 @@ use std::{
 };
 use tallyhook_broker::{Bell, Doorbell};
 use tallyhook_core::health::Part;
-use tallyhook_store::{Claim, Outcome, Rules, Store, Turn};
+use tallyhook_store::{Claim, Ending, Outcome, Rules, Store, Turn};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-/// Bounds on one script, so that it holds Redis only briefly.
+/// Requests that start together each need a connection, of some 30 KB.
 const MOST_REQUESTS: usize = 256;
+/// A few full scripts cost less than many small ones.
+const LEAST_SHARE: usize = 64;
+/// Bounds on one script, so that it holds Redis only briefly.
 const MOST_SETTLED: usize = 500;
 const MOST_BYTES: usize = 2 << 20;
 /// Of payloads, over all requests in flight.
 const BYTES_IN_FLIGHT: usize = 512 << 20;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// How long a success that nothing waits for may wait to share the next turn's disk sync.
+const LINGER: Duration = Duration::from_millis(3);
+const REST: Duration = Duration::from_millis(500);
 /// How long a deliverer that is stopping goes on trying to report. Its leases then expire instead.
 const REPORT_FOR: Duration = Duration::from_secs(10);
 
 /// A finished request, and what it was charged.
 struct Finished {
     outcome: Outcome,
-    deliveries: usize,
     bytes: usize,
+    awaited: bool,
 }
 
 pub(crate) struct Turns {
@@ -41,10 +46,14 @@ pub(crate) struct Turns {
     bell: Bell,
     report: mpsc::UnboundedSender<Finished>,
     finished: mpsc::UnboundedReceiver<Finished>,
-    /// By partition, with how many deliveries each settles.
-    unreported: BTreeMap<u16, Vec<(Outcome, usize)>>,
+    /// By partition.
+    unreported: BTreeMap<u16, Vec<Outcome>>,
+    /// When they are to be reported, if no turn comes sooner.
+    report_by: Option<Instant>,
     /// Partitions that may have work.
     wanted: BTreeSet<u16>,
+    /// Partitions that failed, and when each is tried again, so that the others go on at full speed.
+    resting: BTreeMap<u16, Instant>,
     sharing: Sharing,
     requests: usize,
     bytes: usize,
@@ -66,7 +75,9 @@ impl Turns {
             report,
             finished,
             unreported: BTreeMap::new(),
+            report_by: None,
             wanted: BTreeSet::new(),
+            resting: BTreeMap::new(),
             sharing: Sharing::new(),
             requests: 0,
             bytes: 0,
@@ -86,14 +97,18 @@ impl Turns {
             }
             let room = self.room();
             self.doorbell.set_full(room == 0);
-            if !self.unreported.is_empty() || (room > 0 && !self.wanted.is_empty()) {
+            if self.report_by.is_some_and(|time| time <= Instant::now()) || (room > 0 && !self.wanted.is_empty()) {
                 self.turn(room).await;
                 continue;
             }
+            let wake = [self.report_by, self.sharing.deadline(), self.resting.values().min().copied()]
+                .into_iter()
+                .flatten()
+                .fold(next_sweep, Instant::min);
             tokio::select! {
                 Some(finished) = self.finished.recv() => self.note(finished),
                 () = self.doorbell.rung() => {}
-                () = tokio::time::sleep_until(self.sharing.deadline().unwrap_or(next_sweep)) => {}
+                () = tokio::time::sleep_until(wake) => {}
                 () = stop.cancelled() => {}
             }
         }
@@ -110,11 +125,14 @@ impl Turns {
                 self.note(finished);
             }
             self.gather();
-            if self.turn(0).await {
+            self.turn(0).await;
+            if self.unreported.keys().all(|partition| !self.resting.contains_key(partition)) {
                 give_up = Instant::now() + REPORT_FOR;
             } else if self.requests == 0 && Instant::now() > give_up {
                 tracing::warn!("stopping with outcomes that Redis has not taken; those requests will repeat");
                 break;
+            } else {
+                tokio::time::sleep(REST / 10).await;
             }
         }
         self.wanted.append(&mut self.doorbell.take());
@@ -127,14 +145,24 @@ impl Turns {
         }
         let rung = self.doorbell.take();
         self.wanted.extend(self.sharing.take_back(&rung));
-        self.wanted.extend(rung);
+        // The jobs queue may be older than the data, and name partitions that it does not have.
+        self.wanted.extend(rung.range(..self.store.partitions()));
+        let now = Instant::now();
+        for (partition, _) in self.resting.clone().into_iter().filter(|(_, until)| *until <= now) {
+            self.resting.remove(&partition);
+            self.wanted.insert(partition);
+            self.report_by = Some(now);
+        }
         self.gauge.set(self.requests as f64);
     }
 
-    fn note(&mut self, Finished { outcome, deliveries, bytes }: Finished) {
+    fn note(&mut self, Finished { outcome, bytes, awaited }: Finished) {
+        let may_linger = !awaited && outcome.ending == Ending::Delivered;
+        let due = Instant::now() + if may_linger { LINGER } else { Duration::ZERO };
+        self.report_by = Some(self.report_by.map_or(due, |time| time.min(due)));
         self.requests -= 1;
         self.bytes -= bytes;
-        self.unreported.entry(outcome.lease.partition).or_default().push((outcome, deliveries));
+        self.unreported.entry(outcome.lease.partition).or_default().push(outcome);
     }
 
     fn room(&self) -> usize {
@@ -142,17 +170,19 @@ impl Turns {
     }
 
     /// Shares `room` among the partitions that have outcomes or may have work.
-    fn plan(&mut self, mut room: usize) -> Vec<Turn> {
-        self.wanted.retain(|partition| !self.sharing.stands_back(*partition));
+    fn plan(&mut self, room: usize) -> Vec<Turn> {
+        self.wanted.retain(|partition| !self.sharing.stands_back(*partition) && !self.resting.contains_key(partition));
         let mut partitions =
             Vec::from_iter(self.unreported.keys().copied().chain(self.wanted.iter().copied()).collect::<BTreeSet<_>>());
+        partitions.retain(|partition| !self.resting.contains_key(partition));
         self.rotation += 1;
         let count = partitions.len().max(1);
         partitions.rotate_left(self.rotation % count);
         if self.doorbell.deliverers() > 1 {
             self.sharing.pick(self.unreported.keys().copied());
         }
-        let share = room.div_ceil(count).min(MOST_REQUESTS);
+        let mut room = room.min(MOST_REQUESTS);
+        let share = room.div_ceil(count).max(LEAST_SHARE);
         let turn = |partition| {
             let requests = if self.sharing.stands_back(partition) { 0 } else { share.min(room) };
             let outcomes = self.take_outcomes(partition);
@@ -165,19 +195,18 @@ impl Turns {
     fn take_outcomes(&mut self, partition: u16) -> Vec<Outcome> {
         let mut all = self.unreported.remove(&partition).unwrap_or_default();
         let mut settled = 0;
-        let over = all.iter().position(|(_, deliveries)| {
-            settled += deliveries;
+        let over = all.iter().position(|outcome| {
+            settled += outcome.lease.deliveries;
             settled >= MOST_SETTLED
         });
         let rest = all.split_off(over.map_or(all.len(), |last| last + 1));
         if !rest.is_empty() {
             self.unreported.insert(partition, rest);
         }
-        all.into_iter().map(|(outcome, _)| outcome).collect()
+        all
     }
 
-    /// False if any partition failed.
-    async fn turn(&mut self, room: usize) -> bool {
+    async fn turn(&mut self, room: usize) {
         let turns = self.plan(room);
         let rules = Rules {
             tenant_in_flight: self.config.tenant_in_flight.unwrap_or(
@@ -187,33 +216,25 @@ impl Turns {
             disable_after: self.config.disable_after,
         };
         let claims = self.store.exchange(&turns, rules).await;
-        let (mut fault, mut any_worked) = (None, false);
-        for (turn, claim) in turns.into_iter().zip(claims) {
+        for (mut turn, claim) in turns.into_iter().zip(claims) {
             match claim {
-                Ok(claim) => {
-                    any_worked = true;
-                    self.start(turn.partition, claim);
-                }
+                Ok(claim) => self.start(turn.partition, claim),
                 Err(error) => {
-                    fault = Some(error);
-                    let again = turn.outcomes.into_iter().map(|outcome| (outcome, 1));
-                    self.keep(turn.partition, again.collect());
+                    self.health.down(error);
+                    self.resting.insert(turn.partition, Instant::now() + REST);
+                    if !turn.outcomes.is_empty() {
+                        self.unreported.entry(turn.partition).or_default().append(&mut turn.outcomes);
+                    }
                 }
             }
         }
+        if self.resting.is_empty() {
+            self.health.up();
+        }
+        self.report_by =
+            self.unreported.keys().any(|partition| !self.resting.contains_key(partition)).then(Instant::now);
         if room > 0 && self.room() == 0 {
             self.bell.ring_others(&Vec::from_iter(self.wanted.iter().copied()));
-        }
-        let worked = self.health.watch(fault.map_or(Ok(()), Err)).is_some();
-        if !worked && !any_worked {
-            tokio::time::sleep(RETRY_PAUSE).await;
-        }
-        worked
-    }
-
-    fn keep(&mut self, partition: u16, mut outcomes: Vec<(Outcome, usize)>) {
-        if !outcomes.is_empty() {
-            self.unreported.entry(partition).or_default().append(&mut outcomes);
         }
     }
 
@@ -225,15 +246,15 @@ impl Turns {
             self.wanted.insert(partition);
         }
         for job in claim.jobs {
-            let (deliveries, bytes) =
-                (job.work.events().len(), job.work.events().iter().map(|e| e.payload.len()).sum());
+            let bytes = job.work.events().iter().map(|event| event.payload.len()).sum();
+            let awaited = job.source.has_backlog;
             self.requests += 1;
             self.bytes += bytes;
             let (courier, report) = (self.courier.clone(), self.report.clone());
             // The receiver outlives every request, since `drain` waits for them.
-            tokio::spawn(async move {
-                report.send(Finished { outcome: courier.deliver(job).await, deliveries, bytes }).ok()
-            });
+            tokio::spawn(
+                async move { report.send(Finished { outcome: courier.deliver(job).await, bytes, awaited }).ok() },
+            );
         }
     }
 }

@@ -21,7 +21,7 @@ mod testing;
 
 pub use message::{Content, Message, MessageId, Request};
 pub use payload::php_style;
-pub use profile::{Choice, Handshake, Profile};
+pub use profile::{Choice, Handshake, Profile, Shape, Snippet};
 pub use sender::Sender;
 
 use tallyhook_core::{
@@ -75,6 +75,8 @@ pub trait Writer: Send + Sync {
 
     /// The names of those headers, which extra headers may not take.
     fn header_names(&self) -> Vec<String>;
+
+    fn snippet(&self) -> Snippet;
 
     /// Whether writing may take too long for an async thread.
     fn is_slow(&self) -> bool {

@@ -46,11 +46,49 @@ pub struct Choice {
     pub values: &'static [&'static str],
     /// The setting `<dialect>_<option>` gives its default.
     pub installation_wide: bool,
+    pub shape: Shape,
+}
+
+/// How a form takes an option.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shape {
+    Line,
+    Template,
+    Object,
+}
+
+/// Code with which a receiver checks a request.
+#[derive(Debug, Clone, Serialize)]
+pub struct Snippet {
+    pub language: &'static str,
+    pub code: String,
+}
+
+impl Snippet {
+    /// `expected` is a PHP expression for the value of `header`, which `setup` may prepare.
+    pub(crate) fn php(setup: &str, expected: &str, header: &str) -> Self {
+        let (key, end) = (header.to_ascii_uppercase().replace('-', "_"), if setup.is_empty() { "" } else { "\n" });
+        let code = format!(
+            "$body = file_get_contents('php://input');\n{setup}{end}$expected = {expected};\n\
+             $valid = hash_equals($expected, $_SERVER['HTTP_{key}'] ?? '');"
+        );
+        Self { language: "PHP", code }
+    }
+
+    pub(crate) fn python(code: &str) -> Self {
+        Self { language: "Python", code: code.into() }
+    }
+}
+
+/// Text as a PHP string.
+pub(crate) fn php_text(text: &str) -> String {
+    format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
 }
 
 impl Choice {
     pub(crate) const fn new(name: &'static str, values: &'static [&'static str], help: &'static str) -> Self {
-        Self { name, help, values, installation_wide: false }
+        Self { name, help, values, installation_wide: false, shape: Shape::Line }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Quaderno's webhooks.
 
-use crate::{Choice, Dialect, Handshake, Message, Profile, Request, Writer, profile::option_is, signing::Key};
+use crate::{Choice, Dialect, Handshake, Message, Profile, Request, Snippet, Writer, profile::option_is, signing::Key};
 use tallyhook_core::{
     Invalid, Secret, Span, Subscription,
     delivery::Verdict,
@@ -81,6 +81,18 @@ impl Writer for Signer {
             false => self.key.base64(&[&self.url, "data", &data, "event_type", &event.kind]),
         };
         Ok(Request::new(content_type, body).with(SIGNATURE, signature))
+    }
+
+    fn snippet(&self) -> Snippet {
+        let signed = match (self.signs_body, self.as_form) {
+            (true, _) => "$body",
+            (false, true) => "'data' . $_POST['data'] . 'event_type' . $_POST['event_type']",
+            (false, false) => {
+                "'data' . substr($body, strpos($body, ',\"data\":') + 8, -1) . 'event_type' . json_decode($body)->event_type"
+            }
+        };
+        let setup = format!("// $url is the subscription's, exactly as it was entered.\n$signed = $url . {signed};");
+        Snippet::php(&setup, "base64_encode(hash_hmac('sha1', $signed, $secret, true))", SIGNATURE)
     }
 
     fn header_names(&self) -> Vec<String> {

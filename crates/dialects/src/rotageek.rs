@@ -1,6 +1,6 @@
 //! Rotageek's webhooks.
 
-use crate::{Dialect, Message, MessageId, Profile, Request, Writer, signing::Key};
+use crate::{Dialect, Message, MessageId, Profile, Request, Snippet, Writer, signing::Key};
 use tallyhook_core::{Invalid, Spec, Subscription, json::quote};
 
 const SIGNATURE: &str = "signature";
@@ -43,6 +43,10 @@ impl Writer for Signer {
         );
         let signature = format!("sha256={}", self.0.hex(&[&body]));
         Ok(Request::json(body).with(SIGNATURE, signature))
+    }
+
+    fn snippet(&self) -> Snippet {
+        Snippet::php("", "'sha256=' . hash_hmac('sha256', $body, $secret)", SIGNATURE)
     }
 
     fn header_names(&self) -> Vec<String> {

@@ -1,6 +1,6 @@
 //! A subscription's dialect, with what all dialects have in common around it.
 
-use crate::{Dialect, Message, Profile, Request, Writer};
+use crate::{Dialect, Message, Profile, Request, Snippet, Writer};
 use http::{HeaderMap, HeaderName, HeaderValue, header::USER_AGENT};
 use tallyhook_core::{Invalid, Subscription, headers};
 
@@ -61,6 +61,10 @@ impl Sender {
         for (name, value) in &self.extra {
             headers.insert(name, value.clone());
         }
+    }
+
+    pub fn snippet(&self) -> Snippet {
+        self.writer.snippet()
     }
 
     pub fn is_slow(&self) -> bool {

@@ -1,6 +1,6 @@
 //! ShipStream's webhooks.
 
-use crate::{Dialect, Message, Profile, Request, Writer, payload, signing::Key};
+use crate::{Dialect, Message, Profile, Request, Snippet, Writer, payload, signing::Key};
 use tallyhook_core::{
     Invalid, Span, Subscription,
     delivery::Verdict,
@@ -62,6 +62,10 @@ impl Writer for Signer {
         );
         let signature = self.0.base64(&[&body]);
         Ok(Request::json(body).with(SIGNATURE, signature))
+    }
+
+    fn snippet(&self) -> Snippet {
+        Snippet::php("", "base64_encode(hash_hmac('sha256', $body, $secret, true))", SIGNATURE)
     }
 
     fn header_names(&self) -> Vec<String> {

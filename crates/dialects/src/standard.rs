@@ -1,6 +1,6 @@
 //! Standard Webhooks 1.0, with a number in the envelope.
 
-use crate::{Choice, Content, Dialect, Message, Profile, Request, Writer, profile::option_is, signing::Key};
+use crate::{Choice, Content, Dialect, Message, Profile, Request, Snippet, Writer, profile::option_is, signing::Key};
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use base64::{
     Engine, alphabet,
@@ -21,6 +21,20 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
         .with_decode_padding_mode(DecodePaddingMode::Indifferent)
         .with_decode_allow_trailing_bits(true),
 );
+
+const VERIFY_HMAC: &str = "from standardwebhooks import Webhook
+
+# Raises an error unless the request is genuine and recent. Pass the body as it came.
+event = Webhook(secret).verify(body, headers)";
+
+const VERIFY_ED25519: &str = r#"import base64, time
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+key = Ed25519PublicKey.from_public_bytes(base64.b64decode(public_key.removeprefix("whpk_")))
+sent, signature = headers["webhook-timestamp"], headers["webhook-signature"].split()[0]
+# Raises an error unless the request is genuine. In a rotation, the new key's signature is the first.
+key.verify(base64.b64decode(signature.removeprefix("v1a,")), f"{headers['webhook-id']}.{sent}.".encode() + body)
+recent = abs(time.time() - int(sent)) < 300"#;
 
 pub struct Standard;
 
@@ -115,6 +129,13 @@ impl Writer for Signers {
             signatures = format!("{signatures} {}", old.sign(&signed));
         }
         Ok(Request::json(body).with("webhook-timestamp", time).with("webhook-signature", signatures))
+    }
+
+    fn snippet(&self) -> Snippet {
+        Snippet::python(match self.current {
+            Signer::Hmac(_) => VERIFY_HMAC,
+            Signer::Ed25519(_) => VERIFY_ED25519,
+        })
     }
 
     fn header_names(&self) -> Vec<String> {

@@ -11,6 +11,7 @@ pub fn event(payload: &str) -> Numbered {
         kind: "a.b".into(),
         accepted_at,
         payload: payload.into(),
+        published_at: accepted_at,
         traceparent: None,
     }
 }

@@ -100,7 +100,10 @@ impl Endpoint {
         headers: &HeaderMap,
         body: &Bytes,
     ) -> Result<reqwest::Response, Failure> {
-        Box::pin(self.egress.screen(url, self.egress.0.proxy.is_some())).await?;
+        match self.egress.0.proxy {
+            Some(_) => Box::pin(self.egress.screen(url)).await?,
+            None => self.egress.screen_literal(url)?,
+        }
         // A pooled connection may close just as it is used, which says nothing about the endpoint.
         let mut tries_left = 2;
         loop {

@@ -62,22 +62,29 @@ impl Egress {
         let token_url = spec.oauth2.iter().map(|oauth2| (&oauth2.token_url, "oauth2.token_url"));
         for (text, field) in [(&spec.url, "url")].into_iter().chain(token_url).collect::<Vec<_>>() {
             let url = parse_url(text, field)?;
-            if let Ok(Err(refusal)) = tokio::time::timeout(LOOKUP_AT_CREATION, self.screen(&url, true)).await {
+            if let Ok(Err(refusal)) = tokio::time::timeout(LOOKUP_AT_CREATION, self.screen(&url)).await {
                 return Err(Invalid::new(field, refusal.to_string()));
             }
         }
         Ok(())
     }
 
-    /// Checks a literal address, which no resolver will see; and with `look_up`, a name.
-    async fn screen(&self, url: &Url, look_up: bool) -> Result<(), Failure> {
+    /// Checks a literal address, which no resolver will see.
+    fn screen_literal(&self, url: &Url) -> Result<(), Failure> {
         match url.host() {
             Some(Host::Ipv4(ip)) if !self.0.guard.permits(ip.into()) => Err(Failure::Forbidden),
             Some(Host::Ipv6(ip)) if !self.0.guard.permits(ip.into()) => Err(Failure::Forbidden),
-            Some(Host::Domain(name)) if look_up => match self.0.resolver.permitted(name).await {
-                Err(Failure::Forbidden) => Err(Failure::Forbidden),
-                _ => Ok(()),
-            },
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks a name too, as far as it resolves from here.
+    async fn screen(&self, url: &Url) -> Result<(), Failure> {
+        let Some(name) = url.domain() else { return self.screen_literal(url) };
+        match self.0.resolver.permitted(name).await {
+            Err(Failure::Forbidden) => Err(Failure::Forbidden),
+            // A proxy picks among them itself.
+            Ok((_, true)) if self.0.proxy.is_some() => Err(Failure::Forbidden),
             _ => Ok(()),
         }
     }

@@ -42,14 +42,16 @@ impl Resolver {
         Ok(Self { dns: Arc::new(dns), guard })
     }
 
-    pub async fn permitted(&self, name: &str) -> Result<Vec<SocketAddr>, Failure> {
+    /// The name's permitted addresses, and whether it has others.
+    pub async fn permitted(&self, name: &str) -> Result<(Vec<SocketAddr>, bool), Failure> {
         let found = self.dns.lookup_ip(name).await.map_err(|error| {
             Failure::Unreachable(
                 if error.is_no_records_found() { "host name not found" } else { "DNS lookup failed" }.into(),
             )
         })?;
         let permitted: Vec<_> = found.iter().filter(|ip| self.guard.permits(*ip)).map(|ip| (ip, 0).into()).collect();
-        if permitted.is_empty() { Err(Failure::Forbidden) } else { Ok(permitted) }
+        let has_others = permitted.len() < found.iter().count();
+        if permitted.is_empty() { Err(Failure::Forbidden) } else { Ok((permitted, has_others)) }
     }
 }
 
@@ -62,6 +64,6 @@ fn name_server(address: &SocketAddr) -> NameServerConfig {
 impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
         let resolver = self.clone();
-        Box::pin(async move { Ok(Box::new(resolver.permitted(name.as_str()).await?.into_iter()) as Addrs) })
+        Box::pin(async move { Ok(Box::new(resolver.permitted(name.as_str()).await?.0.into_iter()) as Addrs) })
     }
 }

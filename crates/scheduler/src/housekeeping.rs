@@ -51,6 +51,7 @@ impl Housekeeping {
                     kind: report.kind,
                     payload: report.payload,
                     traceparent: None,
+                    published_at: None,
                 });
                 self.publisher.events(events).await?;
                 self.store.clear_reports(partition, last).await?;

@@ -102,6 +102,7 @@ local function accept(event, key, is_known)
   return ACCEPTED
 end
 
+always_write()
 local letters = {}
 for i, event in ipairs(events) do letters[i] = accept(event, keys[i], known[i]) end
 bulk('MSET', nil, payloads)

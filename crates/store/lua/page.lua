@@ -9,7 +9,7 @@
 --@include find
 
 local MOST_BYTES = 4 * 1024 * 1024
-local EVENT_HEAD_BYTES = 600
+local EVENT_HEAD_BYTES = 640
 
 local s = live_sub(tonumber(ARGV[2]))
 if not s then return reply(false) end

@@ -8,7 +8,7 @@
 --@include lifecycle
 --@include describe
 
-local CONFIRM = 1
+always_write()
 local record, request = cjson.decode(ARGV[2]), cjson.decode(ARGV[3])
 local list = P .. 'tenant:' .. record.tenant
 

@@ -7,7 +7,7 @@
 --@include lifecycle
 --@include describe
 
-local CONFIRM, FAREWELL = 1, 2
+always_write()
 local sid, action = tonumber(call('HGET', P .. 'ids', ARGV[3]) or 0), ARGV[4]
 if not call('ZSCORE', P .. 'tenant:' .. ARGV[2], sid) then return reply({ 'missing' }) end
 local s = live_sub(sid)

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use tallyhook_core::{Event, TenantId};
 
 /// What one script may take on, so that it holds Redis only briefly.
-const MOST_DELIVERIES: usize = 600;
+const MOST_DELIVERIES: usize = 300;
 const MOST_BYTES: usize = 2 << 20;
 /// As in `lua/routes.lua`.
 const ROUTES_PAGE: usize = 500;
@@ -112,7 +112,15 @@ impl Store {
                 load.bytes += intake.event.payload.len();
             }
         }
-        let calls = loads.iter().map(|(partition, load)| self.accept_call(*partition, events, load, caps)).collect();
+        // Redis reads some 32 KB at a time and syncs after each read, unless a transaction is still open. One
+        // holds Redis as a script does, so it gets the same bound.
+        let mut together = 0;
+        let call = |(partition, load): (&u16, &Load)| {
+            let joined = together > 0 && together + load.deliveries <= MOST_DELIVERIES;
+            together = load.deliveries + if joined { together } else { 0 };
+            Call { joined, ..self.accept_call(*partition, events, load, caps) }
+        };
+        let calls = loads.iter().map(call).collect();
         let replies = self.run_all::<(String, u64, u64)>(calls, self.shared.config.replicas).await;
 
         let mut intaken = Intaken { fates: vec![Fate::Later; events.len()], ready: Vec::new(), skipped: 0 };

@@ -24,6 +24,8 @@ const START_WITHIN: Duration = Duration::from_secs(4);
 #[derive(Debug, Clone, Copy)]
 pub struct Lease {
     pub partition: u16,
+    /// How many it carries.
+    pub deliveries: usize,
     name: [u8; 19],
 }
 
@@ -31,6 +33,8 @@ pub struct Lease {
 pub struct Source {
     pub place: Place,
     pub version: u32,
+    /// More of its deliveries wait for these requests' slots, or soon would.
+    pub has_backlog: bool,
     record: Vec<u8>,
 }
 
@@ -183,15 +187,18 @@ fn read_claim(partition: u16, raw: Raw, leased_at: Timestamp, start_by: Instant)
     for (state, record) in states.iter().zip(records) {
         let mut reader = Reader(state);
         let (sid, version) = (reader.number(4)? as u32, reader.number(4)? as u32);
+        let has_backlog = reader.number(1)? == 1;
         let notice = if reader.number(1)? == 2 { Notice::Farewell } else { Notice::Confirm };
-        let source = Source { place: Place { partition, sid }, version, record: record.unwrap_or_default() };
+        let source =
+            Source { place: Place { partition, sid }, version, has_backlog, record: record.unwrap_or_default() };
         sources.insert(sid, (Arc::new(source), notice, Timestamp(reader.number(6)?)));
     }
     let read_job = |packed: &Vec<u8>| {
         let (source, notice, issued) = sources.get(&(Reader(packed).number(4)? as u32))?;
         let mut reader = Reader(packed);
-        let lease = Lease { partition, name: reader.bytes(19)?.try_into().ok()? };
+        let name = reader.bytes(19)?.try_into().ok()?;
         let (tries, batched, token) = (reader.number(1)? as u32, reader.number(1)? == 1, reader.bytes(8)?);
+        let lease = Lease { partition, deliveries: reader.0.len() / 8, name };
         let member = |bytes: &[u8]| {
             let mut reader = Reader(bytes);
             let increment_id = reader.number(6)?;

@@ -2,6 +2,7 @@
 //! them in typed functions, so that callers see no key.
 
 mod accept;
+mod batch;
 mod error;
 mod exchange;
 mod keys;
@@ -78,6 +79,8 @@ struct Call {
     /// Decides the cluster node.
     key: String,
     command: Cmd,
+    /// Shares a transaction, and so a disk sync, with the call before it.
+    joined: bool,
 }
 
 impl Call {
@@ -85,7 +88,7 @@ impl Call {
         let key = key_name(namespace, partition, "meta");
         let mut command = redis::cmd("EVALSHA");
         command.arg(&script.hash).arg(2).arg(&key).arg(key_name(namespace, partition, "fence")).arg(epoch);
-        Self { script, key, command }
+        Self { script, key, command, joined: false }
     }
 
     fn arg(mut self, value: impl ToRedisArgs) -> Self {

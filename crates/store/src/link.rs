@@ -1,7 +1,9 @@
 //! One connection to Redis, made again after any doubt about it.
 
 use crate::{
-    Call, Error, Result, parse,
+    Call, Error, Result,
+    batch::{Batch, checked},
+    parse,
     scripts::Script,
     target::{Connection, Target},
 };
@@ -28,13 +30,6 @@ struct Slot {
     generation: u64,
     connection: Option<Connection>,
     failure: Option<(Instant, Error)>,
-}
-
-struct Batch {
-    pipeline: redis::Pipeline,
-    /// For each command: its script, and a key that decides its node.
-    routes: Vec<(Option<&'static Script>, String)>,
-    replicas: u16,
 }
 
 impl Link {
@@ -78,44 +73,36 @@ impl Link {
 
     /// Runs scripts. With `replicas`, a result counts only once that many replicas have its writes.
     pub async fn run(&self, calls: Vec<Call>, replicas: u16) -> Vec<Result<Value>> {
-        let commands = calls.into_iter().map(|call| (Some(call.script), call.key, call.command)).collect();
-        self.send(commands, replicas).await
+        self.send(&Batch::of_calls(calls, !self.target.is_cluster()), replicas).await
     }
 
     /// Runs ordinary commands, each on the node that has its key.
     pub async fn commands(&self, commands: Vec<(String, Cmd)>) -> Vec<Result<Value>> {
-        self.send(commands.into_iter().map(|(key, command)| (None, key, command)).collect(), 0).await
+        self.send(&Batch::of_commands(commands), 0).await
     }
 
-    async fn send(&self, commands: Vec<(Option<&'static Script>, String, Cmd)>, replicas: u16) -> Vec<Result<Value>> {
-        let mut batch = Batch { pipeline: redis::pipe(), routes: Vec::new(), replicas };
-        for (script, key, command) in commands {
-            batch.pipeline.add_command(command);
-            batch.routes.push((script, key));
-        }
-        if batch.routes.is_empty() {
+    async fn send(&self, batch: &Batch, replicas: u16) -> Vec<Result<Value>> {
+        if batch.pipeline.is_empty() {
             return Vec::new();
         }
-        let results = self.send_once(&batch).await;
+        let results = self.send_once(batch, replicas).await;
         // A connection that was idle through a restart is found closed only when it is used.
         let closed = results.iter().all(|result| result.as_ref().is_err_and(|error| *error == Error::closed()));
-        if closed { self.send_once(&batch).await } else { results }
+        if closed { self.send_once(batch, replicas).await } else { results }
     }
 
-    async fn send_once(&self, batch: &Batch) -> Vec<Result<Value>> {
-        let all = |error| vec![Err(error); batch.routes.len()];
+    async fn send_once(&self, batch: &Batch, replicas: u16) -> Vec<Result<Value>> {
+        let all = |error| vec![Err(error); batch.members().count()];
         let (generation, connection) = match self.connection().await {
             Ok(found) => found,
             Err(error) => return all(error),
         };
         let results = match connection.clone() {
-            Connection::Single(single) => connection.pipeline(single, batch).await.unwrap_or_else(all),
+            Connection::Single(single) => connection.pipeline(single, batch, replicas).await.unwrap_or_else(all),
             Connection::Cluster(_) => {
-                let each = batch.routes.iter().zip(batch.pipeline.cmd_iter());
-                let runs: Vec<_> = each
-                    .map(|((script, key), command)| connection.confirmed(*script, key, command, batch.replicas))
-                    .collect();
-                join_all(runs).await
+                let runs =
+                    batch.members().map(|(script, key, command)| connection.confirmed(script, key, command, replicas));
+                join_all(runs.collect::<Vec<_>>()).await
             }
         };
         self.review(generation, &results).await;
@@ -174,23 +161,20 @@ impl Connection {
         self.wait(key, replicas).await.map(|()| value)
     }
 
-    async fn pipeline(&self, mut single: MultiplexedConnection, batch: &Batch) -> Result<Vec<Result<Value>>> {
-        let values = single.send_packed_commands(&batch.pipeline, 0, batch.routes.len()).await?;
-        let mut results: Vec<_> = values.into_iter().map(|value| checked(Ok(value))).collect();
-        for ((result, (script, key)), command) in results.iter_mut().zip(&batch.routes).zip(batch.pipeline.cmd_iter()) {
+    async fn pipeline(
+        &self,
+        mut single: MultiplexedConnection,
+        batch: &Batch,
+        replicas: u16,
+    ) -> Result<Vec<Result<Value>>> {
+        let mut results = batch.results(single.send_packed_commands(&batch.pipeline, 0, batch.pipeline.len()).await?);
+        for (result, (script, key, command)) in results.iter_mut().zip(batch.members().collect::<Vec<_>>()) {
             if lacks_script(result) {
-                *result = self.evaluate(*script, key, command).await;
+                *result = self.evaluate(script, key, command).await;
             }
         }
-        self.wait("", batch.replicas).await?;
+        self.wait("", replicas).await?;
         Ok(results)
-    }
-}
-
-fn checked(result: redis::RedisResult<Value>) -> Result<Value> {
-    match result? {
-        Value::ServerError(error) => Err(Error::from_code(error.code(), error.details().unwrap_or_default())),
-        value => Ok(value),
     }
 }
 

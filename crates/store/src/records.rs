@@ -51,13 +51,14 @@ pub(crate) fn event_key(tenant: &TenantId, id: &str) -> String {
     URL_SAFE_NO_PAD.encode(&ids::digest(&[tenant.as_str().as_bytes(), id.as_bytes()])[..15])
 }
 
-/// Id, type and trace context, each after its length (1); how the payload is packed (1); the payload.
+/// Id, type and trace context, each after its length (1); when it was published, or 0 (6); how the payload is packed (1); the payload.
 pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
     let mut out = Vec::with_capacity(event.payload.len() + 128);
     for text in [&event.id, &event.kind, event.traceparent.as_deref().unwrap_or_default()] {
         put(&mut out, text.len() as u64, 1);
         out.extend_from_slice(text.as_bytes());
     }
+    put(&mut out, event.published_at.map_or(0, |time| time.0.min((1 << 48) - 1)), 6);
     let plain = event.payload.as_bytes();
     let compress = || COMPRESSOR.with_borrow_mut(|compressor| compressor.as_mut()?.compress(plain).ok());
     let small = (plain.len() >= COMPRESS_FROM).then(compress).flatten().filter(|small| small.len() < plain.len());
@@ -72,13 +73,14 @@ pub(crate) fn unpack_event(raw: &[u8], whole: bool) -> Option<Numbered> {
     let (_references, accepted, _remember) = (reader.number(4)?, reader.number(6)?, reader.number(1)?);
     let deliveries = reader.number(4)? as usize;
     let (id, kind, traceparent) = (reader.short_text()?, reader.short_text()?, reader.short_text()?);
+    let published_at = Timestamp::unless_zero(reader.number(6)?.min(accepted)).unwrap_or(Timestamp(accepted));
     let packing = reader.number(1)? as u8;
     let payload = match whole {
         true => unpack_payload(packing, reader.bytes(reader.0.len().checked_sub(deliveries * 10)?)?)?,
         false => Arc::default(),
     };
     let traceparent = Some(traceparent).filter(|header| !header.is_empty());
-    Some(Numbered { increment_id: 0, id, kind, accepted_at: Timestamp(accepted), payload, traceparent })
+    Some(Numbered { increment_id: 0, id, kind, accepted_at: Timestamp(accepted), published_at, payload, traceparent })
 }
 
 fn unpack_payload(packing: u8, bytes: &[u8]) -> Option<Arc<str>> {
@@ -134,6 +136,7 @@ mod tests {
                 kind: "k".repeat(255),
                 payload,
                 traceparent: None,
+                published_at: None,
             };
             let raw = stored(&event);
             let back = unpack_event(&raw, true).unwrap();

@@ -56,6 +56,10 @@ impl Target {
         Ok(Self { tls: protocol == "rediss", layout, database, authority, url })
     }
 
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.layout == Layout::Cluster
+    }
+
     pub(crate) async fn connect(&self) -> Result<Connection> {
         match &self.layout {
             Layout::Single => self.dial(self.nodes(6379, self.login())?.remove(0)).await.map(Connection::Single),

@@ -72,3 +72,25 @@ async fn a_dialect_that_cannot_batch_refuses_the_setting() {
         assert_eq!(rig.api.try_subscribe("a", settings).await.expect(422)["field"], "batch", "{dialect}");
     }
 }
+
+#[tokio::test]
+async fn a_batch_of_replays_is_in_number_order_and_survives_becoming_ordered() {
+    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["1h"], "batch": {} })).await;
+    rig.amqp().await.publish(counted("a", 1..=3)).await;
+    sub.settles(3).await;
+    let before = sink.count();
+    sink.behave(|_| Reply::status(500));
+    sub.act("pause").await;
+    for number in [3, 1] {
+        sub.post("replay", json!({ "from": number, "to": number })).await.expect(202);
+        rig.advance(Span::seconds(1));
+    }
+    sub.act("resume").await;
+    sub.attempted(1, 2).await;
+    sub.patch(json!({ "ordered": true })).await.expect(200);
+    sink.behave(|_| Reply::status(200));
+    rig.advance(Span::hours(2));
+    assert_eq!(sub.settles(3).await["events_sent"], 5);
+    assert_eq!(sink.hits()[before..].iter().map(Hit::numbers).collect::<Vec<_>>(), [[1, 3], [1, 3]]);
+}

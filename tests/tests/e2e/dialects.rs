@@ -212,6 +212,12 @@ async fn tabs_subscribes_once_by_get_and_leaves_without_a_farewell() {
         (&record["id"], &record["updatename"], &record["updatedid"]),
         (&json!(1), &json!("PropertyUpdate"), &json!("1105_NO"))
     );
+    let sub = rig.api.subscriptions("a").await.remove(0);
+    sub.act("pause").await;
+    sub.settles(1).await;
+    rig.advance(Span::hours(31 * 24));
+    sub.reaches(json!({ "status": "disabled" })).await;
+    assert_eq!(subscribe().await["status"], "active");
     assert_eq!(fetch(&notification["UnsubscribeURL"]).await.status, 200);
     assert_eq!((rig.api.subscriptions("a").await.len(), sink.count()), (0, 3));
 }

@@ -126,3 +126,24 @@ async fn a_record_that_cannot_be_read_is_named_once_and_stops_nothing_else() {
     no_settings.post("replay", json!({})).await.expect(202);
     no_settings.reaches(json!({ "events_sent": 1 })).await;
 }
+
+#[tokio::test]
+async fn a_broken_partition_or_a_stray_job_stops_no_other_partition() {
+    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let (sub, mut amqp) =
+        (rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await, rig.amqp().await);
+    let events = std::mem::take(&mut amqp.exchange);
+    amqp.publish(
+        [r#"{"partitions": [999]}"#, "[1]", "junk"].map(|job| Outgoing::new(&format!("{}.jobs", rig.namespace), job)),
+    )
+    .await;
+    rig.redis::<()>(&["SET", &rig.key("b", "ready"), "not a list"]);
+    until("the deliverer to meet it", async || {
+        rig.logs().lines().any(|line| line.contains("WRONGTYPE") && line.contains("deliverer"))
+    })
+    .await;
+    amqp.exchange = events;
+    amqp.publish(counted("a", 1..=1500)).await;
+    assert_eq!(sub.settles(1500).await["events_sent"], 1500);
+    assert!(!rig.logs().contains("has lost"));
+}

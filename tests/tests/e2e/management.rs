@@ -157,6 +157,7 @@ async fn quaderno_rest() {
             .expect(200);
     assert_eq!((&updated["events_types"], &updated["url"]), (&json!(["contact.updated"]), &created["url"]));
     assert_eq!(sub.read().await["options"], json!({ "encoding": "form", "signature": "body" }));
+    assert_eq!(sub.patch(json!({ "options": {} })).await.expect(200)["options"], json!({ "encoding": "form" }));
     call("DELETE", "/webhooks/1.json", Value::Null).await.expect(204);
     call("GET", "/webhooks/1.json", Value::Null).await.expect(404);
 }

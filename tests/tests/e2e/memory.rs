@@ -66,7 +66,8 @@ async fn a_dead_endpoint_reaches_its_cap_and_stops_no_one_else() {
 
     alone.patch(json!({ "url": sink.url("/back") })).await.expect(200);
     alone.post("replay", json!({})).await.expect(202);
-    assert_eq!(alone.settles(100).await["events_sent"], 100);
+    alone.settles(100).await;
+    assert_eq!(alone.numbers("status=delivered").await, one_to(100));
 }
 
 #[tokio::test]

@@ -130,3 +130,27 @@ async fn roles_wait_for_redis_and_reconnect_by_themselves() {
         redis.kill();
     }
 }
+
+#[tokio::test]
+async fn the_console_keeps_its_cookie_and_token_safe_and_says_when_the_store_is_down() {
+    let mut redis = OwnRedis::start("");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url())
+        .with("public_url", "https://hooks.example/base/")
+        .running(&["api"])
+        .await;
+    assert!(
+        !rig.api.get(&format!("/signin?token={ADMIN_TOKEN}")).await.headers.contains_key("set-cookie"),
+        "only `dev` signs in by link"
+    );
+    let link = rig.api.call("POST", "/v1/tenants/a/portal-links", Value::Null).await.expect(201);
+    let entered = rig.api.get(link["url"].as_str().unwrap().strip_prefix("https://hooks.example/base").unwrap()).await;
+    let cookie = entered.headers["set-cookie"].to_str().unwrap();
+    assert!(cookie.ends_with("HttpOnly; SameSite=Lax; Secure") && entered.headers["location"] == "/base/", "{cookie}");
+    let page = async || Answer::of(rig.api.bare("GET", "/console/tenants/a").header("cookie", cookie)).await.unwrap();
+    says(page().await.headers["content-security-policy"].to_str().unwrap(), "default-src 'none'");
+    assert_eq!(page().await.status, 200);
+    rig.advance(Span::hours(1));
+    assert_eq!(page().await.status, 401);
+    redis.kill();
+    says(page().await.text, "The service cannot reach its data");
+}

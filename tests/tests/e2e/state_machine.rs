@@ -78,7 +78,14 @@ impl Walk {
     async fn accept(&mut self) {
         self.offered += 1;
         let id = self.offered.to_string();
-        let event = Event { tenant: TenantId::default(), payload: id.clone(), id, kind: "x".into(), traceparent: None };
+        let event = Event {
+            tenant: TenantId::default(),
+            payload: id.clone(),
+            id,
+            kind: "x".into(),
+            traceparent: None,
+            published_at: None,
+        };
         let caps = Caps { subscription: 8000, tenant: 1 << 30, hold: false };
         // Twice, as after a timeout.
         for expected in [Fate::Accepted, Fate::Repeated] {

@@ -1,6 +1,6 @@
 //! Rotageek's API for webhooks.
 
-use super::{Account, Given, draft, in_their_words};
+use super::{Account, Given, draft, in_their_words, is_disabled};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -68,7 +68,12 @@ async fn create(Caller(account): Caller, body: Body) -> Result<(StatusCode, Json
 
 async fn update(Caller(account): Caller, path: Segments, body: Body) -> Result<Json<Value>> {
     let stored = account.one(path.get("id")).await?;
-    Ok(Json(view(&account.change(&stored, read_draft(&Given::read(&body)?)?).await?)))
+    let changed = account.change(&stored, read_draft(&Given::read(&body)?)?).await?;
+    // These clients have no other way to bring a disabled one back.
+    if is_disabled(&changed) {
+        account.set_active(&changed, true).await?;
+    }
+    Ok(Json(view(&changed)))
 }
 
 async fn delete(Caller(account): Caller, path: Segments) -> Result<StatusCode> {

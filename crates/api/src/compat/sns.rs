@@ -1,6 +1,6 @@
 //! Subscribing as TABS's clients do, and the links in SNS's messages.
 
-use super::{Account, draft, in_their_words};
+use super::{Account, draft, in_their_words, is_disabled};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -82,9 +82,13 @@ async fn subscribe(app: Shared, dialect: &'static str, headers: HeaderMap, uri: 
         ..Creation::default()
     };
     let began = tallyhook_core::Timestamp::now();
-    let stored = app.create(account.tenant(), creation).await?;
+    let mut stored = app.create(account.tenant(), creation).await?;
     if stored.subscription.created_at < began && stored.state.status() == Status::Unconfirmed {
         app.steer(account.tenant(), &stored.subscription.id, Action::Ask).await?;
+    }
+    // Subscribing is all that these clients can do, so it must also bring a disabled one back.
+    if is_disabled(&stored) {
+        stored = app.steer(account.tenant(), &stored.subscription.id, Action::Resume).await?.unwrap_or(stored);
     }
     Ok(Json(json!({ "id": stored.subscription.id, "status": stored.state.status() })))
 }

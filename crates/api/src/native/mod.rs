@@ -49,6 +49,7 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(tenants::list))
         .routes(routes!(tenants::create_key, tenants::list_keys))
         .routes(routes!(tenants::delete_key))
+        .routes(routes!(tenants::create_portal_link))
         .routes(routes!(events::list_rejected))
         .routes(routes!(events::republish))
         .routes(routes!(events::discard))

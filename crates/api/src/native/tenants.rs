@@ -1,15 +1,16 @@
-//! Routes for tenants and their keys.
+//! Routes for tenants, their keys and their portal links.
 
 use super::views::List;
 use crate::{
     Shared,
     auth::{Admin, Scope},
     fault::Result,
-    input::Fields,
+    input::{Body, Fields},
+    ops::PortalLink,
 };
 use axum::{Json, extract::State, http::StatusCode};
-use serde::Serialize;
-use tallyhook_core::{Secret, Timestamp};
+use serde::{Deserialize, Serialize};
+use tallyhook_core::{Secret, Span, Timestamp};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -70,4 +71,25 @@ pub(super) async fn list_keys(State(app): State<Shared>, scope: Scope) -> Result
 pub(super) async fn delete_key(State(app): State<Shared>, scope: Scope) -> Result<StatusCode> {
     scope.require_admin()?;
     app.delete_key(&scope.tenant, scope.id()).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct LinkRequest {
+    /// 1h unless given; up to 7 days.
+    expires_in: Option<Span>,
+}
+
+/// Create a portal link
+///
+/// Opening it sets a cookie, and shows the console for this tenant alone.
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/portal-links", tag = "Tenants", request_body = Option<LinkRequest>,
+    responses((status = 201, description = "Created.", body = PortalLink)))]
+pub(super) async fn create_portal_link(
+    State(app): State<Shared>,
+    scope: Scope,
+    body: Body,
+) -> Result<(StatusCode, Json<PortalLink>)> {
+    let request: LinkRequest = body.json_or_default()?;
+    Ok((StatusCode::CREATED, Json(app.portal_link(&scope.tenant, request.expires_in).await?)))
 }

@@ -68,8 +68,7 @@ impl App {
         let Creation { draft, notes, disabled, or_existing } = creation;
         let chosen = draft.options.clone().flatten().unwrap_or_default();
         let defaults = self.defaults(draft.dialect.as_deref().unwrap_or("standard"), &chosen)?;
-        let mut spec = draft.apply(&defaults, &defaults)?;
-        spec.options = defaults.options.into_iter().chain(chosen).collect();
+        let spec = draft.apply(&defaults, &defaults)?;
         let now = Timestamp::now();
         let subscription = Subscription {
             id: self.store.new_subscription_id(tenant),

@@ -50,6 +50,7 @@ pub(super) fn derive(parent: &Event) -> Result<Vec<Event>, Rejection> {
             kind,
             payload: change.payload(),
             traceparent: parent.traceparent.clone(),
+            published_at: parent.published_at,
         })
     };
     changes.iter().enumerate().map(derive).collect()
@@ -143,6 +144,7 @@ mod tests {
             kind: String::new(),
             payload: changes.to_string(),
             traceparent: None,
+            published_at: None,
         })
     }
 

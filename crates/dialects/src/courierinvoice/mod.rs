@@ -3,7 +3,11 @@
 mod changes;
 mod resources;
 
-use crate::{Choice, Dialect, Message, Profile, Request, Writer, payload, profile::option, signing::Key};
+use crate::{
+    Choice, Dialect, Message, Profile, Request, Snippet, Writer, payload,
+    profile::{option, php_text},
+    signing::Key,
+};
 use resources::IDENTIFIERS;
 use tallyhook_core::{
     Event, Invalid, Subscription,
@@ -41,6 +45,7 @@ impl Dialect for CourierInvoice {
         let scalar = spec.options.get("account").is_none_or(|account| !account.is_array() && !account.is_object());
         Invalid::unless(scalar, "options.account", "must be text or a number")?;
         let account = option(&spec.options, "account").unwrap_or_else(|| tenant.to_string());
+        Invalid::unless(account.len() <= 512, "options.account", "may have up to 512 bytes")?;
         Ok(Box::new(Signer { key: Key::sha256(spec.secret.expose()), account }))
     }
 }
@@ -77,6 +82,11 @@ impl Writer for Signer {
         ));
         let token = self.key.hex(&[&body, &self.account, &time]);
         Ok(Request::json(body).with(SIGNATURE, token))
+    }
+
+    fn snippet(&self) -> Snippet {
+        let setup = format!("$signed = $body . {} . json_decode($body)->timestamp;", php_text(&self.account));
+        Snippet::php(&setup, "hash_hmac('sha256', $signed, $secret)", SIGNATURE)
     }
 
     fn header_names(&self) -> Vec<String> {

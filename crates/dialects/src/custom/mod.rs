@@ -2,10 +2,14 @@
 
 mod data;
 mod escape;
+mod snippet;
 mod templates;
 mod vetting;
 
-use crate::{Choice, Dialect, Message, Profile, Request, Writer, profile::option, signing::Key, standard::Standard};
+use crate::{
+    Choice, Dialect, Message, Profile, Request, Shape, Snippet, Writer, profile::option, signing::Key,
+    standard::Standard,
+};
 use escape::Escape;
 use http::HeaderName;
 use minijinja::Value;
@@ -23,9 +27,15 @@ const OPTIONS: &[Choice] = &[
     Choice::new("preset", &["github", "stripe", "shopify", "slack"], "A well-known scheme, in place of the next four."),
     Choice::new("algorithm", &["sha256", "sha1", "sha512"], "The HMAC's hash."),
     Choice::new("encoding", &["hex", "base64"], "How the signature is written."),
-    Choice::new("signed", &[], "A template of the text to sign; the body unless given."),
-    Choice::new("headers", &[], "Names and their templates, like {\"X-Signature\": \"{{ signature }}\"}."),
-    Choice::new("body", &[], "A template of the body; the payload unless given."),
+    Choice {
+        shape: Shape::Template,
+        ..Choice::new("signed", &[], "A template of the text to sign; the body unless given.")
+    },
+    Choice {
+        shape: Shape::Object,
+        ..Choice::new("headers", &[], "Names and their templates, like {\"X-Signature\": \"{{ signature }}\"}.")
+    },
+    Choice { shape: Shape::Template, ..Choice::new("body", &[], "A template of the body; the payload unless given.") },
     Choice::new("content_type", &[], "The body's type, which decides how values are escaped; JSON unless given."),
 ];
 /// Each kind of template sees one more than the last: the body's, the signed text's, a header's.
@@ -124,6 +134,7 @@ impl Dialect for Custom {
             in_base64: text(&options, "encoding")? == Some("base64"),
             content_type: content_type.into(),
             is_preset: !has_body && options.contains_key("preset"),
+            snippet: snippet::of(&options, &given),
             templates,
             has_body,
             has_signed,
@@ -137,6 +148,7 @@ struct Scheme {
     in_base64: bool,
     content_type: String,
     is_preset: bool,
+    snippet: Snippet,
     templates: Templates,
     has_body: bool,
     has_signed: bool,
@@ -158,24 +170,29 @@ impl Writer for Scheme {
             data::value(event.payload.clone()),
         ];
         let mut seen: BTreeMap<_, _> = VARIABLES.into_iter().zip(values).collect();
+        let templates = self.templates.fuelled_for(&event.payload);
         let body = match self.has_body {
-            true => self.templates.render("body", &seen, Escape::for_content_type(&self.content_type))?,
+            true => templates.render("body", &seen, Escape::for_content_type(&self.content_type))?,
             false => event.payload.to_string(),
         };
         seen.insert("body", body.as_str().into());
-        let signed = self.has_signed.then(|| self.templates.render("signed", &seen, Escape::None)).transpose()?;
+        let signed = self.has_signed.then(|| templates.render("signed", &seen, Escape::None)).transpose()?;
         let signed = [signed.as_deref().unwrap_or(&body)];
         seen.insert("signature", if self.in_base64 { self.key.base64(&signed) } else { self.key.hex(&signed) }.into());
 
         let mut request = Request::json(body).with("content-type", self.content_type.clone());
         for (name, template) in &self.headers {
-            let value = self.templates.render(template, &seen, Escape::None)?;
+            let value = templates.render(template, &seen, Escape::None)?;
             if value.len() > tallyhook_core::limits::HEADER_BYTES {
                 return Err(format!("the template options.{template} made a header of {} bytes", value.len()));
             }
             request = request.with(name.clone(), value);
         }
         Ok(request)
+    }
+
+    fn snippet(&self) -> Snippet {
+        self.snippet.clone()
     }
 
     fn header_names(&self) -> Vec<String> {
@@ -239,6 +256,7 @@ mod tests {
     fn faulty_and_costly_templates_are_refused_with_the_cause() {
         let doubling = format!("{{{{ data{} }}}}", " ~ data".repeat(7));
         let four_loops = format!("{}{}", "{% for i in data %}".repeat(4), "{% endfor %}".repeat(4));
+        let long_text = json!({ "l": vec![0; 200], "s": "x".repeat(900_000) }).to_string();
         let hundred = json!(vec![0; 100]).to_string();
         for (options, payload, cause) in [
             (json!({ "body": "{{ data" }), "1", "options.body: does not compile"),
@@ -254,6 +272,7 @@ mod tests {
             (json!({ "body": "{{ data.missing }}" }), "{}", "the template options.body failed: undefined"),
             (json!({ "body": "{a: {{ data }}}" }), "1", "did not make JSON"),
             (json!({ "body": four_loops }), &hundred, "fuel"),
+            (json!({ "body": "{% for i in data.l %}{{ data.s | length }}{% endfor %}" }), &long_text, "fuel"),
         ] {
             let refusal = body("custom", options.clone(), payload).unwrap_err();
             assert!(refusal.contains(cause), "{options}: {refusal}");

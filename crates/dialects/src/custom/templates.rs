@@ -13,7 +13,10 @@ use std::{
 };
 use tallyhook_core::Invalid;
 
-const FUEL: u64 = 200_000;
+/// Steps. One may go through the payload's longest string, so with a long one there are fewer.
+const MOST_FUEL: usize = 200_000;
+const LEAST_FUEL: usize = 500;
+const BYTES_HANDLED: usize = 400 << 20;
 const OUTPUT_BYTES: usize = 16 << 20;
 
 /// None of these can make much more than it is given.
@@ -22,7 +25,6 @@ pub(super) const FILTERS: [&str; 12] =
 
 static BASE: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut base = Environment::empty();
-    base.set_fuel(Some(FUEL));
     base.set_undefined_behavior(UndefinedBehavior::SemiStrict);
     base.set_formatter(|out, _, value| {
         let written = match value.as_str() {
@@ -92,6 +94,7 @@ fn describe(error: &Error) -> String {
     )
 }
 
+#[derive(Clone)]
 pub(super) struct Templates(Environment<'static>);
 
 impl Templates {
@@ -109,6 +112,18 @@ impl Templates {
             Some(unknown) => Err(refuse(format!("does not know `{unknown}`; it sees {}", variables.join(", ")))),
             None => Ok(()),
         }
+    }
+
+    /// These templates, with the fuel that they get for one payload.
+    pub fn fuelled_for(&self, payload: &str) -> Self {
+        let (mut longest, mut run, mut escaped) = (payload.len() / 256, 0, false);
+        for byte in payload.bytes() {
+            run = if byte == b'"' && !escaped { 0 } else { run + 1 };
+            (longest, escaped) = (longest.max(run), byte == b'\\' && !escaped);
+        }
+        let mut fuelled = self.clone();
+        fuelled.0.set_fuel(Some((BYTES_HANDLED / longest.max(1)).clamp(LEAST_FUEL, MOST_FUEL) as u64));
+        fuelled
     }
 
     pub fn render(

@@ -30,6 +30,9 @@ fn check_tag(tag: &[Token<'_>]) -> Result<(), String> {
         return Err("has a tag that is too long".into());
     }
     let is_loop = matches!(tag, [Token::BlockStart, Token::Ident("for"), ..]);
+    if tag.iter().filter(|token| matches!(token, Token::Ident("tojson"))).count() > 1 {
+        return Err("may use `tojson` once in a tag".into());
+    }
     let mut joins = 0;
     for pair in tag.windows(2) {
         match (&pair[0], &pair[1]) {

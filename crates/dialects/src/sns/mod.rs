@@ -6,7 +6,7 @@ mod rsa;
 pub use identity::{Identity, Link};
 
 use crate::{
-    Choice, Content, Dialect, Handshake, Message, Profile, Request, Writer,
+    Choice, Content, Dialect, Handshake, Message, Profile, Request, Snippet, Writer,
     profile::{option, option_is},
 };
 use tallyhook_core::{
@@ -29,7 +29,6 @@ const SIGNED: [&str; 8] = ["Message", "MessageId", "Subject", "SubscribeURL", "T
 /// TABS has all but the last two.
 const OPTIONS: &[Choice] = &[
     Choice::new("signature_version", &["1", "2"], "1 is SHA-1, and 2 is SHA-256."),
-    Choice::new("topic_arn", &[], "The TopicArn that the receiver expects."),
     Choice::new("raw", &["false", "true"], "Send the payload bare, and unsigned."),
     Choice::new("subject", &[], "A Subject for every notification."),
 ];
@@ -52,7 +51,7 @@ impl Dialect for Sns {
             // TABS's receivers fetch any SubscribeURL, so a farewell would subscribe them again.
             handshake: Handshake::Confirmation { farewell: !self.is_tabs },
             needs_identity: true,
-            options: if self.is_tabs { &OPTIONS[..2] } else { OPTIONS },
+            options: if self.is_tabs { &OPTIONS[..1] } else { OPTIONS },
             ..Profile::usual(if self.is_tabs { "TABS" } else { "Amazon SNS" })
         }
     }
@@ -72,9 +71,6 @@ impl Dialect for Sns {
     fn writer(&self, subscription: &Subscription) -> Result<Box<dyn Writer>, Invalid> {
         let options = &subscription.spec.options;
         let (topic, subject) = (topic_arn(subscription), option(options, "subject"));
-        let is_arn =
-            topic.starts_with("arn:") && topic.len() <= 400 && topic.bytes().all(|byte| byte.is_ascii_graphic());
-        Invalid::unless(is_arn, "options.topic_arn", "must be like arn:aws:sns:eu-west-1:123456789012:name")?;
         let fits =
             subject.as_ref().is_none_or(|text| (1..=100).contains(&text.len()) && !text.contains(char::is_control));
         Invalid::unless(fits, "options.subject", "must be one line of up to 100 bytes")?;
@@ -91,11 +87,12 @@ impl Dialect for Sns {
     }
 }
 
-fn topic_arn(subscription: &Subscription) -> String {
-    option(&subscription.spec.options, "topic_arn").unwrap_or_else(|| {
-        let name = subscription.tenant.as_str().replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
-        format!("arn:aws:sns:us-east-1:000000000000:{name}")
-    })
+/// All tenants share one key, so this is what tells them apart, and none may choose its own.
+fn topic_arn(Subscription { tenant, .. }: &Subscription) -> String {
+    let digest = tallyhook_core::ids::digest(&[tenant.as_str().as_bytes()]);
+    let account = u64::from_be_bytes(std::array::from_fn(|index| digest[index])) % 1_000_000_000_000;
+    let name = tenant.as_str().replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+    format!("arn:aws:sns:us-east-1:{account:012}:{name}")
 }
 
 pub fn subscription_arn(subscription: &Subscription) -> String {
@@ -201,6 +198,20 @@ impl Writer for Notifier {
         let request = Request::new("text/plain; charset=UTF-8", body)
             .with("user-agent", "Amazon Simple Notification Service Agent".into());
         Ok(HEADERS.into_iter().zip(values).fold(request, |request, (name, value)| request.with(name, value)))
+    }
+
+    fn snippet(&self) -> Snippet {
+        if self.raw {
+            return Snippet::python("# Raw deliveries are not signed. Keep a secret in the URL, and check it.");
+        }
+        let code = format!(
+            "import Validator from \"sns-validator\";\n\n\
+             // `host` is that of this page, in place of Amazon's.\n\
+             new Validator({{ test: (name) => name === host }}).validate(body, (error, message) => {{\n  \
+             const valid = !error && message.TopicArn === {};\n}});",
+            quote(&self.topic)
+        );
+        Snippet { language: "JavaScript", code }
     }
 
     fn header_names(&self) -> Vec<String> {

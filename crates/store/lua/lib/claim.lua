@@ -78,6 +78,8 @@ local function lease_waiting(s)
     numbers, token = batch_members(s, numbers[1])
   else
     numbers = { unpack(numbers, 1, s.batch_events > 0 and batch_size(s, candidates) or 1) }
+    -- A batch is found by its lowest number once its subscription is ordered.
+    table.sort(numbers)
   end
   local members = take_waiting(s, numbers)
   if #members == 0 then return end
@@ -177,7 +179,8 @@ local function claim()
   bulk('ZADD', P .. 'leases', new_leases)
   local sids, states = {}, {}
   for i, s in ipairs(served) do
-    sids[i], states[i] = s.sid, pack('>I4I4BI6', s.sid, s.version, s.notice, s.notice_issued)
+    local backlog = (s.fresh > 0 or s.leased >= window_of(s)) and 1 or 0
+    sids[i], states[i] = s.sid, pack('>I4I4BBI6', s.sid, s.version, backlog, s.notice, s.notice_issued)
   end
   return states, bulk('HMGET', P .. 'subs', sids), jobs, bulk('MGET', nil, event_keys)
 end

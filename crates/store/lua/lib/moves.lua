@@ -83,8 +83,8 @@ end
 -- A lease is a member of `leases`: the first delivery's field (10), its holder's token (8), and whether
 -- it is a probe (1). Number 0 is a notice.
 local function read_lease(lease)
-  local sid, n, _, probe = unpack_bytes('>I4I6c8B', lease)
-  return sid, n, probe == 1
+  local sid, n = unpack_bytes('>I4I6', lease)
+  return sid, n, string.byte(lease, 19) == 1
 end
 
 -- Frees a lease's slot, and returns the records that it held.
@@ -92,8 +92,8 @@ local function end_lease(s, n, first)
   local usage = usage_of(s)
   s.leased, usage.leased = max(0, s.leased - 1), usage.leased - 1
   if n == 0 or s.status == DELETED then return {} end
-  local held = { first }
-  if first and first.batched == 1 then held = load_records(s, (batch_members(s, n))) end
+  if first and first.batched == 0 then return { first } end
+  local held = load_records(s, (batch_members(s, n)))
   local members = {}
   for _, r in ipairs(held) do
     if r then members[#members + 1] = r else charge(s, 0, -1) end
@@ -103,7 +103,7 @@ end
 
 -- Returns leased records to the queue, unless their subscription has stopped meanwhile.
 local function requeue(s, members, due)
-  if s.status == DISABLED then
+  if s.status == DISABLED or (s.status == UNCONFIRMED and s.notice == FAREWELL) then
     for _, r in ipairs(members) do finish(s, r, SKIPPED) end
   elseif #members > 0 then
     wait_until(s, members, due)

@@ -52,10 +52,10 @@ end
 
 -- When its next request may start, and what it waits for. Nil if time alone will not bring one.
 local function next_request(s)
+  local retry = waiting_due(s)
   if s.status == UNCONFIRMED then
     return s.leased == 0 and s.notice_due > 0 and s.notice_due or nil, 'unconfirmed'
   end
-  local retry = waiting_due(s)
   if s.status ~= ACTIVE or s.chore == SKIP then return nil end
   if s.leased >= window_of(s) then return nil, s.opened > 0 and 'breaker' or 'window' end
   local at, why = fresh_due(s), 'batch'

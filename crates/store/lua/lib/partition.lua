@@ -25,6 +25,12 @@ local function reply(result)
   return { now, faults, result }
 end
 
+-- For a script whose caller may wait for replicas. From Redis 7.2, WAIT covers only what its own
+-- connection wrote, so a second run that found its work done would pass without them.
+local function always_write()
+  call('HINCRBY', KEYS[1], 'writes', 1)
+end
+
 -- `unpack` fails near 8000 values. The size is even, so that pairs stay together.
 local CHUNK = 2000
 

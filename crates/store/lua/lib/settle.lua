@@ -93,7 +93,7 @@ end
 local function settle(from, disable_after)
   local leases, fields, sids = {}, {}, {}
   for i = 1, #ARGV - from + 1 do
-    leases[i], fields[i] = unpack_bytes('>c19', ARGV[from + i - 1]), string.sub(ARGV[from + i - 1], 1, 10)
+    leases[i], fields[i] = string.sub(ARGV[from + i - 1], 1, 19), string.sub(ARGV[from + i - 1], 1, 10)
     sids[i] = unpack_bytes('>I4', leases[i])
   end
   local held = bulk('ZMSCORE', P .. 'leases', leases)

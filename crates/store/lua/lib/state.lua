@@ -2,6 +2,7 @@
 --@include partition
 
 local UNCONFIRMED, ACTIVE, PAUSED, DISABLED, DELETED = 0, 1, 2, 3, 4
+local CONFIRM, FAREWELL = 1, 2
 local NO_CHORE, SKIP, PURGE, SWEEP = 0, 1, 2, 3
 
 --@record state

@@ -100,7 +100,8 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
     let stop = shutdown::on_signal()?;
     let folder = Folder::open(&args.dir)?;
     let (redis, rabbitmq) = prepare(&folder, &mut source)?;
-    let settings = Settings::read(source, &Role::ALL)?;
+    let mut settings = Settings::read(source, &Role::ALL)?;
+    settings.api.sign_in_by_link = true;
     telemetry::start_logging(&settings);
     let listeners = Listeners::bind(&settings, &Role::ALL)?;
     let running = Running {
@@ -139,12 +140,14 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
 }
 
 fn banner(Running { url, token, amqp_url, .. }: &Running, metrics_url: &str, exchange: &str) -> String {
+    let in_link = crate::client::segment(token);
     let program = std::env::args().next().unwrap_or("tallyhook".into());
     format!(
         "
 Tallyhook is running. Ctrl-C stops it.
 
-  API       {url}  ({url}/openapi.json)
+  Console   {url}/signin?token={in_link}
+  API       {url}  (described at {url}/reference)
   Token     {token}
   Metrics   {metrics_url}/metrics
   RabbitMQ  {amqp_url}  (exchange {exchange})

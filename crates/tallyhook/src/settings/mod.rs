@@ -53,6 +53,7 @@ impl Settings {
             // Roles without the API need none, and never consult this.
             admin_token: admin_token.clone().unwrap_or_default(),
             public_url: public_url.clone(),
+            sign_in_by_link: false,
             max_payload: producer.max_payload,
             backlog: producer.backlog,
             subscriptions_per_tenant: s.get("subscriptions_per_tenant", parse::number(1..=100_000)).unwrap_or(2500),
@@ -143,7 +144,7 @@ fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
     producer::Config {
         queues: if queues.is_empty() { (0..exchanges).collect() } else { queues },
         bindings: s.list("bind_exchanges", str::parse),
-        prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(2000),
+        prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(1000),
         max_payload: read_max_payload(s),
         backlog: Backlog {
             subscription: s.get("subscription_backlog", parse::bytes(ANY_SIZE)),

@@ -1,0 +1,46 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: tallyhook-api
+spec:
+  replicas: 2
+  selector:
+    matchLabels: &labels { app.kubernetes.io/name: tallyhook, app.kubernetes.io/component: api }
+  template:
+    metadata:
+      labels: *labels
+      annotations: { prometheus.io/scrape: "true", prometheus.io/port: "9470" }
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      containers:
+        - name: api
+          image: tallyhook
+          args: [api]
+          envFrom:
+            - secretRef: { name: tallyhook }
+          ports:
+            - { name: http, containerPort: 8470 }
+            - { name: metrics, containerPort: 9470 }
+          livenessProbe:
+            httpGet: { path: /healthz, port: metrics }
+          readinessProbe:
+            httpGet: { path: /readyz, port: metrics }
+            periodSeconds: 5
+            timeoutSeconds: 2
+          resources:
+            requests: { cpu: 100m, memory: 128Mi }
+          securityContext:
+            runAsNonRoot: true
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: tallyhook
+spec:
+  selector: { app.kubernetes.io/name: tallyhook, app.kubernetes.io/component: api }
+  ports:
+    - { name: http, port: 80, targetPort: http }

@@ -1,0 +1,136 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: TallyhookRoleMissing fires
+    input_series:
+      - { series: 'tallyhook_events_accepted_total', values: 0x20 }
+      - { series: 'tallyhook_deliveries_pending', values: 0x20 }
+    alert_rule_test:
+      - alertname: TallyhookRoleMissing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: No producer, no scheduler or no deliverer is reporting.
+              runbook: docs/runbook.md#tallyhookrolemissing
+
+  - name: TallyhookDisconnected fires
+    input_series:
+      - { series: 'tallyhook_connected{server="redis",instance="a"}', values: 0x20 }
+      - { series: 'tallyhook_connected{server="redis",instance="b"}', values: 1x20 }
+    alert_rule_test:
+      - alertname: TallyhookDisconnected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page, server: redis }
+            exp_annotations:
+              summary: A process cannot use redis.
+              runbook: docs/runbook.md#tallyhookdisconnected
+
+  - name: TallyhookIntakeStopped fires
+    input_series:
+      - { series: 'tallyhook_intake_stopped', values: 1x20 }
+    alert_rule_test:
+      - alertname: TallyhookIntakeStopped
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Intake has stopped, and events wait in RabbitMQ.
+              runbook: docs/runbook.md#tallyhookintakestopped
+
+  - name: TallyhookEventsBacklog fires
+    input_series:
+      - { series: 'tallyhook_queue_messages{queue="events"}', values: 50000x20 }
+      - { series: 'tallyhook_events_accepted_total', values: 0+600x20 }
+    alert_rule_test:
+      - alertname: TallyhookEventsBacklog
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Over two minutes' worth of events wait to be numbered.
+              runbook: docs/runbook.md#tallyhookeventsbacklog
+
+  - name: TallyhookDeliveriesLate fires
+    input_series:
+      - { series: 'tallyhook_oldest_due_seconds', values: 90x20 }
+    alert_rule_test:
+      - alertname: TallyhookDeliveriesLate
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Deliveries that could be sent wait for a deliverer.
+              runbook: docs/runbook.md#tallyhookdeliverieslate
+
+  - name: TallyhookSchedulerLate fires
+    input_series:
+      - { series: 'tallyhook_scheduler_lag_seconds_bucket{le="1"}', values: 0x20 }
+      - { series: 'tallyhook_scheduler_lag_seconds_bucket{le="5"}', values: 0+10x20 }
+      - { series: 'tallyhook_scheduler_lag_seconds_bucket{le="+Inf"}', values: 0+10x20 }
+    alert_rule_test:
+      - alertname: TallyhookSchedulerLate
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: Retries fire over a second late.
+              runbook: docs/runbook.md#tallyhookschedulerlate
+
+  - name: TallyhookMostEndpointsDown fires
+    input_series:
+      - { series: 'tallyhook_breakers_open', values: 80x20 }
+      - { series: 'tallyhook_subscriptions{status="active"}', values: 100x20 }
+    alert_rule_test:
+      - alertname: TallyhookMostEndpointsDown
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Most endpoints seem to be down at once.
+              runbook: docs/runbook.md#tallyhookmostendpointsdown
+
+  - name: TallyhookHistoryTrimmedEarly fires
+    input_series:
+      - { series: 'tallyhook_history_trimmed_total{cause="memory"}', values: 0+100x20 }
+    alert_rule_test:
+      - alertname: TallyhookHistoryTrimmedEarly
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: History goes before its retention, for want of memory.
+              runbook: docs/runbook.md#tallyhookhistorytrimmedearly
+
+  - name: TallyhookEventsRejected fires
+    input_series:
+      - { series: 'tallyhook_events_rejected_total{cause="not_json"}', values: 0+1x20 }
+    alert_rule_test:
+      - alertname: TallyhookEventsRejected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket, cause: not_json }
+            exp_annotations:
+              summary: Events are being rejected as not_json.
+              runbook: docs/runbook.md#tallyhookeventsrejected
+
+  - name: one customer's dead endpoint, with most of the traffic, fires nothing
+    input_series:
+      - { series: 'tallyhook_events_accepted_total', values: 0+6000x60 }
+      - { series: 'tallyhook_events_rejected_total{cause="not_json"}', values: 0x60 }
+      - { series: 'tallyhook_attempts_total{dialect="standard",outcome="timeout"}', values: 0+5000x60 }
+      - { series: 'tallyhook_deliveries_skipped_total', values: 0+1000x60 }
+      - { series: 'tallyhook_deliveries_pending', values: 0+5000x60 }
+      - { series: 'tallyhook_deliveries_waiting', values: 0+50x60 }
+      - { series: 'tallyhook_breakers_open', values: 1x60 }
+      - { series: 'tallyhook_subscriptions{status="active"}', values: 1x60 }
+      - { series: 'tallyhook_deliverer_slots', values: 8192x60 }
+      - { series: 'tallyhook_oldest_due_seconds', values: 0x60 }
+      - { series: 'tallyhook_intake_stopped', values: 0x60 }
+      - { series: 'tallyhook_connected{server="redis"}', values: 1x60 }
+      - { series: 'tallyhook_queue_messages{queue="events"}', values: 5x60 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 45m, exp_samples: [] }

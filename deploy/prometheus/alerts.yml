@@ -1,0 +1,75 @@
+# Each has an entry in docs/runbook.md. None fires for one customer's failing endpoint.
+groups:
+  - name: tallyhook
+    rules:
+      - alert: TallyhookRoleMissing
+        expr: absent(tallyhook_events_accepted_total) or absent(tallyhook_deliveries_pending) or absent(tallyhook_deliverer_slots)
+        for: 3m
+        labels: { severity: page }
+        annotations:
+          summary: "No producer, no scheduler or no deliverer is reporting."
+          runbook: docs/runbook.md#tallyhookrolemissing
+
+      - alert: TallyhookDisconnected
+        expr: min by (server) (tallyhook_connected) == 0
+        for: 3m
+        labels: { severity: page }
+        annotations:
+          summary: "A process cannot use {{ $labels.server }}."
+          runbook: docs/runbook.md#tallyhookdisconnected
+
+      - alert: TallyhookIntakeStopped
+        expr: max(max_over_time(tallyhook_intake_stopped[2m])) > 0
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "Intake has stopped, and events wait in RabbitMQ."
+          runbook: docs/runbook.md#tallyhookintakestopped
+
+      - alert: TallyhookEventsBacklog
+        expr: max(tallyhook_queue_messages{queue="events"}) > 1000 + 120 * (sum(rate(tallyhook_events_accepted_total[5m])) or vector(0))
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "Over two minutes' worth of events wait to be numbered."
+          runbook: docs/runbook.md#tallyhookeventsbacklog
+
+      - alert: TallyhookDeliveriesLate
+        expr: max(tallyhook_oldest_due_seconds) > 30
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "Deliveries that could be sent wait for a deliverer."
+          runbook: docs/runbook.md#tallyhookdeliverieslate
+
+      - alert: TallyhookSchedulerLate
+        expr: histogram_quantile(0.9, sum by (le) (rate(tallyhook_scheduler_lag_seconds_bucket[5m]))) > 1
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Retries fire over a second late."
+          runbook: docs/runbook.md#tallyhookschedulerlate
+
+      - alert: TallyhookMostEndpointsDown
+        expr: max(tallyhook_breakers_open) >= 20 and max(tallyhook_breakers_open) > 0.5 * max(tallyhook_subscriptions{status="active"})
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "Most endpoints seem to be down at once."
+          runbook: docs/runbook.md#tallyhookmostendpointsdown
+
+      - alert: TallyhookHistoryTrimmedEarly
+        expr: sum(increase(tallyhook_history_trimmed_total{cause="memory"}[10m])) > 0
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: "History goes before its retention, for want of memory."
+          runbook: docs/runbook.md#tallyhookhistorytrimmedearly
+
+      - alert: TallyhookEventsRejected
+        expr: sum by (cause) (increase(tallyhook_events_rejected_total[15m])) > 0
+        for: 1m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Events are being rejected as {{ $labels.cause }}."
+          runbook: docs/runbook.md#tallyhookeventsrejected

@@ -1,0 +1,278 @@
+"""The console and the portal, in headless Chromium. Set SCREENSHOTS to a folder to keep a picture of each page."""
+
+import os
+import re
+import shutil
+
+import pika
+import pytest
+import requests
+from playwright.sync_api import expect, sync_playwright
+
+from harness import TOKEN, eventually, free_port
+from test_signatures import PAYLOAD, php
+
+MARKUP = "<img src=x onerror=\"document.title='run'\"><script>document.title='run'</script>"
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+
+
+@pytest.fixture
+def page(browser, product):
+    """Fails its test on a script error, a breach of the security policy, or a request to another host."""
+    context, faults = browser.new_context(base_url=product.url), []
+    opened = context.new_page()
+    opened.on("pageerror", lambda error: faults.append(error))
+    opened.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+    opened.on("request", lambda request: request.url.startswith(product.url) or faults.append(request.url))
+    opened.on("dialog", lambda dialog: dialog.accept())
+    yield opened
+    context.close()
+    assert faults == []
+
+
+def look(page, name):
+    """Checks that the page fits a desk and a phone."""
+    for width, scheme in [(390, "dark"), (1200, "light")]:
+        page.set_viewport_size({"width": width, "height": 700})
+        page.emulate_media(color_scheme=scheme)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width, name
+        if folder := os.environ.get("SCREENSHOTS"):
+            page.screenshot(path=f"{folder}/{name}-{width}.png", full_page=True)
+
+
+def click(page, name, role="button"):
+    page.get_by_role(role, name=name, exact=True).first.click()
+
+
+def sign_in(page, product):
+    page.goto(re.search(r"Console +(\S+)", product.banner)[1])
+    expect(page.get_by_role("heading", name="Overview")).to_be_visible()
+
+
+def portal(product, tenant, **request):
+    return product.call("POST", f"/tenants/{tenant}/portal-links", json=request)["url"]
+
+
+def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page, product, sink):
+    page.goto("/")
+    page.get_by_label("Admin token").fill("not the token")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert")).to_have_text("That is not the admin token.")
+    look(page, "signin")
+    page.get_by_label("Admin token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    click(page, "Create the first one", "link")
+
+    page.get_by_label("URL", exact=True).fill(f"{sink.url}/broken")
+    page.get_by_text("Retries and pace").click()
+    page.get_by_label("Retry delays").fill("5s, soon")
+    click(page, "Create the subscription")
+    expect(page.get_by_label("Retry delays")).to_have_attribute("aria-invalid", "true")
+    expect(page.get_by_label("Retry delays")).to_have_accessible_description(re.compile("must be a duration"))
+    look(page, "new")
+    page.get_by_label("Retry delays").fill("none")
+    click(page, "Create the subscription")
+    expect(page.get_by_text("No events yet")).to_be_visible()
+
+    # Nothing below reloads the page: it refreshes by itself.
+    sink.answer = lambda hit: (500, MARKUP.encode()) if hit.path == "/broken" else (200, b"thanks")
+    product.call("POST", "/tenants/default/events", json={"type": f"a{MARKUP}", "id": MARKUP, "data": {"html": MARKUP}})
+    click(page, "Number 1, failed", "link")
+    expect(page.locator(".attempt")).to_contain_text("answered 500 Internal Server Error")
+    expect(page.locator(".attempt pre")).to_have_text(MARKUP)
+    expect(page.locator("#payload")).to_contain_text("<script>document.title='run'</script>")
+    assert page.locator("main img, main script").count() == 0 and page.title() != "run"
+    failed = page.url
+
+    click(page, "Overview", "link")
+    look(page, "overview")
+    click(page, f"{sink.url}/broken", "link")
+    click(page, "Settings", "link")
+    look(page, "settings")
+    page.get_by_label("URL", exact=True).fill(f"{sink.url}/mended")
+    click(page, "Save")
+    click(page, "Replay all that failed")
+    expect(page.get_by_role("link", name="Number 1, delivered")).to_be_visible()
+    page.goto(failed)
+    expect(page.locator(".attempt pre")).to_have_text(["thanks", MARKUP])
+    look(page, "delivery")
+
+
+def test_a_customer_finds_a_gap_and_manages_their_own_subscription(page, product, sink):
+    sink.answer = lambda hit: (500, b"") if int(hit.headers["Webhook-Increment-Id"]) in (41, 42, 55) else (200, b"ok")
+    headers = {"Authorization": "Bearer hush"}
+    created = product.subscribe("acme", url=f"{sink.url}/hooks", description="Billing", retry=[], headers=headers)
+    path = f"/tenants/acme/subscriptions/{created['id']}"
+    for n in range(1, 58):
+        kind = ["invoice.created", "invoice.sent", "invoice.paid"][n % 3]
+        product.call("POST", "/tenants/acme/events", json={"type": kind, "id": f"inv-{n}", "data": {"n": n}})
+    sink.wait(57)
+    link = portal(product, "acme")
+    page.goto(link)
+    assert link.rsplit("/", 1)[1] not in page.url
+    (cookie,) = page.context.cookies()
+    assert cookie["httpOnly"] and cookie["sameSite"] == "Lax" and not cookie["secure"]
+    look(page, "subscriptions")
+    click(page, f"{sink.url}/hooks", "link")
+    click(page, "Pause")
+    for n in range(3):
+        product.publish("acme", "invoice.created", n)
+    expect(page.get_by_role("link", name="Number 60, pending")).to_be_visible()
+    expect(page.locator("#held")).to_contain_text("It is paused")
+    look(page, "subscription")
+    click(page, "Resume")
+
+    click(page, "Failed", "link")
+    expect(page.locator("#deliveries a")).to_have_text([re.compile(f"#{n} ") for n in (55, 42, 41)])
+    for search, number in [("inv-42", 42), ("#7", 7)]:
+        page.get_by_label("Number or event id").fill(search)
+        page.keyboard.press("Enter")
+        expect(page.locator("#deliveries a")).to_have_text([re.compile(f"#{number} ")])
+    click(page, "All", "link")
+    click(page, "Older", "link")
+    expect(page.locator("#deliveries tbody tr")).to_have_count(10)
+    page.get_by_label("From").fill("3")
+    page.get_by_label("to", exact=True).fill("4")
+    click(page, "Replay the range")
+    expect(page.get_by_text("Replaying 2 deliveries.")).to_be_visible()
+    click(page, "Send a test event")
+    expect(page.locator(".attempt")).to_contain_text("answered 200")
+
+    # Saving the form untouched changes nothing, not even what it hides.
+    settings = ["url", "topics", "retry", "headers", "timeout", "batch", "options", "ordered", "description"]
+    click(page, "Settings", "link")
+    assert "hush" not in page.content()
+    click(page, "Save")
+    assert [product.call("GET", path)[name] for name in settings] == [created[name] for name in settings]
+    click(page, "Send a test event")
+    assert sink.wait(64)[-1].headers["Authorization"] == "Bearer hush"
+
+    click(page, "Signing", "link")
+    assert created["secret"] not in page.content()
+    click(page, "Rotate")
+    click(page, "Reveal")
+    secret = product.call("GET", f"{path}/secret")["secret"]
+    assert secret != created["secret"]
+    expect(page.get_by_text(secret)).to_be_visible()
+    look(page, "signing")
+    click(page, "Settings", "link")
+    click(page, "Delete…", "link")
+    look(page, "delete")
+    click(page, "Delete for good")
+    expect(page.get_by_text("No subscriptions yet")).to_be_visible()
+
+
+def test_one_tenants_link_opens_nothing_of_anothers(page, product, sink):
+    victim = product.subscribe("victim", url=f"{sink.url}/private")
+    product.publish("victim", "private", '"private"')
+    page.goto(portal(product, "intruder"))
+    form = {"csrf": page.locator("[name=csrf]").first.input_value(), "url": sink.url, "republish": "all"}
+    theirs = [f"/console/tenants/{tenant}/subscriptions/{victim['id']}" for tenant in ("victim", "intruder")]
+    both = ["/console/rejected", "/console/tenants/intruder/access", "/console/tenants/victim/access"]
+    both += ["/console/tenants/victim/new"] + [path + end for path in theirs for end in ("/edit", "/secret", "/delete")]
+    gets = ["/console/tenants", "/console/tenants/victim", *theirs] + [f"{path}/deliveries/1" for path in theirs]
+    posts = [f"{path}/{end}" for path in theirs for end in ("pause", "resume", "test", "replay", "rotate")]
+    answers = [page.request.get(path) for path in gets + both] + [page.request.post(p, form=form) for p in posts + both]
+    assert [
+        (answer.url, answer.status) for answer in answers if answer.status != 404 or "private" in answer.text()
+    ] == []
+    assert page.request.get("/v1/tenants/intruder/subscriptions").status == 401
+
+    own = "/console/tenants/intruder/new"
+    assert page.request.post(own, form=form | {"csrf": "0"}).status == 403
+    assert page.request.post(own, form=form, headers={"Sec-Fetch-Site": "cross-site"}).status == 403
+    assert product.call("GET", "/tenants/intruder/subscriptions")["data"] == []
+    assert page.request.post(own, form=form).status == 200
+    click(page, "Sign out")
+    assert page.request.get(own).status == 401
+
+    link = portal(product, "intruder", expires_in="1s")
+    eventually("the link to expire", lambda: requests.get(link, allow_redirects=False, timeout=10).status_code == 410)
+    page.goto(link)
+    expect(page.get_by_role("heading")).to_have_text("This link has expired")
+    look(page, "expired")
+
+
+def test_the_operators_other_pages(page, product):
+    with pika.BlockingConnection(pika.URLParameters(product.amqp_url)) as connection:
+        connection.channel().basic_publish("tallyhook.events", "order.placed", MARKUP)
+    product.subscribe("shop one", url=f"http://127.0.0.1:{free_port()}/")
+    sign_in(page, product)
+    click(page, "Rejected", "link")
+    expect(page.locator("#rejected")).to_contain_text("not_json")
+    expect(page.locator("#rejected code")).to_have_text(MARKUP)
+    look(page, "rejected")
+    click(page, "Discard")
+    expect(page.get_by_text("Nothing has been rejected")).to_be_visible()
+
+    click(page, "Tenants", "link")
+    look(page, "tenants")
+    click(page, "shop one", "link")
+    page.locator("#subscriptions a").click()
+    for n in range(20):
+        product.publish("shop one", "x", n)
+    expect(page.locator("#held")).to_contain_text(re.compile("seems to be down.*The next request goes", re.S))
+    click(page, "shop one", "link")
+    click(page, "Keys and portal", "link")
+    click(page, "New key")
+    bearer = {"Authorization": f"Bearer {page.locator('.copy code').last.inner_text()}"}
+    assert page.request.get("/v1/tenants/shop one/subscriptions", headers=bearer).status == 200
+    look(page, "access")
+    click(page, "Delete")
+    expect(page.get_by_text("The key is deleted")).to_be_visible()
+    assert page.request.get("/v1/tenants/shop one/subscriptions", headers=bearer).status == 401
+
+    click(page, "API", "link")
+    operations = sum(len(item) for item in page.request.get("/openapi.json").json()["paths"].values())
+    expect(page.locator("details.operation")).to_have_count(operations)
+    page.get_by_text("List deliveries").click()
+    look(page, "reference")
+
+
+@pytest.mark.parametrize(
+    ("dialect", "options"),
+    [(name, {}) for name in ("shipstream", "quaderno", "rotageek", "custom")]
+    + [("quaderno", {"Encoding": "form"}), ("quaderno", {"Signature": "body"}), ("courierinvoice", {"Account": "o'k"})]
+    + [("custom", {"Preset": name}) for name in ("github", "stripe", "shopify", "slack")]
+    + [("custom", {"Headers": '{"X-Own": "v1={{ signature }}"}', "Body": "[{{ data }}]"})]
+    + [("standard", {}), ("standard", {"Key": "ed25519"})],
+    ids=str,
+)
+def test_a_dialects_form_works_and_its_snippet_verifies(page, product, sink, dialect, options):
+    tenant = f"snippet{sink.server_port}"
+    page.goto(portal(product, tenant))
+    page.goto(f"/console/tenants/{tenant}/new?dialect={dialect}")
+    page.get_by_label("URL", exact=True).fill(sink.url)
+    for label, value in options.items():
+        field = page.get_by_label(label, exact=True)
+        (field.select_option if field.evaluate("e => e.tagName") == "SELECT" else field.fill)(value)
+    click(page, "Create the subscription")
+    click(page, "Signing", "link")
+    code = page.locator("#snippet").inner_text()
+    (created,) = product.call("GET", f"/tenants/{tenant}/subscriptions")["data"]
+    assert len(created["options"]) == len(options)
+    secrets = product.call("GET", f"/tenants/{tenant}/subscriptions/{created['id']}/secret")
+    product.publish(tenant, "thing.done", PAYLOAD)
+    hit = sink.wait(1)[0]
+
+    def verifies(body):
+        if dialect == "standard":
+            try:
+                exec(code, secrets | {"body": body, "headers": hit.headers})
+            except Exception as error:
+                assert "signature" in repr(error).lower()
+                return False
+            return True
+        server = {f"HTTP_{name.upper().replace('-', '_')}": value for name, value in hit.headers.items()}
+        setup = "".join(f"$_SERVER['{name}'] = ${name};" for name in server) + "parse_str($body, $_POST);"
+        run = code.replace("file_get_contents('php://input')", "$body") + "\nvar_export($valid);"
+        return php(setup + run, body=body, secret=secrets["secret"], url=sink.url, **server) == "true"
+
+    assert verifies(hit.body) and not verifies(hit.body.replace(b"xyz", b"xyy"))
