@@ -4,6 +4,7 @@ evaluation_interval: 1m
 
 tests:
   - name: TallyhookRoleMissing fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_events_accepted_total', values: 0x20 }
       - { series: 'tallyhook_deliveries_pending', values: 0x20 }
@@ -17,6 +18,7 @@ tests:
               runbook: docs/runbook.md#tallyhookrolemissing
 
   - name: TallyhookDisconnected fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_connected{server="redis",instance="a"}', values: 0x20 }
       - { series: 'tallyhook_connected{server="redis",instance="b"}', values: 1x20 }
@@ -30,6 +32,7 @@ tests:
               runbook: docs/runbook.md#tallyhookdisconnected
 
   - name: TallyhookIntakeStopped fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_intake_stopped', values: 1x20 }
     alert_rule_test:
@@ -42,6 +45,7 @@ tests:
               runbook: docs/runbook.md#tallyhookintakestopped
 
   - name: TallyhookEventsBacklog fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_queue_messages{queue="events"}', values: 50000x20 }
       - { series: 'tallyhook_events_accepted_total', values: 0+600x20 }
@@ -55,6 +59,7 @@ tests:
               runbook: docs/runbook.md#tallyhookeventsbacklog
 
   - name: TallyhookDeliveriesLate fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_oldest_due_seconds', values: 90x20 }
     alert_rule_test:
@@ -67,6 +72,7 @@ tests:
               runbook: docs/runbook.md#tallyhookdeliverieslate
 
   - name: TallyhookSchedulerLate fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_scheduler_lag_seconds_bucket{le="1"}', values: 0x20 }
       - { series: 'tallyhook_scheduler_lag_seconds_bucket{le="5"}', values: 0+10x20 }
@@ -81,6 +87,7 @@ tests:
               runbook: docs/runbook.md#tallyhookschedulerlate
 
   - name: TallyhookMostEndpointsDown fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_breakers_open', values: 80x20 }
       - { series: 'tallyhook_subscriptions{status="active"}', values: 100x20 }
@@ -94,6 +101,7 @@ tests:
               runbook: docs/runbook.md#tallyhookmostendpointsdown
 
   - name: TallyhookHistoryTrimmedEarly fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_history_trimmed_total{cause="memory"}', values: 0+100x20 }
     alert_rule_test:
@@ -106,6 +114,7 @@ tests:
               runbook: docs/runbook.md#tallyhookhistorytrimmedearly
 
   - name: TallyhookEventsRejected fires
+    interval: 1m
     input_series:
       - { series: 'tallyhook_events_rejected_total{cause="not_json"}', values: 0+1x20 }
     alert_rule_test:
@@ -118,6 +127,7 @@ tests:
               runbook: docs/runbook.md#tallyhookeventsrejected
 
   - name: one customer's dead endpoint, with most of the traffic, fires nothing
+    interval: 1m
     input_series:
       - { series: 'tallyhook_events_accepted_total', values: 0+6000x60 }
       - { series: 'tallyhook_events_rejected_total{cause="not_json"}', values: 0x60 }

@@ -109,7 +109,8 @@ async fn an_oauth_token_is_cached_and_renewed_on_401_and_on_expiry() {
 #[tokio::test]
 async fn requests_go_through_the_proxy_of_the_settings_and_are_still_guarded() {
     let (proxy, sink) = (Sink::ok(), Sink::ok());
-    let mut rig = Rig::new().with("proxy_url", &proxy.url("").replace("://", "://me:pw@")).serve().await;
+    let rig = Rig::new().with("allow_networks", "127.0.0.1,::1");
+    let mut rig = rig.with("proxy_url", &proxy.url("").replace("://", "://me:pw@")).serve().await;
     assert_eq!(attempt(&rig, json!({ "url": sink.url("/x") })).await["status_code"], 200);
     let hit = &proxy.hits()[0];
     assert_eq!((&hit.path, hit.header("proxy-authorization"), sink.count()), (&sink.url("/x"), "Basic bWU6cHc=", 0));
