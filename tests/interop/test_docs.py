@@ -43,7 +43,9 @@ def test_each_way_to_publish_delivers_an_event(product, sink):
     subprocess.run([sys.executable, "-c", code_blocks("publishing.md", "python")[0]], env=environment, check=True)
     node(code_blocks("publishing.md", "js")[0], **environment)
     for command in code_blocks("publishing.md", "sh") + code_blocks("api.md", "sh") + code_blocks("console.md", "sh"):
-        subprocess.run(["sh", "-ec", command.replace("curl", "curl --fail")], env=environment, check=True, capture_output=True)
+        subprocess.run(
+            ["sh", "-ec", command.replace("curl", "curl --fail")], env=environment, check=True, capture_output=True
+        )
     assert [json.loads(hit.body)["data"]["invoice"] for hit in sink.wait(4)] == ["A-1001", "A-1002", "A-1003", "A-1004"]
     eventually(
         "the API page's subscription", lambda: len(product.call("GET", "/tenants/acme/subscriptions")["data"]) == 2

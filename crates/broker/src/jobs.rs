@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 /// Few, so that a deliverer that is full or frozen keeps few from the others.
 const PREFETCH: u16 = 16;
-const COUNT_EVERY: Duration = Duration::from_secs(2);
+const COUNT_EVERY: Duration = Duration::from_secs(3);
 
 /// Partitions that someone has been asked to look at. Rings that come together merge.
 #[derive(Clone, Default)]

@@ -63,11 +63,11 @@ pub struct Config {
 /// Opens connections. Publishing and consuming never share one, since an alarm stops all reading from a
 /// connection that publishes, acknowledgements included.
 #[derive(Clone)]
-pub struct Broker(Arc<Config>);
+pub struct Broker(Arc<Config>, Arc<tokio::sync::Mutex<()>>);
 
 impl Broker {
     pub fn new(config: Config) -> Self {
-        Self(Arc::new(config))
+        Self(Arc::new(config), Arc::default())
     }
 
     pub fn exchanges(&self) -> u16 {

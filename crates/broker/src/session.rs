@@ -131,7 +131,12 @@ impl Broker {
     /// A `careful` one is slower, and can read any message.
     pub(crate) async fn session_with(&self, purpose: &str, careful: bool) -> Result<Session> {
         let session = self.bare_session(purpose, careful).await?;
-        within(COMMAND_TIMEOUT, self.declare(&session.channel)).await?;
+        // One at a time: a second declaration of a new queue is answered before the queue can be used.
+        let declare = async {
+            let _alone = self.1.lock().await;
+            self.declare(&session.channel).await
+        };
+        within(COMMAND_TIMEOUT, declare).await?;
         Ok(session)
     }
 }

@@ -24,7 +24,7 @@ const MOST_BYTES: usize = 2 << 20;
 /// Of payloads, over all requests in flight.
 const BYTES_IN_FLIGHT: usize = 512 << 20;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
-const SWEEP_EVERY: Duration = Duration::from_secs(2);
+const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// How long a success that nothing waits for may wait to share the next turn's disk sync.
 const LINGER: Duration = Duration::from_millis(3);
 const REST: Duration = Duration::from_millis(500);

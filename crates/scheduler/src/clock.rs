@@ -1,24 +1,25 @@
-//! Fires timers on time, and ticks every partition once a second for what has no timer.
+//! Fires timers on time, and ticks every partition every second or two for what has no timer.
 
 use prometheus::{Histogram, IntCounter};
 use std::time::{Duration, Instant};
 use tallyhook_broker::Bell;
 use tallyhook_core::{Span, Timestamp, health::Part, metrics::Metrics};
-use tallyhook_store::{Result, Store, Tick};
+use tallyhook_store::{Result, Store, Tick, Totals};
 use tokio::sync::watch;
 
 /// Deliverers set timers without telling anyone, so this is the most by which one is seen late.
-const LOOK_EVERY: Duration = Duration::from_millis(60);
+const LOOK_EVERY: Duration = Duration::from_millis(85);
 /// Timers closer together than this fire together.
 const SHORTEST_SLEEP: Duration = Duration::from_millis(2);
 const ROUND_EVERY: Duration = Duration::from_secs(1);
+const IDLE_ROUND_EVERY: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Clock {
     store: Store,
     bell: Bell,
     rounds: watch::Sender<Vec<Tick>>,
-    last_round: Option<Instant>,
+    next_round: Instant,
     /// Redis's clock minus this machine's, in milliseconds.
     skew: i64,
     lag: Histogram,
@@ -32,7 +33,7 @@ impl Clock {
             store,
             bell,
             rounds,
-            last_round: None,
+            next_round: Instant::now(),
             skew: 0,
             lag: metrics.histogram("scheduler_lag_seconds", "How late timers fired.", &[], &buckets),
             taken_back: metrics.counter("leases_expired_total", "Requests taken back from silent deliverers.", &[]),
@@ -49,8 +50,7 @@ impl Clock {
 
     /// Returns how long there is nothing to do.
     async fn pass(&mut self) -> Result<Duration> {
-        if self.last_round.is_none_or(|at| at.elapsed() >= ROUND_EVERY) {
-            self.last_round = Some(Instant::now());
+        if Instant::now() >= self.next_round {
             self.round().await?;
         }
         let timers = self.store.timers(self.skew).await;
@@ -66,8 +66,10 @@ impl Clock {
         let all: Vec<_> = (0..self.store.partitions()).collect();
         let outcomes = self.tick(&all).await;
         let ticks: Vec<_> = outcomes.iter().flatten().cloned().collect();
-        if ticks.iter().any(|tick| tick.more) {
-            self.last_round = None;
+        let busy = Totals::of(&ticks).pending > 0.0 || ticks.iter().any(|tick| tick.chores || tick.reports);
+        self.next_round = Instant::now();
+        if !ticks.iter().any(|tick| tick.more) {
+            self.next_round += if busy { ROUND_EVERY } else { IDLE_ROUND_EVERY };
         }
         // Work that is still ready may have lost its job, or need a deliverer with more room.
         let waiting: Vec<_> = ticks.iter().filter(|tick| tick.ready).map(|tick| tick.partition).collect();

@@ -12,7 +12,7 @@ use tallyhook_core::{health::Part, metrics::Metrics, subscription::Status};
 use tallyhook_store::{Result, Sample, Store, Tick, Totals};
 use tokio::sync::watch;
 
-const DEPTHS_EVERY: Duration = Duration::from_secs(3);
+const DEPTHS_EVERY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Gauges {
     pending: Gauge,

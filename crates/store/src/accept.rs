@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use tallyhook_core::{Event, TenantId};
 
 /// What one script may take on, so that it holds Redis only briefly.
-const MOST_DELIVERIES: usize = 300;
+const MOST_DELIVERIES: usize = 400;
 const MOST_BYTES: usize = 2 << 20;
 /// As in `lua/routes.lua`.
 const ROUTES_PAGE: usize = 500;

@@ -110,6 +110,9 @@ pub enum Steered {
     Outdated,
 }
 
+/// How many subscriptions one script reads.
+const LOOKUP_STEP: usize = 200;
+
 type Description = (u32, Option<Vec<u8>>, Vec<u8>);
 
 impl Store {
@@ -204,8 +207,16 @@ impl Store {
         limit: usize,
     ) -> Result<(Vec<Stored>, Option<u32>)> {
         let partition = self.partition_of(tenant);
-        let call = self.call(&scripts::LOOKUP, partition).arg("tenant").arg(tenant.as_str()).arg(after).arg(limit + 1);
-        let mut found: Vec<Description> = self.run(call).await?.value;
+        let mut found: Vec<Description> = Vec::new();
+        while found.len() <= limit {
+            let (from, step) = (found.last().map_or(after, |last| last.0), (limit + 1 - found.len()).min(LOOKUP_STEP));
+            let call = self.call(&scripts::LOOKUP, partition).arg("tenant").arg(tenant.as_str()).arg(from).arg(step);
+            let mut more: Vec<Description> = self.run(call).await?.value;
+            if more.is_empty() {
+                break;
+            }
+            found.append(&mut more);
+        }
         let next = (found.len() > limit).then(|| found[limit - 1].0);
         found.truncate(limit);
         Ok((self.readable(partition, found), next))

@@ -54,6 +54,7 @@ async fn subscriptions_deliveries_replay_and_keys_cover_the_api() {
     assert_eq!(ok(&rig, &["deliveries", id]).await.matches("delivered").count(), 2);
     says(fails(&rig, &["replay", id], "").await, "required");
 
+    says(ok(&rig, &["keys", "portal-link", "--expires-in", "5m"]).await, "/portal/");
     let key = parsed(&rig, &["keys", "create"]).await;
     says(ok(&rig, &["keys"]).await, key["id"].as_str().unwrap());
     ok(&rig, &["subscriptions", "delete", id, "--token", key["secret"].as_str().unwrap()]).await;

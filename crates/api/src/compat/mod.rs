@@ -149,7 +149,7 @@ impl Account {
         let (mut all, mut next) = (Vec::new(), Some(0));
         while let Some(after) = next {
             let page;
-            (page, next) = self.app.store.subscriptions(self.tenant(), after, limits::PAGE / 4).await?;
+            (page, next) = self.app.store.subscriptions(self.tenant(), after, limits::PAGE).await?;
             all.extend(page.into_iter().filter(|stored| stored.subscription.spec.dialect == self.dialect));
         }
         Ok(all)

@@ -3,7 +3,6 @@
 
 -- A lease outlasts its request's timeout by this much. `exchange.rs` has the same figure.
 local GRACE = 5000
-local LOOK_AHEAD = 32
 local MOST_VISITS = 256
 
 -- Set by the script: token, and what is left of requests, deliveries and bytes; tenant_cap, tight.
@@ -21,7 +20,7 @@ local function lease(s, n, members, batch_token)
   s.deadline = s.deadline or string.format('%d', now + s.timeout + GRACE)
   append(new_leases, s.deadline, name)
   local tries = n == 0 and s.notice_tries or members[1].tries
-  local job = { pack('>c19BBc8', name, tries, batch_token and 1 or 0, batch_token or quota.token) }
+  local job = { pack('>c19BBc8', name, tries, batch_token and 1 or 0, batch_token or quota.token), '' }
   for i = 1, #members do
     local r = members[i]
     local slot = event_slots[r.event]
@@ -160,7 +159,8 @@ local function serve_in_turn()
   local visited = 0
   while visited < #line and has_quota() do
     visited = visited + 1
-    if subs[line[visited]] == nil then load_subs({ unpack(line, visited, min(#line, visited + LOOK_AHEAD - 1)) }) end
+    -- A few may use up the quota, and loading costs, so it looks only as far ahead as it has come.
+    if subs[line[visited]] == nil then load_subs({ unpack(line, visited, min(#line, 2 * visited)) }) end
     local s = subs[line[visited]]
     if s then
       s.ready = 0

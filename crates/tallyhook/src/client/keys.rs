@@ -25,6 +25,12 @@ enum Action {
     Create,
     /// Delete a key
     Delete { id: String },
+    /// Make a link that opens the console for this tenant alone
+    PortalLink {
+        /// How long it lasts [default: 1h]
+        #[arg(long, value_name = "DURATION")]
+        expires_in: Option<String>,
+    },
     /// List the tenants that have a key or a subscription
     Tenants,
 }
@@ -46,6 +52,10 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
         Action::Delete { id } => {
             api.delete(&format!("{path}/{}", segment(&id))).await?;
             output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
+        }
+        Action::PortalLink { expires_in } => {
+            let link = api.post(&api.of_tenant("portal-links"), &json!({ "expires_in": expires_in })).await?;
+            output::one(json, &link, &["url"]);
         }
         Action::Tenants => {
             output::list(json, &api.list("/v1/tenants", &[], usize::MAX).await?, &[("TENANT", "name")], "No tenants.");

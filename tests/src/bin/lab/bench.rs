@@ -11,7 +11,8 @@ use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
 use tallyhook_tests::{Reply, Sink, amqp::Outgoing, tls::Authority};
 
-const SCENARIOS: [&str; 9] = ["rate", "latency", "isolation", "windows", "bytes", "size", "idle", "variety", "memory"];
+const SCENARIOS: [&str; 10] =
+    ["latency", "rate", "retries", "isolation", "windows", "bytes", "size", "idle", "variety", "memory"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -41,6 +42,7 @@ pub async fn run(args: Args) -> bool {
         match scenario.as_str() {
             "rate" => bench.rate().await,
             "latency" => bench.latency().await,
+            "retries" => bench.retries().await,
             "isolation" => bench.isolation().await,
             "windows" => bench.windows().await,
             "bytes" => bench.bytes().await,
@@ -102,7 +104,7 @@ impl Bench {
             };
             let figures = self.medians(round).await;
             let (title, relay, tallyhook) = (format!("Deliveries a second, {name} an event"), figures[0], figures[1]);
-            let result = format!("{:.2} of the relay: {tallyhook:.0} against {relay:.0}", tallyhook / relay);
+            let result = format!("{:.3} of the relay: {tallyhook:.0} against {relay:.0}", tallyhook / relay);
             self.judge(&title, result, &format!("at least {least:.2}"), tallyhook / relay >= least);
             note(
                 "µs a delivery in the sender, Redis, RabbitMQ, the load",
@@ -119,9 +121,22 @@ impl Bench {
         };
         let (figures, title) = (self.medians(round).await, "p99 at 500 events a second");
         let (relay, tallyhook) = (figures[0], figures[1]);
-        let result = format!("{:.1} times the relay's: {tallyhook:.1} ms against {relay:.1}", tallyhook / relay);
+        let result = format!("{:.2} times the relay's: {tallyhook:.1} ms against {relay:.1}", tallyhook / relay);
         self.judge(title, result, "at most 3.5", tallyhook / relay <= 3.5);
         self.pairs.push(Pair { title: title.into(), relay, tallyhook, unit: " ms" });
+    }
+
+    /// With the shortest delay and nothing else to do, which is when the scheduler sees a timer latest.
+    async fn retries(&mut self) {
+        let sink = Sink::new(|hit| Reply::ok_or(hit.attempt > 100, 500));
+        let stand = Stand::usual(&Load::of(0)).await;
+        let sub = stand.rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": vec!["10ms"; 100] })).await;
+        sub.post("test", json!({})).await.expect(202);
+        let hits = sink.wait(101).await;
+        let latest =
+            hits.windows(2).map(|pair| (pair[1].at - pair[0].at).as_secs_f64() * 1000.0 - 10.0).fold(0.0, f64::max);
+        self.judge("The latest of 100 retries", format!("{latest:.0} ms late"), "at most 100 ms", latest <= 100.0);
+        stand.clear().await;
     }
 
     /// Long enough to include the moment when the hanging requests time out.
@@ -144,7 +159,7 @@ impl Bench {
             vec![alone, stand.once(&load).await.0.p99]
         };
         let p99 = self.medians(round).await;
-        let result = format!("{:.1} times: {:.1} ms against {:.1} alone", p99[1] / p99[0], p99[1], p99[0]);
+        let result = format!("{:.2} times: {:.1} ms against {:.1} alone", p99[1] / p99[0], p99[1], p99[0]);
         self.judge("Healthy p99 while 500 hang with 100,000 queued", result, "at most 2", p99[1] <= 2.0 * p99[0]);
     }
 

@@ -9,6 +9,9 @@ use tallyhook_broker::{Broker, Config, Message, Target};
 use tallyhook_core::{Timestamp, ids};
 use tokio::sync::Semaphore;
 
+/// Enough to keep two cores busy.
+const IN_FLIGHT: usize = 128;
+
 #[derive(clap::Args)]
 pub struct Args {
     amqp_url: String,
@@ -16,9 +19,6 @@ pub struct Args {
     url: reqwest::Url,
     /// Requests for each event
     copies: usize,
-    /// Requests at once; more are slower on loopback
-    #[arg(long, env = "RELAY_IN_FLIGHT", default_value_t = 128)]
-    in_flight: usize,
 }
 
 struct Relay {
@@ -51,7 +51,6 @@ impl Relay {
         for message in &batch {
             let (id, body) = (message.id().unwrap().to_owned(), Bytes::copy_from_slice(message.body()));
             let (relay, slot) = (self.clone(), self.slots.clone().acquire_owned().await);
-            // One task for all its copies: the fewer tasks, the faster.
             posts.push(tokio::spawn(async move {
                 for _ in 0..relay.args.copies {
                     relay.post(&id, body.clone()).await;
@@ -74,8 +73,7 @@ pub async fn run(args: Args) -> bool {
     };
     let mut inbox = Broker::new(config).events(0, 2000, false).await.unwrap();
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(reqwest::redirect::Policy::none());
-    let (key, slots) =
-        (Hmac::new_from_slice(&ids::random_bytes::<32>()).unwrap(), Arc::new(Semaphore::new(args.in_flight)));
+    let (key, slots) = (Hmac::new_from_slice(&ids::random_bytes::<32>()).unwrap(), Arc::new(Semaphore::new(IN_FLIGHT)));
     let relay = Arc::new(Relay { client: client.retry(reqwest::retry::never()).build().unwrap(), key, slots, args });
     println!("ready");
     let mut batches = FuturesOrdered::new();
