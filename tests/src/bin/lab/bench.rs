@@ -163,15 +163,23 @@ impl Bench {
         self.judge("Healthy p99 while 500 hang with 100,000 queued", result, "at most 2", p99[1] <= 2.0 * p99[0]);
     }
 
+    /// The windows are the limit only while the machine has time to spare, so there are two sizes.
     async fn windows(&mut self) {
-        let load = Load { tenants: 20, ..Load::of(30_000) };
-        let slow = || Target::start(Duration::from_millis(100), None);
-        let round =
-            async || vec![Stand::tallyhook(&load, json!({}), slow(), &[]).await.once(&load).await.0.steady_rate];
-        let rate = self.medians(round).await[0];
-        let share = rate / (20.0 * 32.0 * 10.0);
-        let result = format!("{:.0}% of what 20 windows of 32 allow: {rate:.0}/s", share * 100.0);
-        self.judge("Receivers that take 100 ms", result, "at least 90%", share >= 0.9);
+        for tenants in [5, 20] {
+            let load = Load { tenants, ..Load::of(1500 * tenants) };
+            let slow = || Target::start(Duration::from_millis(100), None);
+            let round =
+                async || vec![Stand::tallyhook(&load, json!({}), slow(), &[]).await.once(&load).await.0.steady_rate];
+            let rate = self.medians(round).await[0];
+            let share = rate / (tenants as f64 * 32.0 * 10.0);
+            let result = format!("{:.0}% of what they allow: {rate:.0}/s", share * 100.0);
+            self.judge(
+                &format!("Receivers that take 100 ms, {tenants} windows of 32"),
+                result,
+                "at least 90%",
+                share >= 0.9,
+            );
+        }
     }
 
     /// No deliverer runs, so all stays pending.
