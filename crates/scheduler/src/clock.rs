@@ -20,6 +20,7 @@ pub(crate) struct Clock {
     bell: Bell,
     rounds: watch::Sender<Vec<Tick>>,
     next_round: Instant,
+    had_timers: bool,
     /// Redis's clock minus this machine's, in milliseconds.
     skew: i64,
     lag: Histogram,
@@ -34,6 +35,7 @@ impl Clock {
             bell,
             rounds,
             next_round: Instant::now(),
+            had_timers: false,
             skew: 0,
             lag: metrics.histogram("scheduler_lag_seconds", "How late timers fired.", &[], &buckets),
             taken_back: metrics.counter("leases_expired_total", "Requests taken back from silent deliverers.", &[]),
@@ -53,7 +55,11 @@ impl Clock {
         if Instant::now() >= self.next_round {
             self.round().await?;
         }
+        if !self.had_timers && !self.store.may_have_timers().await {
+            return Ok(LOOK_EVERY);
+        }
         let timers = self.store.timers(self.skew).await;
+        self.had_timers = timers.iter().any(|timer| *timer != Ok(None));
         let due: Vec<_> = (0..).zip(&timers).filter(|(_, wait)| **wait == Ok(Some(Span(0)))).map(|(p, _)| p).collect();
         for tick in self.tick(&due).await {
             tick?;

@@ -81,6 +81,17 @@ impl Store {
         replies.into_iter().map(read).collect()
     }
 
+    /// False only if no partition has a timer. One command, where one server has them all.
+    pub async fn may_have_timers(&self) -> bool {
+        if self.shared.config.target.is_cluster() {
+            return true;
+        }
+        let keys: Vec<_> =
+            (0..self.partitions()).map(|p| key_name(&self.shared.config.namespace, p, "timers")).collect();
+        let exists = (String::new(), redis::cmd("EXISTS").arg(keys).clone());
+        self.link.commands(vec![exists]).await.pop() != Some(Ok(redis::Value::Int(0)))
+    }
+
     pub async fn tick(&self, partitions: &[u16]) -> Vec<Result<Tick>> {
         type Raw = (u64, Option<u64>, u64, bool, u64, u64, u64, u64, Option<Vec<u8>>);
         let replies = self.run_all::<Raw>(partitions.iter().map(|p| self.call(&scripts::TICK, *p)).collect(), 0).await;
