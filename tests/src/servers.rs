@@ -1,5 +1,6 @@
 //! Private servers for tests, started the way `tallyhook dev` starts them.
 
+use crate::until;
 use rustix::process::{Pid, Signal, test_kill_process};
 use std::{
     net::TcpListener,
@@ -71,6 +72,41 @@ impl OwnRedis {
 
     pub fn query<T: redis::FromRedisValue>(&self, words: &[&str]) -> redis::RedisResult<T> {
         query(&self.url(), words)
+    }
+
+    /// Runs a command that must succeed, and answers in text.
+    pub fn ask(&self, command: &str) -> String {
+        self.query(&command.split(' ').collect::<Vec<_>>()).unwrap_or_else(|error| panic!("{command}: {error}"))
+    }
+
+    pub fn slot_of(&self, key: &str) -> usize {
+        self.query(&["CLUSTER", "KEYSLOT", key]).unwrap()
+    }
+}
+
+pub const SLOTS_EACH: usize = 5462;
+
+/// Three primaries, which share the slots in their order.
+pub struct RedisCluster {
+    pub nodes: [OwnRedis; 3],
+    pub url: String,
+}
+
+impl RedisCluster {
+    pub async fn start(settings: &str) -> Self {
+        let bus_ports = [new_port(), new_port(), new_port()];
+        let nodes =
+            bus_ports.map(|port| OwnRedis::start(&format!("cluster-enabled yes\ncluster-port {port}\n{settings}")));
+        for (index, node) in nodes.iter().enumerate() {
+            let first = index * SLOTS_EACH;
+            node.ask(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
+            node.ask(&format!("CLUSTER ADDSLOTSRANGE {first} {}", (first + SLOTS_EACH - 1).min(16_383)));
+            node.ask(&format!("CLUSTER MEET 127.0.0.1 {} {}", nodes[0].setup.port, bus_ports[0]));
+        }
+        until("the cluster", async || nodes.iter().all(|node| node.ask("CLUSTER INFO").contains("cluster_state:ok")))
+            .await;
+        let url = format!("redis+cluster://127.0.0.1:{},127.0.0.1:{}", nodes[0].setup.port, nodes[1].setup.port);
+        Self { nodes, url }
     }
 }
 

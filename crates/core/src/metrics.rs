@@ -1,10 +1,14 @@
 //! Metrics with fixed label values, all present at zero from the start.
 
 use prometheus::{Gauge, Histogram, HistogramOpts, IntCounter, Opts, Registry, core::Collector};
+use std::sync::{Arc, OnceLock};
 
 /// Where the roles of one process register what they count.
 #[derive(Clone, Default)]
-pub struct Metrics(Registry);
+pub struct Metrics {
+    registry: Registry,
+    trimmed_for_memory: Arc<OnceLock<IntCounter>>,
+}
 
 fn options(name: &str, help: &str, labels: &[(&str, &str)]) -> Opts {
     let named = Opts::new(format!("tallyhook_{name}"), help);
@@ -14,7 +18,7 @@ fn options(name: &str, help: &str, labels: &[(&str, &str)]) -> Opts {
 impl Metrics {
     fn add<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
         let metric = metric.expect("metric names are constants");
-        self.0.register(Box::new(metric.clone())).expect("each metric is registered once");
+        self.registry.register(Box::new(metric.clone())).expect("each metric is registered once");
         metric
     }
 
@@ -30,8 +34,21 @@ impl Metrics {
         self.add(Histogram::with_opts(HistogramOpts::from(options(name, help, labels)).buckets(buckets.into())))
     }
 
+    fn trimmed(&self, cause: &str) -> IntCounter {
+        self.counter("history_trimmed_total", "Settled deliveries forgotten.", &[("cause", cause)])
+    }
+
+    pub fn trimmed_for_age(&self) -> IntCounter {
+        self.trimmed("age")
+    }
+
+    /// The producer and the scheduler both add to it, and may share a process.
+    pub fn trimmed_for_memory(&self) -> IntCounter {
+        self.trimmed_for_memory.get_or_init(|| self.trimmed("memory")).clone()
+    }
+
     /// In Prometheus's text format.
     pub fn text(&self) -> String {
-        prometheus::TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()
+        prometheus::TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }

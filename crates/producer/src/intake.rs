@@ -52,6 +52,7 @@ pub(crate) struct Intake {
     router: Router,
     room: Room,
     meters: Meters,
+    held_back: bool,
     consuming: Part,
     /// Logs only: a producer that waits for room is doing its job, and Redis has a watch of its own.
     storing: Part,
@@ -66,8 +67,9 @@ impl Intake {
             producer,
             queue,
             router: Router::new(),
-            room: Room::default(),
+            room: Room::new(meters.trimmed.clone()),
             meters,
+            held_back: false,
             consuming,
             storing,
             rejecting,
@@ -98,7 +100,9 @@ impl Intake {
         let most = usize::from(self.producer.config.prefetch).div_ceil(2);
         while let Some(batch) = self.stop.run_until_cancelled(inbox.next_batch(most, BATCH_BYTES)).await {
             let items = batch?.into_iter().map(|message| self.read(message)).collect();
-            if !self.see_through(inbox, items).await? {
+            let whole = self.see_through(inbox, items).await;
+            self.hold_back(false);
+            if !whole? {
                 break;
             }
         }
@@ -134,10 +138,15 @@ impl Intake {
             if self.stop.is_cancelled() || !inbox.is_open() || (!for_room && began.elapsed() > GIVE_WAY_AFTER) {
                 return Ok(false);
             }
-            self.meters.stopped.add(f64::from(for_room));
+            self.hold_back(for_room);
             tokio::time::sleep(RETRY_PAUSE).await;
-            self.meters.stopped.sub(f64::from(for_room));
         }
+    }
+
+    /// Counts this queue in the gauge for the whole of a wait, with the looks at Redis in between.
+    fn hold_back(&mut self, held: bool) {
+        self.meters.stopped.add(f64::from(held) - f64::from(self.held_back));
+        self.held_back = held;
     }
 
     async fn store_all(&mut self, items: &mut [Item]) -> Result<(), Wait> {

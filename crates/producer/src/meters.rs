@@ -12,6 +12,7 @@ pub(crate) struct Meters {
     pub rejected: [IntCounter; Cause::ALL.len()],
     pub skipped: IntCounter,
     pub stopped: Gauge,
+    pub trimmed: IntCounter,
 }
 
 impl Meters {
@@ -33,6 +34,7 @@ impl Meters {
                 "Deliveries logged as skipped at intake, for a disabled subscription or past a backlog cap.",
                 &[],
             ),
+            trimmed: metrics.trimmed_for_memory(),
             stopped: metrics.gauge(
                 "intake_stopped",
                 "Events queues held back by Redis's memory or a backlog cap.",

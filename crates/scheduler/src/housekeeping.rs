@@ -24,9 +24,8 @@ pub(crate) struct Housekeeping {
 
 impl Housekeeping {
     pub fn new(store: Store, publisher: Publisher, retention: Span, metrics: &Metrics) -> Self {
-        let trimmed =
-            |why| metrics.counter("history_trimmed_total", "Settled deliveries forgotten.", &[("cause", why)]);
-        Self { store, publisher, retention, aged_out: trimmed("age"), squeezed_out: trimmed("memory") }
+        let (aged_out, squeezed_out) = (metrics.trimmed_for_age(), metrics.trimmed_for_memory());
+        Self { store, publisher, retention, aged_out, squeezed_out }
     }
 
     /// Publishing has a loop of its own, so that trimming goes on while RabbitMQ is away.
@@ -73,33 +72,15 @@ impl Housekeeping {
         let Some(now) = ticks.iter().map(|tick| tick.now).max() else { return Ok(()) };
         let mut oldest: Vec<_> = ticks.iter().filter_map(|tick| Some((tick.partition, tick.oldest_history?))).collect();
         let (began, expiry) = (Instant::now(), Timestamp(now.0.saturating_sub(self.retention.0)));
-        while began.elapsed() < TURN && self.trim_step(&mut oldest, expiry, &self.aged_out).await? {}
-
-        let mut limit = TRIM_FROM;
-        while let Some(first) = oldest.iter().map(|(_, time)| *time).min()
-            && self.store.memory().await?.share() > limit
+        while began.elapsed() < TURN
+            && let Some(count) = self.store.trim(&mut oldest, expiry).await?
         {
-            // The oldest twentieth of all history, so that a quiet partition keeps its recent past.
-            let cutoff = first + Span(now.since(first).0 / 20);
-            self.trim_step(&mut oldest, cutoff, &self.squeezed_out).await?;
-            limit = TRIM_TO;
+            self.aged_out.inc_by(count);
+        }
+        if !oldest.is_empty() && self.store.memory().await?.share() > TRIM_FROM {
+            self.store.make_room(TRIM_TO, |count| self.squeezed_out.inc_by(count)).await?;
         }
         Ok(())
-    }
-
-    /// One step in each partition that has history up to `cutoff`. False if none had.
-    async fn trim_step(
-        &self,
-        oldest: &mut Vec<(u16, Timestamp)>,
-        cutoff: Timestamp,
-        meter: &IntCounter,
-    ) -> Result<bool> {
-        let due: Vec<_> = oldest.extract_if(.., |(_, time)| *time <= cutoff).map(|(partition, _)| partition).collect();
-        for (partition, (forgotten, next)) in due.iter().zip(self.store.trim(&due, cutoff).await?) {
-            meter.inc_by(forgotten);
-            oldest.extend(next.map(|time| (*partition, time)));
-        }
-        Ok(!due.is_empty())
     }
 }
 

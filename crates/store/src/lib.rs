@@ -16,6 +16,7 @@ mod seal;
 mod server;
 mod subscriptions;
 mod target;
+mod trim;
 mod upkeep;
 
 pub use accept::{Backlog, Caps, Fate, Intake, Intaken, Route, Routes};
@@ -28,6 +29,7 @@ pub use seal::MasterKey;
 pub use server::{Memory, Server};
 pub use subscriptions::{Action, Place, Save, Saved, State, Steered, Stored};
 pub use target::Target;
+pub use trim::Oldest;
 pub use upkeep::{Report, Tick, Totals};
 
 use link::Link;

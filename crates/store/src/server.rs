@@ -1,6 +1,6 @@
 //! What Redis says about itself: whether it is fit to hold deliveries, and how full it is.
 
-use crate::{Config, Error, Result, Store, link::Link, parse};
+use crate::{Config, Error, Result, Store, key_name, link::Link, parse};
 use std::collections::HashMap;
 
 struct Info(String);
@@ -53,6 +53,18 @@ impl Store {
         let nodes = info(&self.link, "memory").await?;
         let each = nodes.iter().map(|node| node.memory(self.shared.config.memory_budget));
         Ok(each.fold(Memory::default(), Memory::fuller))
+    }
+
+    /// The memory of the primary that holds each of these partitions.
+    pub(crate) async fn memory_at(&self, partitions: impl Iterator<Item = u16>) -> Result<Vec<Memory>> {
+        let config = &self.shared.config;
+        if !config.target.is_cluster() {
+            return Ok(vec![self.memory().await?; partitions.count()]);
+        }
+        let ask =
+            |partition| (key_name(&config.namespace, partition, "meta"), redis::cmd("INFO").arg("memory").clone());
+        let replies = self.link.commands(partitions.map(ask).collect()).await;
+        replies.into_iter().map(|reply| Ok(Info(parse(reply?)?).memory(config.memory_budget))).collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The scheduler's side: timers, expired leases, chores, old history and the outbox.
+//! The scheduler's side: timers, expired leases, chores and the outbox.
 
 use crate::{Place, Result, Store, key_name, parse, scripts};
 use tallyhook_core::{Span, Timestamp};
@@ -129,13 +129,6 @@ impl Store {
     pub(crate) async fn finish_chore(&self, place: Place) -> Result<()> {
         while self.run::<bool>(self.call(&scripts::CHORE, place.partition).arg(place.sid)).await?.value {}
         Ok(())
-    }
-
-    /// Forgets one step's worth of what was settled up to `cutoff`. Returns, for each partition, how many
-    /// deliveries went and when the oldest that is left was settled.
-    pub async fn trim(&self, partitions: &[u16], cutoff: Timestamp) -> Result<Vec<(u64, Option<Timestamp>)>> {
-        let steps = self.run_on(partitions.iter().copied(), |p| self.call(&scripts::TRIM, p).arg(cutoff.0)).await?;
-        Ok(steps.into_iter().map(|(forgotten, oldest)| (forgotten, Timestamp::unless_zero(oldest))).collect())
     }
 
     pub async fn reports(&self, partition: u16, limit: usize) -> Result<Vec<Report>> {

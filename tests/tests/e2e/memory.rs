@@ -1,6 +1,7 @@
 //! What happens as Redis fills.
 
 use crate::prelude::*;
+use tallyhook_tests::servers::{RedisCluster, SLOTS_EACH};
 
 /// Events of 20 KB that do not compress much.
 fn bulky(tenant: &str, counts: std::ops::RangeInclusive<u64>) -> Vec<Outgoing> {
@@ -8,33 +9,79 @@ fn bulky(tenant: &str, counts: std::ops::RangeInclusive<u64>) -> Vec<Outgoing> {
     counts.map(|n| Outgoing::new("bulk", format!("\"{text}\"")).tenant(tenant).id(&n.to_string())).collect()
 }
 
+const TRIMMED: &str = "history_trimmed_total{cause=\"memory\"}";
+
+/// Room for some 700 bulky events.
+const CRAMPED: &str = "maxmemory 16mb";
+
+fn without_caps(redis_url: &str) -> Rig {
+    Rig::on(&RABBIT.setup.url(), redis_url).with("subscription_backlog", "1GB").with("tenant_backlog", "1GB")
+}
+
 #[tokio::test]
 async fn history_goes_first_then_intake_stops_and_starts_again_by_itself() {
-    let (redis, sink) = (OwnRedis::start("maxmemory 16mb"), Sink::ok());
-    let rig = Rig::on(&RABBIT.setup.url(), &redis.url())
-        .with("subscription_backlog", "1GB")
-        .with("tenant_backlog", "1GB")
-        .serve()
-        .await;
+    let (redis, sink) = (OwnRedis::start(CRAMPED), Sink::ok());
+    // With no scheduler to do it first, the producer has to make its own room.
+    let rig = without_caps(&redis.url()).running(&["api", "producer", "deliverer"]).await;
     let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
-    // Twice what fits, so it passes only by making room.
-    amqp.publish(bulky("a", 1..=2000)).await;
-    assert_eq!(sub.settles(2000).await["events_sent"], 2000);
+    // Twice what fits.
+    amqp.publish(bulky("a", 1..=1500)).await;
+    assert_eq!(sub.settles(1500).await["events_sent"], 1500);
     sub.get("/events").await.expect(410);
-    sub.get("/deliveries/2000").await.expect(200);
+    sub.get("/deliveries/1500").await.expect(200);
 
     sub.act("pause").await;
-    amqp.publish(bulky("a", 2001..=4000)).await;
-    let stopped_for_good =
-        async || rig.metric("intake_stopped").await == 1.0 && sub.numbers("status=delivered").await.is_empty();
-    until("intake to stop, with all history gone", stopped_for_good).await;
+    amqp.publish(bulky("a", 1501..=3000)).await;
+    until("intake to stop", async || rig.metric("intake_stopped").await == 1.0).await;
+    assert_eq!(sub.numbers("status=delivered").await, [0; 0], "intake stopped while history could have gone");
+    assert_eq!(rig.metric(TRIMMED).await, 1500.0);
     let held = sub.read().await["pending"].as_u64().unwrap();
-    assert!((400..1200).contains(&held), "{held}");
+    assert!((600..900).contains(&held), "{held}");
     says(rig.logs(), "intake has stopped");
 
     sub.act("resume").await;
-    assert_eq!(sub.settles(4000).await["events_sent"], 4000);
-    assert_eq!(sorted(sink.numbers()), one_to(4000));
+    assert_eq!(sub.settles(3000).await["events_sent"], 3000);
+    assert_eq!(sorted(sink.numbers()), one_to(3000));
+    rig.metric_reaches("intake_stopped", 0.0).await;
+}
+
+#[tokio::test]
+async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
+    let (redis, sink) = (OwnRedis::start(CRAMPED), Sink::ok());
+    let mut rig = without_caps(&redis.url()).running(&["api", "producer", "deliverer"]).await;
+    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let mut sent = 0;
+    // Between 80% and 95% of the budget, which is nine tenths of the 16 MB.
+    while rig.redis::<redis::InfoDict>(&["INFO", "memory"]).get::<u64>("used_memory").unwrap() < 13_300_000 {
+        amqp.publish(bulky("a", sent + 1..=sent + 10)).await;
+        sent += 10;
+        sub.settles(sent).await;
+    }
+    assert_eq!(rig.metric(TRIMMED).await, 0.0);
+
+    rig.start("scheduler").await;
+    until("history to go", async || rig.metric(TRIMMED).await > 0.0).await;
+    sub.get("/events").await.expect(410);
+    sub.get(&format!("/deliveries/{sent}")).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_full_primary_of_a_cluster_costs_the_others_no_history() {
+    let (cluster, sink) = (RedisCluster::start(CRAMPED).await, Sink::ok());
+    let rig = without_caps(&cluster.url).serve().await;
+    let primary = |tenant: &str| cluster.nodes[0].slot_of(&rig.key(tenant, "meta")) / SLOTS_EACH;
+    let elsewhere = (0..).map(|n| format!("t{n}")).find(|tenant| primary(tenant) != primary("a")).unwrap();
+    let (amqp, mut subs) = (rig.amqp().await, Vec::new());
+    for tenant in [&elsewhere, "a"] {
+        subs.push(rig.api.subscribe(tenant, json!({ "url": sink.url("/") })).await);
+        amqp.publish(bulky(tenant, 1..=10)).await;
+        subs.last().unwrap().settles(10).await;
+    }
+    subs[1].act("pause").await;
+    amqp.publish(bulky("a", 11..=1000)).await;
+    until("intake to stop", async || rig.metric("intake_stopped").await == 1.0).await;
+    subs[1].get("/events").await.expect(410);
+    assert_eq!(subs[0].numbers("status=delivered").await, one_to(10));
 }
 
 #[tokio::test]
@@ -79,6 +126,10 @@ async fn an_operator_may_stop_intake_at_a_cap_instead() {
     rig.amqp().await.publish(bulky("a", 1..=200)).await;
     until("intake to stop", async || rig.metric("intake_stopped").await == 1.0).await;
     assert_eq!(sub.read().await["increment_id"], 50);
+    // Over several of the producer's tries, since a scrape may fall in any of them.
+    for _ in 0..300 {
+        assert_eq!(rig.metric("intake_stopped").await, 1.0);
+    }
     sub.act("resume").await;
     assert_eq!(sub.settles(200).await["events_sent"], 200);
     assert!(sink.hits().iter().all(|hit| hit.json()["id"].as_str() == Some(&hit.number().to_string())));

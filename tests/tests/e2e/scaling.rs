@@ -8,7 +8,7 @@ use tallyhook::dev::{
 };
 use tallyhook_tests::{
     ledger::{Inlet, Ledger},
-    servers::{OwnRabbit, REDIS, control, new_folder, query},
+    servers::{OwnRabbit, REDIS, RedisCluster, SLOTS_EACH, control, new_folder, query},
     tls::Authority,
 };
 use tokio::task::block_in_place;
@@ -73,47 +73,34 @@ async fn a_rabbitmq_cluster_loses_the_queues_leader() {
     ledger.balances().await;
 }
 
-fn ask(node: &OwnRedis, command: &str) -> String {
-    node.query(&command.split(' ').collect::<Vec<_>>()).unwrap_or_else(|error| panic!("{command}: {error}"))
-}
-
 /// Moves a slot a few keys at a time, so that scripts meet it half moved.
 async fn move_slot(nodes: &[OwnRedis], slot: usize, from: usize, to: usize) {
-    let id = |index: usize| ask(&nodes[index], "CLUSTER MYID");
-    ask(&nodes[to], &format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
-    ask(&nodes[from], &format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
+    let id = |index: usize| nodes[index].ask("CLUSTER MYID");
+    nodes[to].ask(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
+    nodes[from].ask(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
     loop {
         let keys: Vec<String> = nodes[from].query(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "20"]).unwrap();
         if keys.is_empty() {
             break;
         }
-        ask(&nodes[from], &format!("MIGRATE 127.0.0.1 {}  0 5000 KEYS {}", nodes[to].setup.port, keys.join(" ")));
+        nodes[from].ask(&format!("MIGRATE 127.0.0.1 {}  0 5000 KEYS {}", nodes[to].setup.port, keys.join(" ")));
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     for index in [to, from] {
-        ask(&nodes[index], &format!("CLUSTER SETSLOT {slot} NODE {}", id(to)));
+        nodes[index].ask(&format!("CLUSTER SETSLOT {slot} NODE {}", id(to)));
     }
 }
 
 #[tokio::test]
 async fn a_redis_cluster_moves_slots_under_load() {
-    let bus_ports = [new_port(), new_port(), new_port()];
-    let nodes = bus_ports.map(|port| OwnRedis::start(&format!("cluster-enabled yes\ncluster-port {port}")));
-    for (index, node) in nodes.iter().enumerate() {
-        ask(node, &format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
-        ask(node, &format!("CLUSTER ADDSLOTSRANGE {} {}", index * 5462, (index * 5462 + 5461).min(16_383)));
-        ask(node, &format!("CLUSTER MEET 127.0.0.1 {} {}", nodes[0].setup.port, bus_ports[0]));
-    }
-    until("the cluster", async || nodes.iter().all(|node| ask(node, "CLUSTER INFO").contains("cluster_state:ok")))
-        .await;
-    let url = format!("redis+cluster://127.0.0.1:{},127.0.0.1:{}", nodes[0].setup.port, nodes[1].setup.port);
+    let RedisCluster { nodes, url } = RedisCluster::start("").await;
     let rig = Rig::on(&RABBIT.setup.url(), &url).split().await;
     let ledger = Ledger::open(&rig, Inlet::of(&rig), RATE).await;
     assert!(nodes.iter().all(|node| node.query::<u64>(&["DBSIZE"]).unwrap() > 0));
 
-    let slot = |tenant| nodes[0].query::<usize>(&["CLUSTER", "KEYSLOT", &rig.key(tenant, "meta")]).unwrap();
+    let slot = |tenant| nodes[0].slot_of(&rig.key(tenant, "meta"));
     for slot in std::collections::BTreeSet::from(["t0", "t1", "t2", "t3"].map(slot)) {
-        move_slot(&nodes, slot, slot / 5462, (slot / 5462 + 1) % 3).await;
+        move_slot(&nodes, slot, slot / SLOTS_EACH, (slot / SLOTS_EACH + 1) % 3).await;
         ledger.flows().await;
     }
     says(rig.logs(), "TRYAGAIN");
@@ -126,7 +113,7 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
     let mut primary = OwnRedis::start("repl-diskless-sync-delay 0");
     let following = format!("repl-diskless-sync-delay 0\nreplicaof 127.0.0.1 {}", primary.setup.port);
     let mut replicas = [OwnRedis::start(&following), OwnRedis::start(&following)];
-    until("replication", async || ask(&primary, "INFO replication").matches("state=online").count() == 2).await;
+    until("replication", async || primary.ask("INFO replication").matches("state=online").count() == 2).await;
     let (folder, port) = (new_folder("sentinel"), new_port());
     let watching =
         format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 3000", primary.setup.port);
@@ -152,7 +139,7 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
     primary.kill();
     replicas.iter_mut().for_each(|replica| replica.process.signal(Signal::CONT));
     until("a new primary", async || {
-        replicas.iter().any(|replica| ask(replica, "INFO replication").contains("role:master"))
+        replicas.iter().any(|replica| replica.ask("INFO replication").contains("role:master"))
     })
     .await;
     ledger.flows().await;

@@ -175,7 +175,7 @@ impl Walk {
             87..90 => drop(self.store.replay(&self.sub, None, from, to).await.unwrap()),
             90..94 => {
                 let cutoff = Timestamp(self.store.now().await.unwrap().0 - 30_000);
-                self.store.trim(&[self.sub.place.partition], cutoff).await.unwrap();
+                self.store.trim(&mut vec![(self.sub.place.partition, cutoff)], cutoff).await.unwrap();
             }
             94 => self.steer(Action::Pause).await,
             _ => self.steer(Action::Resume).await,
@@ -249,7 +249,8 @@ async fn whatever_happens_the_books_agree_the_backlog_drains_and_nothing_leaks()
             assert!(round < 500, "the backlog is stuck");
         }
         walk.rig.advance(Span::hours(1));
-        while walk.store.trim(&[walk.sub.place.partition], Timestamp(1 << 46)).await.unwrap()[0].1.is_some() {}
+        let mut oldest = vec![(walk.sub.place.partition, Timestamp(0))];
+        while walk.store.trim(&mut oldest, Timestamp(1 << 46)).await.unwrap().is_some() {}
         let kinds: BTreeSet<_> = walk.rig.keys().iter().map(|key| key.split(':').nth(2).unwrap().to_owned()).collect();
         let leaked: Vec<_> = "log due waiting batches failed skipped gone leases usage history"
             .split(' ')
