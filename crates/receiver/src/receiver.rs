@@ -15,6 +15,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 pub struct Options {
     /// How long a missing number may be merely late before it is fetched.
     pub patience: Duration,
+    /// How soon the feed is first read: by default at once, for what was missed while the receiver was away.
+    pub first_check: Duration,
     /// After this long without an event, the feed is asked whether the last ones were lost.
     pub tail_check: Duration,
     /// Memory for events that wait their turn. What does not fit is fetched again later.
@@ -23,7 +25,12 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { patience: Duration::from_secs(2), tail_check: Duration::from_secs(30), buffer_bytes: 16 << 20 }
+        Self {
+            patience: Duration::from_secs(2),
+            first_check: Duration::ZERO,
+            tail_check: Duration::from_secs(30),
+            buffer_bytes: 16 << 20,
+        }
     }
 }
 
@@ -53,7 +60,8 @@ impl Receiver {
     /// `position` is the last number that the application has dealt with: 0 at first.
     pub fn new(verifier: Verifier, feed: Feed, position: u64, options: Options) -> Self {
         let (tracker, now) = (Tracker::new(position, options.buffer_bytes), Instant::now());
-        let state = Mutex::new(State { tracker, next_check: now, not_before: now, behind_through: 0 });
+        let state =
+            Mutex::new(State { tracker, next_check: now + options.first_check, not_before: now, behind_through: 0 });
         Self(Arc::new(Inner { verifier, feed, options, state, arrived: Notify::new() }))
     }
 

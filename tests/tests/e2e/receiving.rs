@@ -6,8 +6,12 @@ use tallyhook_receiver::{Feed, FeedError, Options, Receiver, Verifier};
 use tallyhook_tests::{Sub, servers::build_folder};
 
 fn receiver(sub: &Sub, position: u64) -> Receiver {
-    let options =
-        Options { patience: Duration::from_millis(50), tail_check: Duration::from_millis(300), buffer_bytes: 20_000 };
+    let options = Options {
+        patience: Duration::from_millis(50),
+        tail_check: Duration::from_millis(300),
+        buffer_bytes: 20_000,
+        ..Options::default()
+    };
     Receiver::new(
         Verifier::new(&sub.secret).unwrap(),
         Feed::new(sub.feed_url(), &sub.feed_token).unwrap(),

@@ -22,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 const PAYLOAD_SHOWN: usize = 300;
 const LARGEST_BODY: usize = 32 << 20;
+const TAIL_CHECK: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 #[command(after_help = "With neither --subscription nor --secret, it subscribes itself until it is stopped.
@@ -95,6 +96,8 @@ pub struct Listener {
     position: watch::Sender<u64>,
     json: bool,
     pub refuse_once: Vec<u64>,
+    /// How long a gap may stay before it is filled from the feed.
+    pub patience: Duration,
 }
 
 impl Listener {
@@ -107,6 +110,7 @@ impl Listener {
             position: watch::Sender::new(0),
             json: false,
             refuse_once: Vec::new(),
+            patience: Duration::from_secs(3),
         })
     }
 
@@ -131,16 +135,18 @@ impl Listener {
             Verifier::new(secrets["public_key"].as_str().or(secrets["secret"].as_str()).unwrap_or_default())?;
         let url = format!("{}{}", api.base, api.of_subscription(id, "events"));
         let feed = Feed::with_client(api.http.clone(), url, secrets["feed_token"].as_str().unwrap_or_default());
-        let position = after.or(subscription["increment_id"].as_u64()).unwrap_or(0);
-        let options =
-            Options { patience: Duration::from_secs(3), tail_check: Duration::from_secs(10), ..Options::default() };
+        let head = subscription["increment_id"].as_u64().unwrap_or(0);
+        let (position, tail_check) = (after.unwrap_or(head), TAIL_CHECK.max(self.patience));
+        // With nothing to catch up on, a read of the feed would only race the first requests.
+        let first_check = if position < head { Duration::ZERO } else { tail_check };
+        let options = Options { patience: self.patience, first_check, tail_check, ..Options::default() };
         self.receiver = Some(Receiver::new(verifier.clone(), feed, position, options));
         self.verifier = Some(verifier);
         Ok(())
     }
 
     pub async fn run(self) {
-        let Self { socket, verifier, receiver, position, json, refuse_once } = self;
+        let Self { socket, verifier, receiver, position, json, refuse_once, .. } = self;
         let desk =
             Arc::new(Desk { verifier, receiver, json, to_refuse: Mutex::new(refuse_once), refused: Mutex::default() });
         let door = desk.clone();

@@ -33,6 +33,8 @@ pub(super) async fn show(running: &Running, broker: &Broker) -> Result<AbortOnDr
     };
     let (id, last) =
         (subscription["id"].as_str().unwrap_or_default(), subscription["increment_id"].as_u64().unwrap_or(0));
+    // Long, so that it is the retry that closes the gap, even on a slow machine.
+    listener.patience = Duration::from_secs(30);
     listener.follow(&api, id, Some(last)).await?;
     listener.refuse_once = vec![last + 2];
     let mut position = listener.position();

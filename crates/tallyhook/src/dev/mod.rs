@@ -23,6 +23,9 @@ use tallyhook_broker::Broker;
 /// Beside the API's port, and clear of any RabbitMQ or Redis that the system runs.
 const AMQP_PORT: u16 = 8472;
 const REDIS_PORT: u16 = 8473;
+/// These are bound seconds after they are chosen, so they too are below the ports that the system hands out.
+const DISTRIBUTION_PORT: u16 = 8474;
+const EPMD_PORT: u16 = 8475;
 const LOOPBACK: &str = "127.0.0.0/8,::1/128";
 
 #[derive(clap::Args)]
@@ -79,8 +82,8 @@ fn prepare(folder: &Folder, source: &mut Source) -> Result<(Redis, RabbitMq)> {
         folder: folder.path.join("rabbitmq"),
         node: "tallyhook".into(),
         port: free_port(AMQP_PORT)?,
-        distribution_port: free_port(0)?,
-        epmd_port: free_port(0)?,
+        distribution_port: free_port(DISTRIBUTION_PORT)?,
+        epmd_port: free_port(EPMD_PORT)?,
         settings: String::new(),
     };
     source.set("amqp_url", rabbitmq.url());
