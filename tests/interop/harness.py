@@ -1,5 +1,7 @@
 """Starts `tallyhook dev` and receivers on loopback."""
 
+import contextlib
+import itertools
 import os
 import re
 import socket
@@ -17,12 +19,16 @@ ROOT = Path(__file__).resolve().parents[2]
 TOOLS = ROOT / "target/tools"
 PROGRAM = os.environ.get("PROGRAM", str(ROOT / "target/debug/tallyhook"))
 TOKEN = "the-admin-token-of-the-tests"
+PORTS = itertools.count(os.getpid() * 1009)
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Never the same twice, and below those that the system hands out, so that it stays free."""
+    while True:
+        port = 12_000 + next(PORTS) % 20_000
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def eventually(what, look, seconds=90):
@@ -93,6 +99,8 @@ class Hit:
 
 class Sink(ThreadingHTTPServer):
     """Records POSTs, and answers them with `self.answer(hit)`: a status and a body."""
+
+    request_queue_size = 128
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)

@@ -39,6 +39,7 @@ def page(browser, product):
 
 def look(page, name):
     """Checks that the page fits a desk and a phone."""
+    page.wait_for_load_state()
     for width, scheme in [(390, "dark"), (1200, "light")]:
         page.set_viewport_size({"width": width, "height": 700})
         page.emulate_media(color_scheme=scheme)
@@ -49,6 +50,8 @@ def look(page, name):
 
 def click(page, name, role="button"):
     page.get_by_role(role, name=name, exact=True).first.click()
+    # A click returns before the next page has all of its text, or its style.
+    page.wait_for_load_state()
 
 
 def sign_in(page, product):

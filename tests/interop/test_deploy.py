@@ -103,5 +103,5 @@ def test_the_files_that_cannot_be_started_here_are_valid(tmp_path):
     for path in DEPLOY.glob("grafana/provisioning/*/*.yaml"):
         assert yaml.safe_load(path.read_text())["apiVersion"] == 1
     unit = tmp_path / "tallyhook.service"
-    unit.write_text((DEPLOY / unit.name).read_text().replace("/usr/local/bin/tallyhook", PROGRAM))
+    unit.write_text((DEPLOY / unit.name).read_text().replace("/usr/local/bin/tallyhook", f'"{PROGRAM}"'))
     run("systemd-analyze", "verify", "--recursive-errors=no", unit)

@@ -159,14 +159,13 @@ impl Arena {
     }
 
     async fn roll(&mut self) {
-        self.ledger.catches_up().await;
-        let repeats = self.ledger.repeats();
-        for role in ["deliverer", "producer", "scheduler", "deliverer", "api"] {
-            assert!(self.rig.stop(role, Signal::TERM).await, "{role} did not exit with 0");
-            self.rig.start(role).await;
-        }
-        self.ledger.catches_up().await;
-        assert_eq!(self.ledger.repeats(), repeats, "a rolling restart repeated requests");
+        let restarts = async {
+            for role in ["deliverer", "producer", "scheduler", "deliverer", "api"] {
+                assert!(self.rig.stop(role, Signal::TERM).await, "{role} did not exit with 0");
+                self.rig.start(role).await;
+            }
+        };
+        assert_eq!(self.ledger.repeats_from(restarts).await, 0, "a rolling restart repeated requests");
     }
 
     /// How many lines all processes have logged.

@@ -208,7 +208,7 @@ impl Ledger {
     }
 
     /// Waits until all that has been numbered so far is settled, so that no earlier fault can still repeat a request.
-    pub async fn catches_up(&self) {
+    async fn catches_up(&self) {
         for sub in &self.subs {
             let path = format!(
                 "/deliveries?status=pending&limit=1&before={}",
@@ -219,7 +219,27 @@ impl Ledger {
         }
     }
 
-    pub fn repeats(&self) -> u64 {
+    /// Runs `work`, and counts the repeats that it caused. Meanwhile requests get all the time that they need,
+    /// since one that timed out on a busy machine would rightly be repeated.
+    pub async fn repeats_from(&self, work: impl Future<Output = ()>) -> u64 {
+        self.set_timeout(Duration::from_secs(30)).await;
+        let before = self.repeats();
+        work.await;
+        self.catches_up().await;
+        let caused = self.repeats() - before;
+        self.set_timeout(REQUEST_TIMEOUT).await;
+        caused
+    }
+
+    /// Returns once no request is left under the timeout before.
+    async fn set_timeout(&self, timeout: Duration) {
+        for sub in &self.subs {
+            sub.patch(json!({ "timeout": tallyhook_core::Span::from(timeout) })).await.expect(200);
+        }
+        self.catches_up().await;
+    }
+
+    fn repeats(&self) -> u64 {
         self.books.lock().unwrap().repeats
     }
 

@@ -3,8 +3,8 @@
 use crate::{
     Api, PATIENCE,
     amqp::Amqp,
+    eventually,
     servers::{self, RABBIT, REDIS, build_folder, new_folder, new_port},
-    until,
 };
 use rustix::process::Signal;
 use std::{
@@ -207,8 +207,9 @@ impl Rig {
 
     pub async fn metric_reaches(&self, series: &str, value: f64) {
         let began = Instant::now();
-        until(series, async || self.metric(series).await == value || began.elapsed() > PATIENCE / 2).await;
-        assert_eq!(self.metric(series).await, value, "{series}");
+        let look =
+            async || Some(self.metric(series).await).filter(|seen| *seen == value || began.elapsed() > PATIENCE / 2);
+        assert_eq!(eventually(series, look).await, value, "{series}");
     }
 }
 

@@ -4,6 +4,7 @@ use crate::until;
 use axum::body::{Body, Bytes};
 use hyper::{HeaderMap, Request, Response, body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
 use std::{
     collections::HashMap,
@@ -130,6 +131,9 @@ impl Sink {
     }
 
     pub fn at(port: u16, tls: Option<TlsAcceptor>, behaviour: impl Fn(&Hit) -> Reply + Send + Sync + 'static) -> Self {
+        // It may hold thousands of connections. A system that refuses keeps its limit.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(10_240)), maximum });
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_reuseaddr(true).unwrap();
         socket.bind(([127, 0, 0, 1], port).into()).unwrap();

@@ -33,8 +33,14 @@ async fn the_ledger_reports_a_loss_when_the_ack_comes_before_the_write() {
         rig.start("producer").await;
         let ledger = Ledger::open(&rig, Inlet::of(&rig), 200).await;
         // The producer dies with events that it has been given and has not stored.
+        let log = rig.node("producer").process.log.clone();
+        let stalls = || {
+            let said = std::fs::read_to_string(&log).unwrap();
+            said.lines().filter(|line| line.contains("no answer in time") && line.contains("intake")).count()
+        };
+        let before = stalls();
         redis.stall(true);
-        until("the producer to be stuck", async || rig.logs().contains("no answer in time")).await;
+        until("the producer to be stuck", async || stalls() > before).await;
         rig.stop("producer", Signal::KILL).await;
         redis.cut();
         redis.stall(false);

@@ -27,14 +27,12 @@ async fn the_window_starts_small_grows_to_its_cap_and_shrinks_on_timeouts() {
     );
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "max_in_flight": 12 })).await;
     rig.amqp().await.publish(counted("a", 1..=600)).await;
-    assert_eq!(
-        sub.reaches(json!({ "increment_id": 600, "events_sent": 0, "in_flight": 4 })).await["held"]["reason"],
-        "window"
-    );
     sub.settles(600).await;
-    assert_eq!(sink.hits().iter().map(|hit| hit.open).max(), Some(12));
+    let hits = sink.hits();
+    assert!(hits[4].at - hits[0].at >= Duration::from_secs(1), "the fifth did not wait for an answer");
+    assert_eq!(hits.iter().map(|hit| hit.open).max(), Some(12));
 
-    sink.behave(|hit| Reply::status(200).after(if hit.number() <= 604 { 86_400_000 } else { 5000 }));
+    sink.behave(|_| Reply::never());
     sub.patch(json!({ "timeout": "100ms", "retry": [] })).await.expect(200);
     rig.amqp().await.publish(counted("a", 601..=604)).await;
     sub.settles(604).await;
@@ -227,6 +225,7 @@ async fn once_paused_or_deleted_no_further_attempt_begins() {
     let when_paused = paused.act("pause").await;
     let sent = witness.read().await["events_sent"].as_u64().unwrap();
     until("time to pass", async || witness.read().await["events_sent"].as_u64() >= Some(sent + 4)).await;
+    paused.reaches(json!({ "in_flight": 0 })).await;
     let begun = when_paused["events_sent"].as_u64().unwrap() + when_paused["in_flight"].as_u64().unwrap();
     assert!(sink.hits_on("/paused").len() as u64 == begun && sink.hits_on("/deleted").len() <= before_deletion);
 }

@@ -23,22 +23,30 @@ async fn deliverers_come_and_go_and_a_spare_producer_and_scheduler_take_over() {
         .running(&["scheduler", "deliverer", "producer", "scheduler"])
         .await;
     let ledger = Ledger::open(&rig, Inlet::of(&rig), RATE).await;
-    for _ in 0..2 {
-        rig.start("deliverer").await;
-        until("the new deliverer to work", async || rig.nodes.last().unwrap().metric("attempts_total").await > 50.0)
+    let changes = async {
+        for _ in 0..2 {
+            rig.start("deliverer").await;
+            until("the new deliverer to work", async || {
+                rig.nodes.last().unwrap().metric("attempts_total").await > 50.0
+            })
             .await;
-        assert!(rig.stop("deliverer", Signal::TERM).await);
-    }
-    for scheduler in rig.nodes.iter().filter(|node| node.role == "scheduler") {
-        until("each scheduler to know the whole count", async || scheduler.metric("subscriptions").await == 24.0).await;
-    }
-    assert!(rig.node("producer").metric("events_accepted_total").await > 0.0, "the one to be killed is the active one");
-    for role in ["producer", "scheduler"] {
-        rig.stop(role, Signal::KILL).await;
-        ledger.flows().await;
-    }
-    ledger.catches_up().await;
-    assert_eq!(ledger.balances().await.repeats, 0);
+            assert!(rig.stop("deliverer", Signal::TERM).await);
+        }
+        for scheduler in rig.nodes.iter().filter(|node| node.role == "scheduler") {
+            until("each scheduler to know the whole count", async || scheduler.metric("subscriptions").await == 24.0)
+                .await;
+        }
+        assert!(
+            rig.node("producer").metric("events_accepted_total").await > 0.0,
+            "the one to be killed is the active one"
+        );
+        for role in ["producer", "scheduler"] {
+            rig.stop(role, Signal::KILL).await;
+            ledger.flows().await;
+        }
+    };
+    assert_eq!(ledger.repeats_from(changes).await, 0);
+    ledger.balances().await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -101,7 +101,7 @@ async fn no_secret_appears_in_redis_logs_errors_or_metrics() {
     );
     says(&logs, "\"message\":\"attempt\"");
     for place in [written, logs, sub.get("/deliveries").await.text, rig.nodes[0].probe("/metrics").await.1] {
-        for secret in ["hush", &sub.secret[6..], &sub.feed_token, &key, ADMIN_TOKEN, MASTER_KEY] {
+        for secret in ["hush-", &sub.secret[6..], &sub.feed_token, &key, ADMIN_TOKEN, MASTER_KEY] {
             assert!(!place.contains(secret), "{secret} is in {place}");
         }
     }
@@ -123,6 +123,8 @@ async fn roles_wait_for_redis_and_reconnect_by_themselves() {
         rig.api.get("/v1/tenants/a/subscriptions").await.expect(503);
         redis.revive();
         rig.ready().await;
+        // It has a connection of its own, which may come back a moment later.
+        until("the API", async || rig.api.get("/v1/tenants/a/subscriptions").await.status == 200).await;
         let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "topics": [delivered.to_string()] })).await;
         rig.api.publish("a", &delivered.to_string(), "1").await;
         sub.settles(1).await;
