@@ -5,11 +5,12 @@ use crate::{
     session::{COMMAND_TIMEOUT, Session},
     topology, within,
 };
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use lapin::{
     Consumer,
     options::{BasicAckOptions, BasicRejectOptions},
 };
+use std::{future::ready, time::Duration};
 
 /// After any error, drop it and open another: what was not acknowledged comes again, in order.
 pub struct Inbox {
@@ -57,6 +58,17 @@ impl Inbox {
 
     pub fn is_open(&self) -> bool {
         self.session.is_open()
+    }
+
+    /// Whether it ended with an [`Error::Garbled`] that `next_batch` did not get to. Any other call says only
+    /// that it is closed.
+    pub async fn was_garbled(&mut self) -> bool {
+        if self.is_open() {
+            return false;
+        }
+        // The cause comes behind the messages that were not taken.
+        let rest = (&mut self.consumer).try_for_each(|_| ready(Ok(())));
+        within(Duration::from_secs(1), rest).await == Err(Error::Garbled)
     }
 
     /// Acknowledges this message and all before it.

@@ -84,7 +84,9 @@ impl Intake {
             let Some(opened) = self.stop.run_until_cancelled(opening).await else { break };
             careful |= matches!(opened, Err(Garbled));
             if let Some(mut inbox) = self.consuming.watch(opened) {
-                if let Err(error) = self.consume(&mut inbox).await {
+                let outcome = self.consume(&mut inbox).await;
+                // A garbled message may have ended the connection while those before it were being stored.
+                if let Err(error) = if inbox.was_garbled().await { Err(Garbled) } else { outcome } {
                     careful |= error == Garbled;
                     self.consuming.down(error);
                 }

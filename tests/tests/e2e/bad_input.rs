@@ -2,6 +2,7 @@
 
 use crate::prelude::*;
 use lapin::types::{AMQPValue, FieldTable};
+use tallyhook_broker::{Broker, Config, Error, Target};
 use tallyhook_tests::{
     amqp::{Amqp, header_text},
     proxy::{Proxy, each_frame},
@@ -47,21 +48,39 @@ async fn bad_events_are_rejected_unchanged_take_no_number_and_hold_up_nothing() 
     assert_eq!(rig.metric("events_rejected_total{cause=\"bad_tenant\"}").await, 2.0);
 }
 
+/// No client that we can link will send bytes that are not UTF-8, so they are put in on the way.
+fn garble(held: &mut Vec<u8>) -> Vec<u8> {
+    each_frame(held, |frame| {
+        let marks: Vec<_> = frame
+            .windows(4)
+            .enumerate()
+            .filter(|(_, four)| [b"~~~~", b"~~00"].iter().any(|mark| four == mark))
+            .map(|(at, _)| at)
+            .collect();
+        marks.into_iter().for_each(|at| frame[at] = if frame[at + 3] == b'0' { 0 } else { 0xff });
+        true
+    })
+}
+
+#[tokio::test]
+async fn an_inbox_names_the_garbled_message_that_closed_it_behind_others() {
+    let (rig, proxy) = (Rig::new(), Proxy::rewriting(RABBIT.setup.port, garble).await);
+    let target = Target::parse(&rig.amqp_url, None).unwrap();
+    let broker = Broker::new(Config { target, namespace: rig.namespace.clone(), exchanges: 1 });
+    let mut inbox = broker.events(0, 10, false).await.unwrap();
+    let amqp = Amqp::connect(&format!("amqp://127.0.0.1:{}", proxy.port), &rig.namespace).await.unwrap();
+    amqp.publish(counted("a", 1..=2)).await;
+    let taken = inbox.next_batch(1, usize::MAX).await.unwrap();
+    assert!(!inbox.was_garbled().await);
+
+    amqp.publish([Outgoing::new("~~~~", "0")]).await;
+    until("the connection to end", async || !inbox.is_open()).await;
+    assert!(inbox.was_garbled().await);
+    assert!(matches!(inbox.ack_through(&taken[0]).await, Err(Error::Unavailable(_))), "an ack cannot tell why");
+}
+
 #[tokio::test]
 async fn names_that_are_not_utf8_stop_nothing() {
-    // No client that we can link will send such bytes, so they are put in on the way.
-    let garble = |held: &mut Vec<u8>| {
-        each_frame(held, |frame| {
-            let marks: Vec<_> = frame
-                .windows(4)
-                .enumerate()
-                .filter(|(_, four)| [b"~~~~", b"~~00"].iter().any(|mark| four == mark))
-                .map(|(at, _)| at)
-                .collect();
-            marks.into_iter().for_each(|at| frame[at] = if frame[at + 3] == b'0' { 0 } else { 0xff });
-            true
-        })
-    };
     let (rig, sink, proxy) = (Rig::new().serve().await, Sink::ok(), Proxy::rewriting(RABBIT.setup.port, garble).await);
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/"), "ordered": true })).await;
     let mut inner = FieldTable::default();
