@@ -1,8 +1,8 @@
 //! A client for the HTTP API.
 
-use crate::{PATIENCE, eventually};
+use crate::{PATIENCE, breathe, eventually};
 use serde_json::{Value, json};
-use std::sync::LazyLock;
+use std::{sync::LazyLock, time::Instant};
 
 #[derive(Clone)]
 pub struct Api {
@@ -148,8 +148,21 @@ impl Sub {
     /// Waits until the subscription has all these values.
     pub async fn reaches(&self, wanted: Value) -> Value {
         let matches = |now: &Value| wanted.as_object().unwrap().iter().all(|(key, value)| now[key] == *value);
-        eventually(&format!("the subscription to reach {wanted}"), async || Some(self.read().await).filter(matches))
-            .await
+        let (began, mut progress) = (Instant::now(), (Instant::now(), Value::Null));
+        loop {
+            let now = self.read().await;
+            if matches(&now) {
+                return now;
+            }
+            // Slow is not wrong, so patience starts anew whenever the counts move.
+            let counts = json!([now["increment_id"], now["pending"]]);
+            if counts != progress.1 {
+                progress = (Instant::now(), counts);
+            }
+            let hopeful = progress.0.elapsed() < PATIENCE && began.elapsed() < 5 * PATIENCE;
+            assert!(hopeful, "gave up waiting for {wanted}; the subscription is {now}");
+            breathe(began).await;
+        }
     }
 
     /// Waits until `count` numbers have been given and none is pending.

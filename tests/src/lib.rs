@@ -20,7 +20,7 @@ pub use sink::{Hit, Reply, Sink};
 use std::time::{Duration, Instant};
 
 /// Generous: it only bounds how long a failing test takes.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(180);
 
 /// Polls until `look` gives something.
 pub async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {
@@ -30,8 +30,13 @@ pub async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>)
             return found;
         }
         assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
-        tokio::time::sleep((began.elapsed() / 10).clamp(Duration::from_millis(5), Duration::from_millis(100))).await;
+        breathe(began).await;
     }
+}
+
+/// The pause between two looks, which grows with the wait.
+async fn breathe(began: Instant) {
+    tokio::time::sleep((began.elapsed() / 10).clamp(Duration::from_millis(5), Duration::from_millis(100))).await;
 }
 
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
