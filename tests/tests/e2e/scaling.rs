@@ -146,10 +146,10 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
     until("the wait for replicas to fail", async || rig.logs().contains("0 of 1 replicas")).await;
     primary.kill();
     replicas.iter_mut().for_each(|replica| replica.process.signal(Signal::CONT));
-    until("a new primary", async || {
-        replicas.iter().any(|replica| replica.ask("INFO replication").contains("role:master"))
-    })
-    .await;
+    // A replica drops its clients as it is promoted.
+    let leads =
+        |node: &OwnRedis| node.query::<String>(&["INFO", "replication"]).is_ok_and(|info| info.contains("role:master"));
+    until("a new primary", async || replicas.iter().any(leads)).await;
     ledger.flows().await;
     ledger.balances().await;
 }
