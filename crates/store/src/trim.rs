@@ -20,16 +20,24 @@ impl Store {
     /// Forgets the oldest history on each primary that uses more than `share` of its budget, until it does
     /// not or has none left. `count` hears how many deliveries each step took.
     pub async fn make_room(&self, share: f64, count: impl Fn(u64)) -> Result<()> {
-        // A step up to the start of time only finds where each history begins.
-        let mut oldest: Oldest = (0..self.partitions()).map(|partition| (partition, Timestamp(0))).collect();
-        let mut cutoff = Timestamp(0);
+        let mut oldest = self.oldest_history().await;
         loop {
-            count(self.trim(&mut oldest, cutoff).await?.unwrap_or_default());
             let mut memories = self.memory_at(oldest.iter().map(|(partition, _)| *partition)).await?.into_iter();
             oldest.retain(|_| memories.next().is_some_and(|memory| memory.share() > share));
             let Some(first) = oldest.iter().map(|(_, time)| *time).min() else { return Ok(()) };
             // The oldest twentieth of all history, so that a quiet partition keeps its recent past.
-            cutoff = first + Span(self.now().await?.since(first).0 / 20);
+            let cutoff = first + Span(self.now().await?.since(first).0 / 20);
+            count(self.trim(&mut oldest, cutoff).await?.unwrap_or_default());
         }
+    }
+
+    /// Leaves out a partition that fails, so that the others can still make room. Its ticks report it.
+    async fn oldest_history(&self) -> Oldest {
+        // A step up to the start of time only finds where each history begins.
+        let looks = (0..self.partitions()).map(|partition| self.call(&scripts::TRIM, partition).arg(0)).collect();
+        let replies = (0..).zip(self.run_all::<(u64, u64)>(looks, 0).await);
+        replies
+            .filter_map(|(partition, reply)| Some((partition, Timestamp::unless_zero(reply.ok()?.value.1)?)))
+            .collect()
     }
 }

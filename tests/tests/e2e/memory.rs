@@ -59,6 +59,9 @@ async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
     }
     assert_eq!(rig.metric(TRIMMED).await, 0.0);
 
+    // A broken partition must not keep the others from making room.
+    assert_ne!(rig.key("a", "history"), rig.key("b", "history"));
+    rig.redis::<()>(&["SET", &rig.key("b", "history"), "not a list"]);
     rig.start("scheduler").await;
     until("history to go", async || rig.metric(TRIMMED).await > 0.0).await;
     sub.get("/events").await.expect(410);
