@@ -82,10 +82,12 @@ async fn a_rabbitmq_cluster_loses_the_queues_leader() {
 }
 
 /// Moves a slot a few keys at a time, so that scripts meet it half moved.
-async fn move_slot(nodes: &[OwnRedis], slot: usize, from: usize, to: usize) {
+async fn move_slot(rig: &Rig, nodes: &[OwnRedis], slot: usize, from: usize, to: usize) {
     let id = |index: usize| nodes[index].ask("CLUSTER MYID");
     nodes[to].ask(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
     nodes[from].ask(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
+    // A slot with few keys could otherwise be gone before any script is turned away.
+    until("a script to be turned away", async || rig.logs().contains("TRYAGAIN")).await;
     loop {
         let keys: Vec<String> = nodes[from].query(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "20"]).unwrap();
         if keys.is_empty() {
@@ -108,7 +110,7 @@ async fn a_redis_cluster_moves_slots_under_load() {
 
     let slot = |tenant| nodes[0].slot_of(&rig.key(tenant, "meta"));
     for slot in std::collections::BTreeSet::from(["t0", "t1", "t2", "t3"].map(slot)) {
-        move_slot(&nodes, slot, slot / SLOTS_EACH, (slot / SLOTS_EACH + 1) % 3).await;
+        move_slot(&rig, &nodes, slot, slot / SLOTS_EACH, (slot / SLOTS_EACH + 1) % 3).await;
         ledger.flows().await;
     }
     says(rig.logs(), "TRYAGAIN");
