@@ -1,6 +1,7 @@
-//! The one place that turns users' bytes into text.
+//! The one place that turns users' bytes into text, and their text into what is safe to show or link.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use std::borrow::Cow;
 
 /// Decodes by the byte-order mark, else the declared charset, else as UTF-8 or unmarked UTF-16.
@@ -54,6 +55,12 @@ pub fn excerpt(bytes: &[u8], limit: usize) -> String {
 /// Text that cannot move a terminal's cursor or start a new log line.
 pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+/// Text as one segment of a URL's path.
+pub fn segment(text: &str) -> String {
+    const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(text, IN_SEGMENT).to_string()
 }
 
 #[cfg(test)]

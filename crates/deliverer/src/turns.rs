@@ -148,11 +148,11 @@ impl Turns {
         // The jobs queue may be older than the data, and name partitions that it does not have.
         self.wanted.extend(rung.range(..self.store.partitions()));
         let now = Instant::now();
-        for (partition, _) in self.resting.clone().into_iter().filter(|(_, until)| *until <= now) {
-            self.resting.remove(&partition);
-            self.wanted.insert(partition);
+        for (partition, _) in self.resting.iter().filter(|(_, until)| **until <= now) {
+            self.wanted.insert(*partition);
             self.report_by = Some(now);
         }
+        self.resting.retain(|_, until| *until > now);
         self.gauge.set(self.requests as f64);
     }
 

@@ -14,7 +14,6 @@ pub(super) type Values = BTreeMap<String, String>;
 
 const TEXTS: [&str; 6] = ["url", "secret", "description", "filter", "on_exhausted", "timeout"];
 const NUMBERS: [&str; 4] = ["max_in_flight", "rate_limit", "batch.max_events", "batch.max_bytes"];
-const FLAGS: [&str; 2] = ["ordered", "oauth2.credentials_in_body"];
 const GROUPS: [&str; 4] = ["options", "batch", "oauth2", "tls"];
 
 /// The form's values for a subscription as the API shows it.
@@ -56,7 +55,7 @@ pub(super) fn draft(values: &Values, dialect: &dyn Dialect, old_topics: &[String
             name if NUMBERS.contains(&name) => {
                 Value::Number(text.parse().map_err(|_| Fault::invalid(name, "must be a number"))?)
             }
-            name if FLAGS.contains(&name) => true.into(),
+            "oauth2.credentials_in_body" => true.into(),
             name if shape == Some(Shape::Object) => serde_json::from_str::<Map<_, _>>(text)
                 .map_err(|why| Fault::invalid(name, format!("must be a JSON object: {why}")))?
                 .into(),

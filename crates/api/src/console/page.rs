@@ -8,11 +8,9 @@ use axum::{
     response::{Html, IntoResponse, Response},
 };
 use minijinja::{Environment, UndefinedBehavior, value::Serde};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use std::sync::LazyLock;
-
-const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+use tallyhook_core::text::segment;
 
 const HEADERS: [(&str, &str); 4] = [
     (
@@ -41,10 +39,6 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     all.add_filter("grouped", grouped);
     all
 });
-
-pub(super) fn segment(text: &str) -> String {
-    utf8_percent_encode(text, IN_SEGMENT).to_string()
-}
 
 /// With commas between the thousands.
 pub(super) fn grouped(number: u64) -> String {

@@ -1,6 +1,6 @@
 //! Who is looking: signing in, portal links, the cookie, and protection against cross-site requests.
 
-use super::page::{render, segment};
+use super::page::render;
 use crate::{
     App, Shared,
     fault::{Fault, Result},
@@ -13,7 +13,7 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use serde_json::{Value, json};
-use tallyhook_core::{Span, TenantId, ids, same_bytes};
+use tallyhook_core::{Span, TenantId, ids, same_bytes, text::segment};
 use tallyhook_store::Stored;
 
 const COOKIE: &str = "tallyhook_session";

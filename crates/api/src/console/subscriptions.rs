@@ -117,7 +117,7 @@ pub(super) async fn delete(Posted(visitor, _): Posted) -> Result<Response> {
 /// Secrets are in a page only after its visitor has asked for them.
 fn show_signing(visitor: &Visitor, stored: &Stored, revealed: bool, rotated: bool) -> Result<Response> {
     let (sender, subscription) = (Sender::new(&stored.subscription)?, &stored.subscription);
-    let tenant = super::page::segment(subscription.tenant.as_str());
+    let tenant = tallyhook_core::text::segment(subscription.tenant.as_str());
     let mut values = json!({
         "subscription": Subscription::from(stored), "secrets": revealed.then(|| Secrets::from(stored)), "rotated": rotated,
         "snippet": sender.snippet(), "can_overlap": sender.profile.can_overlap, "uses_secret": !sender.profile.needs_identity,

@@ -11,13 +11,13 @@ pub mod subscriptions;
 
 use crate::{dev::folder::find_running, settings::read_text};
 use anyhow::{Context, Result, anyhow, bail};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Method, StatusCode};
 use serde_json::Value;
 use std::{path::PathBuf, time::Duration};
-use tallyhook_core::{limits, text::printable};
-
-const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+use tallyhook_core::{
+    limits,
+    text::{printable, segment},
+};
 
 /// What every client command takes.
 #[derive(clap::Args)]
@@ -58,10 +58,6 @@ pub struct Api {
     pub base: String,
     token: String,
     tenant: String,
-}
-
-pub fn segment(text: &str) -> String {
-    utf8_percent_encode(text, IN_SEGMENT).to_string()
 }
 
 impl Api {

@@ -143,7 +143,7 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
 }
 
 fn banner(Running { url, token, amqp_url, .. }: &Running, metrics_url: &str, exchange: &str) -> String {
-    let in_link = crate::client::segment(token);
+    let in_link = tallyhook_core::text::segment(token);
     let program = std::env::args().next().unwrap_or("tallyhook".into());
     format!(
         "
