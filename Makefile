@@ -8,7 +8,9 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop chaos bench dist lint build release servers
+.PHONY: help run test interop chaos bench dist lint build release released released-optimised servers
+# The released version and this one are built through the same files.
+.NOTPARALLEL:
 
 help:
 	@grep -E '^[a-z]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 10
@@ -16,7 +18,7 @@ help:
 run: build ## Start Tallyhook with private servers, and show it at work
 	@exec target/debug/tallyhook dev --demo
 
-test: build ## Run every test, against private servers
+test: released build ## Run every test, against private servers
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
 interop: build $(TOOLS)/installed ## Check the running product with tools that we did not write
@@ -26,7 +28,7 @@ interop: build $(TOOLS)/installed ## Check the running product with tools that w
 chaos: release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
 	target/release/lab chaos $(ARGS)
 
-bench: release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
+bench: released-optimised release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
 	target/release/lab bench $(ARGS)
 
 dist: ## Pack the binary, with the docs and deploy/, into dist/
@@ -55,6 +57,13 @@ build: servers
 
 release: servers
 	$(CARGO) build --workspace --bins --release --locked
+
+# The last release of each stored format, for the upgrade tests and the benchmark.
+released: servers
+	@sh tests/tools/release.sh 6fb0d6f debug
+
+released-optimised: servers
+	@sh tests/tools/release.sh 6fb0d6f release
 
 $(TOOLS)/installed: tests/tools/requirements.txt tests/tools/package.json tests/tools/eslint.config.mjs
 	@$(INSTALL) python node

@@ -21,6 +21,27 @@ pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
 pub const MASTER_KEY: &str = "dGhlIG1hc3RlciBrZXkgb2YgdGhlIHRlc3RzLi4uLi4=";
 pub const PARTITIONS: u16 = 16;
 
+/// Which `tallyhook` a rig starts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Build {
+    Current,
+    /// The release of format 1, which `make` builds from its commit.
+    Released,
+}
+
+impl Build {
+    pub fn released_folder() -> PathBuf {
+        build_folder().with_file_name("releases").join("6fb0d6f")
+    }
+
+    fn program(self) -> PathBuf {
+        match self {
+            Self::Current => build_folder().join("tallyhook"),
+            Self::Released => Self::released_folder().join(build_folder().file_name().unwrap()).join("tallyhook"),
+        }
+    }
+}
+
 pub struct Rig {
     pub namespace: String,
     pub folder: PathBuf,
@@ -30,6 +51,7 @@ pub struct Rig {
     pub amqp_url: String,
     pub redis_url: String,
     settings: BTreeMap<String, String>,
+    build: Build,
 }
 
 /// A running role.
@@ -64,6 +86,7 @@ impl Rig {
             amqp_url: amqp_url.into(),
             redis_url: redis_url.into(),
             settings,
+            build: Build::Current,
         };
         [
             ("amqp_url", amqp_url),
@@ -80,6 +103,12 @@ impl Rig {
 
     pub fn with(mut self, name: &str, value: &str) -> Self {
         self.set(name, value);
+        self
+    }
+
+    /// For the processes started from now on.
+    pub fn built(mut self, build: Build) -> Self {
+        self.build = build;
         self
     }
 
@@ -113,7 +142,7 @@ impl Rig {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let program = build_folder().join("tallyhook");
+        let program = self.build.program();
         assert!(program.exists(), "{} is not built; run the tests with `make test`", program.display());
         let mut command = Command::new(program);
         command.args(arguments).env_clear().envs(&self.settings).current_dir(&self.folder);
@@ -193,7 +222,13 @@ impl Rig {
         for partition in 0..PARTITIONS {
             pipeline.hincr(format!("{}:{{{partition}}}:meta", self.namespace), "clock_offset", by.0);
         }
-        pipeline.atomic().exec(&mut redis::Client::open(&*self.redis_url).unwrap().get_connection().unwrap()).unwrap();
+        let Some(hosts) = self.redis_url.strip_prefix("redis+cluster://") else {
+            let mut redis = redis::Client::open(&*self.redis_url).unwrap().get_connection().unwrap();
+            return pipeline.atomic().exec(&mut redis).unwrap();
+        };
+        let cluster = redis::cluster::ClusterClient::new(hosts.split(',').map(|host| format!("redis://{host}")));
+        let mut cluster = cluster.unwrap().get_connection().unwrap();
+        pipeline.cmd_iter().for_each(|command| command.exec(&mut cluster).unwrap());
     }
 
     /// The sum, over all processes, of the series whose names and labels start with `series`.

@@ -153,3 +153,6 @@ pub fn control(node: &RabbitMq, arguments: &[&str]) -> String {
 /// Shared by the tests that do them no harm, each in a namespace of its own. They end with this process.
 pub static REDIS: LazyLock<OwnRedis> = LazyLock::new(|| OwnRedis::start(""));
 pub static RABBIT: LazyLock<OwnRabbit> = LazyLock::new(|| OwnRabbit::start(""));
+
+/// Held while a `dev` runs: two that start together would both find its usual ports free.
+pub static DEV_PORTS: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());

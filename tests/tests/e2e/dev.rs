@@ -17,6 +17,7 @@ fn children(parent: u32) -> Vec<rustix::process::Pid> {
 #[tokio::test]
 async fn the_demo_shows_the_job_leaves_nothing_behind_and_keeps_its_data() {
     let rig = Rig::on("", "").with("admin_token", "").with("allow_networks", "").with("namespace", "");
+    let _alone = tallyhook_tests::servers::DEV_PORTS.lock().await;
     let mut tokens = Vec::new();
     for (last, signal) in [(0, Signal::INT), (4, Signal::KILL)] {
         let mut dev = rig.spawn(rig.command(&["dev", "--demo", "--dir", "my data"]));

@@ -21,6 +21,7 @@ mod scaling;
 mod startup;
 mod state_machine;
 mod tenancy;
+mod upgrade;
 
 mod prelude {
     pub use rustix::process::Signal;
