@@ -12,6 +12,8 @@ mod event;
 mod feed;
 #[cfg(feature = "feed")]
 mod receiver;
+#[cfg(all(test, feature = "feed"))]
+mod released;
 mod tracker;
 mod verifier;
 

@@ -17,6 +17,7 @@ mod memory;
 mod operating;
 mod pipeline;
 mod receiving;
+mod released;
 mod scaling;
 mod startup;
 mod state_machine;
