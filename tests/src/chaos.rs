@@ -124,7 +124,7 @@ impl Arena {
                 let (amqp, queue) = (self.rig.amqp().await, format!("{}.jobs", self.rig.namespace));
                 amqp.channel.queue_delete(queue.into(), Default::default()).await.unwrap();
             }
-            Fault::FlushScripts => self.rig.redis(&["SCRIPT", "FLUSH"]),
+            Fault::FlushScripts => self.rig.redis(&["FUNCTION", "FLUSH"]),
             Fault::RedisFull => {
                 self.rig.redis::<()>(&["CONFIG", "SET", "maxmemory", "1mb"]);
                 until("intake to stop", async || self.rig.metric("intake_stopped").await > 0.0).await;

@@ -14,7 +14,7 @@ use tallyhook_core::{
 };
 use tallyhook_dialects::{Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
-use tallyhook_store::{Ending, Error, Job, Outcome, Place, Sign, Source, Store, Work};
+use tallyhook_store::{Disposition, EndpointHealth, Error, Location, Outcome, Sealed, Store, Task, Work};
 use tokio::sync::{OnceCell, Semaphore};
 
 const INTERNAL_ERROR: &str = "an internal error stopped the request";
@@ -35,7 +35,7 @@ pub(crate) struct Courier {
     egress: Egress,
     public_url: String,
     identity: OnceCell<Arc<Identity>>,
-    targets: Cache<Place, Arc<Target>>,
+    targets: Cache<Location, Arc<Target>>,
     /// Slow writers get a thread, but no more of them than there are cores.
     slow_lane: Semaphore,
     lane_places: Cache<TenantId, Arc<tokio::sync::Mutex<()>>>,
@@ -58,47 +58,47 @@ impl Courier {
     }
 
     /// Always gives an outcome, so that no slot is lost and no delivery can fail the same way for ever.
-    pub async fn deliver(&self, job: Job) -> Outcome {
-        let job = Arc::new(job);
-        let tried = AssertUnwindSafe(self.attempt(&job)).catch_unwind().await;
+    pub async fn deliver(&self, task: Task) -> Outcome {
+        let task = Arc::new(task);
+        let tried = AssertUnwindSafe(self.attempt(&task)).catch_unwind().await;
         tried.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())).unwrap_or_else(|cause| {
-            self.meters.failed.inc_by(job.work.events().len() as u64);
-            let attempt = Attempt { at: job.leased_at, error: Some(cause), ..Attempt::default() };
-            Outcome { ending: Ending::Fatal, attempt, ..Outcome::unsent(job.lease) }
+            self.meters.failed.inc_by(task.work.events().len() as u64);
+            let attempt = Attempt { at: task.leased_at, error: Some(cause), ..Attempt::default() };
+            Outcome { disposition: Disposition::Fatal, attempt, ..Outcome::unsent(&task) }
         })
     }
 
     /// An error is a request that cannot be made, however often it is tried.
-    async fn attempt(&self, job: &Arc<Job>) -> Result<Outcome, String> {
-        let target = self.target(&job.source)?;
+    async fn attempt(&self, task: &Arc<Task>) -> Result<Outcome, String> {
+        let target = self.target(&task.subscription)?;
         let identity = match target.sender.profile.needs_identity {
             false => None,
             true => match Box::pin(self.identity()).await {
                 Ok(identity) => Some(identity),
                 Err(Error::Unreadable(_)) => return Err("the installation's signing key cannot be read".into()),
-                Err(_) => return Ok(Outcome::unsent(job.lease)),
+                Err(_) => return Ok(Outcome::unsent(task)),
             },
         };
         let written = match target.sender.is_slow() {
-            true => Box::pin(self.write_slowly(target.clone(), job.clone(), identity)).await,
-            false => Some(write(&target, job, identity.as_deref())),
+            true => Box::pin(self.write_slowly(target.clone(), task.clone(), identity)).await,
+            false => Some(write(&target, task, identity.as_deref())),
         };
-        let Some(written) = written else { return Ok(Outcome::unsent(job.lease)) };
+        let Some(written) = written else { return Ok(Outcome::unsent(task)) };
         let request = written.inspect_err(|cause| {
             self.meters.attempt(target.sender.dialect.name(), Class::Invalid);
             tracing::debug!(subscription = target.id, cause, "a request could not be written");
         })?;
         let started = Instant::now();
-        if started > job.start_by {
-            return Ok(Outcome::unsent(job.lease));
+        if started > task.start_by {
+            return Ok(Outcome::unsent(task));
         }
         let result = target.endpoint.send(Method::POST, request.headers, request.body).await;
         let took = started.elapsed();
-        let (mut outcome, class) = judge(&target, job, result);
+        let (mut outcome, class) = judge(&target, task, result);
         outcome.attempt.duration_ms = took.as_millis() as u32;
         self.meters.request_time.observe(took.as_secs_f64());
         self.meters.attempt(target.sender.dialect.name(), class);
-        self.record(&target, job, &outcome);
+        self.record(&target, task, &outcome);
         Ok(outcome)
     }
 
@@ -116,49 +116,51 @@ impl Courier {
     async fn write_slowly(
         &self,
         target: Arc<Target>,
-        job: Arc<Job>,
+        task: Arc<Task>,
         identity: Option<Arc<Identity>>,
     ) -> Option<Result<Request, String>> {
         let place = self.lane_places.get_or_insert_with(&target.tenant, || Ok::<_, ()>(Arc::default())).ok()?;
         let turn = async { (place.lock().await, self.slow_lane.acquire().await) };
-        let _turn = tokio::time::timeout_at(job.start_by.into(), turn).await.ok()?;
-        let written = tokio::task::spawn_blocking(move || write(&target, &job, identity.as_deref())).await;
+        let _turn = tokio::time::timeout_at(task.start_by.into(), turn).await.ok()?;
+        let written = tokio::task::spawn_blocking(move || write(&target, &task, identity.as_deref())).await;
         Some(written.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())))
     }
 
-    fn target(&self, source: &Source) -> Result<Arc<Target>, String> {
-        if let Some(target) = self.targets.get(&source.place).filter(|target| target.version == source.version) {
+    fn target(&self, sealed: &Sealed) -> Result<Arc<Target>, String> {
+        if let Some(target) = self.targets.get(&sealed.location).filter(|target| target.version == sealed.version) {
             return Ok(target);
         }
-        let subscription = self.store.open_source(source).map_err(|_| "the subscription's record cannot be read")?;
+        let subscription = self.store.unseal(sealed).map_err(|_| "the subscription's record cannot be read")?;
         let sender = Sender::new(&subscription).map_err(|invalid| invalid.to_string())?;
         let endpoint = self.egress.endpoint(&subscription.spec, sender.profile.connect_timeout);
         let target = Arc::new(Target {
             endpoint: endpoint.map_err(|invalid| invalid.to_string())?,
             id: subscription.id,
             tenant: subscription.tenant,
-            version: source.version,
+            version: sealed.version,
             retry: subscription.spec.retry,
             sender,
         });
-        self.targets.insert(source.place, target.clone());
+        self.targets.insert(sealed.location, target.clone());
         Ok(target)
     }
 
     /// Counts the deliveries, and sums the attempt up in one line.
-    fn record(&self, target: &Target, job: &Job, outcome: &Outcome) {
-        let (events, attempt) = (job.work.events(), &outcome.attempt);
-        match outcome.ending {
-            Ending::Delivered => {
+    fn record(&self, target: &Target, task: &Task, outcome: &Outcome) {
+        let (events, attempt) = (task.work.events(), &outcome.attempt);
+        match outcome.disposition {
+            Disposition::Delivered => {
                 self.meters.delivered.inc_by(events.len() as u64);
                 let arrived = attempt.at + Span(attempt.duration_ms.into());
                 for event in events {
                     let latency = arrived.since(event.published_at).duration();
-                    self.meters.latency[usize::from(job.tries > 0)].observe(latency.as_secs_f64());
+                    self.meters.latency[usize::from(task.tries > 0)].observe(latency.as_secs_f64());
                 }
             }
-            Ending::Exhausted | Ending::Fatal | Ending::Gone => self.meters.failed.inc_by(events.len() as u64),
-            Ending::RetryIn(_) | Ending::Unsent => {}
+            Disposition::Exhausted | Disposition::Fatal | Disposition::Gone => {
+                self.meters.failed.inc_by(events.len() as u64)
+            }
+            Disposition::Retry | Disposition::Unsent => {}
         }
         let traceparent = events.iter().find_map(|event| event.traceparent.as_deref());
         macro_rules! line {
@@ -171,7 +173,7 @@ impl Courier {
                     status = attempt.status_code,
                     error = attempt.error,
                     duration_ms = attempt.duration_ms,
-                    ending = ?outcome.ending,
+                    ending = ?outcome.disposition,
                     traceparent,
                     "attempt"
                 )
@@ -182,44 +184,60 @@ impl Courier {
     }
 }
 
-fn write(target: &Target, job: &Job, identity: Option<&Identity>) -> Result<Request, String> {
-    let (content, token) = match &job.work {
+fn write(target: &Target, task: &Task, identity: Option<&Identity>) -> Result<Request, String> {
+    let (content, token) = match &task.work {
         Work::One(event) => (Content::One(event), &[][..]),
         Work::Batch(events, token) => (Content::Batch(events), &token[..]),
         Work::Notice(notice, issued) => (Content::Notice(*notice, *issued), &[][..]),
         Work::Unreadable => return Err("the event's record in Redis cannot be read".into()),
     };
     let id = MessageId::new(&target.id, content, token);
-    target.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: job.leased_at, identity })
+    target.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: task.leased_at, identity })
 }
 
-fn judge(target: &Target, job: &Job, result: Result<Answer, Failure>) -> (Outcome, Class) {
-    let mut attempt = Attempt { at: job.leased_at, ..Attempt::default() };
-    let (verdict, sign, class, retry_after) = match result {
+fn judge(target: &Target, task: &Task, result: Result<Answer, Failure>) -> (Outcome, Class) {
+    let mut attempt = Attempt { at: task.leased_at, ..Attempt::default() };
+    let (verdict, health, class, retry_after) = match result {
         Ok(answer) => {
             let verdict = target.sender.dialect.judge(answer.status);
             attempt.status_code = Some(answer.status);
             attempt.response = Some(text::excerpt(&answer.body, limits::RESPONSE_BYTES));
             attempt.error = (verdict != Verdict::Delivered).then(|| refusal(answer.status));
-            let sign = if matches!(answer.status, 429 | 502..=504) { Sign::Down } else { Sign::Answered };
+            let health =
+                if matches!(answer.status, 429 | 502..=504) { EndpointHealth::Down } else { EndpointHealth::Answered };
             let class = if verdict == Verdict::Delivered { Class::Success } else { Class::Refused };
-            (verdict, sign, class, answer.retry_after)
+            (verdict, health, class, answer.retry_after)
         }
         Err(failure) => {
             attempt.error = Some(failure.to_string());
-            let (sign, class) =
-                if failure.is_timeout() { (Sign::TimedOut, Class::Timeout) } else { (Sign::Down, Class::Unreachable) };
-            (Verdict::Retry, sign, class, None)
+            let (health, class) = if failure.is_timeout() {
+                (EndpointHealth::TimedOut, Class::Timeout)
+            } else {
+                (EndpointHealth::Down, Class::Unreachable)
+            };
+            (Verdict::Retry, health, class, None)
         }
     };
-    let ending = match verdict {
-        Verdict::Delivered => Ending::Delivered,
-        Verdict::Retry => target.retry.delay(job.tries, retry_after).map_or(Ending::Exhausted, Ending::RetryIn),
-        Verdict::Fail => Ending::Fatal,
-        Verdict::Gone => Ending::Gone,
+    let delay = (verdict == Verdict::Retry).then(|| target.retry.delay(task.tries, retry_after)).flatten();
+    let disposition = match verdict {
+        Verdict::Delivered => Disposition::Delivered,
+        Verdict::Retry if delay.is_some() => Disposition::Retry,
+        Verdict::Retry => Disposition::Exhausted,
+        Verdict::Fail => Disposition::Fatal,
+        Verdict::Gone => Disposition::Gone,
     };
     let retry_after = retry_after.unwrap_or_default().min(limits::LONGEST_RETRY_AFTER);
-    (Outcome { lease: job.lease, ending, sign, retry_after, attempt }, class)
+    (
+        Outcome {
+            lease: task.lease.clone(),
+            disposition,
+            delay: delay.unwrap_or_default(),
+            health,
+            retry_after,
+            attempt,
+        },
+        class,
+    )
 }
 
 fn refusal(status: u16) -> String {

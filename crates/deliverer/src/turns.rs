@@ -10,7 +10,7 @@ use std::{
 };
 use tallyhook_broker::{Bell, Doorbell};
 use tallyhook_core::health::Part;
-use tallyhook_store::{Claim, Ending, Outcome, Rules, Store, Turn};
+use tallyhook_store::{Claim, Disposition, Outcome, Poll, Rules, Store};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::sync::CancellationToken;
 
@@ -157,7 +157,7 @@ impl Turns {
     }
 
     fn note(&mut self, Finished { outcome, bytes, awaited }: Finished) {
-        let may_linger = !awaited && outcome.ending == Ending::Delivered;
+        let may_linger = !awaited && outcome.disposition == Disposition::Delivered;
         let due = Instant::now() + if may_linger { LINGER } else { Duration::ZERO };
         self.report_by = Some(self.report_by.map_or(due, |time| time.min(due)));
         self.requests -= 1;
@@ -170,7 +170,7 @@ impl Turns {
     }
 
     /// Shares `room` among the partitions that have outcomes or may have work.
-    fn plan(&mut self, room: usize) -> Vec<Turn> {
+    fn plan(&mut self, room: usize) -> Vec<Poll> {
         self.wanted.retain(|partition| !self.sharing.stands_back(*partition) && !self.resting.contains_key(partition));
         let mut partitions =
             Vec::from_iter(self.unreported.keys().copied().chain(self.wanted.iter().copied()).collect::<BTreeSet<_>>());
@@ -187,7 +187,7 @@ impl Turns {
             let requests = if self.sharing.stands_back(partition) { 0 } else { share.min(room) };
             let outcomes = self.take_outcomes(partition);
             room -= requests;
-            (requests > 0 || !outcomes.is_empty()).then_some(Turn { partition, outcomes, requests, bytes: MOST_BYTES })
+            (requests > 0 || !outcomes.is_empty()).then_some(Poll { partition, outcomes, requests, bytes: MOST_BYTES })
         };
         partitions.into_iter().filter_map(turn).collect()
     }
@@ -212,10 +212,10 @@ impl Turns {
             tenant_in_flight: self.config.tenant_in_flight.unwrap_or(
                 (self.config.max_in_flight as u32 * 3).div_ceil(4).saturating_mul(self.doorbell.deliverers()),
             ),
-            tight: room < self.config.max_in_flight / 4,
+            nearly_full: room < self.config.max_in_flight / 4,
             disable_after: self.config.disable_after,
         };
-        let claims = self.store.exchange(&turns, rules).await;
+        let claims = self.store.poll(&turns, rules).await;
         for (mut turn, claim) in turns.into_iter().zip(claims) {
             match claim {
                 Ok(claim) => self.start(turn.partition, claim),
@@ -245,15 +245,15 @@ impl Turns {
         } else if claim.more {
             self.wanted.insert(partition);
         }
-        for job in claim.jobs {
-            let bytes = job.work.events().iter().map(|event| event.payload.len()).sum();
-            let awaited = job.source.has_backlog;
+        for task in claim.tasks {
+            let bytes = task.work.events().iter().map(|event| event.payload.len()).sum();
+            let awaited = task.subscription.has_backlog;
             self.requests += 1;
             self.bytes += bytes;
             let (courier, report) = (self.courier.clone(), self.report.clone());
             // The receiver outlives every request, since `drain` waits for them.
             tokio::spawn(
-                async move { report.send(Finished { outcome: courier.deliver(job).await, bytes, awaited }).ok() },
+                async move { report.send(Finished { outcome: courier.deliver(task).await, bytes, awaited }).ok() },
             );
         }
     }

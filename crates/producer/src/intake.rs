@@ -9,7 +9,7 @@ use tallyhook_core::{
     health::{Health, Part},
     ids, text,
 };
-use tallyhook_store::{self as store, Fate};
+use tallyhook_store::{self as store, Admission};
 use tokio_util::sync::CancellationToken;
 
 const BATCH_BYTES: usize = 4 << 20;
@@ -172,7 +172,7 @@ impl Intake {
             for (index, event) in item.events.iter().enumerate() {
                 let table = tables[&event.tenant].as_ref().map_err(|error| Wait::from(error.clone()))?;
                 let (remember_id, version) = (item.message.id().is_some(), Some(table.version));
-                offers.push(store::Intake {
+                offers.push(store::Offer {
                     event,
                     remember_id,
                     joined: index > 0,
@@ -181,26 +181,31 @@ impl Intake {
                 });
             }
         }
-        let intaken = store.accept(&offers, config.backlog.caps(self.room.memory)).await;
-        bell.ring(&intaken.ready);
-        self.meters.skipped.inc_by(intaken.skipped);
+        let accepted = store.accept(&offers, config.backlog.caps(self.room.memory)).await;
+        bell.ring(&accepted.ready);
+        self.meters.skipped.inc_by(accepted.skipped);
 
-        let (mut fates, mut outcome) = (intaken.fates.into_iter(), Ok(()));
+        let (mut admissions, mut outcome) = (accepted.admissions.into_iter(), Ok(()));
         for Item { events, rejection, .. } in items {
             events.retain(|event| {
-                let fate = fates.next().unwrap_or(Fate::Later);
-                let done = matches!(fate, Fate::Accepted | Fate::Repeated | Fate::Unmatched | Fate::Unreadable);
-                match fate {
-                    Fate::Accepted => self.meters.accepted.inc(),
-                    Fate::Repeated => self.meters.repeated.inc(),
-                    Fate::Unmatched => self.meters.unmatched.inc(),
-                    Fate::Unreadable => {
+                let admission = admissions.next().unwrap_or(Ok(Admission::Deferred)).unwrap_or_else(|error| {
+                    outcome = Err(error.into());
+                    Admission::Deferred
+                });
+                let done = matches!(
+                    admission,
+                    Admission::Accepted | Admission::Repeated | Admission::Unmatched | Admission::Unreadable
+                );
+                match admission {
+                    Admission::Accepted => self.meters.accepted.inc(),
+                    Admission::Repeated => self.meters.repeated.inc(),
+                    Admission::Unmatched => self.meters.unmatched.inc(),
+                    Admission::Unreadable => {
                         *rejection = Some(Cause::Unreadable.because("matches a subscription that is damaged in Redis"));
                     }
-                    Fate::Stale => self.router.forget(&event.tenant),
-                    Fate::Later => {}
-                    Fate::AtCap => outcome = Err(Wait::Cap),
-                    Fate::Unknown(error) => outcome = Err(error.into()),
+                    Admission::Stale => self.router.forget(&event.tenant),
+                    Admission::Deferred => {}
+                    Admission::AtCap => outcome = Err(Wait::Cap),
                 }
                 if done {
                     let (tenant, traceparent) = (event.tenant.as_str(), event.traceparent.as_deref());

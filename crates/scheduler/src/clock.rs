@@ -92,7 +92,7 @@ impl Clock {
             self.skew = earliest.0 as i64 - asked_at.0 as i64;
         }
         for tick in outcomes.iter().flatten() {
-            self.taken_back.inc_by(tick.leases_taken_back);
+            self.taken_back.inc_by(tick.leases_expired);
             if let Some(lag) = tick.lag {
                 self.lag.observe(lag.duration().as_secs_f64());
             }

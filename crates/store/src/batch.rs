@@ -1,11 +1,18 @@
 //! Commands that are sent together, some of them in transactions.
 
-use crate::{Call, Error, Result, scripts::Script};
+use crate::{
+    Error, Result,
+    call::{Command, by_hash},
+    schema::signature::Signature,
+};
 use redis::{Cmd, Value};
+
+/// A command, after its script and the key that decides its node.
+pub(crate) type Member<'a> = (Option<&'static Signature>, &'a str, &'a Cmd);
 
 enum Part {
     /// With its script, and a key that decides its node.
-    Member(Option<&'static Script>, String),
+    Member(Option<&'static Signature>, String),
     Begin,
     End,
 }
@@ -18,15 +25,17 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    /// A cluster has no transactions across slots, so there `may_join` is false.
-    pub fn of_calls(calls: Vec<Call>, may_join: bool) -> Self {
-        let (mut batch, mut calls, mut open) = (Self::default(), calls.into_iter().peekable(), false);
-        while let Some(call) = calls.next() {
-            let more = may_join && calls.peek().is_some_and(|next| next.joined);
+    /// A cluster has no transactions across slots, so there `may_join` is false. With `use_eval`, scripts are called
+    /// by their hashes.
+    pub fn new(commands: Vec<Command>, may_join: bool, use_eval: bool) -> Self {
+        let (mut batch, mut commands, mut open) = (Self::default(), commands.into_iter().peekable(), false);
+        while let Some(Command { script, key, cmd, .. }) = commands.next() {
+            let more = may_join && commands.peek().is_some_and(|next| next.joined);
             if more && !open {
                 batch.add(Part::Begin, redis::cmd("MULTI"));
             }
-            batch.add(Part::Member(Some(call.script), call.key), call.command);
+            let hashed = script.filter(|_| use_eval).map(|script| by_hash(script, &cmd));
+            batch.add(Part::Member(script, key), hashed.unwrap_or(cmd));
             if open && !more {
                 batch.add(Part::End, redis::cmd("EXEC"));
             }
@@ -35,18 +44,12 @@ impl Batch {
         batch
     }
 
-    pub fn of_commands(commands: Vec<(String, Cmd)>) -> Self {
-        let mut batch = Self::default();
-        commands.into_iter().for_each(|(key, command)| batch.add(Part::Member(None, key), command));
-        batch
-    }
-
     fn add(&mut self, part: Part, command: Cmd) {
         self.parts.push(part);
         self.pipeline.add_command(command);
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (Option<&'static Script>, &str, &Cmd)> {
+    pub fn members(&self) -> impl Iterator<Item = Member<'_>> {
         self.parts.iter().zip(self.pipeline.cmd_iter()).filter_map(|(part, command)| match part {
             Part::Member(script, key) => Some((*script, key.as_str(), command)),
             Part::Begin | Part::End => None,

@@ -22,15 +22,15 @@ impl Store {
         let secret = Secret::new(format!("thk_{}_{}", &id[4..], ids::random_text(32)));
         let key = Key { id, tenant: tenant.clone(), secret, created_at: Timestamp::now() };
         let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
-        let call = self.call(&scripts::KEY, self.partition_of(tenant)).arg(tenant.as_str()).arg(&key.id);
-        let added: bool = self.run_durably(call.arg(sealed).arg(limits::KEYS_PER_TENANT)).await?.value;
-        Ok(added.then_some(key))
+        let add =
+            scripts::AddKey { tenant: tenant.to_string(), id: key.id.clone(), sealed, limit: limits::KEYS_PER_TENANT };
+        Ok(self.run_durably(self.call(self.partition_of(tenant), add)).await?.value.added.then_some(key))
     }
 
     /// False if the tenant has no such key.
     pub async fn remove_key(&self, tenant: &TenantId, id: &str) -> Result<bool> {
-        let call = self.call(&scripts::KEY, self.partition_of(tenant)).arg(tenant.as_str()).arg(id);
-        Ok(self.run_durably(call).await?.value)
+        let remove = scripts::RemoveKey { tenant: tenant.to_string(), id: id.into() };
+        Ok(self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed)
     }
 
     /// The ids of a tenant's keys, and when each was made.

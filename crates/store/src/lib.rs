@@ -1,40 +1,50 @@
-//! Tallyhook's state in Redis. Each transition is a script in `lua/`; each module here wraps a few of
-//! them in typed functions, so that callers see no key.
+//! Tallyhook's state in Redis. Each transition is a script in `lua/scripts/`, declared in `schema/`. Each module here
+//! wraps a few of them in typed functions, so that callers see no key.
 
 mod accept;
+mod address;
+mod attempts;
 mod batch;
+mod call;
 mod error;
-mod exchange;
+mod events;
 mod keys;
+mod library;
 mod link;
 mod log;
 mod marker;
 mod overview;
-mod records;
-mod scripts;
+mod poll;
+mod routes;
+mod schema;
 mod seal;
 mod server;
 mod subscriptions;
-mod target;
 mod trim;
 mod upkeep;
 
-pub use accept::{Backlog, Caps, Fate, Intake, Intaken, Route, Routes};
+pub use accept::{Accepted, Backlog, Caps, Offer};
+pub use address::Address;
 pub use error::Error;
-pub use exchange::{Claim, Ending, Job, Lease, Outcome, Rules, Sign, Source, Turn, Work};
 pub use keys::Key;
 pub use log::{Entry, Page, Query, Replayed};
 pub use overview::Sample;
+pub use poll::{Claim, Lease, Outcome, Poll, Rules, Sealed, Task, Work};
+pub use routes::{Route, Routes};
+pub use schema::codes::{Admission, Disposition, EndpointHealth, Hold};
 pub use seal::MasterKey;
 pub use server::{Memory, Server};
-pub use subscriptions::{Action, Place, Save, Saved, State, Steered, Stored};
-pub use target::Target;
+pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
 pub use trim::Oldest;
 pub use upkeep::{Report, Tick, Totals};
 
+use call::{Call, key_name};
 use link::Link;
-use redis::{Cmd, FromRedisValue, ToRedisArgs, Value};
-use scripts::Script;
+use redis::{FromRedisValue, Value};
+use schema::{
+    scripts,
+    signature::{Rest, Script},
+};
 use seal::Cipher;
 use std::sync::Arc;
 use tallyhook_core::{TenantId, Timestamp, health::Part, ids};
@@ -43,7 +53,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone)]
 pub struct Config {
-    pub target: Target,
+    pub address: Address,
     pub namespace: String,
     pub partitions: u16,
     pub master_key: MasterKey,
@@ -75,45 +85,17 @@ struct Reply<T> {
     value: T,
 }
 
-/// One run of a script on one partition.
-struct Call {
-    script: &'static Script,
-    /// Decides the cluster node.
-    key: String,
-    command: Cmd,
-    /// Shares a transaction, and so a disk sync, with the call before it.
-    joined: bool,
-}
-
-impl Call {
-    fn new(script: &'static Script, namespace: &str, partition: u16, epoch: &str) -> Self {
-        let key = key_name(namespace, partition, "meta");
-        let mut command = redis::cmd("EVALSHA");
-        command.arg(&script.hash).arg(2).arg(&key).arg(key_name(namespace, partition, "fence")).arg(epoch);
-        Self { script, key, command, joined: false }
-    }
-
-    fn arg(mut self, value: impl ToRedisArgs) -> Self {
-        self.command.arg(value);
-        self
-    }
-}
-
-fn key_name(namespace: &str, partition: u16, name: &str) -> String {
-    format!("{namespace}:{{{partition}}}:{name}")
-}
-
 impl Store {
     /// Connects, and checks or creates the installation's markers.
     pub async fn open(config: Config) -> Result<Self> {
-        let link = Arc::new(Link::new(config.target.clone()));
+        let link = Arc::new(Link::new(config.address.clone()));
         let (epoch, cipher) = marker::open(&link, &config).await?;
         Ok(Self { link, shared: Arc::new(Shared { config, epoch, cipher, damage: Part::new("records") }) })
     }
 
     /// The same store on a connection of its own, so that one role's bulk does not delay another.
     pub fn apart(&self) -> Self {
-        Self { link: Arc::new(Link::new(self.shared.config.target.clone())), shared: self.shared.clone() }
+        Self { link: Arc::new(Link::new(self.shared.config.address.clone())), shared: self.shared.clone() }
     }
 
     pub fn partitions(&self) -> u16 {
@@ -139,39 +121,42 @@ impl Store {
         u16::from_str_radix(digits, 16).ok().filter(|partition| *partition < self.partitions())
     }
 
-    fn call(&self, script: &'static Script, partition: u16) -> Call {
-        Call::new(script, &self.shared.config.namespace, partition, &self.shared.epoch)
+    fn call<S: Script>(&self, partition: u16, script: S) -> Call<S::Reply> {
+        Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch)
     }
 
-    fn plain(&self, partition: u16, command: &str, key: &str) -> Call {
-        self.call(&scripts::PLAIN, partition).arg(command).arg(key)
+    /// An ordinary command on one of a partition's keys, behind the marker check. Add its arguments with `arg`.
+    fn plain<T>(&self, partition: u16, command: &str, key: &str) -> Call<T> {
+        let script = scripts::Plain { command: command.into(), key: key.into(), rest: Rest };
+        Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch)
     }
 
-    async fn run<T: FromRedisValue>(&self, call: Call) -> Result<Reply<T>> {
-        self.read_reply(self.link.run_one(call, 0).await)
+    async fn run<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
+        self.run_all(vec![call], 0).await.remove(0)
     }
 
     /// Like `run`, for a change that must survive a failover.
-    async fn run_durably<T: FromRedisValue>(&self, call: Call) -> Result<Reply<T>> {
-        self.read_reply(self.link.run_one(call, self.shared.config.replicas).await)
+    async fn run_durably<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
+        self.run_all(vec![call], self.shared.config.replicas).await.remove(0)
     }
 
     /// Sends the calls together, so that they share round trips and disk syncs.
-    async fn run_all<T: FromRedisValue>(&self, calls: Vec<Call>, replicas: u16) -> Vec<Result<Reply<T>>> {
-        self.link.run(calls, replicas).await.into_iter().map(|raw| self.read_reply(raw)).collect()
+    async fn run_all<T: FromRedisValue>(&self, calls: Vec<Call<T>>, replicas: u16) -> Vec<Result<Reply<T>>> {
+        let replies = self.link.run(calls.into_iter().map(|call| call.command).collect(), replicas).await;
+        replies.into_iter().map(|raw| self.read_reply(raw)).collect()
     }
 
     /// Runs a call on each of these partitions, and fails if any does.
     async fn run_on<T: FromRedisValue>(
         &self,
         partitions: impl Iterator<Item = u16>,
-        call: impl Fn(u16) -> Call,
+        call: impl Fn(u16) -> Call<T>,
     ) -> Result<Vec<T>> {
         let replies = self.run_all(partitions.map(call).collect(), 0).await;
         replies.into_iter().map(|reply| Ok(reply?.value)).collect()
     }
 
-    async fn run_everywhere<T: FromRedisValue>(&self, call: impl Fn(u16) -> Call) -> Result<Vec<T>> {
+    async fn run_everywhere<T: FromRedisValue>(&self, call: impl Fn(u16) -> Call<T>) -> Result<Vec<T>> {
         self.run_on(0..self.partitions(), call).await
     }
 

@@ -1,11 +1,12 @@
 //! One connection to Redis, made again after any doubt about it.
 
 use crate::{
-    Call, Error, Result,
-    batch::{Batch, checked},
+    Error, Result,
+    address::{Address, Connection},
+    batch::{Batch, Member, checked},
+    call::{Command, by_hash},
+    library::{LIBRARY, Library},
     parse,
-    scripts::Script,
-    target::{Connection, Target},
 };
 use futures_util::future::join_all;
 use redis::{
@@ -13,7 +14,10 @@ use redis::{
     aio::MultiplexedConnection,
     cluster_routing::{MultipleNodeRoutingInfo, Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr},
 };
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::{Duration, Instant},
+};
 use tokio::sync::Mutex;
 
 /// After a failed attempt to connect, callers get that failure for this long rather than queue up.
@@ -21,8 +25,10 @@ const QUIET: Duration = Duration::from_millis(100);
 const REPLICA_WAIT_MS: u32 = 1500;
 
 pub(crate) struct Link {
-    target: Target,
+    address: Address,
     slot: Mutex<Slot>,
+    /// The server has refused Redis Functions to this user.
+    use_eval: AtomicBool,
 }
 
 #[derive(Default)]
@@ -33,8 +39,8 @@ struct Slot {
 }
 
 impl Link {
-    pub fn new(target: Target) -> Self {
-        Self { target, slot: Mutex::default() }
+    pub fn new(address: Address) -> Self {
+        Self { address, slot: Mutex::default(), use_eval: AtomicBool::new(false) }
     }
 
     async fn connection(&self) -> Result<(u64, Connection)> {
@@ -46,7 +52,7 @@ impl Link {
             return Err(error.clone());
         }
         let connection =
-            self.target.connect().await.inspect_err(|e| slot.failure = Some((Instant::now(), e.clone())))?;
+            self.address.connect().await.inspect_err(|e| slot.failure = Some((Instant::now(), e.clone())))?;
         slot.generation += 1;
         slot.connection = Some(connection.clone());
         Ok((slot.generation, connection))
@@ -67,21 +73,10 @@ impl Link {
         }
     }
 
-    pub async fn run_one(&self, call: Call, replicas: u16) -> Result<Value> {
-        self.run(vec![call], replicas).await.remove(0)
-    }
-
-    /// Runs scripts. With `replicas`, a result counts only once that many replicas have its writes.
-    pub async fn run(&self, calls: Vec<Call>, replicas: u16) -> Vec<Result<Value>> {
-        self.send(&Batch::of_calls(calls, !self.target.is_cluster()), replicas).await
-    }
-
-    /// Runs ordinary commands, each on the node that has its key.
-    pub async fn commands(&self, commands: Vec<(String, Cmd)>) -> Vec<Result<Value>> {
-        self.send(&Batch::of_commands(commands), 0).await
-    }
-
-    async fn send(&self, batch: &Batch, replicas: u16) -> Vec<Result<Value>> {
+    /// Runs each command on the node that has its key. With `replicas`, a result counts only once that many replicas
+    /// have its writes.
+    pub async fn run(&self, commands: Vec<Command>, replicas: u16) -> Vec<Result<Value>> {
+        let batch = &Batch::new(commands, !self.address.is_cluster(), self.use_eval.load(Ordering::Relaxed));
         if batch.pipeline.is_empty() {
             return Vec::new();
         }
@@ -98,15 +93,61 @@ impl Link {
             Err(error) => return all(error),
         };
         let results = match connection.clone() {
-            Connection::Single(single) => connection.pipeline(single, batch, replicas).await.unwrap_or_else(all),
+            Connection::Single(single) => self.pipeline(single, batch, replicas).await.unwrap_or_else(all),
             Connection::Cluster(_) => {
-                let runs =
-                    batch.members().map(|(script, key, command)| connection.confirmed(script, key, command, replicas));
+                let runs = batch.members().map(|member| self.run_alone(&connection, member, replicas));
                 join_all(runs.collect::<Vec<_>>()).await
             }
         };
         self.review(generation, &results).await;
         results
+    }
+
+    async fn run_alone(&self, connection: &Connection, member: Member<'_>, replicas: u16) -> Result<Value> {
+        let (_, key, command) = member;
+        let mut result = connection.command(key, command).await;
+        if lacks_script(&result) {
+            result = self.load_and_run(connection, member).await;
+        }
+        let value = result?;
+        connection.wait(key, replicas).await.map(|()| value)
+    }
+
+    async fn pipeline(
+        &self,
+        mut single: MultiplexedConnection,
+        batch: &Batch,
+        replicas: u16,
+    ) -> Result<Vec<Result<Value>>> {
+        let mut results = batch.results(single.send_packed_commands(&batch.pipeline, 0, batch.pipeline.len()).await?);
+        let connection = Connection::Single(single);
+        for (result, member) in results.iter_mut().zip(batch.members().collect::<Vec<_>>()) {
+            if lacks_script(result) {
+                *result = self.load_and_run(&connection, member).await;
+            }
+        }
+        connection.wait("", replicas).await?;
+        Ok(results)
+    }
+
+    /// For a node that lacks the library. If it will not take it, the script goes through EVAL.
+    async fn load_and_run(&self, connection: &Connection, (script, key, command): Member<'_>) -> Result<Value> {
+        let mut result = connection.command(key, command).await;
+        let Some(script) = script.filter(|_| lacks_script(&result)) else { return result };
+        if !self.use_eval.load(Ordering::Relaxed) {
+            result =
+                connection.command(key, redis::cmd("FUNCTION").arg(&["LOAD", "REPLACE"]).arg(LIBRARY.source())).await;
+            if result.is_ok() {
+                result = connection.command(key, command).await;
+            }
+            if is_forbidden(&result) {
+                self.use_eval.store(true, Ordering::Relaxed);
+            } else if result != Err(Error::Full) {
+                return result;
+            }
+        }
+        connection.command(key, redis::cmd("SCRIPT").arg("LOAD").arg(&Library::standalone(script).0)).await?;
+        connection.command(key, &by_hash(script, command)).await
     }
 
     /// Runs a command on every primary.
@@ -137,14 +178,6 @@ impl Connection {
         })
     }
 
-    /// Runs a command, loading its script if this node does not have it.
-    async fn evaluate(&self, script: Option<&Script>, key: &str, command: &Cmd) -> Result<Value> {
-        let result = self.command(key, command).await;
-        let Some(script) = script.filter(|_| lacks_script(&result)) else { return result };
-        self.command(key, redis::cmd("SCRIPT").arg("LOAD").arg(&script.source)).await?;
-        self.command(key, command).await
-    }
-
     async fn wait(&self, key: &str, replicas: u16) -> Result<()> {
         if replicas == 0 {
             return Ok(());
@@ -155,29 +188,13 @@ impl Connection {
         }
         Ok(())
     }
+}
 
-    async fn confirmed(&self, script: Option<&Script>, key: &str, command: &Cmd, replicas: u16) -> Result<Value> {
-        let value = self.evaluate(script, key, command).await?;
-        self.wait(key, replicas).await.map(|()| value)
-    }
-
-    async fn pipeline(
-        &self,
-        mut single: MultiplexedConnection,
-        batch: &Batch,
-        replicas: u16,
-    ) -> Result<Vec<Result<Value>>> {
-        let mut results = batch.results(single.send_packed_commands(&batch.pipeline, 0, batch.pipeline.len()).await?);
-        for (result, (script, key, command)) in results.iter_mut().zip(batch.members().collect::<Vec<_>>()) {
-            if lacks_script(result) {
-                *result = self.evaluate(script, key, command).await;
-            }
-        }
-        self.wait("", replicas).await?;
-        Ok(results)
-    }
+fn is_forbidden(result: &Result<Value>) -> bool {
+    matches!(result, Err(Error::Unavailable(why)) if why.starts_with("NOPERM") || why.starts_with("ERR unknown command"))
 }
 
 fn lacks_script(result: &Result<Value>) -> bool {
-    matches!(result, Err(Error::Unavailable(why)) if why.starts_with("NOSCRIPT"))
+    let missing = |why: &str| why.starts_with("NOSCRIPT") || why.starts_with("ERR Function not found");
+    is_forbidden(result) || matches!(result, Err(Error::Unavailable(why)) if missing(why))
 }

@@ -2,15 +2,16 @@
 
 use crate::{
     Error, Result, Store, Stored,
-    records::{Reader, event_key, unpack_attempt, unpack_event},
-    scripts,
+    attempts::unpack_attempts,
+    events::{event_hash, unpack_event},
+    schema::{codec::Record, codes::ResultCode, layouts::Delivery, scripts},
 };
 use tallyhook_core::{
     Timestamp,
     delivery::{Attempt, Numbered, Status},
 };
 
-/// Numbers are stored in six bytes.
+/// Above any number that is ever given, and exact in Lua.
 const HIGHEST: u64 = (1 << 47) - 1;
 
 #[derive(Debug, Clone)]
@@ -61,25 +62,26 @@ pub enum Replayed {
     Stopped,
 }
 
-fn code(status: Option<Status>) -> i8 {
-    status.map_or(-1, |status| status as i8)
-}
-
 impl Store {
     /// `None` if the subscription is gone.
     pub async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
-        type Raw = Option<(u64, u64, u64, Vec<(u64, Vec<u8>, Vec<u8>)>)>;
-        let event = query.event_id.map(|id| event_key(&of.subscription.tenant, id)).unwrap_or_default();
-        let mut call = self.call(&scripts::PAGE, of.place.partition).arg(of.place.sid).arg(code(query.status));
-        call = call.arg(query.from.min(HIGHEST)).arg(query.to.min(HIGHEST));
-        call = call.arg(if query.newest_first { -1 } else { 1 }).arg(query.limit).arg(query.payloads).arg(event);
-        let Some((head, oldest, next, rows)) = self.run::<Raw>(call).await?.value else { return Ok(None) };
-        let read = |(number, record, event): (u64, Vec<u8>, Vec<u8>)| {
+        let script = scripts::Page {
+            sid: of.location.sid,
+            status: query.status,
+            low: query.from.min(HIGHEST),
+            high: query.to.min(HIGHEST),
+            descending: query.newest_first,
+            limit: query.limit,
+            payloads: query.payloads,
+            event: query.event_id.map(|id| event_hash(&of.subscription.tenant, id).into()).unwrap_or_default(),
+        };
+        let page = self.run(self.call(of.location.partition, script)).await?.value;
+        let read = |((number, record), event): ((u64, Vec<u8>), Vec<u8>)| {
             read_entry(number, &record, unpack_event(&event, query.payloads))
                 .ok_or_else(|| Error::Unreadable(format!("delivery {number} of {}", of.subscription.id)))
         };
-        let entries = rows.into_iter().map(read).collect::<Result<_>>()?;
-        Ok(Some(Page { entries, next: (next > 0).then_some(next), head, oldest }))
+        let entries = page.numbers.into_iter().zip(page.records).zip(page.events).map(read).collect::<Result<_>>()?;
+        Ok(page.exists.then_some(Page { entries, next: page.next_after, head: page.head, oldest: page.trimmed + 1 }))
     }
 
     /// The first number whose event was accepted at or after `time`. Numbers and times rise together.
@@ -100,32 +102,27 @@ impl Store {
     pub async fn replay(&self, of: &Stored, status: Option<Status>, mut from: u64, to: u64) -> Result<Replayed> {
         let mut total = 0;
         loop {
-            let call = self.call(&scripts::REPLAY, of.place.partition).arg(of.place.sid).arg(code(status));
-            let call = call.arg(from.min(HIGHEST)).arg(to.min(of.state.last));
-            let (word, count, next): (String, u64, u64) = self.run_durably(call).await?.value;
-            total += count;
-            match word.as_str() {
-                "ok" if next > 0 => from = next,
-                "missing" => return Ok(Replayed::Missing),
-                "stopped" if total == 0 => return Ok(Replayed::Stopped),
+            let script =
+                scripts::Replay { sid: of.location.sid, status, low: from.min(HIGHEST), high: to.min(of.state.last) };
+            let step = self.run_durably(self.call(of.location.partition, script)).await?.value;
+            total += step.replayed;
+            match (step.result.0, step.stopped_at) {
+                (ResultCode::Done, Some(last)) => from = last + 1,
+                (ResultCode::Missing, _) => return Ok(Replayed::Missing),
+                (ResultCode::Stopped, _) if total == 0 => return Ok(Replayed::Stopped),
                 _ => return Ok(Replayed::Count(total)),
             }
         }
     }
 }
 
-/// The layout is `HEAD` in `lua/lib/log.lua`.
 fn read_entry(increment_id: u64, record: &[u8], event: Option<Numbered>) -> Option<Entry> {
-    let mut reader = Reader(record);
-    let status = *Status::ALL.get(reader.number(1)? as usize)?;
-    reader.bytes(5)?;
-    let (accepted, _started, time) = (reader.number(6)?, reader.number(6)?, reader.number(6)?);
-    reader.bytes(20)?;
+    let Delivery { status, accepted, time, attempts, .. } = Delivery::from_bytes(record)?;
     Some(Entry {
         readable: event.is_some(),
         event: Numbered { increment_id, accepted_at: Timestamp(accepted), ..event.unwrap_or_default() },
         status,
         next_attempt_at: (status == Status::Pending).then_some(Timestamp(time.max(accepted))),
-        attempts: std::iter::from_fn(|| reader.sized(2)).filter_map(unpack_attempt).collect(),
+        attempts: unpack_attempts(&attempts),
     })
 }

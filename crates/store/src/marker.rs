@@ -1,11 +1,19 @@
 //! The marker in each partition: which installation, format and data key its keys belong to.
 
-use crate::{Call, Config, Error, Result, Store, link::Link, parse, scripts, seal::Cipher};
+use crate::{
+    Call, Config, Error, Result, Store,
+    link::Link,
+    parse,
+    schema::{
+        codes::MarkMode,
+        constants::FORMAT,
+        scripts::{Mark, Marked},
+    },
+    seal::Cipher,
+};
 use redis::Value;
 use tallyhook_core::ids;
 
-/// `lua/lib/partition.lua` checks for the same one.
-const FORMAT: &str = "1";
 const OWNER: &str = "data key";
 
 #[derive(Clone)]
@@ -27,33 +35,28 @@ impl Markers<'_> {
     async fn access(
         &self,
         partitions: std::ops::Range<u16>,
-        mode: &str,
+        mode: MarkMode,
         fields: &[(&str, String)],
     ) -> Result<Vec<Option<Marker>>> {
-        type Fields = (Option<String>, Option<String>, Option<u16>, Option<String>, Option<String>);
-        let call = |partition| Call::new(&scripts::MARK, &self.config.namespace, partition, "").arg(mode).arg(fields);
+        let fields = fields.iter().flat_map(|(name, value)| [(*name).into(), value.clone()]).collect();
+        let script = Mark { mode, fields };
+        let call = |partition| Call::<Marked>::new(&script, &self.config.namespace, partition, "").command;
         let replies = self.link.run(partitions.map(call).collect(), 0).await;
         let read = |reply: Result<Value>| {
-            let (_, _, (epoch, format, partitions, data_key, complete)): (Value, Value, Fields) = parse(reply?)?;
-            Ok(epoch.map(|epoch| Marker {
-                epoch,
-                format: format.unwrap_or_default(),
-                partitions: partitions.unwrap_or_default(),
-                data_key: data_key.unwrap_or_default(),
-                complete: complete.is_some(),
-            }))
+            let (_, _, Marked { epoch, format, partitions, data_key, complete }): (Value, Value, _) = parse(reply?)?;
+            Ok(epoch.map(|epoch| Marker { epoch, format, partitions, data_key, complete: complete.is_some() }))
         };
         replies.into_iter().map(read).collect()
     }
 
     async fn read_all(&self) -> Result<Vec<Option<Marker>>> {
-        self.access(0..self.config.partitions, "read", &[]).await
+        self.access(0..self.config.partitions, MarkMode::Read, &[]).await
     }
 
     async fn write(
         &self,
         partitions: std::ops::Range<u16>,
-        mode: &str,
+        mode: MarkMode,
         marker: &Marker,
     ) -> Result<Vec<Option<Marker>>> {
         let fields = [
@@ -66,7 +69,7 @@ impl Markers<'_> {
     }
 
     async fn complete(&self) -> Result<()> {
-        self.access(0..1, "set", &[("complete", "1".into())]).await.map(drop)
+        self.access(0..1, MarkMode::Set, &[("complete", "1".into())]).await.map(drop)
     }
 
     /// Partition 0's marker. Of several first starts at once, the first to write it wins.
@@ -79,7 +82,10 @@ impl Markers<'_> {
             data_key: self.wrap(&ids::random_bytes()),
             complete: false,
         };
-        self.write(0..1, if others_exist { "read" } else { "create" }, &fresh).await?.remove(0).ok_or(Error::Lost)
+        self.write(0..1, if others_exist { MarkMode::Read } else { MarkMode::Create }, &fresh)
+            .await?
+            .remove(0)
+            .ok_or(Error::Lost)
     }
 
     fn wrap(&self, data_key: &[u8; 32]) -> String {
@@ -114,7 +120,7 @@ pub(crate) async fn open(link: &Link, config: &Config) -> Result<(String, Cipher
     let first = markers.first().await?;
     let (data_key, rotate) = markers.unlock(&first)?;
     if !first.complete {
-        markers.write(1..config.partitions, "create", &first).await?;
+        markers.write(1..config.partitions, MarkMode::Create, &first).await?;
         markers.complete().await?;
     }
     if !markers.read_all().await?.iter().all(|marker| marker.as_ref().is_some_and(|m| m.epoch == first.epoch)) {
@@ -123,8 +129,8 @@ pub(crate) async fn open(link: &Link, config: &Config) -> Result<(String, Cipher
     if rotate {
         // Partition 0 decides at the next start, so it goes last.
         let rewrapped = Marker { data_key: markers.wrap(&data_key), ..first.clone() };
-        markers.write(1..config.partitions, "set", &rewrapped).await?;
-        markers.write(0..1, "set", &rewrapped).await?;
+        markers.write(1..config.partitions, MarkMode::Set, &rewrapped).await?;
+        markers.write(0..1, MarkMode::Set, &rewrapped).await?;
         tracing::info!("the master key has been changed; TALLYHOOK_PREVIOUS_MASTER_KEY is no longer needed");
     }
     Ok((first.epoch, Cipher::new(&data_key)))
@@ -133,7 +139,7 @@ pub(crate) async fn open(link: &Link, config: &Config) -> Result<(String, Cipher
 impl Store {
     /// Checks the markers and the master key, and changes nothing. False if Tallyhook has never run here.
     pub async fn examine(config: &Config) -> Result<bool> {
-        let markers = Markers { link: &Link::new(config.target.clone()), config };
+        let markers = Markers { link: &Link::new(config.address.clone()), config };
         let all = markers.read_all().await?;
         let Some(first) = all.iter().flatten().next() else { return Ok(false) };
         markers.unlock(first)?;
@@ -144,10 +150,10 @@ impl Store {
     /// Marks the partitions that were lost as empty. The epoch changes, so that no running process goes
     /// on with what it remembers of them.
     pub async fn accept_loss(config: &Config) -> Result<()> {
-        let markers = Markers { link: &Link::new(config.target.clone()), config };
+        let markers = Markers { link: &Link::new(config.address.clone()), config };
         let Some(survivor) = markers.read_all().await?.into_iter().flatten().next() else { return Ok(()) };
         markers.unlock(&survivor)?;
-        markers.write(0..config.partitions, "set", &Marker { epoch: ids::random_text(12), ..survivor }).await?;
+        markers.write(0..config.partitions, MarkMode::Set, &Marker { epoch: ids::random_text(12), ..survivor }).await?;
         markers.complete().await
     }
 }

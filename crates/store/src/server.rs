@@ -1,6 +1,6 @@
 //! What Redis says about itself: whether it is fit to hold deliveries, and how full it is.
 
-use crate::{Config, Error, Result, Store, key_name, link::Link, parse};
+use crate::{Config, Error, Result, Store, call::Command, key_name, link::Link, parse};
 use std::collections::HashMap;
 
 struct Info(String);
@@ -58,12 +58,13 @@ impl Store {
     /// The memory of the primary that holds each of these partitions.
     pub(crate) async fn memory_at(&self, partitions: impl Iterator<Item = u16>) -> Result<Vec<Memory>> {
         let config = &self.shared.config;
-        if !config.target.is_cluster() {
+        if !config.address.is_cluster() {
             return Ok(vec![self.memory().await?; partitions.count()]);
         }
-        let ask =
-            |partition| (key_name(&config.namespace, partition, "meta"), redis::cmd("INFO").arg("memory").clone());
-        let replies = self.link.commands(partitions.map(ask).collect()).await;
+        let ask = |partition| {
+            Command::ordinary(key_name(&config.namespace, partition, "meta"), redis::cmd("INFO").arg("memory").clone())
+        };
+        let replies = self.link.run(partitions.map(ask).collect(), 0).await;
         replies.into_iter().map(|reply| Ok(Info(parse(reply?)?).memory(config.memory_budget))).collect()
     }
 }
@@ -81,7 +82,7 @@ pub struct Server {
 
 impl Server {
     pub async fn inspect(config: &Config) -> Result<Self> {
-        let link = Link::new(config.target.clone());
+        let link = Link::new(config.address.clone());
         let mut found = Self::default();
         for node in info(&link, "default").await? {
             found.review(&node, config);

@@ -11,10 +11,9 @@ impl Store {
     /// Returns how many deliveries went, or `None` if there was no step to take.
     pub async fn trim(&self, oldest: &mut Oldest, cutoff: Timestamp) -> Result<Option<u64>> {
         let due: Vec<_> = oldest.extract_if(.., |(_, time)| *time <= cutoff).map(|(partition, _)| partition).collect();
-        let steps: Vec<(u64, u64)> =
-            self.run_on(due.iter().copied(), |p| self.call(&scripts::TRIM, p).arg(cutoff.0)).await?;
-        oldest.extend(due.iter().zip(&steps).filter_map(|(p, (_, next))| Some((*p, Timestamp::unless_zero(*next)?))));
-        Ok(steps.iter().map(|(forgotten, _)| *forgotten).reduce(|a, b| a + b))
+        let steps = self.run_on(due.iter().copied(), |p| self.call(p, scripts::Trim { cutoff: cutoff.0 })).await?;
+        oldest.extend(due.iter().zip(&steps).filter_map(|(p, step)| Some((*p, Timestamp::unless_zero(step.oldest)?))));
+        Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b))
     }
 
     /// Forgets the oldest history on each primary that uses more than `share` of its budget, until it does
@@ -34,10 +33,10 @@ impl Store {
     /// Leaves out a partition that fails, so that the others can still make room. Its ticks report it.
     async fn oldest_history(&self) -> Oldest {
         // A step up to the start of time only finds where each history begins.
-        let looks = (0..self.partitions()).map(|partition| self.call(&scripts::TRIM, partition).arg(0)).collect();
-        let replies = (0..).zip(self.run_all::<(u64, u64)>(looks, 0).await);
+        let looks = (0..self.partitions()).map(|partition| self.call(partition, scripts::Trim { cutoff: 0 })).collect();
+        let replies = (0..).zip(self.run_all(looks, 0).await);
         replies
-            .filter_map(|(partition, reply)| Some((partition, Timestamp::unless_zero(reply.ok()?.value.1)?)))
+            .filter_map(|(partition, reply)| Some((partition, Timestamp::unless_zero(reply.ok()?.value.oldest)?)))
             .collect()
     }
 }

@@ -1,6 +1,11 @@
 //! The scheduler's side: timers, expired leases, chores and the outbox.
 
-use crate::{Place, Result, Store, key_name, parse, scripts};
+use crate::{
+    Location, Reply, Result, Store,
+    call::Command,
+    key_name, parse,
+    schema::{codec::Record, layouts, scripts},
+};
 use tallyhook_core::{Span, Timestamp};
 
 /// A partition's counts, or the sum of several.
@@ -21,14 +26,19 @@ pub struct Totals {
 }
 
 impl Totals {
-    /// Adds up `totals` records, whose layout is in `lua/lib/state.lua`.
     fn sum<'a>(records: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let mut all = [0.0; 11];
-        for record in records {
-            all.iter_mut().zip(record.as_chunks().0).for_each(|(sum, bytes)| *sum += f64::from_be_bytes(*bytes));
+        let all: Vec<_> = records.into_iter().filter_map(layouts::Totals::from_bytes).collect();
+        let sum = |field: fn(&layouts::Totals) -> f64| all.iter().map(field).fold(0.0, |a, b| a + b);
+        Self {
+            pending: sum(|t| t.pending),
+            waiting: sum(|t| t.waiting),
+            leased: sum(|t| t.leased),
+            subscriptions: [sum(|t| t.unconfirmed), sum(|t| t.active), sum(|t| t.paused), sum(|t| t.disabled)],
+            open_breakers: sum(|t| t.open_breakers),
+            delivered: sum(|t| t.delivered),
+            failures: sum(|t| t.failures),
+            lateness: sum(|t| t.lateness),
         }
-        let [pending, waiting, leased, a, b, c, d, open_breakers, delivered, failures, lateness] = all;
-        Self { pending, waiting, leased, subscriptions: [a, b, c, d], open_breakers, delivered, failures, lateness }
     }
 
     pub fn of<'a>(ticks: impl IntoIterator<Item = &'a Tick>) -> Self {
@@ -45,7 +55,7 @@ pub struct Tick {
     pub ready: bool,
     /// How late the first timer fired, if any did.
     pub lag: Option<Span>,
-    pub leases_taken_back: u64,
+    pub leases_expired: u64,
     /// Its step was full, so another is due at once.
     pub more: bool,
     pub chores: bool,
@@ -71,9 +81,9 @@ impl Store {
     pub async fn timers(&self, offset: i64) -> Vec<Result<Option<Span>>> {
         let first = |partition| {
             let key = key_name(&self.shared.config.namespace, partition, "timers");
-            (key.clone(), redis::cmd("ZRANGE").arg(key).arg(0).arg(0).arg("WITHSCORES").clone())
+            Command::ordinary(key.clone(), redis::cmd("ZRANGE").arg(key).arg(0).arg(0).arg("WITHSCORES").clone())
         };
-        let replies = self.link.commands((0..self.partitions()).map(first).collect()).await;
+        let replies = self.link.run((0..self.partitions()).map(first).collect(), 0).await;
         let now = Timestamp(Timestamp::now().0.saturating_add_signed(offset));
         let read = |reply: Result<redis::Value>| {
             Ok(parse::<Vec<f64>>(reply?)?.get(1).map(|due| Timestamp(*due as u64).since(now)))
@@ -83,33 +93,31 @@ impl Store {
 
     /// False only if no partition has a timer. One command, where one server has them all.
     pub async fn may_have_timers(&self) -> bool {
-        if self.shared.config.target.is_cluster() {
+        if self.shared.config.address.is_cluster() {
             return true;
         }
         let keys: Vec<_> =
             (0..self.partitions()).map(|p| key_name(&self.shared.config.namespace, p, "timers")).collect();
-        let exists = (String::new(), redis::cmd("EXISTS").arg(keys).clone());
-        self.link.commands(vec![exists]).await.pop() != Some(Ok(redis::Value::Int(0)))
+        let exists = Command::ordinary(String::new(), redis::cmd("EXISTS").arg(keys).clone());
+        self.link.run(vec![exists], 0).await.pop() != Some(Ok(redis::Value::Int(0)))
     }
 
     pub async fn tick(&self, partitions: &[u16]) -> Vec<Result<Tick>> {
-        type Raw = (u64, Option<u64>, u64, bool, u64, u64, u64, u64, Option<Vec<u8>>);
-        let replies = self.run_all::<Raw>(partitions.iter().map(|p| self.call(&scripts::TICK, *p)).collect(), 0).await;
-        let read = |(partition, reply): (&u16, Result<crate::Reply<Raw>>)| {
-            let reply = reply?;
-            let (ready, lag, leases_taken_back, more, chores, reports, oldest, ready_since, totals) = reply.value;
+        let replies = self.run_all(partitions.iter().map(|p| self.call(*p, scripts::Tick {})).collect(), 0).await;
+        let read = |(partition, reply): (&u16, Result<Reply<scripts::Ticked>>)| {
+            let Reply { now, value: tick } = reply?;
             Ok(Tick {
                 partition: *partition,
-                now: reply.now,
-                ready: ready > 0,
-                lag: lag.map(Span),
-                leases_taken_back,
-                more,
-                chores: chores > 0,
-                reports: reports > 0,
-                oldest_history: Timestamp::unless_zero(oldest),
-                ready_since: Timestamp::unless_zero(ready_since),
-                totals: totals.unwrap_or_default(),
+                now,
+                ready: tick.ready,
+                lag: tick.lag.map(Span),
+                leases_expired: tick.leases_expired,
+                more: tick.more,
+                chores: tick.chores,
+                reports: tick.reports,
+                oldest_history: Timestamp::unless_zero(tick.oldest_history),
+                ready_since: Timestamp::unless_zero(tick.ready_since),
+                totals: tick.totals,
             })
         };
         partitions.iter().zip(replies).map(read).collect()
@@ -122,12 +130,13 @@ impl Store {
 
     /// Takes one step of a chore in each partition, and returns those that have more.
     pub async fn chores(&self, partitions: &[u16]) -> Result<Vec<u16>> {
-        let left: Vec<u64> = self.run_on(partitions.iter().copied(), |p| self.call(&scripts::CHORE, p)).await?;
-        Ok(partitions.iter().zip(left).filter(|(_, left)| *left > 0).map(|(partition, _)| *partition).collect())
+        let steps = self.run_on(partitions.iter().copied(), |p| self.call(p, scripts::DoChore { sid: None })).await?;
+        Ok(partitions.iter().zip(steps).filter(|(_, step)| step.left > 0).map(|(partition, _)| *partition).collect())
     }
 
-    pub(crate) async fn finish_chore(&self, place: Place) -> Result<()> {
-        while self.run::<bool>(self.call(&scripts::CHORE, place.partition).arg(place.sid)).await?.value {}
+    pub(crate) async fn finish_chore(&self, location: Location) -> Result<()> {
+        let step = || self.call(location.partition, scripts::DoChore { sid: Some(location.sid) });
+        while self.run(step()).await?.value.unfinished {}
         Ok(())
     }
 

@@ -156,3 +156,22 @@ async fn the_console_keeps_its_cookie_and_token_safe_and_says_when_the_store_is_
     redis.kill();
     says(page().await.text, "The service cannot reach its data");
 }
+
+#[tokio::test]
+async fn it_runs_on_a_redis_that_refuses_functions_or_is_too_full_to_load_them() {
+    let sink = Sink::ok();
+    for rights in ["-fcall -function", "-function", ""] {
+        let redis = OwnRedis::start(&format!("user default on nopass ~* &* +@all {rights}"));
+        let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).running(&["api", "producer"]).await;
+        let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+        rig.amqp().await.publish([counted("a", 1..=20), counted("b", 1..=20)].concat()).await;
+        sub.reaches(json!({ "pending": 20 })).await;
+        if rights.is_empty() {
+            redis.ask("FUNCTION FLUSH");
+            redis.ask("CONFIG SET maxmemory 1");
+        }
+        rig.start("deliverer").await;
+        assert_eq!(sub.settles(20).await["events_sent"], 20, "{rights}");
+        says(redis.ask("INFO commandstats"), "cmdstat_evalsha");
+    }
+}

@@ -7,7 +7,7 @@ use tallyhook_core::{
     Event, Subscription, TenantId,
     delivery::{Attempt, Status},
     retry::Schedule,
-    subscription::{self, Batch},
+    subscription::Batch,
 };
 use tallyhook_store::*;
 use tallyhook_tests::rig::{MASTER_KEY, PARTITIONS};
@@ -18,18 +18,18 @@ struct Walk {
     rng: StdRng,
     sub: Stored,
     /// What deliverers hold; some of it has expired without their knowing.
-    held: Vec<Job>,
+    held: Vec<Task>,
     reported: Vec<Outcome>,
     offered: u64,
     /// The members that each batch was first seen with.
-    batches: HashMap<([u8; 8], u64), Vec<u64>>,
+    batches: HashMap<(Vec<u8>, u64), Vec<u64>>,
 }
 
 impl Walk {
     async fn begin(seed: u64) -> Self {
         let rig = Rig::on("", &tallyhook_tests::servers::REDIS.url());
         let config = Config {
-            target: Target::parse(&rig.redis_url, None).unwrap(),
+            address: Address::parse(&rig.redis_url, None).unwrap(),
             namespace: rig.namespace.clone(),
             partitions: PARTITIONS,
             master_key: MasterKey::parse(MASTER_KEY).unwrap(),
@@ -56,7 +56,7 @@ impl Walk {
         let save = Save {
             subscription,
             replaces: 0,
-            status: subscription::Status::Active,
+            disabled: false,
             unique: &[],
             limit: 1,
             new_endpoint: true,
@@ -88,56 +88,57 @@ impl Walk {
         };
         let caps = Caps { subscription: 8000, tenant: 1 << 30, hold: false };
         // Twice, as after a timeout.
-        for expected in [Fate::Accepted, Fate::Repeated] {
-            let intake = Intake {
+        for expected in [Admission::Accepted, Admission::Repeated] {
+            let offer = Offer {
                 event: &event,
                 remember_id: true,
                 joined: false,
                 version: None,
-                sids: vec![self.sub.place.sid],
+                sids: vec![self.sub.location.sid],
             };
-            assert_eq!(self.store.accept(&[intake], caps).await.fates, [expected]);
+            assert_eq!(self.store.accept(&[offer], caps).await.admissions, [Ok(expected)]);
         }
     }
 
-    fn outcome(&mut self, job: &Job, success: f64) -> Outcome {
-        let failure = if job.tries < 2 { Ending::RetryIn(Span::minutes(1)) } else { Ending::Exhausted };
-        let (ending, sign) = match self.rng.random_range(0..20) {
-            _ if self.rng.random_bool(success) => (Ending::Delivered, Sign::Answered),
-            0 => (Ending::Gone, Sign::Answered),
-            1 => (Ending::Fatal, Sign::Answered),
-            2 => (Ending::Unsent, Sign::Answered),
-            3..6 => (failure, Sign::TimedOut),
-            _ => (failure, Sign::Down),
+    fn outcome(&mut self, task: &Task, success: f64) -> Outcome {
+        let failure = if task.tries < 2 { Disposition::Retry } else { Disposition::Exhausted };
+        let (disposition, health) = match self.rng.random_range(0..20) {
+            _ if self.rng.random_bool(success) => (Disposition::Delivered, EndpointHealth::Answered),
+            0 => (Disposition::Gone, EndpointHealth::Answered),
+            1 => (Disposition::Fatal, EndpointHealth::Answered),
+            2 => (Disposition::Unsent, EndpointHealth::Answered),
+            3..6 => (failure, EndpointHealth::TimedOut),
+            _ => (failure, EndpointHealth::Down),
         };
         Outcome {
-            ending,
-            sign,
-            attempt: Attempt { at: job.leased_at, ..Attempt::default() },
-            ..Outcome::unsent(job.lease)
+            disposition,
+            health,
+            delay: Span::minutes(1),
+            attempt: Attempt { at: task.leased_at, ..Attempt::default() },
+            ..Outcome::unsent(task)
         }
     }
 
     /// Reports some of what is held, and one old outcome again, and takes more.
-    async fn exchange(&mut self, success: f64) {
+    async fn poll(&mut self, success: f64) {
         let count = if success == 1.0 { self.held.len() } else { self.rng.random_range(0..=self.held.len()) };
         let mut outcomes: Vec<_> =
-            self.held.split_off(self.held.len() - count).iter().map(|job| self.outcome(job, success)).collect();
+            self.held.split_off(self.held.len() - count).iter().map(|task| self.outcome(task, success)).collect();
         let repeated = self.reported.pop();
         self.reported.extend(outcomes.iter().cloned());
         outcomes.extend(repeated);
-        let turn = Turn {
-            partition: self.sub.place.partition,
+        let poll = Poll {
+            partition: self.sub.location.partition,
             outcomes,
             requests: self.rng.random_range(1..8),
             bytes: 1 << 20,
         };
-        let rules = Rules { tenant_in_flight: 100, tight: false, disable_after: Span::hours(1000) };
-        let jobs = self.store.exchange(&[turn], rules).await.remove(0).unwrap().jobs;
+        let rules = Rules { tenant_in_flight: 100, nearly_full: false, disable_after: Span::hours(1000) };
+        let tasks = self.store.poll(&[poll], rules).await.remove(0).unwrap().tasks;
         let pending = self.numbers(Some(Status::Pending), false).await;
-        for job in jobs {
-            let numbers: Vec<_> = job.work.events().iter().map(|event| event.increment_id).collect();
-            assert!(job.work.events().iter().all(|event| *event.payload == event.increment_id.to_string()));
+        for task in tasks {
+            let numbers: Vec<_> = task.work.events().iter().map(|event| event.increment_id).collect();
+            assert!(task.work.events().iter().all(|event| *event.payload == event.increment_id.to_string()));
             assert!(
                 !numbers.is_empty() && numbers.iter().all(|number| pending.contains(number)),
                 "{numbers:?} are not pending"
@@ -147,38 +148,38 @@ impl Walk {
                 "{numbers:?} went before {}",
                 pending[0]
             );
-            if let Work::Batch(_, token) = job.work {
-                assert_eq!(*self.batches.entry((token, numbers[0])).or_insert(numbers.clone()), numbers);
+            if let Work::Batch(_, token) = &task.work {
+                assert_eq!(*self.batches.entry((token.clone(), numbers[0])).or_insert(numbers.clone()), numbers);
             }
-            self.held.push(job);
+            self.held.push(task);
         }
     }
 
     async fn pass_time(&mut self, span: Span) {
         self.rig.advance(span);
-        let partition = [self.sub.place.partition];
+        let partition = [self.sub.location.partition];
         self.store.tick(&partition).await.remove(0).unwrap();
         self.store.chores(&partition).await.unwrap();
     }
 
-    async fn steer(&self, action: Action) {
-        self.store.steer(&TenantId::default(), &self.sub.subscription.id, action).await.unwrap();
+    async fn control(&self, action: Action) {
+        self.store.control(&TenantId::default(), &self.sub.subscription.id, action).await.unwrap();
     }
 
     async fn step(&mut self, success: f64) {
         let (from, to) = (self.rng.random_range(0..=self.offered), self.rng.random_range(0..=self.offered));
         match self.rng.random_range(0..100) {
             0..35 => self.accept().await,
-            35..70 => self.exchange(success).await,
+            35..70 => self.poll(success).await,
             70..82 => self.pass_time(Span::seconds(2)).await,
             82..87 => self.pass_time(Span::seconds(70)).await,
             87..90 => drop(self.store.replay(&self.sub, None, from, to).await.unwrap()),
             90..94 => {
                 let cutoff = Timestamp(self.store.now().await.unwrap().0 - 30_000);
-                self.store.trim(&mut vec![(self.sub.place.partition, cutoff)], cutoff).await.unwrap();
+                self.store.trim(&mut vec![(self.sub.location.partition, cutoff)], cutoff).await.unwrap();
             }
-            94 => self.steer(Action::Pause).await,
-            _ => self.steer(Action::Resume).await,
+            94 => self.control(Action::Pause).await,
+            _ => self.control(Action::Resume).await,
         }
     }
 
@@ -239,9 +240,9 @@ async fn whatever_happens_the_books_agree_the_backlog_drains_and_nothing_leaks()
                 walk.check().await;
             }
         }
-        walk.steer(Action::Resume).await;
+        walk.control(Action::Resume).await;
         for round in 0.. {
-            walk.exchange(1.0).await;
+            walk.poll(1.0).await;
             if walk.held.is_empty() && walk.check().await.is_empty() {
                 break;
             }
@@ -249,7 +250,7 @@ async fn whatever_happens_the_books_agree_the_backlog_drains_and_nothing_leaks()
             assert!(round < 500, "the backlog is stuck");
         }
         walk.rig.advance(Span::hours(1));
-        let mut oldest = vec![(walk.sub.place.partition, Timestamp(0))];
+        let mut oldest = vec![(walk.sub.location.partition, Timestamp(0))];
         while walk.store.trim(&mut oldest, Timestamp(1 << 46)).await.unwrap().is_some() {}
         let kinds: BTreeSet<_> = walk.rig.keys().iter().map(|key| key.split(':').nth(2).unwrap().to_owned()).collect();
         let leaked: Vec<_> = "log due waiting batches failed skipped gone leases usage history"

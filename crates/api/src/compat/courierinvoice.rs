@@ -64,7 +64,7 @@ fn view(stored: &Stored) -> Value {
     let spec = &stored.subscription.spec;
     let (protocol, listener) = spec.url.split_once("://").unwrap_or_default();
     json!({
-        "webhook_index": stored.place.sid,
+        "webhook_index": stored.location.sid,
         "Protocol": protocol,
         "Listener": listener,
         "Events": spec.topics.join(","),
@@ -100,7 +100,7 @@ async fn create(Caller { account, number }: Caller, body: Body) -> Result<Json<u
     let draft =
         Draft { secret: Some(account.key.secret.clone()), options: Some(Some(options)), ..read_draft(&given, "")? };
     let creation = Creation { draft, disabled: given.flag("Deleted")? == Some(true), ..Creation::default() };
-    Ok(Json(account.app.create(account.tenant(), creation).await?.place.sid))
+    Ok(Json(account.app.create(account.tenant(), creation).await?.location.sid))
 }
 
 /// Answers, like `delete`, with the number of records affected.

@@ -118,7 +118,7 @@ fn draft(dialect: &str, url: Option<String>, topics: Option<Vec<String>>) -> Dra
 }
 
 fn is_disabled(stored: &Stored) -> bool {
-    stored.state.status() == Status::Disabled
+    stored.state.status == Status::Disabled
 }
 
 /// What one key can reach through one vendor's API.
@@ -161,7 +161,7 @@ impl Account {
         let sid = number.parse::<std::num::NonZeroU32>().map_err(|_| missing())?.get();
         let found = self.app.store.subscriptions(self.tenant(), sid - 1, 1).await?.0.pop();
         found
-            .filter(|stored| stored.place.sid == sid && stored.subscription.spec.dialect == self.dialect)
+            .filter(|stored| stored.location.sid == sid && stored.subscription.spec.dialect == self.dialect)
             .ok_or_else(missing)
     }
 
@@ -171,10 +171,10 @@ impl Account {
 
     async fn set_active(&self, stored: &Stored, active: bool) -> Result<()> {
         let action = if active { Action::Resume } else { Action::Disable };
-        self.app.steer(self.tenant(), &stored.subscription.id, action).await.map(drop)
+        self.app.control(self.tenant(), &stored.subscription.id, action).await.map(drop)
     }
 
     async fn delete(&self, number: &str) -> Result<()> {
-        self.app.steer(self.tenant(), &self.one(number).await?.subscription.id, Action::Delete).await.map(drop)
+        self.app.control(self.tenant(), &self.one(number).await?.subscription.id, Action::Delete).await.map(drop)
     }
 }

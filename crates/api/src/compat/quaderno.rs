@@ -51,10 +51,10 @@ fn id(path: &Segments) -> &str {
     path.get("id").trim_end_matches(".json")
 }
 
-fn view(Stored { place, subscription, state }: &Stored) -> Value {
+fn view(Stored { location, subscription, state }: &Stored) -> Value {
     let time = |time: Timestamp| format!("{}Z", time.to_the_second());
     json!({
-        "id": place.sid,
+        "id": location.sid,
         "url": subscription.spec.url,
         "auth_key": subscription.spec.secret,
         "events_types": subscription.spec.topics,

@@ -41,8 +41,8 @@ impl FromRequestParts<Shared> for Caller {
     }
 }
 
-fn view(Stored { place, subscription, .. }: &Stored) -> Value {
-    json!({ "Id": place.sid, "EventName": subscription.spec.topics.join(","), "Uri": subscription.spec.masked_url() })
+fn view(Stored { location, subscription, .. }: &Stored) -> Value {
+    json!({ "Id": location.sid, "EventName": subscription.spec.topics.join(","), "Uri": subscription.spec.masked_url() })
 }
 
 fn read_draft(given: &Given) -> Result<Draft> {

@@ -176,7 +176,7 @@ async fn call(account: &Account, method: &str, arguments: &Value) -> Answer {
 fn view(stored: &Stored) -> Value {
     let (spec, notes) = (&stored.subscription.spec, &stored.subscription.notes);
     json!({
-        "webhook_id": stored.place.sid,
+        "webhook_id": stored.location.sid,
         "increment_id": stored.state.last,
         "is_active": u8::from(!is_disabled(stored)),
         "topics": spec.topics.join(","),

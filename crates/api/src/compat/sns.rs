@@ -83,14 +83,14 @@ async fn subscribe(app: Shared, dialect: &'static str, headers: HeaderMap, uri: 
     };
     let began = tallyhook_core::Timestamp::now();
     let mut stored = app.create(account.tenant(), creation).await?;
-    if stored.subscription.created_at < began && stored.state.status() == Status::Unconfirmed {
-        app.steer(account.tenant(), &stored.subscription.id, Action::Ask).await?;
+    if stored.subscription.created_at < began && stored.state.status == Status::Unconfirmed {
+        app.control(account.tenant(), &stored.subscription.id, Action::Ask).await?;
     }
     // Subscribing is all that these clients can do, so it must also bring a disabled one back.
     if is_disabled(&stored) {
-        stored = app.steer(account.tenant(), &stored.subscription.id, Action::Resume).await?.unwrap_or(stored);
+        stored = app.control(account.tenant(), &stored.subscription.id, Action::Resume).await?.unwrap_or(stored);
     }
-    Ok(Json(json!({ "id": stored.subscription.id, "status": stored.state.status() })))
+    Ok(Json(json!({ "id": stored.subscription.id, "status": stored.state.status })))
 }
 
 /// Returns the name of the XML document to answer with, and its result.
@@ -108,13 +108,13 @@ async fn follow(app: Shared, link: Link, query: Fields) -> Result<(&'static str,
         return Err(invalid());
     }
     if let Link::Unsubscribe = link {
-        app.steer(&subscription.tenant, &id, if farewell { Action::Unsubscribe } else { Action::Delete }).await?;
+        app.control(&subscription.tenant, &id, if farewell { Action::Unsubscribe } else { Action::Delete }).await?;
         return Ok(("UnsubscribeResponse", String::new()));
     }
     if app.store.now().await?.since(issued) > LINK_LIFETIME {
         return Err(Fault::new(StatusCode::FORBIDDEN, "the token is over two days old; subscribe again"));
     }
-    app.steer(&subscription.tenant, &id, Action::Confirm(issued)).await?;
+    app.control(&subscription.tenant, &id, Action::Confirm(issued)).await?;
     let arn = format!("<SubscriptionArn>{}</SubscriptionArn>", escaped(&subscription_arn(&subscription)));
     Ok(("ConfirmSubscriptionResponse", format!("<ConfirmSubscriptionResult>{arn}</ConfirmSubscriptionResult>")))
 }

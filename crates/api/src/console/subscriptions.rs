@@ -1,4 +1,4 @@
-//! Pages that list, create, change, steer and delete subscriptions.
+//! Pages that list, create, change, control and delete subscriptions.
 
 use super::{
     form::{self, Values},
@@ -93,16 +93,16 @@ pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> 
     })
 }
 
-async fn steer(visitor: &Visitor, action: Action) -> Result<()> {
-    visitor.app.steer(&visitor.tenant()?, visitor.path.get("id"), action).await.map(drop)
+async fn control(visitor: &Visitor, action: Action) -> Result<()> {
+    visitor.app.control(&visitor.tenant()?, visitor.path.get("id"), action).await.map(drop)
 }
 
 pub(super) async fn pause(Posted(visitor, _): Posted) -> Result<Response> {
-    steer(&visitor, Action::Pause).await.map(|()| visitor.go(""))
+    control(&visitor, Action::Pause).await.map(|()| visitor.go(""))
 }
 
 pub(super) async fn resume(Posted(visitor, _): Posted) -> Result<Response> {
-    steer(&visitor, Action::Resume).await.map(|()| visitor.go("?done=resumed"))
+    control(&visitor, Action::Resume).await.map(|()| visitor.go("?done=resumed"))
 }
 
 pub(super) async fn confirm(visitor: Visitor) -> Result<Response> {
@@ -110,7 +110,7 @@ pub(super) async fn confirm(visitor: Visitor) -> Result<Response> {
 }
 
 pub(super) async fn delete(Posted(visitor, _): Posted) -> Result<Response> {
-    steer(&visitor, Action::Delete).await?;
+    control(&visitor, Action::Delete).await?;
     Ok(Redirect::to(&format!("{}?done=deleted", visitor.tenant_link(visitor.path.get("tenant")))).into_response())
 }
 

@@ -62,7 +62,7 @@ pub(super) async fn change(State(app): State<Shared>, scope: Scope, body: Body) 
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/subscriptions/{id}", tag = "Subscriptions", operation_id = "delete_subscription",
     responses((status = 204, description = "Deleted.")))]
 pub(super) async fn delete(State(app): State<Shared>, scope: Scope) -> Result<StatusCode> {
-    app.steer(&scope.tenant, scope.id(), Action::Delete).await.map(|_| StatusCode::NO_CONTENT)
+    app.control(&scope.tenant, scope.id(), Action::Delete).await.map(|_| StatusCode::NO_CONTENT)
 }
 
 /// Read the secret and the feed token
@@ -79,8 +79,8 @@ pub(super) async fn rotate_secret(State(app): State<Shared>, scope: Scope, body:
     Ok(Json((&app.rotate(&scope.tenant, scope.id(), body.json_or_default()?).await?).into()))
 }
 
-async fn steer(app: Shared, scope: Scope, action: Action) -> Result<Json<Subscription>> {
-    let stored = app.steer(&scope.tenant, scope.id(), action).await?;
+async fn control(app: Shared, scope: Scope, action: Action) -> Result<Json<Subscription>> {
+    let stored = app.control(&scope.tenant, scope.id(), action).await?;
     stored.map(|stored| Json((&stored).into())).ok_or_else(|| Fault::not_found("subscription"))
 }
 
@@ -90,7 +90,7 @@ async fn steer(app: Shared, scope: Scope, action: Action) -> Result<Json<Subscri
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/pause", tag = "Subscriptions",
     responses((status = 200, description = "Paused.", body = Subscription)))]
 pub(super) async fn pause(State(app): State<Shared>, scope: Scope) -> Result<Json<Subscription>> {
-    steer(app, scope, Action::Pause).await
+    control(app, scope, Action::Pause).await
 }
 
 /// Resume
@@ -99,7 +99,7 @@ pub(super) async fn pause(State(app): State<Shared>, scope: Scope) -> Result<Jso
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/resume", tag = "Subscriptions",
     responses((status = 200, description = "Active.", body = Subscription)))]
 pub(super) async fn resume(State(app): State<Shared>, scope: Scope) -> Result<Json<Subscription>> {
-    steer(app, scope, Action::Resume).await
+    control(app, scope, Action::Resume).await
 }
 
 #[derive(Serialize, utoipa::ToSchema)]

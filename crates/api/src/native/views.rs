@@ -74,11 +74,11 @@ pub(crate) struct Hold {
 impl From<&Stored> for Subscription {
     fn from(Stored { subscription, state, .. }: &Stored) -> Self {
         let spec = subscription.spec.clone();
-        let paused = (state.status() == Status::Paused).then(|| "paused".to_owned());
+        let paused = (state.status == Status::Paused).then(|| "paused".to_owned());
         Self {
             id: subscription.id.clone(),
             tenant: subscription.tenant.to_string(),
-            status: state.status(),
+            status: state.status,
             url: spec.masked_url(),
             description: spec.description,
             topics: spec.topics,
@@ -101,7 +101,7 @@ impl From<&Stored> for Subscription {
             pending: state.pending,
             in_flight: state.leased,
             held: paused
-                .or(state.held.clone())
+                .or(state.hold.reason())
                 .map(|reason| Hold { reason, until: Timestamp::unless_zero(state.held_until) }),
             events_sent: state.sent,
             last_sent_at: Timestamp::unless_zero(state.last_sent),

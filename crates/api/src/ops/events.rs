@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use tallyhook_broker::Disposal;
 use tallyhook_core::event::{Candidate, Rejected};
-use tallyhook_store::{Action, Fate, Intake, Query, Stored};
+use tallyhook_store::{Action, Admission, Offer, Query, Stored};
 
 #[derive(Default, Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -41,16 +41,15 @@ impl App {
             ..Candidate::default()
         };
         let event = candidate.check(self.config.max_payload)?;
-        let intake =
-            Intake { event: &event, remember_id: false, joined: false, version: None, sids: vec![stored.place.sid] };
+        let offer =
+            Offer { event: &event, remember_id: false, joined: false, version: None, sids: vec![stored.location.sid] };
         let caps = self.config.backlog.caps(self.store.memory().await?);
-        match self.store.accept(&[intake], caps).await.fates.pop() {
-            Some(Fate::Accepted) => {}
-            Some(Fate::Unknown(error)) => return Err(error.into()),
-            Some(Fate::AtCap) => return Err(Fault::conflict("the subscription's backlog is at its cap")),
+        match self.store.accept(&[offer], caps).await.admissions.remove(0)? {
+            Admission::Accepted => {}
+            Admission::AtCap => return Err(Fault::conflict("the subscription's backlog is at its cap")),
             _ => return Err(Fault::conflict("the subscription gets no events until its receiver confirms it")),
         }
-        self.steer(tenant, id, Action::Probe).await?;
+        self.control(tenant, id, Action::Probe).await?;
         let page = self.page(stored, &Query { event_id: Some(&event.id), ..Query::default() }).await?;
         Ok((event.id.clone(), page.entries.first().map_or(page.head, |entry| entry.event.increment_id)))
     }

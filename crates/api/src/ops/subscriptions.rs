@@ -1,4 +1,4 @@
-//! Creating, changing and steering subscriptions.
+//! Creating, changing and controlling subscriptions.
 
 use crate::{
     App,
@@ -15,7 +15,7 @@ use tallyhook_core::{
     subscription::{Options, Status},
 };
 use tallyhook_dialects::{Handshake, Sender};
-use tallyhook_store::{Action, Save, Saved, Steered, Stored};
+use tallyhook_store::{Action, Controlled, Save, Saved, Stored};
 
 const USUAL_OVERLAP: Span = Span::hours(24);
 const LONGEST_OVERLAP: Span = Span::hours(30 * 24);
@@ -80,8 +80,7 @@ impl App {
             created_at: now,
             updated_at: now,
         };
-        let status = if disabled { Status::Disabled } else { Status::Active };
-        match self.save(&subscription, None, status).await? {
+        match self.save(&subscription, None, disabled).await? {
             Saved::Done(stored) => Ok(stored),
             Saved::Taken(other) if or_existing => Ok(other),
             Saved::Taken(other) => Err(taken(&other)),
@@ -149,7 +148,7 @@ impl App {
             let old = self.subscription(tenant, id).await?;
             let mut new = Subscription { updated_at: Timestamp::now(), ..old.subscription.clone() };
             edit(&mut new)?;
-            match self.save(&new, Some(&old), Status::Active).await? {
+            match self.save(&new, Some(&old), false).await? {
                 Saved::Done(stored) => return Ok(stored),
                 Saved::Taken(other) => return Err(taken(&other)),
                 Saved::Changed => {}
@@ -160,7 +159,7 @@ impl App {
     }
 
     /// Every check that a subscription must pass, then the write.
-    async fn save(&self, subscription: &Subscription, old: Option<&Stored>, status: Status) -> Result<Saved> {
+    async fn save(&self, subscription: &Subscription, old: Option<&Stored>, disabled: bool) -> Result<Saved> {
         let spec = &subscription.spec;
         spec.check()?;
         let sender = Sender::new(subscription)?;
@@ -181,7 +180,7 @@ impl App {
         let save = Save {
             subscription,
             replaces: old.map_or(0, |old| old.state.version),
-            status,
+            disabled,
             unique: &unique.collect::<Vec<_>>(),
             limit: self.config.subscriptions_per_tenant,
             new_endpoint,
@@ -206,23 +205,23 @@ impl App {
     }
 
     /// `None` once it is deleted.
-    pub async fn steer(&self, tenant: &TenantId, id: &str, action: Action) -> Result<Option<Stored>> {
-        match self.store.steer(tenant, id, action).await? {
-            Steered::Done(stored) => {
+    pub async fn control(&self, tenant: &TenantId, id: &str, action: Action) -> Result<Option<Stored>> {
+        match self.store.control(tenant, id, action).await? {
+            Controlled::Done(stored) => {
                 self.wake(&stored);
                 Ok(Some(*stored))
             }
-            Steered::Deleted => Ok(None),
-            Steered::Missing => Err(missing()),
-            Steered::Unconfirmed => Err(Fault::conflict("the subscription's receiver has not confirmed it")),
-            Steered::Outdated => Err(Fault::conflict("this link is from before the subscription last changed")),
+            Controlled::Deleted => Ok(None),
+            Controlled::Missing => Err(missing()),
+            Controlled::Unconfirmed => Err(Fault::conflict("the subscription's receiver has not confirmed it")),
+            Controlled::Outdated => Err(Fault::conflict("this link is from before the subscription last changed")),
         }
     }
 
     /// Tells deliverers, if the change may have let something go.
     fn wake(&self, stored: &Stored) {
-        if stored.state.pending > 0 || stored.state.status() == Status::Unconfirmed {
-            self.bell.ring(&[stored.place.partition]);
+        if stored.state.pending > 0 || stored.state.status == Status::Unconfirmed {
+            self.bell.ring(&[stored.location.partition]);
         }
     }
 }

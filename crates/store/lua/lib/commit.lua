@@ -1,32 +1,30 @@
--- Writes back what a script changed, with one command for each key, and puts each subscription where
--- it will next be looked for: the `ready` list, or `timers`.
---@include log
---@include pace
+-- Writes back what a script changed, with one command for each key, and puts each subscription where it will next
+-- be looked for: the `ready` list, or `timers`.
+local commands = require('lib.commands')
+local history = require('lib.history')
+local pacing = require('lib.pacing')
+local policy = require('lib.policy')
+local subscriptions = require('lib.subscriptions')
+local usage = require('lib.usage')
+local Chore = require('codes.chore')
+local State = require('layout.state')
+local Status = require('codes.subscription_status')
+local Totals = require('layout.totals')
 
-local LONGEST_PAUSE = 30 * 24 * 3600 * 1000
-local HISTORY_ENTRY = 256
+local call, bulk, append, max = redis.call, commands.bulk, commands.append, math.max
 
--- Fields of the deliveries that this script settled, and their entries for the indexes by key.
-local settled, index_writes = {}, {}
-
-local function add_to_history(s, n, field, status)
-  settled[#settled + 1] = field
-  if status ~= DELIVERED then
-    local key = own(s, INDEX[status])
-    index_writes[key] = index_writes[key] or {}
-    append(index_writes[key], n, n)
+local function tidy(s)
+  if s.fresh == 0 then s.cursor, s.fresh_bytes = s.last, 0 end
+  if s.pending == 0 then
+    s.overflowed = false
+    -- With no backlog to protect, the next delivery follows its own schedule.
+    if s.opened > 0 then pacing.close_breaker(s) end
   end
 end
 
-local function place(s, ready, timers)
-  if s.fresh == 0 then s.cursor, s.fresh_bytes = s.last, 0 end
-  if s.pending == 0 then
-    s.overflowed = 0
-    -- With no backlog to protect, the next delivery follows its own schedule.
-    if s.opened > 0 then close_breaker(s) end
-  end
-  local at = next_request(s)
-  if s.status == PAUSED then at = max(now + 1, s.changed + LONGEST_PAUSE) end
+local function schedule(tx, s, ready, timers)
+  local now, at = tx.now, pacing.next_request(tx, s)
+  if s.status == Status.PAUSED then at = max(now + 1, s.changed + policy.LONGEST_PAUSE) end
   if not at then return end
   at = max(at, s.crowded_until or 0)
   if at > now then
@@ -41,57 +39,41 @@ local function place(s, ready, timers)
   end
 end
 
-local function save_subs()
-  local states, ready, timers, troubled, mended = {}, {}, {}, {}, {}
-  for _, s in ipairs(loaded) do
-    place(s, ready, timers)
-    count(s, 1)
-    if s.status == DELETED and s.chore == NO_CHORE and s.leased == 0 then
-      call('HDEL', P .. 'state', s.sid)
-      call('ZREM', P .. 'timers', s.sid)
+local function save_subscriptions(tx)
+  local keys, states, ready, timers, troubled, mended = tx.keys, {}, {}, {}, {}, {}
+  for _, s in ipairs(tx.loaded) do
+    tidy(s)
+    schedule(tx, s, ready, timers)
+    subscriptions.count(tx.totals, s, 1)
+    if s.status == Status.DELETED and s.chore == Chore.NONE and s.leased == 0 then
+      call('HDEL', keys.state, s.sid)
+      call('ZREM', keys.timers, s.sid)
     else
-      local raw = encode_state(s)
-      if raw ~= s.raw then append(states, s.sid, raw) end
+      local raw = State.encode(s)
+      if raw ~= s.stored then append(states, s.sid, raw) end
     end
-    if in_trouble(s) then
+    if subscriptions.in_trouble(s) then
       append(troubled, s.pending, s.sid)
     elseif s.was_in_trouble then
       append(mended, s.sid)
     end
   end
-  bulk('HSET', P .. 'state', states)
-  bulk('RPUSH', P .. 'ready', ready)
-  bulk('ZADD', P .. 'timers', timers)
-  bulk('ZADD', P .. 'trouble', troubled)
-  bulk('ZREM', P .. 'trouble', mended)
+  bulk('HSET', keys.state, states)
+  bulk('RPUSH', keys.ready, ready)
+  bulk('ZADD', keys.timers, timers)
+  bulk('ZADD', keys.trouble, troubled)
+  bulk('ZREM', keys.trouble, mended)
   return #ready
 end
 
-local function save_usages()
-  local held, idle = {}, {}
-  for tenant, usage in pairs(usages) do
-    if usage.bytes > 0 or usage.leased > 0 then
-      local raw = pack('>dd', usage.bytes, usage.leased)
-      if raw ~= usage.raw then append(held, tenant, raw) end
-    elseif usage.raw then
-      append(idle, tenant)
-    end
-  end
-  bulk('HSET', P .. 'usage', held)
-  bulk('HDEL', P .. 'usage', idle)
-end
-
 -- Returns how many subscriptions became ready.
-local function commit()
-  bulk('HSET', P .. 'log', log_writes)
-  for key, entries in pairs(index_writes) do bulk('ZADD', key, entries) end
-  for first = 1, #settled, HISTORY_ENTRY do
-    local fields = table.concat(settled, '', first, min(first + HISTORY_ENTRY - 1, #settled))
-    call('RPUSH', P .. 'history', pack('>I6', now) .. fields)
-  end
-  local became_ready = save_subs()
-  save_usages()
-  local raw = encode_totals(totals)
-  if raw ~= meta[4] then call('HSET', KEYS[1], 'totals', raw) end
+return function(tx)
+  if #tx.loaded == 0 then return 0 end
+  bulk('HSET', tx.keys.log, tx.log_writes)
+  history.save(tx)
+  local became_ready = save_subscriptions(tx)
+  usage.save(tx)
+  local raw = Totals.encode(tx.totals)
+  if raw ~= tx.stored_totals then call('HSET', tx.keys.meta, 'totals', raw) end
   return became_ready
 end

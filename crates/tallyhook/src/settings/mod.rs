@@ -124,7 +124,7 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
         s.fault("master_key", "is required; make one with `openssl rand -base64 32`");
     }
     let authority = s.contents("redis_ca_file").map(String::into_bytes);
-    let target = s.secret("redis_url", |url| store::Target::parse(url, authority));
+    let address = s.secret("redis_url", |url| store::Address::parse(url, authority));
     let master_key = s.secret("master_key", MasterKey::parse);
     Some(store::Config {
         namespace: read_namespace(s),
@@ -132,7 +132,7 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
         previous_master_key: s.secret("previous_master_key", MasterKey::parse),
         replicas: s.get("redis_replicas", parse::number(0..=16)).unwrap_or(0),
         memory_budget: s.get("memory_budget", parse::bytes(4 << 20..=1 << 46)),
-        target: target.or_else(|| store::Target::parse("redis://127.0.0.1", None).ok())?,
+        address: address.or_else(|| store::Address::parse("redis://127.0.0.1", None).ok())?,
         master_key: master_key?,
     })
 }

@@ -208,7 +208,7 @@ impl Bench {
             stand.rig.metric_reaches("deliveries_pending", EVENTS as f64).await;
             // So that connections' buffers and the scripts' garbage are not counted.
             stand.rig.nodes.clear();
-            stand.rig.redis::<()>(&["SCRIPT", "FLUSH", "SYNC"]);
+            stand.rig.redis::<()>(&["FUNCTION", "FLUSH", "SYNC"]);
             let (all, beyond) =
                 [0.0, payloads].map(|less| (stand.redis_bytes() - before - less) / EVENTS as f64).into();
             let measure = format!("Redis bytes for a pending delivery: {name}");

@@ -1,0 +1,47 @@
+-- The way into every script: checks the marker, names the arguments, and puts the reply's fields in order.
+--
+-- KEYS[1]  the partition's `meta` hash; every other key is named after it
+-- KEYS[2]  a key that never exists. With one key present and one missing, Redis Cluster refuses a script whole while
+--          the slot moves, rather than failing it halfway.
+-- ARGV[1]  the epoch that the caller found at its start; the script's declared arguments follow
+-- Every reply is {now, faults, the script's own result}.
+local transaction = require('lib.transaction')
+
+-- Each reader takes an argument that starts at `at`, and returns it with where the next one starts.
+local readers = {}
+
+function readers.text(argv, at) return argv[at], at + 1 end
+function readers.number(argv, at) return tonumber(argv[at]) or false, at + 1 end
+function readers.flag(argv, at) return argv[at] == '1', at + 1 end
+
+function readers.texts(argv, at)
+  local list, count = {}, tonumber(argv[at])
+  for i = 1, count do list[i] = argv[at + i] end
+  return list, at + count + 1
+end
+
+function readers.rest(argv, at) return { unpack(argv, at) }, #argv + 1 end
+
+local function read_arguments(declared, argv)
+  local args, at = {}, 2
+  for i = 1, #declared do
+    local argument = declared[i]
+    args[argument.name], at = readers[argument.kind](argv, at)
+  end
+  return args
+end
+
+local function in_order(fields, result)
+  if #fields == 0 then return result end
+  local values = {}
+  for i = 1, #fields do values[i] = result[fields[i]] or false end
+  return values
+end
+
+return function(signature, keys, argv)
+  local script, args = require(signature.module), read_arguments(signature.arguments, argv)
+  if signature.unmarked then return { 0, {}, in_order(signature.reply, script(keys[1], args)) } end
+  local tx = transaction.begin(keys[1], argv[1])
+  if not tx then return redis.error_reply('NOMARKER ' .. keys[1]) end
+  return { tx.now, tx.faults, in_order(signature.reply, script(tx, args)) }
+end

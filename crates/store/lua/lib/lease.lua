@@ -1,0 +1,182 @@
+-- Leases what one subscription may send. What is leased, and the room that is left, is kept in a `claim`.
+local commands = require('lib.commands')
+local constants = require('constants')
+local keys = require('lib.keys')
+local pacing = require('lib.pacing')
+local policy = require('lib.policy')
+local queue = require('lib.queue')
+local records = require('lib.records')
+local usage = require('lib.usage')
+local Lease = require('layout.lease')
+local Request = require('layout.request')
+local RequestMember = require('layout.request_member')
+local Status = require('codes.subscription_status')
+
+local M = {}
+
+local call, append, min, max = redis.call, commands.append, math.min, math.max
+
+local MOST_DELIVERIES = 500
+
+-- `offer` is the deliverer's arguments to `poll`.
+function M.new_claim(offer)
+  return {
+    offer = offer,
+    -- The room that is left.
+    requests = offer.requests,
+    deliveries = MOST_DELIVERIES,
+    bytes = offer.bytes,
+    -- Scores and members for `leases`, the packed requests, and the subscriptions that have any.
+    leases = {},
+    packed = {},
+    served = {},
+    -- The keys of the events that the requests carry, and each hash's place among them.
+    event_keys = {},
+    event_places = {},
+  }
+end
+
+function M.has_room(claim)
+  return claim.requests > 0 and claim.deliveries > 0 and claim.bytes > 0
+end
+
+local function place_of_event(tx, claim, hash)
+  local place = claim.event_places[hash]
+  if not place then
+    place = #claim.event_keys
+    claim.event_keys[place + 1], claim.event_places[hash] = keys.of_event(tx, hash), place
+  end
+  return place
+end
+
+-- Leases one request. With no members, it is the subscription's notice.
+local function lease(tx, claim, s, members, batch_token)
+  local first, token = members[1], claim.offer.token
+  local name = Lease.pack(s.sid, first and first.n or 0, token, s.opened > 0)
+  s.lease_expiry = s.lease_expiry or string.format('%d', tx.now + s.timeout + constants.LEASE_GRACE)
+  append(claim.leases, s.lease_expiry, name)
+  local parts = { Request.pack(name, first and first.tries or s.notice_tries, batch_token, batch_token or token), '' }
+  for i = 1, #members do
+    local r = members[i]
+    parts[i + 1] = RequestMember.pack(r.n, place_of_event(tx, claim, r.event))
+    claim.bytes = claim.bytes - r.size
+  end
+  append(claim.packed, table.concat(parts))
+  local used = usage.of(tx, s.tenant)
+  s.leased, used.leased = s.leased + 1, used.leased + 1
+  claim.requests, claim.deliveries = claim.requests - 1, claim.deliveries - #members
+end
+
+local function lease_new_batch(tx, claim, s, members)
+  for _, r in ipairs(members) do
+    r.batched, r.tries = true, members[1].tries
+    records.save(tx, r)
+  end
+  records.save_batch(tx, s, members, claim.offer.token)
+  lease(tx, claim, s, members, claim.offer.token)
+end
+
+-- How many of the candidates, from the first, make one new batch.
+local function batch_size(tx, s, candidates)
+  local bytes = 0
+  for i, r in ipairs(candidates) do
+    if not r or r.batched or (s.ordered and r.time > tx.now) then return max(1, i - 1) end
+    bytes = bytes + r.size
+    if bytes > s.batch_bytes then return max(1, i - 1) end
+  end
+  return #candidates
+end
+
+local function due_numbers(tx, s, most)
+  if s.ordered then return commands.to_numbers(call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, most - 1)) end
+  local due = keys.of_subscription(tx, s, 'due')
+  return commands.to_numbers(call('ZRANGE', due, '-inf', tx.now, 'BYSCORE', 'LIMIT', 0, most))
+end
+
+-- Leases one request's worth of what has waited. A batch that has been sent goes again as it was.
+local function lease_waiting(tx, claim, s)
+  local numbers = due_numbers(tx, s, max(1, s.batch_events))
+  if #numbers == 0 then
+    s.waiting = call('ZCARD', keys.of_subscription(tx, s, 'due')) > 0 and s.waiting or 0
+    s.due_changed = true
+    return
+  end
+  local candidates, token = records.by_numbers(tx, s, numbers), nil
+  local was_batched = candidates[1] and candidates[1].batched
+  if was_batched then
+    numbers, token = records.batch(tx, s, numbers[1])
+  else
+    numbers = { unpack(numbers, 1, s.batch_events > 0 and batch_size(tx, s, candidates) or 1) }
+    -- A batch is found by its lowest number once its subscription is ordered.
+    table.sort(numbers)
+  end
+  local members = queue.take_waiting(tx, s, numbers)
+  if #members == 0 then return end
+  if token and members[1].n == numbers[1] then
+    lease(tx, claim, s, members, token)
+  elseif was_batched or s.batch_events > 0 then
+    lease_new_batch(tx, claim, s, members)
+  else
+    lease(tx, claim, s, members)
+  end
+end
+
+local function lease_fresh(tx, claim, s, room)
+  if s.batch_events > 0 then
+    local candidates = queue.peek_fresh(tx, s, s.batch_events)
+    local members = { unpack(candidates, 1, batch_size(tx, s, candidates)) }
+    for _, r in ipairs(members) do queue.take_fresh(s, r) end
+    if #members > 0 then lease_new_batch(tx, claim, s, members) end
+    return
+  end
+  for _, r in ipairs(queue.peek_fresh(tx, s, min(room, claim.requests))) do
+    if claim.bytes <= 0 then break end
+    queue.take_fresh(s, r)
+    lease(tx, claim, s, { r })
+  end
+end
+
+local function tenant_room(tx, claim, s)
+  local share = policy.slot_share(policy.is_responsive(tx.now - s.last_ok, s.timeout), claim.offer.nearly_full)
+  return policy.slots_left(claim.offer.tenant_in_flight, usage.of(tx, s.tenant).leased, share, s.leased == 0)
+end
+
+local function lease_deliveries(tx, claim, s)
+  local now, before = tx.now, s.leased
+  local room = min(pacing.room(s, now), tenant_room(tx, claim, s))
+  if room <= 0 then
+    s.crowded_until = now + policy.crowded_pause(s.sid)
+    return
+  end
+  while room > 0 and M.has_room(claim) do
+    local retry, fresh, had = pacing.waiting_due(tx, s), pacing.fresh_due(s, now), s.leased
+    local fresh_may_go = fresh and fresh <= now and not (retry and s.ordered)
+    -- Probes take turns between old and new, so that no one delivery keeps the breaker open.
+    local fresh_goes_first = fresh_may_go and s.opened > 0 and policy.probe_with_fresh(s.probes)
+    if retry and retry <= now and not fresh_goes_first then
+      lease_waiting(tx, claim, s)
+    elseif fresh_may_go then
+      lease_fresh(tx, claim, s, room)
+    end
+    if s.leased == had then break end
+    room = room - (s.leased - had)
+  end
+  pacing.spend_rate(s, now, s.leased - before)
+end
+
+-- Gives a subscription its turn, once in a script.
+function M.serve(tx, claim, s)
+  local at = pacing.next_request(tx, s)
+  if not at or at > tx.now or s.had_turn then return end
+  local before = s.leased
+  s.had_turn = true
+  if s.status == Status.UNCONFIRMED then
+    s.notice_due = 0
+    lease(tx, claim, s, {})
+  else
+    lease_deliveries(tx, claim, s)
+  end
+  if s.leased > before then append(claim.served, s) end
+end
+
+return M

@@ -1,0 +1,98 @@
+-- When, and how much, a subscription may send: its window, breaker, rate, order and batches.
+local keys = require('lib.keys')
+local policy = require('lib.policy')
+local Chore = require('codes.chore')
+local Hold = require('codes.hold')
+local Status = require('codes.subscription_status')
+
+local M = {}
+
+local call, min, max, floor = redis.call, math.min, math.max, math.floor
+
+function M.window(s)
+  if s.ordered or s.opened > 0 then return 1 end
+  return min(s.window, s.max_in_flight)
+end
+
+local function tokens(s, now)
+  return policy.tokens(s.rate, s.tokens, now - s.refilled)
+end
+
+-- How many more requests may start now.
+function M.room(s, now)
+  local room = M.window(s) - s.leased
+  if s.rate > 0 then room = min(room, floor(tokens(s, now))) end
+  return room
+end
+
+function M.spend_rate(s, now, requests)
+  if s.rate > 0 then s.tokens, s.refilled = tokens(s, now) - requests, now end
+end
+
+-- When fresh deliveries may go: at once, unless a batch is still filling.
+function M.fresh_due(s, now)
+  if s.fresh == 0 then return nil end
+  if s.fresh < s.batch_events and s.fresh_bytes < s.batch_bytes then return s.fresh_since + s.batch_wait end
+  return now
+end
+
+-- When the next waiting delivery may go.
+function M.waiting_due(tx, s)
+  if s.waiting == 0 then
+    s.next_due = 0
+    return nil
+  end
+  if s.due_changed then
+    s.due_changed = false
+    local due, score = keys.of_subscription(tx, s, 'due')
+    if s.ordered then
+      local first = call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, 0)[1]
+      score = first and call('ZSCORE', due, first)
+    else
+      score = call('ZRANGE', due, 0, 0, 'WITHSCORES')[2]
+    end
+    s.next_due = score and tonumber(score) or tx.now
+  end
+  return s.next_due
+end
+
+-- When its next request may start, and what it waits for. Nil if time alone will not bring one.
+function M.next_request(tx, s)
+  local now, retry = tx.now, M.waiting_due(tx, s)
+  if s.status == Status.UNCONFIRMED then
+    return s.leased == 0 and s.notice_due > 0 and s.notice_due or nil, Hold.UNCONFIRMED
+  end
+  if s.status ~= Status.ACTIVE or s.chore == Chore.SKIP then return nil end
+  if s.leased >= M.window(s) then return nil, s.opened > 0 and Hold.BREAKER or Hold.WINDOW end
+  local at, why = M.fresh_due(s, now), Hold.BATCH
+  if retry and (s.ordered or not at or retry < at) then
+    at, why = retry, s.ordered and Hold.ORDER or Hold.RETRY
+  end
+  if not at then return nil end
+  if s.opened > 0 and s.probe_at > at then at, why = s.probe_at, Hold.BREAKER end
+  if s.rate > 0 then
+    local wait = policy.time_to_next_token(s.rate, tokens(s, now))
+    if wait > 0 and now + wait > at then at, why = now + wait, Hold.RATE end
+  end
+  return at, why
+end
+
+function M.close_breaker(s)
+  s.failures_in_a_row, s.opened, s.probes, s.probe_at = 0, 0, 0, 0
+end
+
+function M.plan_probe(s, now, at_least)
+  s.probe_at = now + max(at_least, policy.probe_gap(s.probes))
+end
+
+function M.probe_now(s, now)
+  if s.opened > 0 then s.probe_at = now end
+end
+
+-- Forgets what was learnt about the endpoint.
+function M.reset(s)
+  M.close_breaker(s)
+  s.window, s.failing_since = policy.FIRST_WINDOW, 0
+end
+
+return M

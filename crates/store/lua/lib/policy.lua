@@ -1,0 +1,91 @@
+-- The rules that must be applied atomically with the state that they judge. Every function here is pure.
+local M = {}
+
+local min, max, floor, ceil = math.min, math.max, math.floor, math.ceil
+
+-- The window: how many requests a subscription may have in flight.
+
+M.FIRST_WINDOW = 4
+
+-- A window that is not used proves nothing, and would let an endpoint that hangs later take more.
+function M.window_in_use(window, leased)
+  return leased * 2 >= window
+end
+
+function M.window_after_success(window, limit)
+  return window < limit and window + 1 or window
+end
+
+function M.window_after_timeout(window, limit)
+  return max(1, floor(min(window, limit) / 2))
+end
+
+-- The circuit breaker.
+
+M.FAILURES_TO_OPEN = 5
+-- Probes take turns between a retry and a new delivery, so after two both kinds have failed.
+M.PROBES_BEFORE_GIVING_UP = 2
+local FIRST_PROBE_GAP, PROBE_GROWTH, LONGEST_PROBE_GAP = 1000, 1.5, 5 * 60 * 1000
+
+function M.probe_gap(failed_probes)
+  return floor(min(LONGEST_PROBE_GAP, FIRST_PROBE_GAP * PROBE_GROWTH ^ failed_probes))
+end
+
+function M.probe_with_fresh(failed_probes)
+  return failed_probes % 2 == 1
+end
+
+-- Retries of a few deliveries, or of the one at the head of an order, say nothing about the rest.
+function M.counts_towards_breaker(first_attempt, ordered, pending, request_size)
+  return first_attempt or (not ordered and pending >= M.FAILURES_TO_OPEN * request_size)
+end
+
+-- The rate limit: a token bucket.
+
+-- Enough to cover the scheduler's delay, and gentle on the receiver.
+local BURST_SECONDS = 0.25
+
+function M.tokens(rate, tokens, elapsed)
+  return min(max(1, rate * BURST_SECONDS), tokens + max(0, elapsed) * rate / 1000)
+end
+
+function M.time_to_next_token(rate, tokens)
+  return ceil((1 - tokens) * 1000 / rate)
+end
+
+-- A tenant's slots come in tiers, so that its hanging endpoints cannot crowd out its healthy ones. A subscription's
+-- first request may use them all. These are the shares for its further ones.
+
+local RESPONSIVE_SHARE, SILENT_SHARE = 5 / 6, 1 / 3
+local LEAST_SILENCE, SILENCE_PER_TIMEOUT = 1000, 1 / 4
+
+function M.is_responsive(since_success, timeout)
+  return since_success < max(LEAST_SILENCE, timeout * SILENCE_PER_TIMEOUT)
+end
+
+function M.slot_share(responsive, deliverer_nearly_full)
+  if responsive then return RESPONSIVE_SHARE end
+  return deliverer_nearly_full and 0 or SILENT_SHARE
+end
+
+function M.slots_left(cap, used, share, is_first_request)
+  local left = floor(cap * share) - used
+  return is_first_request and used < cap and max(1, left) or left
+end
+
+-- Spread by sid, so that a tenant's subscriptions do not all come back at once.
+local CROWDED_PAUSE = 250
+
+function M.crowded_pause(sid)
+  return CROWDED_PAUSE + sid % CROWDED_PAUSE
+end
+
+-- Backlogs.
+
+-- What a pending delivery is charged beside its payload, so that tiny events count against caps too.
+M.DELIVERY_OVERHEAD = 256
+-- A subscription that has succeeded this lately is keeping up.
+M.RECENT_SUCCESS = 60 * 1000
+M.LONGEST_PAUSE = 30 * 24 * 3600 * 1000
+
+return M

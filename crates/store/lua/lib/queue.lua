@@ -1,0 +1,126 @@
+-- The moves of one delivery between fresh, waiting, leased and settled.
+local commands = require('lib.commands')
+local history = require('lib.history')
+local keys = require('lib.keys')
+local policy = require('lib.policy')
+local records = require('lib.records')
+local usage = require('lib.usage')
+local DeliveryStatus = require('codes.delivery_status')
+local Notice = require('codes.notice')
+local Status = require('codes.subscription_status')
+
+local M = {}
+
+local call, bulk, append, min, max = redis.call, commands.bulk, commands.append, math.min, math.max
+local PENDING = DeliveryStatus.PENDING
+
+-- How far beyond what it wants a look for fresh deliveries goes, when skipped ones lie among them.
+local LOOK_AHEAD = 128
+
+-- Counts a delivery as pending, or with -1 as no longer pending.
+function M.charge(tx, s, size, sign)
+  local bytes, used = sign * (size + policy.DELIVERY_OVERHEAD), usage.of(tx, s.tenant)
+  s.pending, s.bytes, used.bytes = s.pending + sign, max(0, s.bytes + bytes), used.bytes + bytes
+end
+
+function M.add_fresh(tx, s, size)
+  if s.fresh == 0 then s.fresh_since = tx.now end
+  s.fresh, s.fresh_bytes = s.fresh + 1, s.fresh_bytes + size
+end
+
+-- The next fresh records, up to `most`, left in place. It looks at a bounded stretch, so it may find none yet while
+-- it passes over skipped numbers.
+function M.peek_fresh(tx, s, most)
+  local found = {}
+  if s.fresh == 0 then return found end
+  local unbroken = s.last - s.cursor == s.fresh
+  local last = min(s.last, s.cursor + (unbroken and most or most + LOOK_AHEAD))
+  for _, r in ipairs(records.range(tx, s, s.cursor + 1, last)) do
+    if r and r.status == PENDING and #found < most then found[#found + 1] = r end
+  end
+  if #found == 0 then
+    s.cursor = last
+    if last == s.last then
+      -- Only unreadable records can leave a count with nothing behind it.
+      for _ = 1, s.fresh do M.charge(tx, s, s.fresh_bytes / s.fresh, -1) end
+      s.fresh = 0
+    end
+  end
+  return found
+end
+
+function M.take_fresh(s, r)
+  s.cursor, s.fresh, s.fresh_bytes, s.fresh_since = r.n, s.fresh - 1, max(0, s.fresh_bytes - r.size), r.accepted
+end
+
+-- A number as a member of `waiting` and `due`. Equal scores sort by bytes, and deliveries that are due together
+-- should go in number order.
+function M.member(n)
+  return string.format('%014d', n)
+end
+
+-- Lets one request's records wait until `due`. The first stands for them all in `due:<sid>`.
+function M.wait_until(tx, s, members, due)
+  local entries = {}
+  for _, r in ipairs(members) do
+    r.time = due
+    records.save(tx, r)
+    append(entries, r.n, M.member(r.n))
+  end
+  bulk('ZADD', keys.of_subscription(tx, s, 'waiting'), entries)
+  call('ZADD', keys.of_subscription(tx, s, 'due'), due, M.member(members[1].n))
+  s.waiting, s.due_changed = s.waiting + #members, true
+end
+
+local function readable(tx, s, found)
+  local list = {}
+  for _, r in ipairs(found) do
+    if r then list[#list + 1] = r else M.charge(tx, s, 0, -1) end
+  end
+  return list
+end
+
+-- Takes numbers out of the waiting sets, and returns the records that can be read.
+function M.take_waiting(tx, s, numbers)
+  local members = {}
+  for i, n in ipairs(numbers) do members[i] = M.member(n) end
+  bulk('ZREM', keys.of_subscription(tx, s, 'waiting'), members)
+  bulk('ZREM', keys.of_subscription(tx, s, 'due'), members)
+  s.waiting, s.due_changed = max(0, s.waiting - #numbers), true
+  return readable(tx, s, records.by_numbers(tx, s, numbers))
+end
+
+-- Ends a delivery that is neither fresh nor waiting any more.
+function M.finish(tx, s, r, status)
+  if r.batched then call('HDEL', keys.of_subscription(tx, s, 'batches'), r.n) end
+  r.status, r.time, r.batched = status, tx.now, false
+  records.save(tx, r)
+  M.charge(tx, s, r.size, -1)
+  history.add(tx, s, r.n, r.key, status)
+end
+
+-- Frees a lease's slot, and returns the records that it held. `first` is that of its number `n`; 0 is a notice.
+function M.end_lease(tx, s, n, first)
+  local used = usage.of(tx, s.tenant)
+  s.leased, used.leased = max(0, s.leased - 1), used.leased - 1
+  if n == 0 or s.status == Status.DELETED then return {} end
+  if first and not first.batched then return { first } end
+  return readable(tx, s, records.by_numbers(tx, s, (records.batch(tx, s, n))))
+end
+
+-- Returns leased records to the queue, unless their subscription has stopped meanwhile.
+function M.requeue(tx, s, members, due)
+  if s.status == Status.DISABLED or (s.status == Status.UNCONFIRMED and s.notice == Notice.FAREWELL) then
+    for _, r in ipairs(members) do M.finish(tx, s, r, DeliveryStatus.SKIPPED) end
+  elseif #members > 0 then
+    M.wait_until(tx, s, members, due)
+  end
+end
+
+-- A lease that ends with nothing sent costs no attempt.
+function M.hand_back(tx, s, n, members)
+  if n == 0 and s.status == Status.UNCONFIRMED then s.notice_due = tx.now end
+  M.requeue(tx, s, members, tx.now)
+end
+
+return M

@@ -1,0 +1,81 @@
+-- Reads subscriptions' running state. Each is read once, changed in place, and written back by `lib.commit`.
+local commands = require('lib.commands')
+local State = require('layout.state')
+local Status = require('codes.subscription_status')
+
+local M = {}
+
+local bulk, append, decode = commands.bulk, commands.append, State.decode
+
+function M.in_trouble(s)
+  return s.status ~= Status.DELETED and (s.failing_since > 0 or s.status == Status.DISABLED or s.overflowed)
+end
+
+local TOTAL_OF = {
+  [Status.UNCONFIRMED] = 'unconfirmed',
+  [Status.ACTIVE] = 'active',
+  [Status.PAUSED] = 'paused',
+  [Status.DISABLED] = 'disabled',
+}
+
+-- A subscription is taken out of the totals when read and put back when written, so they cannot drift.
+function M.count(totals, s, sign)
+  totals.pending = totals.pending + sign * s.pending
+  totals.waiting = totals.waiting + sign * s.waiting
+  totals.leased = totals.leased + sign * s.leased
+  if s.opened > 0 then totals.open_breakers = totals.open_breakers + sign end
+  local name = TOTAL_OF[s.status]
+  if name then totals[name] = totals[name] + sign end
+end
+
+-- Reads these into `tx.subs`.
+function M.load(tx, sids)
+  local subs, wanted = tx.subs, {}
+  for i = 1, #sids do
+    local sid = sids[i]
+    if subs[sid] == nil then
+      subs[sid] = false
+      wanted[#wanted + 1] = sid
+    end
+  end
+  local stored = bulk('HMGET', tx.keys.state, wanted)
+  for i = 1, #wanted do
+    local sid, raw = wanted[i], stored[i]
+    if raw then
+      local ok, s = pcall(decode, raw)
+      if ok and s.status <= Status.DELETED then
+        s.sid, s.stored, s.was_in_trouble = sid, raw, M.in_trouble(s)
+        M.count(tx.totals, s, -1)
+        subs[sid] = s
+        append(tx.loaded, s)
+      else
+        tx.broken[sid] = true
+        append(tx.faults, 'field ' .. sid .. ' of ' .. tx.keys.state)
+      end
+    end
+  end
+end
+
+function M.get(tx, sid)
+  if tx.subs[sid] == nil then M.load(tx, { sid }) end
+  return tx.subs[sid]
+end
+
+-- The subscription, unless it is missing or deleted.
+function M.live(tx, sid)
+  local s = M.get(tx, sid)
+  return s and s.status ~= Status.DELETED and s
+end
+
+function M.sid_of(tx, id)
+  return tonumber(redis.call('HGET', tx.keys.ids, id) or 0)
+end
+
+function M.create(tx, sid, tenant)
+  local s = State.blank()
+  s.sid, s.tenant = sid, tenant
+  append(tx.loaded, s)
+  return s
+end
+
+return M

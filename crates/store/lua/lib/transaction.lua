@@ -1,0 +1,47 @@
+-- One run of a script. All that it has read, and all that it has yet to write, is in one table, `tx`. Modules keep
+-- nothing of their own, so a function can change only what it is given.
+local constants = require('constants')
+local keys = require('lib.keys')
+local Totals = require('layout.totals')
+
+local M = {}
+
+local call, floor = redis.call, math.floor
+
+-- Nil if the partition's marker is not the one that the caller found at its start.
+function M.begin(meta_key, epoch)
+  local found_epoch, format, clock_offset, totals =
+    unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals'))
+  if found_epoch ~= epoch or format ~= constants.FORMAT then return nil end
+  local seconds, microseconds = unpack(call('TIME'))
+  return {
+    keys = keys.of_partition(meta_key),
+    -- In milliseconds. Only tests set the offset.
+    now = seconds * 1000 + floor(microseconds / 1000) + (clock_offset or 0),
+    -- Names of the records that could not be read, for the caller's log.
+    faults = {},
+    -- The partition's counts, and their stored form.
+    totals = totals and Totals.decode(totals) or Totals.blank(),
+    stored_totals = totals,
+    -- Subscriptions' states by sid, or false where there is none; the same in the order read; the unreadable sids.
+    subs = {},
+    loaded = {},
+    broken = {},
+    -- Tenants' usage, by name.
+    usages = {},
+    -- Delivery records by their key, or false where there is none; the keys and values to write.
+    records = {},
+    log_writes = {},
+    -- The keys of the deliveries that this run settled, and the scores and members to add to each index.
+    settled = {},
+    index_writes = {},
+  }
+end
+
+-- For a script whose caller may wait for replicas. From Redis 7.2, WAIT covers only what its own connection wrote,
+-- so a second run that found its work done would pass without them.
+function M.always_write(tx)
+  call('HINCRBY', tx.keys.meta, 'writes', 1)
+end
+
+return M

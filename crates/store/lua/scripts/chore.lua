@@ -1,0 +1,96 @@
+-- One bounded step of work that is too large for the script that called for it.
+local commands = require('lib.commands')
+local commit = require('lib.commit')
+local history = require('lib.history')
+local keys = require('lib.keys')
+local lifecycle = require('lib.lifecycle')
+local queue = require('lib.queue')
+local records = require('lib.records')
+local search = require('lib.search')
+local subscriptions = require('lib.subscriptions')
+local usage = require('lib.usage')
+local Attempt = require('layout.attempt')
+local Chore = require('codes.chore')
+local DeliveryStatus = require('codes.delivery_status')
+local Status = require('codes.subscription_status')
+
+local call, to_numbers, max = redis.call, commands.to_numbers, math.max
+
+local STEP = 250
+
+-- Each step returns true once its chore is done.
+local steps = {}
+
+-- Turns a disabled or unsubscribed subscription's backlog into history.
+steps[Chore.SKIP] = function(tx, s)
+  local first = to_numbers(call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, STEP - 1))
+  for _, r in ipairs(queue.take_waiting(tx, s, first)) do queue.finish(tx, s, r, DeliveryStatus.SKIPPED) end
+  if #first == STEP then return false end
+  for _, r in ipairs(queue.peek_fresh(tx, s, STEP)) do
+    queue.take_fresh(s, r)
+    queue.finish(tx, s, r, DeliveryStatus.SKIPPED)
+  end
+  return s.fresh == 0
+end
+
+-- Frees what a deleted subscription held.
+steps[Chore.PURGE] = function(tx, s)
+  local found, gave_up = search(tx, s, { low = 1, high = s.last, step = 1, limit = STEP })
+  history.forget(tx, found)
+  s.bottom = gave_up or (#found == STEP and found[STEP].n or s.last)
+  if s.bottom < s.last then return false end
+  for _, kind in ipairs({ 'due', 'waiting', 'failed', 'skipped', 'gone', 'batches' }) do
+    call('UNLINK', keys.of_subscription(tx, s, kind))
+  end
+  return true
+end
+
+-- The breaker spends no attempts, but a delivery's schedule keeps running: from its first attempt, or from when the
+-- breaker began to hold it.
+local function schedule_began(s, r)
+  return max(r.started, r.accepted, s.changed, r.tries == 0 and s.opened or 0)
+end
+
+-- Fails the deliveries whose whole schedule has passed behind an open breaker.
+steps[Chore.SWEEP] = function(tx, s)
+  if s.opened == 0 or s.status ~= Status.ACTIVE then return true end
+  local now, cause = tx.now, 'the endpoint was down for the whole retry schedule: ' .. s.last_error
+  local failed, latest = 0, 0
+  local function give_up(r)
+    failed, latest = failed + 1, max(latest, schedule_began(s, r))
+    if r.attempts == '' then records.add_attempt(r, Attempt.encode({ at = now, error = 'not sent: ' .. cause })) end
+    lifecycle.fail(tx, s, r, cause)
+  end
+  local due = call('ZRANGE', keys.of_subscription(tx, s, 'due'), '-inf', now, 'BYSCORE', 'LIMIT', 0, STEP / 2)
+  for _, first in ipairs(records.by_numbers(tx, s, to_numbers(due))) do
+    if first and failed < STEP and schedule_began(s, first) + s.retry_span <= now then
+      for _, r in ipairs(queue.take_waiting(tx, s, (records.batch(tx, s, first.n)))) do give_up(r) end
+    end
+  end
+  local cursor = s.cursor
+  for _, r in ipairs(queue.peek_fresh(tx, s, STEP / 2)) do
+    if schedule_began(s, r) + s.retry_span > now then break end
+    queue.take_fresh(s, r)
+    give_up(r)
+  end
+  if failed > 0 then lifecycle.exhausted(tx, s, latest) end
+  return failed == 0 and s.cursor == cursor
+end
+
+return function(tx, args)
+  local sid = args.sid or tonumber(call('SRANDMEMBER', tx.keys.chores) or 0)
+  local s = subscriptions.get(tx, sid)
+  if s and s.status == Status.DELETED then
+    local used = usage.of(tx, s.tenant)
+    used.bytes, s.bytes, s.pending, s.fresh, s.waiting = used.bytes - s.bytes, 0, 0, 0, 0
+  end
+  if s and s.chore ~= Chore.NONE then
+    local chore = s.chore
+    -- A step may call for another chore, which then replaces this one.
+    if steps[chore](tx, s) and s.chore == chore then s.chore = Chore.NONE end
+  end
+  local unfinished = s and s.chore ~= Chore.NONE
+  if not unfinished then call('SREM', tx.keys.chores, sid) end
+  commit(tx)
+  return { unfinished = unfinished, left = call('SCARD', tx.keys.chores) }
+end

@@ -1,0 +1,25 @@
+-- Reads subscriptions: one by its id, a page of a tenant's, or those in most trouble.
+local commands = require('lib.commands')
+local describe = require('lib.describe')
+local keys = require('lib.keys')
+local subscriptions = require('lib.subscriptions')
+local By = require('codes.lookup_by')
+local Status = require('codes.subscription_status')
+
+local call = redis.call
+
+local function sids(tx, args)
+  if args.by == By.ID then return { call('HGET', tx.keys.ids, args.name) or nil } end
+  if args.by == By.TROUBLE then return call('ZRANGE', tx.keys.trouble, 0, args.limit - 1, 'REV') end
+  local list = keys.of_tenant(tx, args.name, 'tenant')
+  return call('ZRANGE', list, '(' .. args.after, '+inf', 'BYSCORE', 'LIMIT', 0, args.limit)
+end
+
+return function(tx, args)
+  subscriptions.load(tx, commands.to_numbers(sids(tx, args)))
+  local descriptions = {}
+  for _, s in ipairs(tx.loaded) do
+    if s.status ~= Status.DELETED then commands.append(descriptions, describe(tx, s)) end
+  end
+  return { descriptions = descriptions }
+end

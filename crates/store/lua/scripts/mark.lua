@@ -1,0 +1,13 @@
+-- Reads a partition's marker, after writing it if asked. It runs without a marker, and so without a transaction.
+local Mode = require('codes.mark_mode')
+
+local call = redis.call
+
+return function(meta, args)
+  if args.mode == Mode.SET or (args.mode == Mode.CREATE and call('HEXISTS', meta, 'epoch') == 0) then
+    call('HSET', meta, unpack(args.fields))
+  end
+  local marker, fields = {}, call('HGETALL', meta)
+  for i = 1, #fields, 2 do marker[fields[i]] = fields[i + 1] end
+  return marker
+end

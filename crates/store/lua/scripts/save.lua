@@ -1,0 +1,60 @@
+-- Creates a subscription, or replaces its settings.
+local commands = require('lib.commands')
+local commit = require('lib.commit')
+local describe = require('lib.describe')
+local keys = require('lib.keys')
+local lifecycle = require('lib.lifecycle')
+local pacing = require('lib.pacing')
+local subscriptions = require('lib.subscriptions')
+local transaction = require('lib.transaction')
+local Notice = require('codes.notice')
+local Pace = require('layout.pace')
+local Result = require('codes.result')
+local Status = require('codes.subscription_status')
+
+local call, bulk = redis.call, commands.bulk
+
+local function rival(tx, s, unique)
+  for _, holder in ipairs(bulk('HMGET', tx.keys.unique, unique)) do
+    local other = holder and subscriptions.live(tx, tonumber(holder))
+    if other and other ~= s then return other end
+  end
+end
+
+local function create(tx, args)
+  local list = keys.of_tenant(tx, args.tenant, 'tenant')
+  if call('ZCARD', list) >= args.limit then return nil end
+  local s = subscriptions.create(tx, call('HINCRBY', tx.keys.meta, 'sid_serial', 1), args.tenant)
+  lifecycle.set_status(tx, s, args.status)
+  call('HSET', tx.keys.ids, args.id, s.sid)
+  call('ZADD', list, s.sid, s.sid)
+  call('ZADD', tx.keys.tenants, 0, args.tenant)
+  return s
+end
+
+return function(tx, args)
+  transaction.always_write(tx)
+  local s = subscriptions.live(tx, subscriptions.sid_of(tx, args.id))
+  local done_before = s and call('HGET', tx.keys.subs, s.sid) == args.settings
+  if done_before then return { result = Result.DONE, description = describe(tx, s) } end
+  if args.replaces > 0 and not s then return { result = Result.MISSING } end
+  if s and s.version ~= args.replaces then return { result = Result.CHANGED } end
+  local other = rival(tx, s, args.unique)
+  if other then return { result = Result.TAKEN, description = describe(tx, other) } end
+
+  if s then bulk('HDEL', tx.keys.unique, lifecycle.settings(tx, s).unique or {}) end
+  s = s or create(tx, args)
+  if not s then return { result = Result.TOO_MANY } end
+  for name, value in pairs(Pace.decode(args.pace)) do s[name] = value end
+  s.version, s.due_changed = s.version + 1, true
+  if args.new_endpoint then pacing.reset(s) end
+  if args.confirm then
+    lifecycle.set_status(tx, s, Status.UNCONFIRMED)
+    lifecycle.issue_notice(tx, s, Notice.CONFIRM)
+  end
+  for _, text in ipairs(args.unique) do call('HSET', tx.keys.unique, text, s.sid) end
+  call('HSET', tx.keys.subs, s.sid, args.settings)
+  lifecycle.bump_version(tx, args.tenant)
+  commit(tx)
+  return { result = Result.DONE, description = describe(tx, s) }
+end

@@ -1,0 +1,140 @@
+//! Status codes. Those in a stored layout must keep their numbers.
+
+use super::codec::{Code, codes};
+use tallyhook_core::{delivery, retry::OnExhausted};
+
+codes! {
+    declare {
+        pub(crate) SubscriptionStatus as "subscription_status" {
+            Unconfirmed = 0,
+            Active = 1,
+            Paused = 2,
+            Disabled = 3,
+            /// Out of sight, until a chore has freed what it holds.
+            Deleted = 4,
+        }
+        pub(crate) Notice as "notice" {
+            None = 0,
+            Confirm = 1,
+            Farewell = 2,
+        }
+        /// Work on one subscription that takes many steps.
+        pub(crate) Chore as "chore" {
+            None = 0,
+            /// Skip its backlog.
+            Skip = 1,
+            /// Free all that it held.
+            Purge = 2,
+            /// Fail what is overdue behind its breaker.
+            Sweep = 3,
+        }
+        pub(crate) Compression as "compression" {
+            None = 0,
+            Zstd = 1,
+        }
+        /// What a subscription's pending deliveries wait for.
+        pub Hold as "hold" {
+            None = 0,
+            Unconfirmed = 1,
+            Breaker = 2,
+            Window = 3,
+            Batch = 4,
+            Order = 5,
+            Retry = 6,
+            Rate = 7,
+        }
+        /// What became of an event that was offered for numbering.
+        pub Admission as "admission" {
+            Accepted = 0,
+            Repeated = 1,
+            Unmatched = 2,
+            /// A subscription that it matched cannot be read, so it took no number at all.
+            Unreadable = 3,
+            /// The routes have changed; match it again.
+            Stale = 4,
+            /// Held back at a cap.
+            AtCap = 5,
+            /// Did not fit in this step.
+            Deferred = 6,
+        }
+        /// What is to become of a request's deliveries.
+        pub Disposition as "disposition" {
+            Delivered = 0,
+            Retry = 1,
+            /// Failed, with no retry left.
+            Exhausted = 2,
+            /// Failed in a way that no retry would mend.
+            Fatal = 3,
+            /// Failed, and the subscription is to be disabled.
+            Gone = 4,
+            /// Never sent, so it costs no attempt.
+            Unsent = 5,
+        }
+        /// What an attempt says about the endpoint as a whole.
+        pub EndpointHealth as "endpoint_health" {
+            Answered = 0,
+            /// No connection, or an answer that says it is overloaded or down.
+            Down = 1,
+            TimedOut = 2,
+        }
+        pub(crate) ActionCode as "action" {
+            Pause = 0,
+            Resume = 1,
+            Disable = 2,
+            Delete = 3,
+            Probe = 4,
+            Ask = 5,
+            Confirm = 6,
+            Unsubscribe = 7,
+        }
+        /// How a change to a subscription went.
+        pub(crate) ResultCode as "result" {
+            Done = 0,
+            Missing = 1,
+            /// Another subscription has one of its unique texts.
+            Taken = 2,
+            /// Someone else changed it first.
+            Changed = 3,
+            TooMany = 4,
+            Unconfirmed = 5,
+            /// The notice is from before its last change.
+            Outdated = 6,
+            /// Its backlog must be skipped first.
+            Busy = 7,
+            /// It is disabled or unconfirmed.
+            Stopped = 8,
+        }
+        pub(crate) LookupBy as "lookup_by" {
+            Id = 0,
+            Tenant = 1,
+            Trouble = 2,
+        }
+        pub(crate) MarkMode as "mark_mode" {
+            Read = 0,
+            /// Write only if there is no marker.
+            Create = 1,
+            Set = 2,
+        }
+    }
+    number {
+        delivery::Status as "delivery_status" {
+            Pending = 0,
+            Delivered = 1,
+            Failed = 2,
+            Skipped = 3,
+        }
+        OnExhausted as "on_exhausted" {
+            Fail = 0,
+            Disable = 1,
+            Delete = 2,
+        }
+    }
+}
+
+impl Hold {
+    /// As the API shows it.
+    pub fn reason(self) -> Option<String> {
+        let (name, ..) = Self::VARIANTS.iter().find(|(.., hold)| *hold == self && self != Self::None)?;
+        Some(name.to_lowercase())
+    }
+}

@@ -1,0 +1,304 @@
+//! Packed records: first those that Redis stores, then those that only pass between Rust and a script. Times are
+//! milliseconds since the epoch, and 0 stands for never.
+
+use super::{codec::*, codes::*};
+use tallyhook_core::{delivery, retry::OnExhausted};
+
+/// 120 bits that name an event within the installation, as text.
+pub(crate) type EventHash = Bytes<20>;
+/// Random, and new for each of a deliverer's calls.
+pub(crate) type Token = Bytes<8>;
+
+layouts! {
+    /// A subscription's running state: one field of the `state` hash.
+    State as "state" {
+        status: SubscriptionStatus,
+        /// When the status last changed.
+        changed: U48,
+        /// Of the settings. The fields from here to `on_exhausted` are copies of those in `Pace`.
+        version: U32,
+        max_in_flight: U16,
+        ordered: Flag,
+        rate: F64,
+        batch_events: U16,
+        batch_bytes: U32,
+        batch_wait: U32,
+        timeout: U32,
+        retry_span: U48,
+        on_exhausted: OnExhausted,
+        /// The last number given.
+        last: U48,
+        /// Pending numbers above this are fresh: in no set, and never tried.
+        cursor: U48,
+        /// Every number up to this has left the log.
+        bottom: U48,
+        /// The highest number that has left the log.
+        trimmed: U48,
+        /// How many deliveries are fresh, waiting or leased.
+        pending: U48,
+        /// What they are charged.
+        bytes: U48,
+        /// How many of them are fresh.
+        fresh: U48,
+        /// Of their payloads.
+        fresh_bytes: U48,
+        /// When the batch that is filling began.
+        fresh_since: U48,
+        /// The size of `waiting:<sid>`.
+        waiting: U48,
+        /// When the next waiting delivery may go.
+        next_due: U48,
+        /// Requests in flight.
+        leased: U32,
+        /// How many may be, unless it is ordered or its breaker is open.
+        window: U16,
+        /// What the rate limit's bucket held at the time `refilled`.
+        tokens: F64,
+        refilled: U48,
+        /// Since when it has been in the `ready` list.
+        ready: U48,
+        /// Its score in `timers`.
+        wake: U48,
+        /// Attempts in a row that found the endpoint down.
+        failures_in_a_row: U32,
+        /// When the breaker opened.
+        opened: U48,
+        /// Probes that have failed since.
+        probes: U32,
+        /// When the next may go.
+        probe_at: U48,
+        /// Since when every attempt has failed.
+        failing_since: U48,
+        /// When an attempt last succeeded.
+        last_ok: U48,
+        /// When an attempt last ended.
+        last_sent: U48,
+        /// Deliveries that have succeeded.
+        sent: U48,
+        chore: Chore,
+        /// It has passed a cap since its backlog was last empty.
+        overflowed: Flag,
+        /// The message about the subscription itself that was last issued.
+        notice: Notice,
+        notice_issued: U48,
+        /// When it is next to be sent.
+        notice_due: U48,
+        notice_tries: U8,
+        tenant: Text,
+        /// Why the last attempt failed.
+        last_error: Text,
+    } + scratch {
+        /// The small number that names it within its partition.
+        sid,
+        /// Its bytes as they were read, so that it is written only if it changed.
+        stored,
+        /// It was in the `trouble` set when read.
+        was_in_trouble,
+        /// `next_due` is out of date.
+        due_changed,
+        /// Its tenant has no slot to spare; it is not to be ready before this time.
+        crowded_until,
+        /// This script has already leased what it may send.
+        had_turn,
+        /// The score of the leases that this script gives it.
+        lease_expiry,
+        /// At least half its window was in flight as this script began to settle.
+        window_was_used,
+        /// The unsealed part of its settings, once read.
+        settings,
+    }
+
+    /// A partition's counts: the field `totals` of `meta`.
+    Totals as "totals" {
+        pending: F64,
+        waiting: F64,
+        leased: F64,
+        /// Subscriptions, by status.
+        unconfirmed: F64,
+        active: F64,
+        paused: F64,
+        disabled: F64,
+        open_breakers: F64,
+        /// Since the installation began: deliveries made, attempts failed, and the time from intake to delivery.
+        delivered: F64,
+        failures: F64,
+        lateness: F64,
+    }
+
+    /// What a tenant's subscriptions hold together: one field of the `usage` hash.
+    Usage as "usage" {
+        /// What their pending deliveries are charged.
+        bytes: F64,
+        /// Requests in flight.
+        leased: F64,
+    } + scratch {
+        /// Its bytes as they were read.
+        stored,
+    }
+
+    /// Names a delivery within its partition.
+    DeliveryKey as "delivery_key" {
+        sid: U32,
+        number: U48,
+    }
+
+    /// One field of the `log` hash.
+    Delivery as "delivery" {
+        status: delivery::Status,
+        /// Attempts that its schedule has spent.
+        tries: U8,
+        /// It belongs to a batch that has been formed.
+        batched: Flag,
+        /// Of its payload.
+        size: U24,
+        /// When it was numbered.
+        accepted: U48,
+        /// When its schedule began.
+        started: U48,
+        /// When it is due, or when it was settled.
+        time: U48,
+        event: EventHash,
+        /// Oldest first, each an `AttemptFrame` and an `Attempt`.
+        attempts: Rest,
+    } + scratch {
+        /// Its number.
+        n,
+        /// Its `DeliveryKey`.
+        key,
+    }
+
+    AttemptFrame as "attempt_frame" {
+        length: U16,
+    }
+
+    Attempt as "attempt" {
+        at: U48,
+        /// 0 if no answer came.
+        status_code: U16,
+        duration: U32,
+        error: Text,
+        response: Rest,
+    }
+
+    /// An event's key holds this, an `EventInfo`, the payload, and a `DeliveryKey` for each of its deliveries.
+    EventHeader as "event_header" {
+        /// Its deliveries that are still in the log.
+        references: U32,
+        accepted: U48,
+        /// Its publisher chose its id, so a repeat may come after its history has gone.
+        remember_id: Flag,
+        deliveries: U32,
+    }
+
+    EventInfo as "event_info" {
+        id: Short,
+        kind: Short,
+        traceparent: Short,
+        published: U48,
+        compression: Compression,
+    }
+
+    /// A member of `leases`, scored by when it expires.
+    Lease as "lease" {
+        sid: U32,
+        /// Of its first delivery; 0 for a notice.
+        number: U48,
+        token: Token,
+        /// It was given while the breaker was open.
+        probe: Flag,
+    }
+
+    /// A field of `batches:<sid>` holds this, and a `BatchMember` for each delivery.
+    BatchHeader as "batch_header" {
+        /// Fixes the batch's id through its retries.
+        token: Token,
+    }
+
+    BatchMember as "batch_member" {
+        number: U48,
+    }
+
+    /// An entry of `history` holds this, and the `DeliveryKey` of each delivery that was settled then.
+    HistoryHeader as "history_header" {
+        settled: U48,
+    }
+
+    /// The settings that scripts need.
+    Pace as "pace" {
+        max_in_flight: U16,
+        ordered: Flag,
+        /// Requests a second; 0 for no limit.
+        rate: F64,
+        /// 0 for no batching.
+        batch_events: U16,
+        batch_bytes: U32,
+        batch_wait: U32,
+        timeout: U32,
+        /// The retry schedule's total time.
+        retry_span: U48,
+        on_exhausted: OnExhausted,
+    }
+
+    /// A subscription is described by this, its `State`, and its settings.
+    Description as "description" {
+        sid: U32,
+        window: U16,
+        hold: Hold,
+        held_until: U48,
+    }
+
+    /// An event to be numbered. A `Recipient` follows for each subscription that it matched.
+    Offer as "offer" {
+        /// Its tenant's place among the script's `tenants`, from 0.
+        tenant: U16,
+        /// Of its payload.
+        size: U24,
+        remember_id: Flag,
+        hash: EventHash,
+    } + scratch {
+        /// Of its recipients.
+        sids,
+        /// The record that its pending deliveries start with.
+        record,
+    }
+
+    Recipient as "recipient" {
+        sid: U32,
+    }
+
+    /// A subscription that a deliverer has been given requests for.
+    Served as "served" {
+        sid: U32,
+        version: U32,
+        /// More of its deliveries wait for these requests' slots, or soon would.
+        has_backlog: Flag,
+        notice: Notice,
+        notice_issued: U48,
+    }
+
+    /// A leased request. A `RequestMember` follows for each of its deliveries.
+    Request as "request" {
+        lease: Lease,
+        tries: U8,
+        batched: Flag,
+        batch_token: Token,
+    }
+
+    RequestMember as "request_member" {
+        number: U48,
+        /// Its event's place among the reply's `events`, from 0.
+        event: U16,
+    }
+
+    /// What became of a request.
+    Outcome as "outcome" {
+        lease: Lease,
+        disposition: Disposition,
+        health: EndpointHealth,
+        /// Until the retry.
+        delay: U32,
+        retry_after: U32,
+        /// An `Attempt`.
+        attempt: Rest,
+    }
+}

@@ -1,0 +1,24 @@
+//! What Rust and the scripts must agree on, declared once: stored [`layouts`], status [`codes`], each of the
+//! [`scripts`]' arguments and reply, and a few [`constants`]. The Rust types and the Lua modules are both derived
+//! from these declarations.
+
+pub(crate) mod codec;
+pub(crate) mod codes;
+pub(crate) mod layouts;
+pub(crate) mod lua;
+pub(crate) mod scripts;
+pub(crate) mod signature;
+
+pub(crate) mod constants {
+    use tallyhook_core::{Span, TenantId};
+
+    /// The version of what Redis holds.
+    pub const FORMAT: &str = "1";
+    /// A lease outlasts its request's timeout by this much.
+    pub const LEASE_GRACE: Span = Span::seconds(5);
+
+    pub(crate) fn lua() -> String {
+        let (grace, system) = (LEASE_GRACE.0, TenantId::SYSTEM);
+        format!("return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, SYSTEM_TENANT = {system:?} }}")
+    }
+}

@@ -1,0 +1,212 @@
+//! Every script's arguments and reply. Times are milliseconds since the epoch.
+
+use super::{codes::*, signature::*};
+use redis::{Cmd, FromRedisValue, ParsingError, Value};
+use tallyhook_core::delivery;
+
+type Packed = Vec<u8>;
+
+scripts! {
+    Accept as "accept" [NeedsMemory] {
+        /// On pending bytes.
+        subscription_cap: u64,
+        tenant_cap: u64,
+        /// Hold events back at a cap, rather than log them as skipped.
+        hold_at_cap: bool,
+        tenants: Vec<String>,
+        /// For each tenant, the version of the routes that its events were matched against; empty for any.
+        versions: Vec<String>,
+        /// Each an `Offer` with its recipients.
+        offers: Vec<Packed>,
+        /// For each offer, an `EventInfo` and the payload.
+        bodies: Vec<Packed>,
+    } -> Accepted {
+        admissions: Vec<Coded<Admission>>,
+        /// Subscriptions that became ready.
+        ready: u64,
+        /// Deliveries that were logged as skipped.
+        skipped: u64,
+    }
+
+    Poll as "poll" {
+        /// For the new leases.
+        token: Packed,
+        /// The deliverer's room for requests, and for their payloads.
+        requests: usize,
+        bytes: usize,
+        tenant_in_flight: u32,
+        nearly_full: bool,
+        /// How long nothing but failure lasts before it disables a subscription.
+        disable_after: u64,
+        /// Each an `Outcome`.
+        outcomes: Vec<Packed>,
+    } -> Polled {
+        still_ready: u64,
+        /// Each a `Served`, and the same subscriptions' settings.
+        served: Vec<Packed>,
+        settings: Vec<Option<Packed>>,
+        /// Each a `Request` with its members.
+        requests: Vec<Packed>,
+        events: Vec<Option<Packed>>,
+    }
+
+    Tick as "tick" {} -> Ticked {
+        ready: bool,
+        ready_since: u64,
+        /// How late the first timer fired, if any did.
+        lag: Option<u64>,
+        leases_expired: u64,
+        more: bool,
+        chores: bool,
+        reports: bool,
+        oldest_history: u64,
+        /// A `Totals`.
+        totals: Packed,
+    }
+
+    DoChore as "chore" {
+        /// Without it, any subscription that has a chore.
+        sid: Option<u32>,
+    } -> ChoreDone {
+        /// That subscription's chore needs more steps.
+        unfinished: bool,
+        /// Chores in the partition.
+        left: u64,
+    }
+
+    Trim as "trim" {
+        /// Forget what was settled up to this time.
+        cutoff: u64,
+    } -> Trimmed {
+        forgotten: u64,
+        /// When the oldest that is left was settled.
+        oldest: u64,
+    }
+
+    Routes as "routes" {
+        tenant: String,
+        /// A sid.
+        after: u32,
+    } -> RoutesPage {
+        version: u64,
+        sids: Vec<u32>,
+        settings: Vec<Option<Packed>>,
+        next_after: Option<u32>,
+    }
+
+    Save as "save" [NeedsMemory] {
+        id: String,
+        tenant: String,
+        /// As JSON.
+        settings: String,
+        /// A `Pace`.
+        pace: Packed,
+        unique: Vec<String>,
+        /// The version that this replaces; 0 to create.
+        replaces: u32,
+        /// On the tenant's subscriptions.
+        limit: usize,
+        /// The one that a new subscription starts with.
+        status: SubscriptionStatus,
+        new_endpoint: bool,
+        confirm: bool,
+    } -> Changed {
+        result: Coded<ResultCode>,
+        /// With `Taken`, the other subscription's.
+        description: Option<Packed>,
+    }
+
+    Control as "control" {
+        tenant: String,
+        id: String,
+        action: ActionCode,
+        /// For `Confirm`: when the notice that is being answered was issued.
+        notice_issued: u64,
+    } -> Controlled {
+        result: Coded<ResultCode>,
+        /// None once it is deleted.
+        description: Option<Packed>,
+    }
+
+    Lookup as "lookup" {
+        by: LookupBy,
+        /// The id or the tenant.
+        name: String,
+        /// A sid.
+        after: u32,
+        limit: usize,
+    } -> Found {
+        descriptions: Vec<Packed>,
+    }
+
+    Page as "page" {
+        sid: u32,
+        status: Option<delivery::Status>,
+        /// Both are included.
+        low: u64,
+        high: u64,
+        descending: bool,
+        limit: usize,
+        payloads: bool,
+        /// An event's hash, to find its delivery alone; or empty.
+        event: Packed,
+    } -> Paged {
+        exists: bool,
+        head: u64,
+        trimmed: u64,
+        next_after: Option<u64>,
+        /// For each delivery: its number, its `Delivery`, and its event's key, or the start of that.
+        numbers: Vec<u64>,
+        records: Vec<Packed>,
+        events: Vec<Packed>,
+    }
+
+    Replay as "replay" [NeedsMemory] {
+        sid: u32,
+        status: Option<delivery::Status>,
+        low: u64,
+        high: u64,
+    } -> Replayed {
+        result: Coded<ResultCode>,
+        replayed: u64,
+        /// The last number that it dealt with, if there may be more.
+        stopped_at: Option<u64>,
+    }
+
+    AddKey as "add_key" {
+        tenant: String,
+        id: String,
+        sealed: String,
+        /// On the tenant's keys.
+        limit: usize,
+    } -> KeyAdded {
+        added: bool,
+    }
+
+    RemoveKey as "remove_key" {
+        tenant: String,
+        id: String,
+    } -> KeyRemoved {
+        removed: bool,
+    }
+
+    Mark as "mark" [Unmarked] {
+        mode: MarkMode,
+        /// Names and values.
+        fields: Vec<String>,
+    } -> Marked {
+        epoch: Option<String>,
+        format: String,
+        partitions: u16,
+        data_key: String,
+        /// Set in partition 0 once every partition has been marked.
+        complete: Option<String>,
+    }
+
+    Plain as "plain" {
+        command: String,
+        /// Without the partition's prefix.
+        key: String,
+        rest: Rest,
+    } -> Value
+}

@@ -1,0 +1,152 @@
+//! Scripts' named arguments and replies, and the macro that declares them.
+
+use super::codec::Code;
+use redis::{Cmd, FromRedisValue, ParsingError, Value};
+
+/// A script, as the Lua that calls it is derived from it.
+pub(crate) struct Signature {
+    pub name: &'static str,
+    pub flags: &'static [Flag],
+    /// Each with the name of its reader in `lua/lib/dispatch.lua`.
+    pub arguments: &'static [(&'static str, &'static str)],
+    /// With no fields, the script's result is passed on as it is.
+    pub reply: &'static [&'static str],
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Flag {
+    /// Redis refuses it whole when full. The others drain work, and must go on.
+    NeedsMemory,
+    /// It runs without the marker check, and is given the `meta` key in place of a transaction.
+    Unmarked,
+}
+
+pub(crate) trait Script {
+    const SIGNATURE: &Signature;
+    type Reply: FromRedisValue;
+
+    fn write(&self, command: &mut Cmd);
+}
+
+pub(crate) trait Argument {
+    const READER: &str;
+
+    fn write(&self, command: &mut Cmd);
+}
+
+macro_rules! arguments {
+    ($($reader:literal, |$value:ident| $args:expr => $($type:ty),*;)*) => {$($(
+        impl Argument for $type {
+            const READER: &str = $reader;
+
+            fn write(&self, command: &mut Cmd) {
+                let $value = self;
+                command.arg($args);
+            }
+        }
+    )*)*};
+}
+arguments! {
+    "number", |value| value => u32, u64, usize;
+    "flag", |value| value => bool;
+    "text", |value| value => String, Vec<u8>;
+    "texts", |list| (list.len(), list) => Vec<String>, Vec<Vec<u8>>;
+}
+
+impl<C: Code> Argument for C {
+    const READER: &str = "number";
+
+    fn write(&self, command: &mut Cmd) {
+        command.arg(self.code());
+    }
+}
+
+/// A number that is absent is false in Lua.
+impl<T: Argument> Argument for Option<T> {
+    const READER: &str = T::READER;
+
+    fn write(&self, command: &mut Cmd) {
+        match self {
+            Some(value) => value.write(command),
+            None => drop(command.arg("")),
+        }
+    }
+}
+
+/// Stands for the arguments that the caller adds after the declared ones.
+pub(crate) struct Rest;
+
+impl Argument for Rest {
+    const READER: &str = "rest";
+
+    fn write(&self, _: &mut Cmd) {}
+}
+
+/// A code in a reply.
+#[derive(Clone, Copy)]
+pub(crate) struct Coded<C>(pub C);
+
+impl<C: Code> FromRedisValue for Coded<C> {
+    fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
+        C::from_code(u8::from_redis_value(value)?).map(Self).ok_or_else(|| "an unknown code".into())
+    }
+}
+
+impl<C: Code> Default for Coded<C> {
+    fn default() -> Self {
+        Self(C::VARIANTS[0].2)
+    }
+}
+
+/// A field that a script leaves out has its default value.
+pub(crate) fn field<T: FromRedisValue + Default>(value: Option<Value>) -> Result<T, ParsingError> {
+    value.filter(|value| *value != Value::Nil).map_or(Ok(T::default()), T::from_redis_value)
+}
+
+/// Declares scripts. Each is the file `lua/scripts/<name>.lua`, which gets the arguments as a table and returns the
+/// reply's fields in one. Here, both become structs.
+macro_rules! scripts {
+    ($(
+        $(#[$doc:meta])* $type:ident as $name:literal $([$($flag:ident),*])?
+        { $($(#[$argument_doc:meta])* $argument:ident: $argument_type:ty,)* }
+        -> $reply:ident $({ $($(#[$field_doc:meta])* $field:ident: $field_type:ty,)* })?
+    )*) => {
+        $(
+            $(#[$doc])*
+            pub(crate) struct $type { $($(#[$argument_doc])* pub $argument: $argument_type,)* }
+
+            impl Script for $type {
+                const SIGNATURE: &Signature = &Signature {
+                    name: $name,
+                    flags: &[$($(Flag::$flag),*)?],
+                    arguments: &[$((stringify!($argument), <$argument_type as Argument>::READER),)*],
+                    reply: &[$($(stringify!($field),)*)?],
+                };
+                type Reply = $reply;
+
+                fn write(&self, _command: &mut Cmd) {
+                    $(Argument::write(&self.$argument, _command);)*
+                }
+            }
+
+            scripts!(@reply $reply $({ $($(#[$field_doc])* $field: $field_type,)* })?);
+        )*
+
+        pub(crate) const ALL: &[(&Signature, &str)] = &[$((
+            <$type as Script>::SIGNATURE,
+            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/scripts/", $name, ".lua")),
+        ),)*];
+    };
+    (@reply $reply:ident) => {};
+    (@reply $reply:ident { $($(#[$doc:meta])* $field:ident: $type:ty,)* }) => {
+        pub(crate) struct $reply { $($(#[$doc])* pub $field: $type,)* }
+
+        impl FromRedisValue for $reply {
+            fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
+                let mut values = value.into_sequence().map_err(|_| "not a list")?.into_iter();
+                Ok(Self { $($field: field(values.next())?,)* })
+            }
+        }
+    };
+}
+pub(crate) use scripts;
