@@ -16,7 +16,7 @@ pub use server::serve;
 use axum::{Router, http::StatusCode};
 use fault::Fault;
 use std::{collections::HashMap, sync::Arc};
-use tallyhook_broker::{Bell, Publisher};
+use tallyhook_broker::{Notifier, Publisher};
 use tallyhook_core::{Secret, subscription::Options};
 use tallyhook_egress::Egress;
 use tallyhook_store::{Backlog, Store};
@@ -43,7 +43,7 @@ pub(crate) struct App {
     config: Config,
     store: Store,
     publisher: Publisher,
-    bell: Bell,
+    notifier: Notifier,
     egress: Egress,
     throttle: Throttle,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
@@ -56,9 +56,9 @@ pub fn not_yet() -> Router {
     Router::new().fallback(async || Fault::from(tallyhook_store::Error::Unavailable("starting".into())))
 }
 
-pub fn router(config: Config, store: Store, publisher: Publisher, bell: Bell, egress: Egress) -> Router {
+pub fn router(config: Config, store: Store, publisher: Publisher, notifier: Notifier, egress: Egress) -> Router {
     let throttle = Throttle::new(config.rate_limit);
-    let app = Arc::new(App { config, store, publisher, bell, egress, throttle, identity: Default::default() });
+    let app = Arc::new(App { config, store, publisher, notifier, egress, throttle, identity: Default::default() });
     with_fallbacks(native::routes()).merge(compat::routes()).merge(console::routes(&app)).with_state(app)
 }
 

@@ -18,28 +18,28 @@ use tokio_util::sync::CancellationToken;
 const PREFETCH: u16 = 16;
 const COUNT_EVERY: Duration = Duration::from_secs(3);
 
-/// Partitions that someone has been asked to look at. Rings that come together merge.
+/// Partitions that someone has been asked to look at. Requests that come together merge.
 #[derive(Clone, Default)]
-pub struct Doorbell(Arc<Chime>);
+pub struct Wakeups(Arc<Shared>);
 
 #[derive(Default)]
-struct Chime {
+struct Shared {
     partitions: Mutex<BTreeSet<u16>>,
-    rung: Notify,
+    added: Notify,
     full: watch::Sender<bool>,
     deliverers: AtomicU32,
 }
 
-impl Doorbell {
-    pub fn ring(&self, partitions: &[u16]) {
+impl Wakeups {
+    pub fn add(&self, partitions: &[u16]) {
         if !partitions.is_empty() {
             lock(&self.0.partitions).extend(partitions);
-            self.0.rung.notify_one();
+            self.0.added.notify_one();
         }
     }
 
-    pub async fn rung(&self) {
-        self.0.rung.notified().await;
+    pub async fn wait(&self) {
+        self.0.added.notified().await;
     }
 
     pub fn take(&self) -> BTreeSet<u16> {
@@ -59,25 +59,25 @@ impl Doorbell {
 
 /// Announces work to deliverers.
 #[derive(Clone)]
-pub struct Bell {
-    here: Option<Doorbell>,
-    queue: Doorbell,
+pub struct Notifier {
+    here: Option<Wakeups>,
+    queue: Wakeups,
 }
 
-impl Bell {
-    /// A bell, and the task that publishes its jobs. `here` is a deliverer in this process, which is
+impl Notifier {
+    /// A notifier, and the task that publishes its jobs. `here` is a deliverer in this process, which is
     /// reached without a trip through RabbitMQ as long as it is the only one.
     pub fn new(
         publisher: Publisher,
-        here: Option<Doorbell>,
+        here: Option<Wakeups>,
         stop: CancellationToken,
     ) -> (Self, impl Future<Output = ()>) {
-        let queue = Doorbell::default();
-        let bell = Self { here, queue: queue.clone() };
+        let queue = Wakeups::default();
+        let notifier = Self { here, queue: queue.clone() };
         let task = async move {
             let mut running = true;
             while running {
-                running = stop.run_until_cancelled(queue.rung()).await.is_some();
+                running = stop.run_until_cancelled(queue.wait()).await.is_some();
                 let partitions = queue.take();
                 if !partitions.is_empty() {
                     let body = serde_json::json!({ "partitions": partitions }).to_string().into_bytes();
@@ -88,34 +88,34 @@ impl Bell {
                 }
             }
         };
-        (bell, task)
+        (notifier, task)
     }
 
-    pub fn ring(&self, partitions: &[u16]) {
+    pub fn notify(&self, partitions: &[u16]) {
         match &self.here {
-            Some(here) if here.deliverers() == 1 => here.ring(partitions),
-            _ => self.ring_others(partitions),
+            Some(here) if here.deliverers() == 1 => here.add(partitions),
+            _ => self.notify_others(partitions),
         }
     }
 
-    /// Rings through RabbitMQ, where any deliverer may answer.
-    pub fn ring_others(&self, partitions: &[u16]) {
-        self.queue.ring(partitions);
+    /// Notifies through RabbitMQ, where any deliverer may answer.
+    pub fn notify_others(&self, partitions: &[u16]) {
+        self.queue.add(partitions);
     }
 }
 
 impl Broker {
-    /// Passes jobs to a deliverer's doorbell until `stop`.
-    pub async fn relay_jobs(self, doorbell: Doorbell, health: Part, stop: CancellationToken) {
-        while let Some(Err(error)) = stop.run_until_cancelled(self.relay_until_error(&doorbell, &health)).await {
+    /// Passes jobs to a deliverer's wakeups until `stop`.
+    pub async fn relay_jobs(self, wakeups: Wakeups, health: Part, stop: CancellationToken) {
+        while let Some(Err(error)) = stop.run_until_cancelled(self.relay_until_error(&wakeups, &health)).await {
             health.down(error);
             stop.run_until_cancelled(tokio::time::sleep(RECONNECT_PAUSE)).await;
         }
     }
 
-    async fn relay_until_error(&self, doorbell: &Doorbell, health: &Part) -> Result<()> {
+    async fn relay_until_error(&self, wakeups: &Wakeups, health: &Part) -> Result<()> {
         let mut inbox = self.consume(&self.jobs_name(), PREFETCH, false).await?;
-        let mut full = doorbell.0.full.subscribe();
+        let mut full = wakeups.0.full.subscribe();
         health.up();
         let mut recount = tokio::time::interval(COUNT_EVERY);
         recount.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -123,16 +123,16 @@ impl Broker {
             let jobs = tokio::select! {
                 jobs = inbox.next_batch(PREFETCH.into(), usize::MAX) => jobs?,
                 _ = recount.tick() => {
-                    doorbell.0.deliverers.store(inbox.consumers().await?, Ordering::Relaxed);
+                    wakeups.0.deliverers.store(inbox.consumers().await?, Ordering::Relaxed);
                     continue;
                 }
             };
             for job in &jobs {
                 let mut body: serde_json::Value = serde_json::from_slice(job.body()).unwrap_or_default();
                 let named = body.get_mut("partitions").map(serde_json::Value::take).unwrap_or_default();
-                doorbell.ring(&serde_json::from_value::<Vec<u16>>(named).unwrap_or_default());
+                wakeups.add(&serde_json::from_value::<Vec<u16>>(named).unwrap_or_default());
             }
-            // The doorbell holds the sender, so this cannot fail.
+            // `wakeups` holds the sender, so this cannot fail.
             let _ = full.wait_for(|full| !full).await;
             if let Some(last) = jobs.last() {
                 inbox.ack_through(last).await?;

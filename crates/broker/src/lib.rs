@@ -2,20 +2,20 @@
 
 mod inbox;
 mod jobs;
-mod mending;
 mod message;
 mod publisher;
 mod rejected;
+mod sanitizer;
 mod session;
 mod topology;
 mod version;
 
 pub use inbox::Inbox;
-pub use jobs::{Bell, Doorbell};
+pub use jobs::{Notifier, Wakeups};
 pub use message::Message;
 pub use publisher::Publisher;
 pub use rejected::Disposal;
-pub use session::Target;
+pub use session::Nodes;
 pub use topology::{Binding, Depths};
 
 use std::{sync::Arc, time::Duration};
@@ -54,7 +54,7 @@ impl From<std::io::Error> for Error {
 
 #[derive(Clone)]
 pub struct Config {
-    pub target: Target,
+    pub nodes: Nodes,
     pub namespace: String,
     /// How many events exchanges there are, each with its own queue.
     pub exchanges: u16,

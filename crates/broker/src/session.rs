@@ -1,6 +1,6 @@
 //! Where RabbitMQ is, and one connection to it.
 
-use crate::{Broker, Error, Result, mending, within};
+use crate::{Broker, Error, Result, sanitizer, within};
 use futures_util::FutureExt;
 use lapin::{
     Channel, Connection, ConnectionProperties,
@@ -23,13 +23,13 @@ const HEARTBEAT: u16 = 3;
 
 /// The nodes of a cluster, tried in turn from the last one that worked.
 #[derive(Clone)]
-pub struct Target {
+pub struct Nodes {
     nodes: Vec<AMQPUri>,
     authority: Option<String>,
     preferred: Arc<AtomicUsize>,
 }
 
-impl Target {
+impl Nodes {
     /// Takes one URL with several hosts, or several URLs, with commas between. `authority` is a private
     /// CA's certificate in PEM.
     pub fn parse(text: &str, authority: Option<String>) -> Result<Self, String> {
@@ -51,7 +51,7 @@ impl Target {
                 ConnectionProperties::default().with_connection_name(format!("tallyhook {purpose}").into());
             let tls = OwnedTLSConfig { identity: None, cert_chain: self.authority.clone() };
             let connecting = match careful {
-                true => mending::connect(node, tls.cert_chain, properties).boxed(),
+                true => sanitizer::connect(node, tls.cert_chain, properties).boxed(),
                 false => Connection::connect_uri_with_config(node, properties, tls, lapin::runtime::default_runtime()?)
                     .boxed(),
             };
@@ -118,7 +118,7 @@ impl Session {
 
 impl Broker {
     pub(crate) async fn bare_session(&self, purpose: &str, careful: bool) -> Result<Session> {
-        let connection = self.0.target.connect(purpose, careful).await?;
+        let connection = self.0.nodes.connect(purpose, careful).await?;
         let channel = within(CONNECT_TIMEOUT, connection.create_channel()).await?;
         Ok(Session { connection, channel })
     }
@@ -148,13 +148,13 @@ mod tests {
     #[test]
     fn several_addresses_in_either_form() {
         for text in ["amqps://me:p@ss@a,b:1/v", "amqps://me:p%40ss@a/v, amqps://me:p%40ss@b:1/v"] {
-            let nodes = Target::parse(text, None).unwrap().nodes;
+            let nodes = Nodes::parse(text, None).unwrap().nodes;
             let seen: Vec<_> = nodes.iter().map(|n| (&*n.authority.host, n.authority.port, &*n.vhost)).collect();
             assert_eq!(seen, [("a", 5671, "v"), ("b", 1, "v")]);
             assert!(nodes.iter().all(|node| node.authority.userinfo.password == "p@ss"));
         }
         for root in ["amqp://h", "amqp://h/", "amqp://h/%2f"] {
-            assert_eq!(Target::parse(root, None).unwrap().nodes[0].vhost, "/");
+            assert_eq!(Nodes::parse(root, None).unwrap().nodes[0].vhost, "/");
         }
     }
 }

@@ -8,7 +8,7 @@ impl Broker {
     /// Logs in, and then reads the version from the greeting of the node that answered.
     pub async fn version(&self) -> Result<String> {
         self.bare_session("check", false).await?.close().await;
-        let (node, authority) = self.0.target.preferred();
+        let (node, authority) = self.0.nodes.preferred();
         let runtime = lapin::runtime::default_runtime()?;
         let greeting = async {
             let tls = OwnedTLSConfig { identity: None, cert_chain: authority };

@@ -1,18 +1,18 @@
 //! The deliverer: leases deliveries, signs and posts them, and reports what happened.
 
-mod courier;
 mod meters;
+mod poller;
 mod sharing;
-mod turns;
+mod worker;
 
-use courier::Courier;
 use meters::Meters;
-use tallyhook_broker::{Bell, Broker, Doorbell};
+use poller::Poller;
+use tallyhook_broker::{Broker, Notifier, Wakeups};
 use tallyhook_core::{Span, health::Health, metrics::Metrics};
 use tallyhook_egress::Egress;
 use tallyhook_store::Store;
 use tokio_util::sync::CancellationToken;
-use turns::Turns;
+use worker::Worker;
 
 #[derive(Clone)]
 pub struct Config {
@@ -32,20 +32,20 @@ pub struct Deliverer {
     pub broker: Broker,
     pub egress: Egress,
     /// Where jobs for this deliverer arrive.
-    pub doorbell: Doorbell,
-    pub bell: Bell,
+    pub wakeups: Wakeups,
+    pub notifier: Notifier,
 }
 
 impl Deliverer {
     /// Runs until `stop`, and then until what is in flight has been finished and reported.
     pub fn run(self, health: &Health, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
-        let jobs = self.broker.relay_jobs(self.doorbell.clone(), health.part("jobs"), stop.clone());
+        let jobs = self.broker.relay_jobs(self.wakeups.clone(), health.part("jobs"), stop.clone());
         let meters = Meters::new(metrics, self.config.max_in_flight);
         let in_flight = meters.in_flight.clone();
-        let courier = Courier::new(self.store.clone(), self.egress, self.config.public_url.clone(), meters);
-        let turns = Turns::new(self.config, self.store.apart(), courier, self.doorbell, self.bell, in_flight);
+        let worker = Worker::new(self.store.clone(), self.egress, self.config.public_url.clone(), meters);
+        let poller = Poller::new(self.config, self.store.apart(), worker, self.wakeups, self.notifier, in_flight);
         async move {
-            tokio::join!(jobs, turns.run(stop));
+            tokio::join!(jobs, poller.run(stop));
         }
     }
 }

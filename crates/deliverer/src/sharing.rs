@@ -36,8 +36,8 @@ impl Sharing {
     }
 
     /// Ends it for the partitions whose job came back here. Once time is up, returns the rest.
-    pub fn take_back(&mut self, rung: &BTreeSet<u16>) -> BTreeSet<u16> {
-        self.partitions.retain(|partition| !rung.contains(partition));
+    pub fn take_back(&mut self, woken: &BTreeSet<u16>) -> BTreeSet<u16> {
+        self.partitions.retain(|partition| !woken.contains(partition));
         if self.picked_at.elapsed() >= FOR { std::mem::take(&mut self.partitions) } else { BTreeSet::new() }
     }
 }

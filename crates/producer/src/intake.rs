@@ -160,7 +160,7 @@ impl Intake {
 
     /// Offers Redis all that is left, and takes out of `items` what it has dealt with.
     async fn pass(&mut self, items: &mut [Item]) -> Result<(), Wait> {
-        let Producer { store, config, bell, .. } = &self.producer;
+        let Producer { store, config, notifier, .. } = &self.producer;
         let bytes = items.iter().flat_map(|item| &item.events).map(|event| event.payload.len() + 500).sum();
         if !self.room.admits(store, bytes).await? {
             return Err(Wait::Memory);
@@ -182,7 +182,7 @@ impl Intake {
             }
         }
         let accepted = store.accept(&offers, config.backlog.caps(self.room.memory)).await;
-        bell.ring(&accepted.ready);
+        notifier.notify(&accepted.ready);
         self.meters.skipped.inc_by(accepted.skipped);
 
         let (mut admissions, mut outcome) = (accepted.admissions.into_iter(), Ok(()));

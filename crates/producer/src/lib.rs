@@ -8,7 +8,7 @@ mod router;
 use intake::Intake;
 use meters::Meters;
 use std::time::Duration;
-use tallyhook_broker::{Bell, Binding, Broker, Publisher, RECONNECT_PAUSE};
+use tallyhook_broker::{Binding, Broker, Notifier, Publisher, RECONNECT_PAUSE};
 use tallyhook_core::{
     health::{Health, Part},
     metrics::Metrics,
@@ -35,7 +35,7 @@ pub struct Producer {
     pub store: Store,
     pub broker: Broker,
     pub publisher: Publisher,
-    pub bell: Bell,
+    pub notifier: Notifier,
 }
 
 impl Producer {

@@ -2,7 +2,7 @@
 
 use prometheus::{Histogram, IntCounter};
 use std::time::{Duration, Instant};
-use tallyhook_broker::Bell;
+use tallyhook_broker::Notifier;
 use tallyhook_core::{Span, Timestamp, health::Part, metrics::Metrics};
 use tallyhook_store::{Result, Store, Tick, Totals};
 use tokio::sync::watch;
@@ -17,7 +17,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Clock {
     store: Store,
-    bell: Bell,
+    notifier: Notifier,
     rounds: watch::Sender<Vec<Tick>>,
     next_round: Instant,
     had_timers: bool,
@@ -28,11 +28,11 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
-    pub fn new(store: Store, bell: Bell, rounds: watch::Sender<Vec<Tick>>, metrics: &Metrics) -> Self {
+    pub fn new(store: Store, notifier: Notifier, rounds: watch::Sender<Vec<Tick>>, metrics: &Metrics) -> Self {
         let buckets = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0];
         Self {
             store,
-            bell,
+            notifier,
             rounds,
             next_round: Instant::now(),
             had_timers: false,
@@ -79,7 +79,7 @@ impl Clock {
         }
         // Work that is still ready may have lost its job, or need a deliverer with more room.
         let waiting: Vec<_> = ticks.iter().filter(|tick| tick.ready).map(|tick| tick.partition).collect();
-        self.bell.ring_others(&waiting);
+        self.notifier.notify_others(&waiting);
         self.rounds.send_replace(ticks);
         outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))
     }
@@ -98,7 +98,7 @@ impl Clock {
             }
         }
         let ready: Vec<_> = outcomes.iter().flatten().filter(|tick| tick.ready).map(|tick| tick.partition).collect();
-        self.bell.ring(&ready);
+        self.notifier.notify(&ready);
         outcomes
     }
 }

@@ -8,7 +8,7 @@ mod housekeeping;
 use clock::Clock;
 use gauges::Gauges;
 use housekeeping::Housekeeping;
-use tallyhook_broker::{Bell, Broker, Publisher};
+use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{Span, metrics::Metrics};
 use tallyhook_store::Store;
 use tokio::sync::watch;
@@ -19,7 +19,7 @@ pub struct Scheduler {
     pub store: Store,
     pub broker: Broker,
     pub publisher: Publisher,
-    pub bell: Bell,
+    pub notifier: Notifier,
 }
 
 impl Scheduler {
@@ -27,7 +27,7 @@ impl Scheduler {
     pub fn run(self, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
         // Each round of ticks tells the slower loops what there is to do.
         let (rounds, seen) = watch::channel(Vec::new());
-        let clock = Clock::new(self.store.apart(), self.bell, rounds, metrics);
+        let clock = Clock::new(self.store.apart(), self.notifier, rounds, metrics);
         let housekeeping = Housekeeping::new(self.store.clone(), self.publisher, self.retention, metrics);
         let gauges = Gauges::new(metrics);
         async move {

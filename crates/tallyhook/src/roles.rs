@@ -7,7 +7,7 @@ use std::{
     net::{SocketAddr, TcpListener},
     time::Duration,
 };
-use tallyhook_broker::{Bell, Broker, Doorbell};
+use tallyhook_broker::{Broker, Notifier, Wakeups};
 use tallyhook_deliverer::Deliverer;
 use tallyhook_egress::Egress;
 use tallyhook_producer::Producer;
@@ -106,33 +106,33 @@ pub async fn run(
     };
     let store = store?;
 
-    let doorbell = roles.contains(&Role::Deliverer).then(Doorbell::default);
-    let (bell, ringing) = Bell::new(publisher.clone(), doorbell.clone(), last.clone());
-    helpers.spawn("jobs", ringing);
+    let wakeups = roles.contains(&Role::Deliverer).then(Wakeups::default);
+    let (notifier, notifying) = Notifier::new(publisher.clone(), wakeups.clone(), last.clone());
+    helpers.spawn("jobs", notifying);
     let Probes { health, metrics, .. } = &probes;
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
         let router =
-            tallyhook_api::router(settings.api, store.apart(), publisher.clone(), bell.clone(), egress.clone());
+            tallyhook_api::router(settings.api, store.apart(), publisher.clone(), notifier.clone(), egress.clone());
         workers.spawn("api", tallyhook_api::serve(tokio::net::TcpListener::from_std(listener)?, router, stop.clone()));
     }
     if roles.contains(&Role::Producer) {
-        let (store, broker, publisher, bell) = (store.clone(), broker.clone(), publisher.clone(), bell.clone());
-        let producer = Producer { config: settings.producer, store, broker, publisher, bell };
+        let (store, broker, publisher, notifier) = (store.clone(), broker.clone(), publisher.clone(), notifier.clone());
+        let producer = Producer { config: settings.producer, store, broker, publisher, notifier };
         workers.spawn("producer", producer.run(health, metrics, stop.clone()));
     }
     if roles.contains(&Role::Scheduler) {
-        let (store, broker, publisher, bell) = (store.apart(), broker.clone(), publisher.clone(), bell.clone());
-        let scheduler = Scheduler { retention: settings.retention, store, broker, publisher, bell };
+        let (store, broker, publisher, notifier) = (store.apart(), broker.clone(), publisher.clone(), notifier.clone());
+        let scheduler = Scheduler { retention: settings.retention, store, broker, publisher, notifier };
         workers.spawn("scheduler", scheduler.run(metrics, stop.clone()));
     }
-    if let Some(doorbell) = doorbell {
+    if let Some(wakeups) = wakeups {
         let mut config = settings.deliverer;
         config.max_in_flight = slots_within_file_limit(config.max_in_flight);
-        let deliverer = Deliverer { config, store: store.clone(), broker, egress, doorbell, bell: bell.clone() };
+        let deliverer = Deliverer { config, store: store.clone(), broker, egress, wakeups, notifier: notifier.clone() };
         workers.spawn("deliverer", deliverer.run(health, metrics, stop.clone()));
     }
-    drop((publisher, bell));
+    drop((publisher, notifier));
     probes.store.get_or_init(|| store);
     let watch = last.clone().run_until_cancelled_owned(probes.clone().watch_redis());
     helpers.spawn("Redis watch", async { watch.await.unwrap_or_default() });

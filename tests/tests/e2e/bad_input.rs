@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 use lapin::types::{AMQPValue, FieldTable};
-use tallyhook_broker::{Broker, Config, Error, Target};
+use tallyhook_broker::{Broker, Config, Error, Nodes};
 use tallyhook_tests::{
     amqp::{Amqp, header_text},
     proxy::{Proxy, each_frame},
@@ -65,8 +65,8 @@ fn garble(held: &mut Vec<u8>) -> Vec<u8> {
 #[tokio::test]
 async fn an_inbox_names_the_garbled_message_that_closed_it_behind_others() {
     let (rig, proxy) = (Rig::new(), Proxy::rewriting(RABBIT.setup.port, garble).await);
-    let target = Target::parse(&rig.amqp_url, None).unwrap();
-    let broker = Broker::new(Config { target, namespace: rig.namespace.clone(), exchanges: 1 });
+    let nodes = Nodes::parse(&rig.amqp_url, None).unwrap();
+    let broker = Broker::new(Config { nodes, namespace: rig.namespace.clone(), exchanges: 1 });
     let mut inbox = broker.events(0, 10, false).await.unwrap();
     let amqp = Amqp::connect(&format!("amqp://127.0.0.1:{}", proxy.port), &rig.namespace).await.unwrap();
     amqp.publish(counted("a", 1..=2)).await;

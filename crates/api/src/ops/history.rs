@@ -68,7 +68,7 @@ impl App {
                 None => 0,
             };
             let replayed = app.store.replay(&of, replay.status, from.max(first), to).await?;
-            app.bell.ring(&[of.location.partition]);
+            app.notifier.notify(&[of.location.partition]);
             Ok::<_, Fault>(replayed)
         });
         match work.await.map_err(|_| Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "the replay stopped"))?? {

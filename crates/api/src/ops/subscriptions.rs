@@ -221,7 +221,7 @@ impl App {
     /// Tells deliverers, if the change may have let something go.
     fn wake(&self, stored: &Stored) {
         if stored.state.pending > 0 || stored.state.status == Status::Unconfirmed {
-            self.bell.ring(&[stored.location.partition]);
+            self.notifier.notify(&[stored.location.partition]);
         }
     }
 }

@@ -104,10 +104,10 @@ pub fn local_url(mut address: SocketAddr) -> String {
 
 pub fn read_broker(s: &mut Source) -> Option<broker::Config> {
     let authority = s.contents("amqp_ca_file");
-    let target = s.secret("amqp_url", |url| broker::Target::parse(url, authority));
+    let nodes = s.secret("amqp_url", |url| broker::Nodes::parse(url, authority));
     let exchanges = s.get("events_exchanges", parse::number(1..=64)).unwrap_or(1);
-    let target = target.or_else(|| broker::Target::parse("amqp://127.0.0.1", None).ok())?;
-    Some(broker::Config { target, namespace: read_namespace(s), exchanges })
+    let nodes = nodes.or_else(|| broker::Nodes::parse("amqp://127.0.0.1", None).ok())?;
+    Some(broker::Config { nodes, namespace: read_namespace(s), exchanges })
 }
 
 fn read_namespace(s: &mut Source) -> String {

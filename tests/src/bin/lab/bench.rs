@@ -3,8 +3,8 @@
 use crate::{
     load::{Events, Load},
     plot::{self, Pair},
+    receiver::Receiver,
     stand::{Stand, cpu, megabytes},
-    target::Target,
 };
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
@@ -59,8 +59,8 @@ pub async fn run(args: Args) -> bool {
     bench.missed == 0
 }
 
-fn instant() -> Target {
-    Target::start(Duration::ZERO, None)
+fn instant() -> Receiver {
+    Receiver::start(Duration::ZERO, None)
 }
 
 fn paced(seconds: u64) -> Load {
@@ -167,7 +167,7 @@ impl Bench {
     async fn windows(&mut self) {
         for tenants in [5, 20] {
             let load = Load { tenants, ..Load::of(1500 * tenants) };
-            let slow = || Target::start(Duration::from_millis(100), None);
+            let slow = || Receiver::start(Duration::from_millis(100), None);
             let round =
                 async || vec![Stand::tallyhook(&load, json!({}), slow(), &[]).await.once(&load).await.0.steady_rate];
             let rate = self.medians(round).await[0];
@@ -304,7 +304,7 @@ impl Bench {
             for (_, load, settings) in &cases {
                 let tls = settings["tls"].is_object().then(|| authority.acceptor(&authority.for_loopback(), false));
                 rates.push(
-                    Stand::tallyhook(load, settings.clone(), Target::start(Duration::ZERO, tls), &[])
+                    Stand::tallyhook(load, settings.clone(), Receiver::start(Duration::ZERO, tls), &[])
                         .await
                         .once(load)
                         .await

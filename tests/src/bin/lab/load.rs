@@ -1,6 +1,6 @@
 //! The benchmark's load: persistent, confirmed events with ids, timed from publishing to arrival.
 
-use crate::target::{STAMP, Target, clock};
+use crate::receiver::{Receiver, STAMP, clock};
 use futures_util::{StreamExt, stream};
 use rand::{RngExt, SeedableRng, distr::Alphanumeric, rngs::StdRng};
 use std::{
@@ -108,8 +108,8 @@ impl Events {
 }
 
 /// Publishes the load, and waits for all of it. A run whose counts do not balance is void.
-pub async fn run(rig: &Rig, target: &Target, load: &Load) -> Outcome {
-    std::mem::take(&mut *target.arrivals.lock().unwrap());
+pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
+    std::mem::take(&mut *receiver.arrivals.lock().unwrap());
     let (events, amqp, http) =
         (&Events::new(load), &rig.amqp().await, &reqwest::Client::builder().no_proxy().build().unwrap());
     let (step, at_once) = if load.pace.is_some() || load.over_http { (1, 128) } else { (CONFIRM_TOGETHER, 4) };
@@ -119,7 +119,7 @@ pub async fn run(rig: &Rig, target: &Target, load: &Load) -> Outcome {
         if let Some(pace) = load.pace {
             tokio::time::sleep_until(start + Duration::from_secs(first) / pace as u32).await;
         }
-        while first > target.count() / load.copies + MOST_AHEAD {
+        while first > receiver.count() / load.copies + MOST_AHEAD {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         first..load.events.min(first + step)
@@ -138,10 +138,10 @@ pub async fn run(rig: &Rig, target: &Target, load: &Load) -> Outcome {
     };
     paced.for_each_concurrent(at_once, publish).await;
     let owed = published.load(Ordering::Relaxed) * load.copies;
-    until("the load to arrive", async || target.count() >= owed).await;
+    until("the load to arrive", async || receiver.count() >= owed).await;
     tokio::time::sleep(Duration::from_millis(200)).await;
 
-    let mut arrivals = target.arrivals.lock().unwrap();
+    let mut arrivals = receiver.arrivals.lock().unwrap();
     let balances = (arrivals.times.len() as u64, arrivals.checksum) == (owed, events.checksum.load(Ordering::Relaxed));
     assert!(balances, "the run is void: {} arrived of {owed}", arrivals.times.len());
     let (count, times) = (owed as usize, &mut arrivals.times);

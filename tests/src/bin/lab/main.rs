@@ -5,9 +5,9 @@ mod bench;
 mod chaos;
 mod load;
 mod plot;
+mod receiver;
 mod relay;
 mod stand;
-mod target;
 
 use clap::Parser;
 use std::process::ExitCode;

@@ -2,7 +2,7 @@
 
 use crate::{
     load::{self, Load, Outcome},
-    target::Target,
+    receiver::Receiver,
 };
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
@@ -36,21 +36,21 @@ pub fn megabytes(pid: u32, name: &str) -> f64 {
 /// Each has a new Redis and new queues.
 pub struct Stand {
     pub rig: Rig,
-    pub target: Target,
+    pub receiver: Receiver,
     pub redis: OwnRedis,
     relay: Option<Process>,
 }
 
 impl Stand {
-    fn new(target: Target) -> Self {
+    fn new(receiver: Receiver) -> Self {
         let redis = OwnRedis::start("slowlog-log-slower-than 1000\nslowlog-max-len 1000000");
-        Self { rig: Rig::on(&RABBIT.setup.url(), &redis.url()), target, redis, relay: None }
+        Self { rig: Rig::on(&RABBIT.setup.url(), &redis.url()), receiver, redis, relay: None }
     }
 
     pub async fn relay(copies: u64) -> Self {
-        let mut stand = Self::new(Target::start(Duration::ZERO, None));
+        let mut stand = Self::new(Receiver::start(Duration::ZERO, None));
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.args(["relay", &stand.rig.amqp_url, &stand.rig.namespace, &stand.target.url, &copies.to_string()]);
+        command.args(["relay", &stand.rig.amqp_url, &stand.rig.namespace, &stand.receiver.url, &copies.to_string()]);
         let relay = stand.rig.spawn(command);
         until("the relay", async || stand.rig.logs().contains("ready")).await;
         stand.relay = Some(relay);
@@ -58,8 +58,8 @@ impl Stand {
     }
 
     /// With the subscriptions that `load` needs, each with `settings`.
-    pub async fn tallyhook(load: &Load, settings: Value, target: Target, environment: &[(&str, &str)]) -> Self {
-        let mut stand = Self::new(target);
+    pub async fn tallyhook(load: &Load, settings: Value, receiver: Receiver, environment: &[(&str, &str)]) -> Self {
+        let mut stand = Self::new(receiver);
         environment.iter().for_each(|(name, value)| stand.rig.set(name, value));
         stand.rig.start("serve").await;
         let count = load.tenants * load.types * load.copies;
@@ -67,12 +67,12 @@ impl Stand {
             .subscribe(count, |n| {
                 let mut settings = settings.clone();
                 (settings["url"], settings["topics"]) =
-                    (json!(stand.target.url), json!([format!("t{}", n / load.tenants % load.types)]));
+                    (json!(stand.receiver.url), json!([format!("t{}", n / load.tenants % load.types)]));
                 (format!("tenant-{}", n % load.tenants), settings)
             })
             .await;
         if settings["dialect"] == "sns" || settings["dialect"] == "tabs" {
-            let links = || stand.target.arrivals.lock().unwrap().confirmations.clone();
+            let links = || stand.receiver.arrivals.lock().unwrap().confirmations.clone();
             until("confirmations", async || links().len() as u64 == count).await;
             for link in links() {
                 Api::new(&link, "").get("").await.expect(200);
@@ -82,7 +82,7 @@ impl Stand {
     }
 
     pub async fn usual(load: &Load) -> Self {
-        Self::tallyhook(load, json!({}), Target::start(Duration::ZERO, None), &[]).await
+        Self::tallyhook(load, json!({}), Receiver::start(Duration::ZERO, None), &[]).await
     }
 
     pub async fn subscribe(&self, count: u64, each: impl Fn(u64) -> (String, Value)) {
@@ -100,7 +100,7 @@ impl Stand {
     pub async fn measure(&self, load: &Load) -> (Outcome, [f64; 4]) {
         let pids = [self.sender(), self.redis.process.id(), RABBIT.process.id(), std::process::id()];
         let before = pids.map(cpu);
-        let outcome = load::run(&self.rig, &self.target, load).await;
+        let outcome = load::run(&self.rig, &self.receiver, load).await;
         let spent = std::array::from_fn(|index| (cpu(pids[index]) - before[index]) * 1e6 / outcome.deliveries as f64);
         (outcome, spent)
     }

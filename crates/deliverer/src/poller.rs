@@ -1,14 +1,14 @@
-//! The deliverer's loop. Each turn hands Redis all the outcomes that have come in and takes as much new
+//! The deliverer's loop. Each poll hands Redis all the outcomes that have come in and takes as much new
 //! work as there is room for, so batches form by themselves under load and nothing waits for one.
 
-use crate::{Config, Courier, sharing::Sharing};
+use crate::{Config, Worker, sharing::Sharing};
 use prometheus::Gauge;
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
 };
-use tallyhook_broker::{Bell, Doorbell};
+use tallyhook_broker::{Notifier, Wakeups};
 use tallyhook_core::health::Part;
 use tallyhook_store::{Claim, Disposition, Outcome, Poll, Rules, Store};
 use tokio::{sync::mpsc, time::Instant};
@@ -25,7 +25,7 @@ const MOST_BYTES: usize = 2 << 20;
 const BYTES_IN_FLIGHT: usize = 512 << 20;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
-/// How long a success that nothing waits for may wait to share the next turn's disk sync.
+/// How long a success that nothing waits for may wait to share the next poll's disk sync.
 const LINGER: Duration = Duration::from_millis(3);
 const REST: Duration = Duration::from_millis(500);
 /// How long a deliverer that is stopping goes on trying to report. Its leases then expire instead.
@@ -38,17 +38,17 @@ struct Finished {
     awaited: bool,
 }
 
-pub(crate) struct Turns {
+pub(crate) struct Poller {
     config: Config,
     store: Store,
-    courier: Arc<Courier>,
-    doorbell: Doorbell,
-    bell: Bell,
+    worker: Arc<Worker>,
+    wakeups: Wakeups,
+    notifier: Notifier,
     report: mpsc::UnboundedSender<Finished>,
     finished: mpsc::UnboundedReceiver<Finished>,
     /// By partition.
     unreported: BTreeMap<u16, Vec<Outcome>>,
-    /// When they are to be reported, if no turn comes sooner.
+    /// When they are to be reported, if no poll comes sooner.
     report_by: Option<Instant>,
     /// Partitions that may have work.
     wanted: BTreeSet<u16>,
@@ -57,21 +57,28 @@ pub(crate) struct Turns {
     sharing: Sharing,
     requests: usize,
     bytes: usize,
-    /// Moves on with each turn, so that no partition is always served first.
+    /// Moves on with each poll, so that no partition is always served first.
     rotation: usize,
     gauge: Gauge,
     health: Part,
 }
 
-impl Turns {
-    pub fn new(config: Config, store: Store, courier: Courier, doorbell: Doorbell, bell: Bell, gauge: Gauge) -> Self {
+impl Poller {
+    pub fn new(
+        config: Config,
+        store: Store,
+        worker: Worker,
+        wakeups: Wakeups,
+        notifier: Notifier,
+        gauge: Gauge,
+    ) -> Self {
         let (report, finished) = mpsc::unbounded_channel();
         Self {
             config,
             store,
-            courier: Arc::new(courier),
-            doorbell,
-            bell,
+            worker: Arc::new(worker),
+            wakeups,
+            notifier,
             report,
             finished,
             unreported: BTreeMap::new(),
@@ -96,9 +103,9 @@ impl Turns {
                 self.wanted.extend(0..self.store.partitions());
             }
             let room = self.room();
-            self.doorbell.set_full(room == 0);
+            self.wakeups.set_full(room == 0);
             if self.report_by.is_some_and(|time| time <= Instant::now()) || (room > 0 && !self.wanted.is_empty()) {
-                self.turn(room).await;
+                self.poll(room).await;
                 continue;
             }
             let wake = [self.report_by, self.sharing.deadline(), self.resting.values().min().copied()]
@@ -107,7 +114,7 @@ impl Turns {
                 .fold(next_sweep, Instant::min);
             tokio::select! {
                 Some(finished) = self.finished.recv() => self.note(finished),
-                () = self.doorbell.rung() => {}
+                () = self.wakeups.wait() => {}
                 () = tokio::time::sleep_until(wake) => {}
                 () = stop.cancelled() => {}
             }
@@ -116,7 +123,7 @@ impl Turns {
     }
 
     async fn drain(&mut self) {
-        self.doorbell.set_full(true);
+        self.wakeups.set_full(true);
         let mut give_up = Instant::now() + REPORT_FOR;
         while self.requests > 0 || !self.unreported.is_empty() {
             if self.unreported.is_empty()
@@ -125,7 +132,7 @@ impl Turns {
                 self.note(finished);
             }
             self.gather();
-            self.turn(0).await;
+            self.poll(0).await;
             if self.unreported.keys().all(|partition| !self.resting.contains_key(partition)) {
                 give_up = Instant::now() + REPORT_FOR;
             } else if self.requests == 0 && Instant::now() > give_up {
@@ -135,18 +142,18 @@ impl Turns {
                 tokio::time::sleep(REST / 10).await;
             }
         }
-        self.wanted.append(&mut self.doorbell.take());
-        self.bell.ring_others(&Vec::from_iter(self.wanted.iter().copied()));
+        self.wanted.append(&mut self.wakeups.take());
+        self.notifier.notify_others(&Vec::from_iter(self.wanted.iter().copied()));
     }
 
     fn gather(&mut self) {
         while let Ok(finished) = self.finished.try_recv() {
             self.note(finished);
         }
-        let rung = self.doorbell.take();
-        self.wanted.extend(self.sharing.take_back(&rung));
+        let woken = self.wakeups.take();
+        self.wanted.extend(self.sharing.take_back(&woken));
         // The jobs queue may be older than the data, and name partitions that it does not have.
-        self.wanted.extend(rung.range(..self.store.partitions()));
+        self.wanted.extend(woken.range(..self.store.partitions()));
         let now = Instant::now();
         for (partition, _) in self.resting.iter().filter(|(_, until)| **until <= now) {
             self.wanted.insert(*partition);
@@ -178,18 +185,18 @@ impl Turns {
         self.rotation += 1;
         let count = partitions.len().max(1);
         partitions.rotate_left(self.rotation % count);
-        if self.doorbell.deliverers() > 1 {
+        if self.wakeups.deliverers() > 1 {
             self.sharing.pick(self.unreported.keys().copied());
         }
         let mut room = room.min(MOST_REQUESTS);
         let share = room.div_ceil(count).max(LEAST_SHARE);
-        let turn = |partition| {
+        let poll = |partition| {
             let requests = if self.sharing.stands_back(partition) { 0 } else { share.min(room) };
             let outcomes = self.take_outcomes(partition);
             room -= requests;
             (requests > 0 || !outcomes.is_empty()).then_some(Poll { partition, outcomes, requests, bytes: MOST_BYTES })
         };
-        partitions.into_iter().filter_map(turn).collect()
+        partitions.into_iter().filter_map(poll).collect()
     }
 
     fn take_outcomes(&mut self, partition: u16) -> Vec<Outcome> {
@@ -206,24 +213,24 @@ impl Turns {
         all
     }
 
-    async fn turn(&mut self, room: usize) {
-        let turns = self.plan(room);
+    async fn poll(&mut self, room: usize) {
+        let polls = self.plan(room);
         let rules = Rules {
             tenant_in_flight: self.config.tenant_in_flight.unwrap_or(
-                (self.config.max_in_flight as u32 * 3).div_ceil(4).saturating_mul(self.doorbell.deliverers()),
+                (self.config.max_in_flight as u32 * 3).div_ceil(4).saturating_mul(self.wakeups.deliverers()),
             ),
             nearly_full: room < self.config.max_in_flight / 4,
             disable_after: self.config.disable_after,
         };
-        let claims = self.store.poll(&turns, rules).await;
-        for (mut turn, claim) in turns.into_iter().zip(claims) {
+        let claims = self.store.poll(&polls, rules).await;
+        for (mut poll, claim) in polls.into_iter().zip(claims) {
             match claim {
-                Ok(claim) => self.start(turn.partition, claim),
+                Ok(claim) => self.start(poll.partition, claim),
                 Err(error) => {
                     self.health.down(error);
-                    self.resting.insert(turn.partition, Instant::now() + REST);
-                    if !turn.outcomes.is_empty() {
-                        self.unreported.entry(turn.partition).or_default().append(&mut turn.outcomes);
+                    self.resting.insert(poll.partition, Instant::now() + REST);
+                    if !poll.outcomes.is_empty() {
+                        self.unreported.entry(poll.partition).or_default().append(&mut poll.outcomes);
                     }
                 }
             }
@@ -234,14 +241,14 @@ impl Turns {
         self.report_by =
             self.unreported.keys().any(|partition| !self.resting.contains_key(partition)).then(Instant::now);
         if room > 0 && self.room() == 0 {
-            self.bell.ring_others(&Vec::from_iter(self.wanted.iter().copied()));
+            self.notifier.notify_others(&Vec::from_iter(self.wanted.iter().copied()));
         }
     }
 
     fn start(&mut self, partition: u16, claim: Claim) {
         self.wanted.remove(&partition);
         if claim.more && self.sharing.stands_back(partition) {
-            self.bell.ring_others(&[partition]);
+            self.notifier.notify_others(&[partition]);
         } else if claim.more {
             self.wanted.insert(partition);
         }
@@ -250,10 +257,10 @@ impl Turns {
             let awaited = task.subscription.has_backlog;
             self.requests += 1;
             self.bytes += bytes;
-            let (courier, report) = (self.courier.clone(), self.report.clone());
+            let (worker, report) = (self.worker.clone(), self.report.clone());
             // The receiver outlives every request, since `drain` waits for them.
             tokio::spawn(
-                async move { report.send(Finished { outcome: courier.deliver(task).await, bytes, awaited }).ok() },
+                async move { report.send(Finished { outcome: worker.deliver(task).await, bytes, awaited }).ok() },
             );
         }
     }

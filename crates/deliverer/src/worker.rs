@@ -18,10 +18,10 @@ use tallyhook_store::{Disposition, EndpointHealth, Error, Location, Outcome, Sea
 use tokio::sync::{OnceCell, Semaphore};
 
 const INTERNAL_ERROR: &str = "an internal error stopped the request";
-const TARGETS_CACHED: usize = 20_000;
+const DESTINATIONS_CACHED: usize = 20_000;
 
 /// A subscription, opened and ready to send to.
-struct Target {
+struct Destination {
     id: String,
     tenant: TenantId,
     version: u32,
@@ -30,19 +30,19 @@ struct Target {
     endpoint: Endpoint,
 }
 
-pub(crate) struct Courier {
+pub(crate) struct Worker {
     store: Store,
     egress: Egress,
     public_url: String,
     identity: OnceCell<Arc<Identity>>,
-    targets: Cache<Location, Arc<Target>>,
+    destinations: Cache<Location, Arc<Destination>>,
     /// Slow writers get a thread, but no more of them than there are cores.
     slow_lane: Semaphore,
     lane_places: Cache<TenantId, Arc<tokio::sync::Mutex<()>>>,
     meters: Meters,
 }
 
-impl Courier {
+impl Worker {
     pub fn new(store: Store, egress: Egress, public_url: String, meters: Meters) -> Self {
         let slow_lane = Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from));
         Self {
@@ -51,8 +51,8 @@ impl Courier {
             public_url,
             identity: OnceCell::new(),
             slow_lane,
-            lane_places: Cache::new(TARGETS_CACHED),
-            targets: Cache::new(TARGETS_CACHED),
+            lane_places: Cache::new(DESTINATIONS_CACHED),
+            destinations: Cache::new(DESTINATIONS_CACHED),
             meters,
         }
     }
@@ -70,8 +70,8 @@ impl Courier {
 
     /// An error is a request that cannot be made, however often it is tried.
     async fn attempt(&self, task: &Arc<Task>) -> Result<Outcome, String> {
-        let target = self.target(&task.subscription)?;
-        let identity = match target.sender.profile.needs_identity {
+        let destination = self.destination(&task.subscription)?;
+        let identity = match destination.sender.profile.needs_identity {
             false => None,
             true => match Box::pin(self.identity()).await {
                 Ok(identity) => Some(identity),
@@ -79,26 +79,26 @@ impl Courier {
                 Err(_) => return Ok(Outcome::unsent(task)),
             },
         };
-        let written = match target.sender.is_slow() {
-            true => Box::pin(self.write_slowly(target.clone(), task.clone(), identity)).await,
-            false => Some(write(&target, task, identity.as_deref())),
+        let written = match destination.sender.is_slow() {
+            true => Box::pin(self.write_slowly(destination.clone(), task.clone(), identity)).await,
+            false => Some(write(&destination, task, identity.as_deref())),
         };
         let Some(written) = written else { return Ok(Outcome::unsent(task)) };
         let request = written.inspect_err(|cause| {
-            self.meters.attempt(target.sender.dialect.name(), Class::Invalid);
-            tracing::debug!(subscription = target.id, cause, "a request could not be written");
+            self.meters.attempt(destination.sender.dialect.name(), Class::Invalid);
+            tracing::debug!(subscription = destination.id, cause, "a request could not be written");
         })?;
         let started = Instant::now();
         if started > task.start_by {
             return Ok(Outcome::unsent(task));
         }
-        let result = target.endpoint.send(Method::POST, request.headers, request.body).await;
+        let result = destination.endpoint.send(Method::POST, request.headers, request.body).await;
         let took = started.elapsed();
-        let (mut outcome, class) = judge(&target, task, result);
+        let (mut outcome, class) = judge(&destination, task, result);
         outcome.attempt.duration_ms = took.as_millis() as u32;
         self.meters.request_time.observe(took.as_secs_f64());
-        self.meters.attempt(target.sender.dialect.name(), class);
-        self.record(&target, task, &outcome);
+        self.meters.attempt(destination.sender.dialect.name(), class);
+        self.record(&destination, task, &outcome);
         Ok(outcome)
     }
 
@@ -115,25 +115,27 @@ impl Courier {
     /// a costly template waits behind itself.
     async fn write_slowly(
         &self,
-        target: Arc<Target>,
+        destination: Arc<Destination>,
         task: Arc<Task>,
         identity: Option<Arc<Identity>>,
     ) -> Option<Result<Request, String>> {
-        let place = self.lane_places.get_or_insert_with(&target.tenant, || Ok::<_, ()>(Arc::default())).ok()?;
+        let place = self.lane_places.get_or_insert_with(&destination.tenant, || Ok::<_, ()>(Arc::default())).ok()?;
         let turn = async { (place.lock().await, self.slow_lane.acquire().await) };
         let _turn = tokio::time::timeout_at(task.start_by.into(), turn).await.ok()?;
-        let written = tokio::task::spawn_blocking(move || write(&target, &task, identity.as_deref())).await;
+        let written = tokio::task::spawn_blocking(move || write(&destination, &task, identity.as_deref())).await;
         Some(written.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())))
     }
 
-    fn target(&self, sealed: &Sealed) -> Result<Arc<Target>, String> {
-        if let Some(target) = self.targets.get(&sealed.location).filter(|target| target.version == sealed.version) {
-            return Ok(target);
+    fn destination(&self, sealed: &Sealed) -> Result<Arc<Destination>, String> {
+        if let Some(destination) =
+            self.destinations.get(&sealed.location).filter(|destination| destination.version == sealed.version)
+        {
+            return Ok(destination);
         }
         let subscription = self.store.unseal(sealed).map_err(|_| "the subscription's record cannot be read")?;
         let sender = Sender::new(&subscription).map_err(|invalid| invalid.to_string())?;
         let endpoint = self.egress.endpoint(&subscription.spec, sender.profile.connect_timeout);
-        let target = Arc::new(Target {
+        let destination = Arc::new(Destination {
             endpoint: endpoint.map_err(|invalid| invalid.to_string())?,
             id: subscription.id,
             tenant: subscription.tenant,
@@ -141,12 +143,12 @@ impl Courier {
             retry: subscription.spec.retry,
             sender,
         });
-        self.targets.insert(sealed.location, target.clone());
-        Ok(target)
+        self.destinations.insert(sealed.location, destination.clone());
+        Ok(destination)
     }
 
     /// Counts the deliveries, and sums the attempt up in one line.
-    fn record(&self, target: &Target, task: &Task, outcome: &Outcome) {
+    fn record(&self, destination: &Destination, task: &Task, outcome: &Outcome) {
         let (events, attempt) = (task.work.events(), &outcome.attempt);
         match outcome.disposition {
             Disposition::Delivered => {
@@ -166,8 +168,8 @@ impl Courier {
         macro_rules! line {
             ($level:ident) => {
                 tracing::$level!(
-                    tenant = target.tenant.as_str(),
-                    subscription = target.id,
+                    tenant = destination.tenant.as_str(),
+                    subscription = destination.id,
                     increment_id = events.first().map(|event| event.increment_id),
                     events = events.len(),
                     status = attempt.status_code,
@@ -184,22 +186,22 @@ impl Courier {
     }
 }
 
-fn write(target: &Target, task: &Task, identity: Option<&Identity>) -> Result<Request, String> {
+fn write(destination: &Destination, task: &Task, identity: Option<&Identity>) -> Result<Request, String> {
     let (content, token) = match &task.work {
         Work::One(event) => (Content::One(event), &[][..]),
         Work::Batch(events, token) => (Content::Batch(events), &token[..]),
         Work::Notice(notice, issued) => (Content::Notice(*notice, *issued), &[][..]),
         Work::Unreadable => return Err("the event's record in Redis cannot be read".into()),
     };
-    let id = MessageId::new(&target.id, content, token);
-    target.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: task.leased_at, identity })
+    let id = MessageId::new(&destination.id, content, token);
+    destination.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: task.leased_at, identity })
 }
 
-fn judge(target: &Target, task: &Task, result: Result<Answer, Failure>) -> (Outcome, Class) {
+fn judge(destination: &Destination, task: &Task, result: Result<Answer, Failure>) -> (Outcome, Class) {
     let mut attempt = Attempt { at: task.leased_at, ..Attempt::default() };
     let (verdict, health, class, retry_after) = match result {
         Ok(answer) => {
-            let verdict = target.sender.dialect.judge(answer.status);
+            let verdict = destination.sender.dialect.judge(answer.status);
             attempt.status_code = Some(answer.status);
             attempt.response = Some(text::excerpt(&answer.body, limits::RESPONSE_BYTES));
             attempt.error = (verdict != Verdict::Delivered).then(|| refusal(answer.status));
@@ -218,7 +220,7 @@ fn judge(target: &Target, task: &Task, result: Result<Answer, Failure>) -> (Outc
             (Verdict::Retry, health, class, None)
         }
     };
-    let delay = (verdict == Verdict::Retry).then(|| target.retry.delay(task.tries, retry_after)).flatten();
+    let delay = (verdict == Verdict::Retry).then(|| destination.retry.delay(task.tries, retry_after)).flatten();
     let disposition = match verdict {
         Verdict::Delivered => Disposition::Delivered,
         Verdict::Retry if delay.is_some() => Disposition::Retry,

@@ -31,20 +31,20 @@ pub struct Arrivals {
     pub confirmations: Vec<String>,
 }
 
-pub struct Target {
+pub struct Receiver {
     pub url: String,
     pub arrivals: Arc<Mutex<Arrivals>>,
     _stop: DropGuard,
 }
 
-impl Target {
+impl Receiver {
     pub fn start(delay: Duration, tls: Option<TlsAcceptor>) -> Self {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let (listener, stop, arrivals) =
             (socket.listen(4096).unwrap(), CancellationToken::new(), Arc::<Mutex<Arrivals>>::default());
         let url = format!("{}://{}/", if tls.is_some() { "https" } else { "http" }, listener.local_addr().unwrap());
-        let target = Self { url, arrivals: arrivals.clone(), _stop: stop.clone().drop_guard() };
+        let receiver = Self { url, arrivals: arrivals.clone(), _stop: stop.clone().drop_guard() };
         tokio::spawn(stop.run_until_cancelled_owned(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 stream.set_nodelay(true).unwrap();
@@ -61,7 +61,7 @@ impl Target {
                 });
             }
         }));
-        target
+        receiver
     }
 
     pub fn count(&self) -> u64 {
