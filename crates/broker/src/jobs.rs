@@ -1,7 +1,7 @@
 //! Jobs. A job names partitions that have work ready, and so tells a deliverer where to look. Redis
 //! holds the work itself: a job that is lost, late or repeated does no harm.
 
-use crate::{Broker, Publisher, RECONNECT_PAUSE, Result, publisher::Outgoing};
+use crate::{Broker, Publisher, RECONNECT_PAUSE, Result, message::Outgoing};
 use std::{
     collections::BTreeSet,
     sync::{

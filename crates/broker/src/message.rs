@@ -1,6 +1,5 @@
 //! How an event is written in an AMQP message.
 
-use crate::publisher::Outgoing;
 use lapin::{
     BasicProperties,
     message::Delivery,
@@ -18,6 +17,14 @@ pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
 /// RabbitMQ can be set to add it, under this name.
 const PUBLISHED: &str = "timestamp_in_ms";
 const PERSISTENT: u8 = 2;
+
+/// A message to publish.
+pub(crate) struct Outgoing {
+    pub exchange: String,
+    pub key: String,
+    pub body: Vec<u8>,
+    pub properties: BasicProperties,
+}
 
 /// A message from a queue, not yet acknowledged.
 pub struct Message(pub(crate) Delivery);

@@ -2,25 +2,18 @@
 
 use crate::{
     Broker, Error, Message, RECONNECT_PAUSE, Result,
-    message::{self, REASON, REJECTION},
+    message::{self, Outgoing, REASON, REJECTION},
     session::{COMMAND_TIMEOUT, Session},
     within,
 };
 use futures_util::future::try_join_all;
-use lapin::{BasicProperties, Confirmation, options::BasicPublishOptions};
+use lapin::{Confirmation, options::BasicPublishOptions};
 use std::time::Duration;
 use tallyhook_core::{Event, health::Part, ids};
 use tokio::sync::{mpsc, oneshot};
 
 const DEADLINE: Duration = Duration::from_secs(4);
 const MOST_CALLERS: usize = 512;
-
-pub(crate) struct Outgoing {
-    pub exchange: String,
-    pub key: String,
-    pub body: Vec<u8>,
-    pub properties: BasicProperties,
-}
 
 type Request = (Vec<Outgoing>, oneshot::Sender<Result<()>>);
 

@@ -7,6 +7,7 @@ mod guard;
 mod oauth;
 mod resolver;
 mod tls;
+mod transport;
 
 pub use answer::Answer;
 pub use endpoint::Endpoint;
@@ -97,7 +98,7 @@ impl Egress {
                 .redirect(reqwest::redirect::Policy::none())
                 .retry(reqwest::retry::never())
                 .no_proxy()
-                .connector_layer(tower::util::MapRequestLayer::new(endpoint::note_new_connection))
+                .connector_layer(tower::util::MapRequestLayer::new(transport::note_new_connection))
                 .pool_idle_timeout(Duration::from_secs(30))
                 .http1_title_case_headers()
                 .http1_max_headers(400)

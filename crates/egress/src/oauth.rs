@@ -1,6 +1,9 @@
 //! OAuth 2 client credentials: one cached token for a subscription, fetched by one request at a time.
 
-use crate::{Answer, Endpoint, Failure, endpoint::basic};
+use crate::{
+    Answer, Failure,
+    transport::{Transport, basic},
+};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::Value;
@@ -48,7 +51,7 @@ impl Tokens {
     /// An Authorization value other than `refused`, and whether it was fetched just now.
     pub async fn get(
         &self,
-        endpoint: &Endpoint,
+        transport: &Transport,
         refused: Option<&HeaderValue>,
         deadline: Instant,
     ) -> Result<(HeaderValue, bool), Failure> {
@@ -57,7 +60,7 @@ impl Tokens {
         if let Some((token, _)) = &*current {
             return Ok((token.clone(), false));
         }
-        let response = endpoint.request(&Method::POST, &self.url, &self.headers, &self.form).await;
+        let response = transport.request(&Method::POST, &self.url, &self.headers, &self.form).await;
         let answer = Answer::read(response.map_err(|why| Failure::Token(why.to_string()))?, MOST_BYTES, deadline).await;
         let (token, lifetime) = read_token(&answer).map_err(Failure::Token)?;
         *current = Some((token.clone(), Instant::now() + lifetime - (lifetime / 10).min(Duration::from_secs(60))));

@@ -3,9 +3,11 @@
 use crate::{
     client::{self, deliveries, keys, listen, publish, rejected, subscriptions},
     dev, doctor,
-    roles::{self, Listeners, Role},
+    role::Role,
     settings::{Settings, Source},
-    shutdown, telemetry,
+    shutdown,
+    supervisor::{self, Listeners},
+    telemetry,
 };
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -97,7 +99,7 @@ impl Cli {
         let settings = Settings::read(source()?, roles)?;
         telemetry::start_logging(&settings);
         let listeners = Listeners::bind(&settings, roles)?;
-        roles::run(settings, roles, listeners, Default::default(), stop).await
+        supervisor::run(settings, roles, listeners, Default::default(), stop).await
     }
 }
 

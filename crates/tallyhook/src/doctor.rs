@@ -2,7 +2,7 @@
 
 use crate::{
     client::output::say,
-    roles::Role,
+    role::Role,
     settings::{Settings, Source},
 };
 use anyhow::{Result, bail};

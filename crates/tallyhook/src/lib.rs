@@ -5,9 +5,10 @@ mod cli;
 mod client;
 pub mod dev;
 mod doctor;
-mod roles;
+mod role;
 mod settings;
 mod shutdown;
+mod supervisor;
 mod telemetry;
 
 pub use cli::Cli;

@@ -57,5 +57,5 @@ async fn reference(
     visitor: crate::fault::Result<session::Visitor>,
 ) -> axum::response::Response {
     let values = json!({ "document": serde_json::from_str::<Value>(&crate::native::DOCUMENT).unwrap_or_default() });
-    page::render(&app, visitor.ok().as_ref(), "reference.html", values)
+    page::render(&app, visitor.ok().map(|visitor| visitor.summary()), "reference.html", values)
 }

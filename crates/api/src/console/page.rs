@@ -1,6 +1,5 @@
 //! Rendering: the templates, the headers that every page gets, and errors as pages.
 
-use super::session::Visitor;
 use crate::{App, Shared, fault::Fault};
 use axum::{
     extract::State,
@@ -40,14 +39,23 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     all
 });
 
+impl App {
+    /// The path of `PUBLIC_URL`, which every link starts with.
+    pub(super) fn base_path(&self) -> &str {
+        let after_scheme = self.config.public_url.split_once("://").unwrap_or_default().1;
+        after_scheme.find('/').map_or("", |start| &after_scheme[start..])
+    }
+}
+
 /// With commas between the thousands.
 pub(super) fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }
 
-pub(super) fn render(app: &App, visitor: Option<&Visitor>, template: &str, mut values: Value) -> Response {
+/// `visitor` is what the page's frame shows of whoever is signed in.
+pub(super) fn render(app: &App, visitor: Option<Value>, template: &str, mut values: Value) -> Response {
     values["base"] = app.base_path().into();
-    values["visitor"] = visitor.map(|one| json!({ "tenant": one.only, "csrf": one.csrf() })).into();
+    values["visitor"] = visitor.into();
     match TEMPLATES.get_template(template).and_then(|template| template.render(Serde(values))) {
         Ok(page) => Html(page).into_response(),
         Err(error) => {

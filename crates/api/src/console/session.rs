@@ -22,12 +22,6 @@ const OPERATOR_SESSION: Span = Span::hours(12);
 const OPERATOR: &str = "/operator";
 
 impl App {
-    /// The path of `PUBLIC_URL`, which every link starts with.
-    pub(super) fn base_path(&self) -> &str {
-        let after_scheme = self.config.public_url.split_once("://").unwrap_or_default().1;
-        after_scheme.find('/').map_or("", |start| &after_scheme[start..])
-    }
-
     /// Changing the admin token ends every session.
     fn session_purpose(&self) -> String {
         format!("console session {}", self.config.admin_token.expose())
@@ -85,6 +79,10 @@ impl Visitor {
         hex::encode(ids::digest(&[b"form", self.token.as_bytes()]))
     }
 
+    pub fn summary(&self) -> Value {
+        json!({ "tenant": self.only, "csrf": self.csrf() })
+    }
+
     pub fn require_operator(&self) -> Result<()> {
         if self.only.is_none() { Ok(()) } else { Err(Fault::not_found("page")) }
     }
@@ -118,7 +116,7 @@ impl Visitor {
         let tenant = self.path.get("tenant");
         (values["tenant"], values["home"]) = (tenant.into(), self.tenant_link(tenant).into());
         values["here"] = self.subscription_link(self.path.get("id")).into();
-        render(&self.app, Some(self), template, values)
+        render(&self.app, Some(self.summary()), template, values)
     }
 }
 

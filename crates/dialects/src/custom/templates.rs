@@ -19,10 +19,6 @@ const LEAST_FUEL: usize = 500;
 const BYTES_HANDLED: usize = 400 << 20;
 const OUTPUT_BYTES: usize = 16 << 20;
 
-/// None of these can make much more than it is given.
-pub(super) const FILTERS: [&str; 12] =
-    ["default", "first", "last", "length", "items", "int", "float", "round", "lower", "upper", "trim", "tojson"];
-
 static BASE: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut base = Environment::empty();
     base.set_undefined_behavior(UndefinedBehavior::SemiStrict);

@@ -1,13 +1,17 @@
 //! What a template may hold. Fuel bounds the steps that it takes but not its memory: a few steps that
 //! each double a string would end the deliverer. So whatever could build on its own result is refused.
 
-use super::{escape::MARK, templates::FILTERS};
+use super::escape::MARK;
 use minijinja::machinery::{Token, tokenize};
 
 const MOST_BYTES: usize = 16 << 10;
 const MOST_TOKENS_IN_A_TAG: usize = 100;
 const MOST_JOINS_IN_A_TAG: usize = 6;
 const STATEMENTS: [&str; 6] = ["if", "elif", "else", "endif", "for", "endfor"];
+
+/// None of these can make much more than it is given.
+const FILTERS: [&str; 12] =
+    ["default", "first", "last", "length", "items", "int", "float", "round", "lower", "upper", "trim", "tojson"];
 
 pub(super) fn check(source: &str) -> Result<(), String> {
     if source.len() > MOST_BYTES || source.contains(MARK) {

@@ -1,7 +1,7 @@
 //! `tallyhook listen`: a receiver for a terminal.
 
 use super::{Api, Common, output::say};
-use crate::{roles, settings::local_url, shutdown};
+use crate::{settings::local_url, shutdown, supervisor};
 use anyhow::{Context, Result};
 use axum::{
     Router,
@@ -102,7 +102,7 @@ pub struct Listener {
 
 impl Listener {
     pub fn bind(address: SocketAddr) -> Result<Self> {
-        let socket = roles::listen(address, "--port")?;
+        let socket = supervisor::listen(address, "--port")?;
         Ok(Self {
             socket,
             verifier: None,

@@ -7,9 +7,10 @@ pub mod servers;
 
 use crate::{
     client::output::say,
-    roles::{self, Listeners, Role},
+    role::Role,
     settings::{Settings, Source, local_url},
     shutdown,
+    supervisor::{self, Listeners},
     telemetry::{self, Probes},
 };
 use anyhow::{Result, anyhow};
@@ -134,7 +135,7 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
         Ok(())
     };
     let outcome = tokio::select! {
-        outcome = roles::run(settings, &Role::ALL, listeners, probes.clone(), stop.clone()) => outcome,
+        outcome = supervisor::run(settings, &Role::ALL, listeners, probes.clone(), stop.clone()) => outcome,
         outcome = greeting => outcome,
         error = servers.first_to_end() => Err(error),
     };

@@ -5,7 +5,7 @@ mod source;
 
 pub use source::{Source, read_text};
 
-use crate::roles::Role;
+use crate::role::Role;
 use anyhow::{Context, Result};
 use std::{collections::HashMap, net::SocketAddr};
 use tallyhook_api as api;

@@ -1,6 +1,6 @@
 //! Wires the roles together, watches their tasks, and stops them in order.
 
-use crate::{settings::Settings, telemetry::Probes};
+use crate::{role::Role, settings::Settings, telemetry::Probes};
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::{
@@ -18,18 +18,6 @@ use tokio_util::sync::CancellationToken;
 
 /// How long publishers get to close once the roles are done.
 const LAST_WORDS: Duration = Duration::from_secs(2);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Api,
-    Producer,
-    Scheduler,
-    Deliverer,
-}
-
-impl Role {
-    pub const ALL: [Self; 4] = [Self::Api, Self::Producer, Self::Scheduler, Self::Deliverer];
-}
 
 /// Bound before anything else starts, so that a port in use is the first thing said.
 pub struct Listeners {
