@@ -5,7 +5,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesOrdered};
 use hmac::{Hmac, KeyInit, Mac};
 use std::sync::Arc;
-use tallyhook_broker::{Broker, Config, Message, Receiver};
+use tallyhook_broker::{Broker, Config, Message, Nodes};
 use tallyhook_core::{Timestamp, ids};
 use tokio::sync::Semaphore;
 
@@ -67,7 +67,7 @@ impl Relay {
 
 pub async fn run(args: Args) -> bool {
     let config = Config {
-        receiver: Receiver::parse(&args.amqp_url, None).unwrap(),
+        nodes: Nodes::parse(&args.amqp_url, None).unwrap(),
         namespace: args.namespace.clone(),
         exchanges: 1,
     };
