@@ -9,10 +9,10 @@ use crate::{
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
-use tallyhook_tests::{Reply, Sink, amqp::Outgoing, tls::Authority};
+use tallyhook_tests::{Reply, Sink, amqp::Outgoing, rig::Build, tls::Authority};
 
-const SCENARIOS: [&str; 10] =
-    ["latency", "rate", "retries", "isolation", "windows", "bytes", "size", "idle", "variety", "memory"];
+const SCENARIOS: [&str; 11] =
+    ["latency", "rate", "release", "retries", "isolation", "windows", "bytes", "size", "idle", "variety", "memory"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -41,6 +41,7 @@ pub async fn run(args: Args) -> bool {
     for scenario in bench.args.only.clone() {
         match scenario.as_str() {
             "rate" => bench.rate().await,
+            "release" => bench.release().await,
             "latency" => bench.latency().await,
             "retries" => bench.retries().await,
             "isolation" => bench.isolation().await,
@@ -112,6 +113,25 @@ impl Bench {
             );
             self.pairs.push(Pair { title, relay, tallyhook, unit: "/s" });
         }
+    }
+
+    /// Against the release of format 1, and against this build when Redis refuses it Functions.
+    async fn release(&mut self) {
+        let load = Load::of(60_000);
+        let round = async || {
+            let mut figures = Vec::new();
+            for (build, rights) in [(Build::Released, "+@all"), (Build::Current, "+@all"), (Build::Current, "-fcall")] {
+                let (outcome, [_, redis, ..]) = Stand::of_build(build, rights, &load).await.once(&load).await;
+                figures.extend([outcome.rate, redis]);
+            }
+            figures
+        };
+        let [old_rate, old_time, rate, time, eval_rate, eval_time] = self.medians(round).await[..] else { return };
+        let result = format!("{:.2}: {rate:.0}/s against {old_rate:.0}", rate / old_rate);
+        self.judge("Rate against the first release", result, "at least 1", rate >= old_rate);
+        let result = format!("{:.2}: {time:.0} µs against {old_time:.0}", time / old_time);
+        self.judge("Redis's time for a delivery, against that release", result, "at most 0.5", time <= old_time / 2.0);
+        note("The same through EVAL", format!("{eval_time:.0} µs, at {eval_rate:.0}/s"));
     }
 
     async fn latency(&mut self) {

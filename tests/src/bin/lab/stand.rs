@@ -10,6 +10,7 @@ use std::{process::Command, time::Duration};
 use tallyhook::dev::process::Process;
 use tallyhook_tests::{
     Api, Rig,
+    rig::Build,
     servers::{OwnRedis, RABBIT},
     until,
 };
@@ -61,6 +62,19 @@ impl Stand {
     pub async fn tallyhook(load: &Load, settings: Value, receiver: Receiver, environment: &[(&str, &str)]) -> Self {
         let mut stand = Self::new(receiver);
         environment.iter().for_each(|(name, value)| stand.rig.set(name, value));
+        stand.serve(load, settings).await
+    }
+
+    /// As `usual`, with another build, and with these rules for Redis's user.
+    pub async fn of_build(build: Build, redis_rights: &str, load: &Load) -> Self {
+        let mut stand = Self::new(Receiver::start(Duration::ZERO, None));
+        stand.rig = stand.rig.built(build);
+        stand.redis.ask(&format!("ACL SETUSER default {redis_rights}"));
+        stand.serve(load, json!({})).await
+    }
+
+    async fn serve(self, load: &Load, settings: Value) -> Self {
+        let mut stand = self;
         stand.rig.start("serve").await;
         let count = load.tenants * load.types * load.copies;
         stand
