@@ -17,7 +17,7 @@ pub(crate) struct Fault {
     pub status: StatusCode,
     pub field: Option<String>,
     pub cause: String,
-    /// For history that has expired: the number from which the log is whole.
+    /// For a hole in the feed: the first number after it.
     pub oldest: Option<u64>,
 }
 
@@ -111,7 +111,7 @@ pub(crate) struct Problem {
     detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
-    /// With 410: the number from which the log is whole.
+    /// With 410: the first number after the hole. Go on from there.
     #[serde(skip_serializing_if = "Option::is_none")]
     oldest: Option<u64>,
 }

@@ -19,7 +19,7 @@ use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Notifier, Publisher};
 use tallyhook_core::{Secret, subscription::Options};
 use tallyhook_egress::Egress;
-use tallyhook_store::{Backlog, Store};
+use tallyhook_store::Store;
 use throttle::Throttle;
 
 #[derive(Clone)]
@@ -30,7 +30,6 @@ pub struct Config {
     /// Let the admin token in a link's query sign in to the console.
     pub sign_in_by_link: bool,
     pub max_payload: usize,
-    pub backlog: Backlog,
     pub subscriptions_per_tenant: usize,
     /// Requests a second for each tenant key, feed token and portal.
     pub rate_limit: u32,

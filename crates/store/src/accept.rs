@@ -1,7 +1,7 @@
 //! Numbering events.
 
 use crate::{
-    Admission, Call, Memory, Result, Store,
+    Admission, Call, Result, Store,
     events::{event_hash, pack_event},
     schema::{
         codec::{Codec, Record},
@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use tallyhook_core::Event;
 
 /// What one script may take on, so that it holds Redis only briefly.
-const MOST_DELIVERIES: usize = 400;
+pub const MOST_DELIVERIES: usize = 400;
 const MOST_BYTES: usize = 2 << 20;
 
 /// An event, and the subscriptions that it is to be numbered for.
@@ -20,36 +20,14 @@ pub struct Offer<'a> {
     pub event: &'a Event,
     /// The publisher chose its id, so a repeat may come even after its history has gone.
     pub remember_id: bool,
-    /// Must be accepted in the same step as the event before it.
+    /// It should be accepted in the same step as the event before it, so that they can go in one batch.
     pub joined: bool,
     /// The version of the routes that chose `sids`; `None` for an event aimed at them directly.
     pub version: Option<u64>,
-    pub sids: Vec<u32>,
-}
-
-/// What an operator chose about backlogs.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Backlog {
-    /// Caps on pending bytes; by default a quarter and a half of the memory budget.
-    pub subscription: Option<u64>,
-    pub tenant: Option<u64>,
-    pub hold: bool,
-}
-
-impl Backlog {
-    pub fn caps(self, memory: Memory) -> Caps {
-        let subscription = self.subscription.unwrap_or(memory.budget / 4);
-        Caps { subscription, tenant: self.tenant.unwrap_or(memory.budget / 2), hold: self.hold }
-    }
-}
-
-/// Limits on pending bytes.
-#[derive(Debug, Clone, Copy)]
-pub struct Caps {
-    pub subscription: u64,
-    pub tenant: u64,
-    /// Hold events back at a cap, rather than log them as skipped.
-    pub hold: bool,
+    /// Ascending, and no more than [`MOST_DELIVERIES`].
+    pub sids: &'a [u32],
+    /// It matched higher sids too, which its tenant's next offer brings.
+    pub more: bool,
 }
 
 pub struct Accepted {
@@ -72,11 +50,12 @@ struct Step {
 
 impl Store {
     /// Numbers events, in their order within each tenant.
-    pub async fn accept(&self, offers: &[Offer<'_>], caps: Caps) -> Accepted {
+    pub async fn accept(&self, offers: &[Offer<'_>]) -> Accepted {
         let mut steps = BTreeMap::<u16, Step>::new();
         for (index, offer) in offers.iter().enumerate() {
             let step = steps.entry(self.partition_of(&offer.event.tenant)).or_default();
-            step.full |= !offer.joined && (step.deliveries >= MOST_DELIVERIES || step.bytes >= MOST_BYTES);
+            let stretch = 1 + usize::from(offer.joined);
+            step.full |= step.deliveries >= stretch * MOST_DELIVERIES || step.bytes >= stretch * MOST_BYTES;
             if !step.full {
                 step.offers.push(index);
                 step.deliveries += offer.sids.len().max(1);
@@ -89,7 +68,7 @@ impl Store {
         let call = |(partition, step): (&u16, &Step)| {
             let joined = together > 0 && together + step.deliveries <= MOST_DELIVERIES;
             together = step.deliveries + if joined { together } else { 0 };
-            self.accept_call(*partition, step.offers.iter().map(|index| &offers[*index]), caps).joined(joined)
+            self.accept_call(*partition, step.offers.iter().map(|index| &offers[*index])).joined(joined)
         };
         let replies = self.run_all(steps.iter().map(call).collect(), self.shared.config.replicas).await;
 
@@ -108,30 +87,23 @@ impl Store {
         accepted
     }
 
-    fn accept_call<'a>(
-        &self,
-        partition: u16,
-        offers: impl Iterator<Item = &'a Offer<'a>>,
-        caps: Caps,
-    ) -> Call<scripts::Accepted> {
+    fn accept_call<'a>(&self, partition: u16, offers: impl Iterator<Item = &'a Offer<'a>>) -> Call<scripts::Accepted> {
         let mut script = scripts::Accept {
-            subscription_cap: caps.subscription,
-            tenant_cap: caps.tenant,
-            hold_at_cap: caps.hold,
+            limits: self.limits(partition),
             tenants: Vec::new(),
             versions: Vec::new(),
             offers: Vec::new(),
             bodies: Vec::new(),
         };
         let mut places = BTreeMap::new();
-        for Offer { event, remember_id, version, sids, .. } in offers {
+        for Offer { event, remember_id, version, sids, more, .. } in offers {
             let tenant = *places.entry(&event.tenant).or_insert_with(|| {
                 script.tenants.push(event.tenant.to_string());
                 script.versions.push(version.map(|version| version.to_string()).unwrap_or_default());
                 script.tenants.len() as u16 - 1
             });
             let (size, hash) = (event.payload.len() as u32, event_hash(&event.tenant, &event.id));
-            let mut packed = layouts::Offer { tenant, size, remember_id: *remember_id, hash }.to_bytes();
+            let mut packed = layouts::Offer { tenant, size, remember_id: *remember_id, more: *more, hash }.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
             script.offers.push(packed);
             script.bodies.push(if sids.is_empty() { Vec::new() } else { pack_event(event) });

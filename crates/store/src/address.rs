@@ -1,14 +1,19 @@
 //! Where Redis is, and how to reach its primaries.
 
-use crate::{Error, Result};
+use crate::{Error, Result, batch::checked, parse};
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo,
-    TlsCertificates, aio::MultiplexedConnection, cluster::ClusterClient, cluster_async::ClusterConnection,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo,
+    TlsCertificates, Value,
+    aio::MultiplexedConnection,
+    cluster::ClusterClient,
+    cluster_async::ClusterConnection,
+    cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr},
     io::tcp::TcpSettings,
 };
 use std::time::Duration;
 use tallyhook_core::server_url::ServerUrl;
 
+const REPLICA_WAIT_MS: u32 = 1500;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -140,6 +145,29 @@ impl Address {
             return Err(Error::Unavailable("a failover is under way".into()));
         }
         Ok(primary)
+    }
+}
+
+impl Connection {
+    pub async fn command(&self, key: &str, command: &Cmd) -> Result<Value> {
+        checked(match self.clone() {
+            Self::Single(mut single) => single.send_packed_command(command).await,
+            Self::Cluster(mut cluster) => {
+                let node = SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
+                cluster.route_command(command.clone(), RoutingInfo::SingleNode(node)).await
+            }
+        })
+    }
+
+    pub async fn wait(&self, key: &str, replicas: u16) -> Result<()> {
+        if replicas == 0 {
+            return Ok(());
+        }
+        let reached: u16 = parse(self.command(key, redis::cmd("WAIT").arg(replicas).arg(REPLICA_WAIT_MS)).await?)?;
+        if reached < replicas {
+            return Err(Error::Unavailable(format!("{reached} of {replicas} replicas confirmed a write")));
+        }
+        Ok(())
     }
 }
 

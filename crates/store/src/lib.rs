@@ -10,11 +10,16 @@ mod error;
 mod events;
 mod keys;
 mod library;
+mod limits;
 mod link;
 mod log;
 mod marker;
+mod memory;
+mod migration;
+mod outages;
 mod overview;
 mod poll;
+mod replay;
 mod routes;
 mod schema;
 mod seal;
@@ -23,17 +28,20 @@ mod subscriptions;
 mod trim;
 mod upkeep;
 
-pub use accept::{Accepted, Backlog, Caps, Offer};
+pub use accept::{Accepted, MOST_DELIVERIES, Offer};
 pub use address::Address;
 pub use error::Error;
 pub use keys::Key;
-pub use log::{Entry, Page, Query, Replayed};
+pub use limits::Backlog;
+pub use log::{Entry, Page, Query};
+pub use memory::Memory;
 pub use overview::Sample;
-pub use poll::{Claim, Lease, Outcome, Poll, Rules, Sealed, Task, Work};
+pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
+pub use replay::{Replayed, Selection, Step};
 pub use routes::{Route, Routes};
 pub use schema::codes::{Admission, Disposition, EndpointHealth, Hold};
 pub use seal::MasterKey;
-pub use server::{Memory, Server};
+pub use server::Server;
 pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
 pub use trim::Oldest;
 pub use upkeep::{Report, Tick, Totals};
@@ -46,7 +54,7 @@ use schema::{
     signature::{Rest, Script},
 };
 use seal::Cipher;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use tallyhook_core::{TenantId, Timestamp, health::Part, ids};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -63,6 +71,7 @@ pub struct Config {
     pub replicas: u16,
     /// Bytes of each Redis server that Tallyhook may fill; by default a share of what it has.
     pub memory_budget: Option<u64>,
+    pub backlog: Backlog,
 }
 
 /// A handle on one installation's data. Clones share a connection, which is made again when it fails.
@@ -77,6 +86,8 @@ struct Shared {
     epoch: String,
     cipher: Cipher,
     damage: Part,
+    /// By partition.
+    readings: Mutex<Vec<memory::Reading>>,
 }
 
 /// A script's result, with Redis's time when it ran.
@@ -86,16 +97,23 @@ struct Reply<T> {
 }
 
 impl Store {
-    /// Connects, and checks or creates the installation's markers.
+    /// Connects, and checks or creates the installation's markers, and migrates what an earlier version stored.
     pub async fn open(config: Config) -> Result<Self> {
         let link = Arc::new(Link::new(config.address.clone()));
         let (epoch, cipher) = marker::open(&link, &config).await?;
-        Ok(Self { link, shared: Arc::new(Shared { config, epoch, cipher, damage: Part::new("records") }) })
+        migration::run(&link, &config, &epoch).await?;
+        let readings = Mutex::new(vec![Default::default(); config.partitions.into()]);
+        Ok(Self { link, shared: Arc::new(Shared { config, epoch, cipher, damage: Part::new("records"), readings }) })
     }
 
     /// The same store on a connection of its own, so that one role's bulk does not delay another.
     pub fn apart(&self) -> Self {
-        Self { link: Arc::new(Link::new(self.shared.config.address.clone())), shared: self.shared.clone() }
+        Self { link: Arc::new(self.link.apart()), shared: self.shared.clone() }
+    }
+
+    /// A random id that stays the same for as long as the data does.
+    pub fn epoch(&self) -> &str {
+        &self.shared.epoch
     }
 
     pub fn partitions(&self) -> u16 {
@@ -163,6 +181,11 @@ impl Store {
     /// Checks that every partition can be reached, takes writes, and still has its data.
     pub async fn check(&self) -> Result<()> {
         self.run_everywhere::<Value>(|partition| self.plain(partition, "EXISTS", "meta")).await.map(drop)
+    }
+
+    /// Checks that one partition takes a write, and that its replicas confirm it.
+    pub async fn check_partition(&self, partition: u16) -> Result<()> {
+        self.run_durably::<u64>(self.plain(partition, "HINCRBY", "meta").arg("writes").arg(1)).await.map(drop)
     }
 
     fn read_reply<T: FromRedisValue>(&self, raw: Result<Value>) -> Result<Reply<T>> {

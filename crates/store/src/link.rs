@@ -6,45 +6,59 @@ use crate::{
     batch::{Batch, Member, checked},
     call::{Command, by_hash},
     library::{LIBRARY, Library},
+    outages::Outages,
     parse,
 };
 use futures_util::future::join_all;
 use redis::{
     Cmd, Value,
     aio::MultiplexedConnection,
-    cluster_routing::{MultipleNodeRoutingInfo, Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr},
+    cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo},
 };
 use std::{
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 use tokio::sync::Mutex;
 
 /// After a failed attempt to connect, callers get that failure for this long rather than queue up.
 const QUIET: Duration = Duration::from_millis(100);
-const REPLICA_WAIT_MS: u32 = 1500;
 
 pub(crate) struct Link {
     address: Address,
     slot: Mutex<Slot>,
     /// The server has refused Redis Functions to this user.
     use_eval: AtomicBool,
+    outages: Arc<Outages>,
 }
 
 #[derive(Default)]
 struct Slot {
     generation: u64,
+    /// How many outages had ended when the connection was made.
+    outages_ended: u64,
     connection: Option<Connection>,
     failure: Option<(Instant, Error)>,
 }
 
 impl Link {
     pub fn new(address: Address) -> Self {
-        Self { address, slot: Mutex::default(), use_eval: AtomicBool::new(false) }
+        Self { address, slot: Mutex::default(), use_eval: AtomicBool::new(false), outages: Arc::default() }
+    }
+
+    /// Another connection to the same servers.
+    pub fn apart(&self) -> Self {
+        Self { outages: self.outages.clone(), ..Self::new(self.address.clone()) }
     }
 
     async fn connection(&self) -> Result<(u64, Connection)> {
         let mut slot = self.slot.lock().await;
+        if std::mem::replace(&mut slot.outages_ended, self.outages.ended()) != slot.outages_ended {
+            slot.connection = None;
+        }
         if let Some(connection) = &slot.connection {
             return Ok((slot.generation, connection.clone()));
         }
@@ -58,14 +72,10 @@ impl Link {
         Ok((slot.generation, connection))
     }
 
-    /// A timeout or a demoted primary leaves a connection open but useless, so any such error ends it.
+    /// A timeout or a demoted primary leaves a connection open but useless, so any such error ends it. A
+    /// cluster's connection still serves the other nodes, so there `outages` decides.
     async fn review<'a, T: 'a>(&self, generation: u64, results: impl IntoIterator<Item = &'a Result<T>>) {
-        let doubtful = |result: &Result<T>| match result {
-            Err(Error::Unavailable(why)) => !why.starts_with("TRYAGAIN"),
-            Err(Error::Unfit(_)) => true,
-            _ => false,
-        };
-        if results.into_iter().any(doubtful) {
+        if !self.address.is_cluster() && results.into_iter().any(is_doubtful) {
             let mut slot = self.slot.lock().await;
             if slot.generation == generation {
                 slot.connection = None;
@@ -105,9 +115,13 @@ impl Link {
 
     async fn run_alone(&self, connection: &Connection, member: Member<'_>, replicas: u16) -> Result<Value> {
         let (_, key, command) = member;
+        self.outages.check(key)?;
         let mut result = connection.command(key, command).await;
         if lacks_script(&result) {
             result = self.load_and_run(connection, member).await;
+        }
+        if let (Err(error), true) = (&result, is_doubtful(&result)) {
+            self.outages.begin(&self.address, key, error);
         }
         let value = result?;
         connection.wait(key, replicas).await.map(|()| value)
@@ -167,26 +181,11 @@ impl Link {
     }
 }
 
-impl Connection {
-    async fn command(&self, key: &str, command: &Cmd) -> Result<Value> {
-        checked(match self.clone() {
-            Self::Single(mut single) => single.send_packed_command(command).await,
-            Self::Cluster(mut cluster) => {
-                let node = SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
-                cluster.route_command(command.clone(), RoutingInfo::SingleNode(node)).await
-            }
-        })
-    }
-
-    async fn wait(&self, key: &str, replicas: u16) -> Result<()> {
-        if replicas == 0 {
-            return Ok(());
-        }
-        let reached: u16 = parse(self.command(key, redis::cmd("WAIT").arg(replicas).arg(REPLICA_WAIT_MS)).await?)?;
-        if reached < replicas {
-            return Err(Error::Unavailable(format!("{reached} of {replicas} replicas confirmed a write")));
-        }
-        Ok(())
+fn is_doubtful<T>(result: &Result<T>) -> bool {
+    match result {
+        Err(Error::Unavailable(why)) => !why.starts_with("TRYAGAIN"),
+        Err(Error::Unfit(_)) => true,
+        _ => false,
     }
 }
 

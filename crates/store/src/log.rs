@@ -1,10 +1,10 @@
-//! A subscription's log of deliveries: reading it, and replaying from it.
+//! A subscription's log of deliveries.
 
 use crate::{
     Error, Result, Store, Stored,
     attempts::unpack_attempts,
     events::{event_hash, unpack_event},
-    schema::{codec::Record, codes::ResultCode, layouts::Delivery, scripts},
+    schema::{codec::Record, layouts::Delivery, scripts},
 };
 use tallyhook_core::{
     Timestamp,
@@ -12,7 +12,7 @@ use tallyhook_core::{
 };
 
 /// Above any number that is ever given, and exact in Lua.
-const HIGHEST: u64 = (1 << 47) - 1;
+pub(crate) const HIGHEST: u64 = (1 << 47) - 1;
 
 #[derive(Debug, Clone)]
 pub struct Query<'a> {
@@ -54,14 +54,6 @@ pub struct Page {
     pub oldest: u64,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Replayed {
-    Count(u64),
-    Missing,
-    /// The subscription is disabled or unconfirmed.
-    Stopped,
-}
-
 impl Store {
     /// `None` if the subscription is gone.
     pub async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
@@ -96,23 +88,6 @@ impl Store {
             }
         }
         Ok(low)
-    }
-
-    /// Makes deliveries pending again, in steps short enough not to hold up Redis.
-    pub async fn replay(&self, of: &Stored, status: Option<Status>, mut from: u64, to: u64) -> Result<Replayed> {
-        let mut total = 0;
-        loop {
-            let script =
-                scripts::Replay { sid: of.location.sid, status, low: from.min(HIGHEST), high: to.min(of.state.last) };
-            let step = self.run_durably(self.call(of.location.partition, script)).await?.value;
-            total += step.replayed;
-            match (step.result.0, step.stopped_at) {
-                (ResultCode::Done, Some(last)) => from = last + 1,
-                (ResultCode::Missing, _) => return Ok(Replayed::Missing),
-                (ResultCode::Stopped, _) if total == 0 => return Ok(Replayed::Stopped),
-                _ => return Ok(Replayed::Count(total)),
-            }
-        }
     }
 }
 

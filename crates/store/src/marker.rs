@@ -6,7 +6,7 @@ use crate::{
     parse,
     schema::{
         codes::MarkMode,
-        constants::FORMAT,
+        constants::{FORMAT, MIGRATING, PREVIOUS_FORMAT},
         scripts::{Mark, Marked},
     },
     seal::Cipher,
@@ -95,7 +95,7 @@ impl Markers<'_> {
     /// Checks that this program and its settings fit the data. Also tells whether the previous key was needed.
     fn unlock(&self, marker: &Marker) -> Result<([u8; 32], bool)> {
         let (format, stored) = (&marker.format, marker.partitions);
-        if format != FORMAT {
+        if ![FORMAT, MIGRATING, PREVIOUS_FORMAT].contains(&format.as_str()) {
             return Err(Error::Unfit(format!(
                 "Redis holds format {format}, and this version reads {FORMAT}; upgrade it"
             )));
@@ -128,23 +128,24 @@ pub(crate) async fn open(link: &Link, config: &Config) -> Result<(String, Cipher
     }
     if rotate {
         // Partition 0 decides at the next start, so it goes last.
-        let rewrapped = Marker { data_key: markers.wrap(&data_key), ..first.clone() };
-        markers.write(1..config.partitions, MarkMode::Set, &rewrapped).await?;
-        markers.write(0..1, MarkMode::Set, &rewrapped).await?;
+        let rewrapped = [("data_key", markers.wrap(&data_key))];
+        markers.access(1..config.partitions, MarkMode::Set, &rewrapped).await?;
+        markers.access(0..1, MarkMode::Set, &rewrapped).await?;
         tracing::info!("the master key has been changed; TALLYHOOK_PREVIOUS_MASTER_KEY is no longer needed");
     }
     Ok((first.epoch, Cipher::new(&data_key)))
 }
 
 impl Store {
-    /// Checks the markers and the master key, and changes nothing. False if Tallyhook has never run here.
-    pub async fn examine(config: &Config) -> Result<bool> {
+    /// Checks the markers and the master key, and changes nothing. Returns the epoch, unless Redis is empty.
+    pub async fn examine(config: &Config) -> Result<Option<String>> {
         let markers = Markers { link: &Link::new(config.address.clone()), config };
         let all = markers.read_all().await?;
-        let Some(first) = all.iter().flatten().next() else { return Ok(false) };
+        let Some(first) = all.iter().flatten().next() else { return Ok(None) };
         markers.unlock(first)?;
         let whole = all.iter().all(|marker| marker.as_ref().is_some_and(|m| m.epoch == first.epoch));
-        if whole || all[0].as_ref().is_some_and(|marker| !marker.complete) { Ok(true) } else { Err(Error::Lost) }
+        let first_start = all[0].as_ref().is_some_and(|marker| !marker.complete);
+        if whole || first_start { Ok(Some(first.epoch.clone())) } else { Err(Error::Lost) }
     }
 
     /// Marks the partitions that were lost as empty. The epoch changes, so that no running process goes
@@ -153,7 +154,9 @@ impl Store {
         let markers = Markers { link: &Link::new(config.address.clone()), config };
         let Some(survivor) = markers.read_all().await?.into_iter().flatten().next() else { return Ok(()) };
         markers.unlock(&survivor)?;
-        markers.write(0..config.partitions, MarkMode::Set, &Marker { epoch: ids::random_text(12), ..survivor }).await?;
+        // Each survivor keeps its own format, since a migration may be part of the way through them.
+        markers.write(0..config.partitions, MarkMode::Create, &Marker { format: FORMAT.into(), ..survivor }).await?;
+        markers.access(0..config.partitions, MarkMode::Set, &[("epoch", ids::random_text(12))]).await?;
         markers.complete().await
     }
 }

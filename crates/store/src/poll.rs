@@ -14,7 +14,6 @@ use crate::{
 };
 use std::{
     collections::HashMap,
-    sync::Arc,
     time::{Duration, Instant},
 };
 use tallyhook_core::{
@@ -33,21 +32,22 @@ pub struct Lease {
     /// How many it carries.
     pub deliveries: usize,
     name: layouts::Lease,
+    version: u32,
 }
 
-/// A subscription's settings, still sealed. Open them once for each version.
-pub struct Sealed {
+/// One version of a subscription's settings.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Version {
     pub location: Location,
-    pub version: u32,
-    /// More of its deliveries wait for these requests' slots, or soon would.
-    pub has_backlog: bool,
-    settings: Vec<u8>,
+    pub number: u32,
 }
 
 /// A request that a deliverer is to send.
 pub struct Task {
     pub lease: Lease,
-    pub subscription: Arc<Sealed>,
+    pub version: Version,
+    /// More of its subscription's deliveries wait for this request's slot, or soon would.
+    pub has_backlog: bool,
     /// Attempts that the schedule has spent.
     pub tries: u32,
     pub work: Work,
@@ -102,10 +102,12 @@ impl Outcome {
     fn pack(&self) -> Vec<u8> {
         let packed = layouts::Outcome {
             lease: self.lease.name.clone(),
+            version: self.lease.version,
             disposition: self.disposition,
             health: self.health,
             delay: self.delay.0 as u32,
             retry_after: self.retry_after.0 as u32,
+            duration: self.attempt.duration_ms,
             attempt: pack_attempt(&self.attempt),
         };
         packed.to_bytes()
@@ -125,6 +127,8 @@ pub struct Poll {
 pub struct Rules {
     /// Requests in flight for one tenant, over all deliverers.
     pub tenant_in_flight: u32,
+    /// The same, in payloads' bytes.
+    pub tenant_bytes_in_flight: usize,
     /// The deliverer keeps what room it has left for endpoints that answer.
     pub nearly_full: bool,
     pub disable_after: Span,
@@ -139,6 +143,9 @@ pub struct Claim {
 impl Store {
     /// After an error, a poll's outcomes can safely be handed in again.
     pub async fn poll(&self, polls: &[Poll], rules: Rules) -> Vec<Result<Claim>> {
+        // Only a failure's attempt is judged against the limits.
+        let has_failure = |poll: &&Poll| poll.outcomes.iter().any(|outcome| outcome.attempt.error.is_some());
+        self.measure_if_stale(&Vec::from_iter(polls.iter().filter(has_failure).map(|poll| poll.partition))).await;
         let start_by = Instant::now() + START_WITHIN;
         let calls = polls.iter().map(|poll| self.poll_call(poll, rules)).collect();
         let replies = self.run_all(calls, self.shared.config.replicas).await;
@@ -155,6 +162,8 @@ impl Store {
             requests: poll.requests,
             bytes: poll.bytes,
             tenant_in_flight: rules.tenant_in_flight,
+            tenant_bytes_in_flight: rules.tenant_bytes_in_flight,
+            limits: self.limits(poll.partition),
             nearly_full: rules.nearly_full,
             disable_after: rules.disable_after.0,
             outcomes: poll.outcomes.iter().map(Outcome::pack).collect(),
@@ -162,36 +171,35 @@ impl Store {
         self.call(poll.partition, script)
     }
 
-    pub fn unseal(&self, sealed: &Sealed) -> Result<Subscription> {
-        self.open_settings(sealed.location, &sealed.settings)
+    /// A subscription's present settings, or `None` if it is deleted.
+    pub async fn settings(&self, location: Location) -> Result<Option<Subscription>> {
+        let raw: Option<Vec<u8>> =
+            self.run(self.plain(location.partition, "HGET", "subs").arg(location.sid)).await?.value;
+        raw.map(|raw| self.open_settings(location, &raw)).transpose()
     }
 }
 
 fn read_claim(partition: u16, Reply { now, value: polled }: Reply<Polled>, start_by: Instant) -> Option<Claim> {
     let events: Vec<_> = polled.events.into_iter().map(|raw| unpack_event(&raw?, true)).collect();
-    let mut subscriptions = HashMap::new();
-    for (served, settings) in polled.served.iter().zip(polled.settings) {
-        let Served { sid, version, has_backlog, notice, notice_issued } = Served::from_bytes(served)?;
-        let (location, settings) = (Location { partition, sid }, settings.unwrap_or_default());
-        let notice = if notice == codes::Notice::Farewell { Notice::Farewell } else { Notice::Confirm };
-        let sealed = Arc::new(Sealed { location, version, has_backlog, settings });
-        subscriptions.insert(sid, (sealed, notice, Timestamp(notice_issued)));
-    }
+    let served = polled.served.iter().map(|raw| Served::from_bytes(raw).map(|served| (served.sid, served)));
+    let served: HashMap<_, _> = served.collect::<Option<_>>()?;
     let read_task = |packed: &Vec<u8>| {
         let mut members = packed.as_slice();
         let request = layouts::Request::read(&mut members)?;
-        let (subscription, notice, issued) = subscriptions.get(&request.lease.sid)?;
+        let Served { sid, version, has_backlog, notice, notice_issued } = *served.get(&request.lease.sid)?;
+        let notice = if notice == codes::Notice::Farewell { Notice::Farewell } else { Notice::Confirm };
         let numbered = |member: RequestMember| {
             Some(Numbered { increment_id: member.number, ..events.get(usize::from(member.event))?.clone()? })
         };
         let work = match RequestMember::each(members).map(numbered).collect::<Option<Vec<_>>>() {
             None => Work::Unreadable,
             Some(events) if request.batched => Work::Batch(events, request.batch_token.into()),
-            Some(mut events) => events.pop().map_or(Work::Notice(*notice, *issued), Work::One),
+            Some(mut events) => events.pop().map_or(Work::Notice(notice, Timestamp(notice_issued)), Work::One),
         };
-        let lease = Lease { partition, deliveries: members.len() / RequestMember::SIZE, name: request.lease };
-        let tries = request.tries.into();
-        Some(Task { lease, subscription: subscription.clone(), tries, work, leased_at: now, start_by })
+        let lease = Lease { partition, deliveries: members.len() / RequestMember::SIZE, name: request.lease, version };
+        let (version, tries) =
+            (Version { location: Location { partition, sid }, number: version }, request.tries.into());
+        Some(Task { lease, version, has_backlog, tries, work, leased_at: now, start_by })
     };
     let tasks = polled.requests.iter().map(read_task).collect::<Option<_>>()?;
     Some(Claim { tasks, more: polled.still_ready > 0 })

@@ -1,73 +1,12 @@
-//! What Redis says about itself: whether it is fit to hold deliveries, and how full it is.
+//! Whether a Redis is fit to hold deliveries.
 
-use crate::{Config, Error, Result, Store, call::Command, key_name, link::Link, parse};
+use crate::{
+    Config, Error, Memory, Result,
+    link::Link,
+    memory::{Info, info},
+    parse,
+};
 use std::collections::HashMap;
-
-struct Info(String);
-
-impl Info {
-    fn text(&self, name: &str) -> &str {
-        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
-    }
-
-    fn number(&self, name: &str) -> u64 {
-        self.text(name).parse().unwrap_or_default()
-    }
-
-    fn memory(&self, budget: Option<u64>) -> Memory {
-        // Without `maxmemory`, half the machine leaves room for the fork that rewrites the log.
-        let available = match (self.number("maxmemory"), self.number("total_system_memory")) {
-            (0, 0) => u64::MAX / 100,
-            (0, machine) => budget.unwrap_or(machine / 2),
-            (limit, _) => limit / 10 * 9,
-        };
-        let used = self.number("used_memory").saturating_sub(self.number("mem_not_counted_for_evict"));
-        Memory { used, budget: budget.unwrap_or(available).min(available) }
-    }
-}
-
-async fn info(link: &Link, section: &str) -> Result<Vec<Info>> {
-    let replies = link.on_primaries(redis::cmd("INFO").arg(section).clone()).await?;
-    replies.into_iter().map(|reply| parse(reply).map(Info)).collect()
-}
-
-/// The fullest primary's memory, in bytes.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Memory {
-    pub used: u64,
-    pub budget: u64,
-}
-
-impl Memory {
-    fn fuller(self, other: Self) -> Self {
-        if other.share() >= self.share() { other } else { self }
-    }
-
-    pub fn share(self) -> f64 {
-        self.used as f64 / self.budget.max(1) as f64
-    }
-}
-
-impl Store {
-    pub async fn memory(&self) -> Result<Memory> {
-        let nodes = info(&self.link, "memory").await?;
-        let each = nodes.iter().map(|node| node.memory(self.shared.config.memory_budget));
-        Ok(each.fold(Memory::default(), Memory::fuller))
-    }
-
-    /// The memory of the primary that holds each of these partitions.
-    pub(crate) async fn memory_at(&self, partitions: impl Iterator<Item = u16>) -> Result<Vec<Memory>> {
-        let config = &self.shared.config;
-        if !config.address.is_cluster() {
-            return Ok(vec![self.memory().await?; partitions.count()]);
-        }
-        let ask = |partition| {
-            Command::ordinary(key_name(&config.namespace, partition, "meta"), redis::cmd("INFO").arg("memory").clone())
-        };
-        let replies = self.link.run(partitions.map(ask).collect(), 0).await;
-        replies.into_iter().map(|reply| Ok(Info(parse(reply?)?).memory(config.memory_budget))).collect()
-    }
-}
 
 /// A check of Redis's own settings. Each finding names its mend.
 #[derive(Debug, Default)]

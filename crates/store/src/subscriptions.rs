@@ -40,7 +40,10 @@ pub struct State {
     pub last: u64,
     /// The number from which the log is whole.
     pub oldest: u64,
+    /// With those that replays have yet to reach.
     pub pending: u64,
+    /// How many those are, while any replay is under way.
+    pub replay_left: Option<u64>,
     pub leased: u32,
     pub window: u16,
     pub sent: u64,
@@ -63,7 +66,8 @@ impl State {
             version: state.version,
             last: state.last,
             oldest: state.trimmed + 1,
-            pending: state.pending,
+            pending: state.pending + state.replay_left,
+            replay_left: (state.replays > 0).then_some(state.replay_left),
             leased: state.leased,
             window: description.window,
             sent: state.sent,

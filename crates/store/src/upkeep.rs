@@ -60,6 +60,7 @@ pub struct Tick {
     pub more: bool,
     pub chores: bool,
     pub reports: bool,
+    pub replays: bool,
     pub oldest_history: Option<Timestamp>,
     /// Since when the first ready subscription has waited.
     pub ready_since: Option<Timestamp>,
@@ -115,6 +116,7 @@ impl Store {
                 more: tick.more,
                 chores: tick.chores,
                 reports: tick.reports,
+                replays: tick.replays,
                 oldest_history: Timestamp::unless_zero(tick.oldest_history),
                 ready_since: Timestamp::unless_zero(tick.ready_since),
                 totals: tick.totals,

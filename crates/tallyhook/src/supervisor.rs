@@ -19,6 +19,8 @@ use tokio_util::sync::CancellationToken;
 /// How long publishers get to close once the roles are done.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+
 /// Bound before anything else starts, so that a port in use is the first thing said.
 pub struct Listeners {
     pub api: Option<TcpListener>,
@@ -151,18 +153,25 @@ async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListen
     };
     let opened = CancellationToken::new();
     let _stop_waiting_room = opened.drop_guard_ref();
-    let mut api = api;
-    loop {
-        match open().await {
-            Err(error @ (Error::Unavailable(_) | Error::Full)) => probes.redis.down(error),
-            outcome => return Ok(outcome?),
-        }
-        if let Some(listener) = api.take() {
+    let turn_away = async {
+        // Only when there is a wait, be it for Redis or for a migration.
+        tokio::time::sleep(RETRY_PAUSE).await;
+        if let Some(listener) = api {
             let listener = tokio::net::TcpListener::from_std(listener.try_clone()?)?;
             tokio::spawn(tallyhook_api::serve(listener, tallyhook_api::not_yet(), opened.clone()));
         }
-        tokio::time::sleep(Duration::from_millis(500)).await;
-    }
+        std::future::pending().await
+    };
+    let keep_trying = async {
+        loop {
+            match open().await {
+                Err(error @ (Error::Unavailable(_) | Error::Full)) => probes.redis.down(error),
+                outcome => return Ok(outcome?),
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    };
+    tokio::select! { store = keep_trying => store, failure = turn_away => failure }
 }
 
 /// Raises the open-file limit as far as it goes, and returns how many requests then fit.

@@ -93,7 +93,9 @@ async fn the_feed_has_the_original_bytes_and_never_skips_in_silence() {
 
     rig.advance(Span::hours(73));
     until("history to expire", async || feed("?after=2").await.status == 410).await;
-    assert_eq!(feed("?after=1").await.expect(410)["oldest"], 4);
+    assert_eq!(feed("").await.expect(410)["oldest"], 2);
+    assert_eq!(feed("?after=1").await.expect(200)["data"].as_array().unwrap().len(), 1);
+    assert_eq!(feed("?after=2").await.expect(410)["oldest"], 4);
     assert_eq!(feed("?after=3").await.expect(200), json!({ "data": [], "head": 3, "oldest": 4 }));
     assert_eq!(
         (sub.numbers("").await, &sub.get("/deliveries/2").await.json["data"]["z"]),
@@ -145,7 +147,7 @@ fn census(rig: &Rig) -> BTreeMap<String, u64> {
             redis::cmd(measure.map_or("STRLEN", |(_, command)| command)).arg(&key).query(&mut redis).unwrap();
         *sizes.entry(key.split(':').nth(2).unwrap().to_owned()).or_default() += size;
     }
-    sizes.retain(|kind, size| *size > 0 && !["meta", "samples"].contains(&kind.as_str()));
+    sizes.retain(|kind, size| *size > 0 && !["meta", "samples", "remembered"].contains(&kind.as_str()));
     sizes
 }
 
@@ -174,10 +176,13 @@ async fn after_retention_every_kind_of_key_has_shrunk() {
     })
     .await;
     let before = census(&rig);
-    assert!(["e", "log", "history", "failed", "skipped"].iter().all(|kind| before.contains_key(*kind)), "{before:?}");
+    assert!(
+        ["e", "log", "delivered", "undelivered", "failed", "skipped"].iter().all(|kind| before.contains_key(*kind)),
+        "{before:?}"
+    );
 
     rig.advance(Span::minutes(11));
-    let of_subscriptions = ["ids", "state", "subs", "tenant", "tenants", "trouble", "versions"];
+    let of_subscriptions = ["changes", "ids", "state", "subs", "tenant", "tenants", "trouble", "versions"];
     until("only the subscriptions to be left", async || {
         census(&rig).keys().all(|kind| of_subscriptions.contains(&kind.as_str()))
     })
@@ -217,6 +222,6 @@ async fn deleting_a_subscription_frees_all_that_it_held_and_nothing_else() {
     until("its records to go", async || census(&rig)["log"] == 2000 && census(&rig)["state"] == 1).await;
     assert_eq!(other.get("/events?after=999").await.expect(200)["data"][0]["data"], json!({ "n": 1000 }));
     other.delete().await;
-    until("all but the note of when to trim to go", async || census(&rig).keys().all(|kind| kind == "history")).await;
+    until("everything to go", async || census(&rig).is_empty()).await;
     rig.metric_reaches("deliveries_pending", 0.0).await;
 }

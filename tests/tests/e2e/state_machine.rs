@@ -36,6 +36,7 @@ impl Walk {
             previous_master_key: None,
             replicas: 0,
             memory_budget: None,
+            backlog: Backlog { subscription: Some(8000), ..Backlog::default() },
         };
         let (store, tenant) = (Store::open(config).await.unwrap(), TenantId::default());
         let mut spec = tallyhook_dialects::defaults(tallyhook_dialects::ALL[0], &Default::default());
@@ -86,7 +87,6 @@ impl Walk {
             traceparent: None,
             published_at: None,
         };
-        let caps = Caps { subscription: 8000, tenant: 1 << 30, hold: false };
         // Twice, as after a timeout.
         for expected in [Admission::Accepted, Admission::Repeated] {
             let offer = Offer {
@@ -94,9 +94,10 @@ impl Walk {
                 remember_id: true,
                 joined: false,
                 version: None,
-                sids: vec![self.sub.location.sid],
+                sids: &[self.sub.location.sid],
+                more: false,
             };
-            assert_eq!(self.store.accept(&[offer], caps).await.admissions, [Ok(expected)]);
+            assert_eq!(self.store.accept(&[offer]).await.admissions, [Ok(expected)]);
         }
     }
 
@@ -133,7 +134,12 @@ impl Walk {
             requests: self.rng.random_range(1..8),
             bytes: 1 << 20,
         };
-        let rules = Rules { tenant_in_flight: 100, nearly_full: false, disable_after: Span::hours(1000) };
+        let rules = Rules {
+            tenant_in_flight: 100,
+            tenant_bytes_in_flight: 1 << 30,
+            nearly_full: false,
+            disable_after: Span::hours(1000),
+        };
         let tasks = self.store.poll(&[poll], rules).await.remove(0).unwrap().tasks;
         let pending = self.numbers(Some(Status::Pending), false).await;
         for task in tasks {
@@ -160,10 +166,19 @@ impl Walk {
         let partition = [self.sub.location.partition];
         self.store.tick(&partition).await.remove(0).unwrap();
         self.store.chores(&partition).await.unwrap();
+        self.store.replay(self.sub.location, Step::Next).await.unwrap();
     }
 
     async fn control(&self, action: Action) {
         self.store.control(&TenantId::default(), &self.sub.subscription.id, action).await.unwrap();
+    }
+
+    async fn replay(&mut self, selection: Selection) {
+        let (count, token) = (
+            self.store.count_replay(self.sub.location, selection).await.unwrap(),
+            self.rng.random::<u64>().to_string(),
+        );
+        self.store.replay(self.sub.location, Step::Start(&token, selection, count)).await.unwrap();
     }
 
     async fn step(&mut self, success: f64) {
@@ -173,10 +188,10 @@ impl Walk {
             35..70 => self.poll(success).await,
             70..82 => self.pass_time(Span::seconds(2)).await,
             82..87 => self.pass_time(Span::seconds(70)).await,
-            87..90 => drop(self.store.replay(&self.sub, None, from, to).await.unwrap()),
+            87..90 => self.replay(Selection { status: None, from, to }).await,
             90..94 => {
                 let cutoff = Timestamp(self.store.now().await.unwrap().0 - 30_000);
-                self.store.trim(&mut vec![(self.sub.location.partition, cutoff)], cutoff).await.unwrap();
+                self.store.expire(&mut vec![(self.sub.location.partition, cutoff)], cutoff).await.unwrap();
             }
             94 => self.control(Action::Pause).await,
             _ => self.control(Action::Resume).await,
@@ -222,7 +237,8 @@ impl Walk {
                 .filter(|n| *n >= state.oldest)
                 .eq(state.oldest..=self.offered)
         );
-        assert_eq!((state.pending, totals.pending as u64), (with(Status::Pending).count() as u64, state.pending));
+        let queued = state.pending - state.replay_left.unwrap_or(0);
+        assert_eq!((queued, totals.pending as u64), (with(Status::Pending).count() as u64, queued));
         assert_eq!(state.leased, self.rig.redis::<u32>(&["ZCARD", &self.rig.key("default", "leases")]));
         assert!(state.leased <= if self.sub.subscription.spec.ordered { 1 } else { 6 });
         with(Status::Pending).collect()
@@ -243,7 +259,7 @@ async fn whatever_happens_the_books_agree_the_backlog_drains_and_nothing_leaks()
         walk.control(Action::Resume).await;
         for round in 0.. {
             walk.poll(1.0).await;
-            if walk.held.is_empty() && walk.check().await.is_empty() {
+            if walk.held.is_empty() && walk.check().await.is_empty() && walk.sub.state.replay_left.is_none() {
                 break;
             }
             walk.pass_time(Span::seconds(if walk.held.is_empty() { 70 } else { 1 })).await;
@@ -251,9 +267,9 @@ async fn whatever_happens_the_books_agree_the_backlog_drains_and_nothing_leaks()
         }
         walk.rig.advance(Span::hours(1));
         let mut oldest = vec![(walk.sub.location.partition, Timestamp(0))];
-        while walk.store.trim(&mut oldest, Timestamp(1 << 46)).await.unwrap().is_some() {}
+        while walk.store.expire(&mut oldest, Timestamp(1 << 46)).await.unwrap().is_some() {}
         let kinds: BTreeSet<_> = walk.rig.keys().iter().map(|key| key.split(':').nth(2).unwrap().to_owned()).collect();
-        let leaked: Vec<_> = "log due waiting batches failed skipped gone leases usage history"
+        let leaked: Vec<_> = "log due waiting batches failed skipped gone leases usage delivered undelivered expiry holders replays replaying"
             .split(' ')
             .filter(|kind| kinds.contains(*kind))
             .collect();

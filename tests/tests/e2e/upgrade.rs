@@ -183,3 +183,51 @@ async fn a_released_dev_folder_keeps_its_keys_subscriptions_and_backlog() {
     assert_eq!(sorted(sink.numbers()), [1, 2]);
     assert!(sink.hits().iter().all(|hit| hit.verifies(&kept.as_ref().unwrap().secret)));
 }
+
+#[tokio::test]
+async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm() {
+    let (redis, sink) = (OwnRedis::start(""), Sink::new(|hit| Reply::ok_or(hit.number() % 7 > 0, 400)).forgetful());
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).built(Build::Released).serve().await;
+    let (amqp, mut subs) = (rig.amqp().await, Vec::new());
+    for _ in 0..20 {
+        subs.push(
+            rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [], "batch": { "max_events": 5 } })).await,
+        );
+    }
+    for sub in &subs[2..] {
+        sub.act("pause").await;
+    }
+    amqp.publish(counted("a", 1..=3000)).await;
+    subs[0].settles(3000).await;
+    subs[1].settles(3000).await;
+    let before = subs[0].deliveries("").await;
+
+    // The old process stays, while new ones are killed part of the way.
+    rig = rig.built(Build::Current).with("listen", &format!("127.0.0.1:{}", new_port()));
+    let marker = |rig: &Rig, field| rig.redis::<Option<String>>(&["HGET", &rig.key("a", "meta"), field]);
+    for sid in [2, 6] {
+        let mut new = rig.spawn(rig.command(&["scheduler"]));
+        while marker(&rig, "migrated_sid").and_then(|text| text.parse().ok()) < Some(sid) {
+            assert!(marker(&rig, "format").unwrap() != "2" && new.exited().is_none());
+        }
+        new.stop(Signal::KILL);
+        assert_eq!(marker(&rig, "format").unwrap(), "1-to-2");
+    }
+    amqp.publish(counted("a", 3001..=3010)).await;
+    until("the old one to be unready", async || rig.nodes[0].probe("/readyz").await.0 == 503).await;
+    rig.start("scheduler").await;
+    rig = rig.built(Build::Released);
+    says(run(rig.command(&["producer"]), b"").await.err, "Redis holds format 2");
+
+    assert!(rig.stop("serve", Signal::TERM).await);
+    let address = rig.api.base.replace("http://", "");
+    let rig = rig.built(Build::Current).with("listen", &address).serve().await;
+    subs[0].settles(3010).await;
+    assert!(holds(&subs[0].deliveries("before=3001").await.into(), &before.into()));
+    subs[19].act("resume").await;
+    subs[19].settles(3010).await;
+    for sub in &subs {
+        sub.delete().await;
+    }
+    until("every charge to be given back", async || !rig.redis::<bool>(&["EXISTS", &rig.key("a", "usage")])).await;
+}

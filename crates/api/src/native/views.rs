@@ -48,7 +48,10 @@ pub(crate) struct Subscription {
     tls: Option<Tls>,
     /// The last number given.
     increment_id: u64,
+    /// With those that a replay has yet to reach.
     pending: u64,
+    /// Null unless a replay is under way.
+    replay: Option<ReplayProgress>,
     in_flight: u32,
     /// Why pending deliveries are not being sent just now.
     held: Option<Hold>,
@@ -62,6 +65,12 @@ pub(crate) struct Subscription {
     failing_since: Option<Timestamp>,
     created_at: Timestamp,
     updated_at: Timestamp,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ReplayProgress {
+    /// Deliveries that it has yet to queue. It queues more as those before them are sent.
+    remaining: u64,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -99,6 +108,7 @@ impl From<&Stored> for Subscription {
             tls: spec.tls.map(|tls| Tls { client_key: tls.client_key.map(|_| Secret::new(MASK)), ..tls }),
             increment_id: state.last,
             pending: state.pending,
+            replay: state.replay_left.map(|remaining| ReplayProgress { remaining }),
             in_flight: state.leased,
             held: paused
                 .or(state.hold.reason())

@@ -41,12 +41,14 @@ impl App {
             ..Candidate::default()
         };
         let event = candidate.check(self.config.max_payload)?;
-        let offer =
-            Offer { event: &event, remember_id: false, joined: false, version: None, sids: vec![stored.location.sid] };
-        let caps = self.config.backlog.caps(self.store.memory().await?);
-        match self.store.accept(&[offer], caps).await.admissions.remove(0)? {
+        let sids = &[stored.location.sid];
+        let offer = Offer { event: &event, remember_id: false, joined: false, version: None, sids, more: false };
+        self.store.measure_if_stale(&[stored.location.partition]).await;
+        match self.store.accept(&[offer]).await.admissions.remove(0)? {
             Admission::Accepted => {}
-            Admission::AtCap => return Err(Fault::conflict("the subscription's backlog is at its cap")),
+            Admission::AtCap | Admission::Draining => {
+                return Err(Fault::conflict("the subscription's backlog is at its cap"));
+            }
             _ => return Err(Fault::conflict("the subscription gets no events until its receiver confirms it")),
         }
         self.control(tenant, id, Action::Probe).await?;

@@ -1,13 +1,17 @@
 //! Reading a subscription's log, and replaying from it.
 
 use crate::{
-    App, Shared,
+    App,
     fault::{Fault, Result},
 };
 use axum::http::StatusCode;
 use serde::Deserialize;
-use tallyhook_core::{Timestamp, delivery::Status};
-use tallyhook_store::{Entry, Page, Query, Replayed, Stored};
+use std::time::{Duration, Instant};
+use tallyhook_core::{Timestamp, delivery::Status, ids};
+use tallyhook_store::{Entry, Page, Query, Replayed, Selection, Step, Stored};
+
+/// How long a request for a replay works on it before it answers.
+const REPLAY_IN_REQUEST: Duration = Duration::from_secs(1);
 
 /// Which deliveries to send again: those that meet every condition given.
 #[derive(Default, Deserialize, utoipa::ToSchema)]
@@ -37,44 +41,55 @@ impl App {
         })
     }
 
-    /// The events after a number, with none missing: a hole is an error, never a silent skip.
+    /// The events after a number, as far as none is missing. If the very next one is, the error says where that hole
+    /// ends: a hole is never a silent skip.
     pub async fn feed(&self, of: &Stored, after: u64, limit: usize) -> Result<Page> {
         let from = after.saturating_add(1);
         let mut page = self.page(of, &Query { from, limit, payloads: true, ..Query::default() }).await?;
-        if from < page.oldest {
-            let cause = format!("history before {} has expired", page.oldest);
-            return Err(Fault { oldest: Some(page.oldest), ..Fault::new(StatusCode::GONE, cause).on("after") });
+        while let (true, Some(reached)) = (page.entries.is_empty(), page.next) {
+            page = self.page(of, &Query { from: reached + 1, limit: 1, ..Query::default() }).await?;
         }
+        let first = page.entries.first().map_or(page.head + 1, |entry| entry.event.increment_id);
         let whole =
             page.entries.iter().zip(from..).take_while(|(entry, n)| entry.readable && entry.event.increment_id == *n);
         page.entries.truncate(whole.count());
-        if page.entries.is_empty() && from <= page.head {
-            let cause = format!("event {from} is damaged in the store, and cannot be read");
-            return Err(Fault { oldest: Some(from + 1), ..Fault::new(StatusCode::GONE, cause).on("after") });
+        if !page.entries.is_empty() || from > page.head {
+            return Ok(page);
         }
-        Ok(page)
+        let (oldest, cause) = match first > from {
+            true => (first, format!("the events from {from} to {} have expired", first - 1)),
+            false => (from + 1, format!("event {from} is damaged in the store, and cannot be read")),
+        };
+        Err(Fault { oldest: Some(oldest), ..Fault::new(StatusCode::GONE, cause).on("after") })
     }
 
-    pub async fn replay(self: &Shared, of: Stored, replay: Replay) -> Result<u64> {
+    /// Returns how many deliveries will be sent again. What does not fit at once, the scheduler takes on.
+    pub async fn replay(&self, of: Stored, replay: Replay) -> Result<u64> {
         let (from, to) = (replay.from.unwrap_or(0), replay.to.unwrap_or(u64::MAX));
         if from > to {
             return Err(Fault::invalid("to", "must not be below `from`"));
         }
-        let app = self.clone();
-        // In a task of its own, so that a caller who hangs up does not leave it half done.
-        let work = tokio::spawn(async move {
-            let first = match replay.since {
-                Some(time) => app.store.first_since(&of, time).await?,
-                None => 0,
-            };
-            let replayed = app.store.replay(&of, replay.status, from.max(first), to).await?;
-            app.notifier.notify(&[of.location.partition]);
-            Ok::<_, Fault>(replayed)
-        });
-        match work.await.map_err(|_| Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "the replay stopped"))?? {
-            Replayed::Count(count) => Ok(count),
-            Replayed::Missing => Err(Fault::not_found("subscription")),
-            Replayed::Stopped => Err(Fault::conflict("the subscription is disabled or unconfirmed; resume it first")),
+        let first = match replay.since {
+            Some(time) => self.store.first_since(&of, time).await?,
+            None => 0,
+        };
+        let selection = Selection { status: replay.status, from: from.max(first), to: to.min(of.state.last) };
+        let (expected, token) = (self.store.count_replay(of.location, selection).await?, ids::random_text(12));
+        let (began, mut step) = (Instant::now(), Step::Start(&token, selection, expected));
+        loop {
+            let replayed = self.store.replay(of.location, step).await?;
+            self.notifier.notify(&[of.location.partition]);
+            match replayed {
+                Replayed::Unfinished(_) if began.elapsed() < REPLAY_IN_REQUEST => step = Step::Continue(&token),
+                Replayed::Done(_) | Replayed::Unfinished(_) | Replayed::Blocked(_) => return Ok(expected),
+                Replayed::Missing => return Err(Fault::not_found("subscription")),
+                Replayed::Stopped => {
+                    return Err(Fault::conflict("the subscription is disabled or unconfirmed; resume it first"));
+                }
+                Replayed::TooMany => {
+                    return Err(Fault::conflict("the subscription has too many replays under way; let them finish"));
+                }
+            }
         }
     }
 }

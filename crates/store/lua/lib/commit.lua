@@ -13,16 +13,22 @@ local Totals = require('layout.totals')
 
 local call, bulk, append, max = redis.call, commands.bulk, commands.append, math.max
 
-local function tidy(s)
+local function tidy(tx, s)
   if s.fresh == 0 then s.cursor, s.fresh_bytes = s.last, 0 end
   if s.pending == 0 then
     s.overflowed = false
+    -- Records that could not be read leave their charges behind.
+    if s.bytes ~= 0 or s.replay_bytes ~= 0 then usage.clear_pending(tx, s) end
     -- With no backlog to protect, the next delivery follows its own schedule.
     if s.opened > 0 then pacing.close_breaker(s) end
   end
 end
 
-local function schedule(tx, s, ready, timers)
+-- A tenant with no more than this pending goes to the front of the line, so that it does not wait behind all the
+-- subscriptions of a busy one. It is soon served, so it holds no one up for long.
+local FEW_PENDING = 16
+
+local function schedule(tx, s, ready, ahead, timers)
   local now, at = tx.now, pacing.next_request(tx, s)
   if s.status == Status.PAUSED then at = max(now + 1, s.changed + policy.LONGEST_PAUSE) end
   if not at then return end
@@ -35,15 +41,15 @@ local function schedule(tx, s, ready, timers)
     end
   elseif s.ready == 0 then
     s.ready = now
-    append(ready, s.sid)
+    append(usage.of(tx, s.tenant).pending <= FEW_PENDING and ahead or ready, s.sid)
   end
 end
 
 local function save_subscriptions(tx)
-  local keys, states, ready, timers, troubled, mended = tx.keys, {}, {}, {}, {}, {}
+  local keys, states, ready, ahead, timers, troubled, mended = tx.keys, {}, {}, {}, {}, {}, {}
   for _, s in ipairs(tx.loaded) do
-    tidy(s)
-    schedule(tx, s, ready, timers)
+    tidy(tx, s)
+    schedule(tx, s, ready, ahead, timers)
     subscriptions.count(tx.totals, s, 1)
     if s.status == Status.DELETED and s.chore == Chore.NONE and s.leased == 0 then
       call('HDEL', keys.state, s.sid)
@@ -60,15 +66,16 @@ local function save_subscriptions(tx)
   end
   bulk('HSET', keys.state, states)
   bulk('RPUSH', keys.ready, ready)
+  bulk('LPUSH', keys.ready, ahead)
   bulk('ZADD', keys.timers, timers)
   bulk('ZADD', keys.trouble, troubled)
   bulk('ZREM', keys.trouble, mended)
-  return #ready
+  return #ready + #ahead
 end
 
 -- Returns how many subscriptions became ready.
 return function(tx)
-  if #tx.loaded == 0 then return 0 end
+  if #tx.loaded == 0 and not next(tx.usages) then return 0 end
   bulk('HSET', tx.keys.log, tx.log_writes)
   history.save(tx)
   local became_ready = save_subscriptions(tx)

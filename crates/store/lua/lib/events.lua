@@ -1,28 +1,56 @@
 -- Events. Each is one key that its deliveries share: a header, the caller's description and payload, and last the
--- keys of those deliveries.
+-- keys of those deliveries, in the order of their sids. Once its deliveries have gone, the key may stay for a while
+-- without all that, so that a repeat of its id is still dropped.
 local commands = require('lib.commands')
 local keys = require('lib.keys')
+local policy = require('lib.policy')
 local DeliveryKey = require('layout.delivery_key')
 local EventHeader = require('layout.event_header')
 local EventInfo = require('layout.event_info')
+local EventState = require('codes.event_state')
 
 local M = {}
 
 local call = redis.call
 
--- An event's id is remembered for at least this long, even if its history goes sooner.
-local REMEMBER_ID = 10 * 60 * 1000
+-- An id is remembered for this long from its event's intake, even if its history goes sooner. A tenant that has
+-- had too many remembered gets only as long as a crashed producer's events take to come again.
+local REMEMBER_ID, REMEMBER_ID_BRIEFLY = 10 * 60 * 1000, 15 * 1000
 
-function M.encode(tx, body, remember_id, deliveries)
-  local count = #deliveries
-  local header = EventHeader.pack(count, tx.now, remember_id, count)
-  return header .. body .. table.concat(deliveries)
+function M.cost(length)
+  return policy.EVENT_COST + length
 end
 
--- An empty value keeps an id for a while, so that a repeat is still dropped. False if that time is over.
-function M.remember_id(tx, key, accepted)
-  local left = accepted + REMEMBER_ID - tx.now
-  return left > 0 and call('SET', key, '', 'PX', left)
+-- Returns the key's value, and what it costs.
+function M.encode(tx, body, state, deliveries)
+  local count, listed = #deliveries, table.concat(deliveries)
+  local cost = M.cost(EventHeader.size + #body + #listed)
+  return EventHeader.pack(count, tx.now, state, count, cost) .. body .. listed, cost
+end
+
+-- Nil if the key holds no event.
+function M.header(key)
+  local raw = call('GETRANGE', key, 0, EventHeader.size - 1)
+  return #raw == EventHeader.size and EventHeader.decode(raw) or nil
+end
+
+local function delivery_from_end(key, place)
+  local from = -place * DeliveryKey.size
+  return DeliveryKey.unpack(call('GETRANGE', key, from, from + DeliveryKey.size - 1))
+end
+
+function M.last_sid(key)
+  return (delivery_from_end(key, 1))
+end
+
+-- Adds deliveries to an event that is stored. Returns what they add to its cost.
+function M.extend(key, header, state, deliveries)
+  local count, listed = #deliveries, table.concat(deliveries)
+  header.references, header.deliveries = header.references + count, header.deliveries + count
+  header.state, header.cost = state, header.cost + #listed
+  call('SETRANGE', key, 0, EventHeader.encode(header))
+  call('APPEND', key, listed)
+  return #listed
 end
 
 -- The start of an event's key: all but the payload.
@@ -39,14 +67,29 @@ end
 -- The number that a subscription gave an event, or 0.
 function M.number_for(tx, hash, s)
   local key = keys.of_event(tx, hash)
-  local header = call('GETRANGE', key, 0, EventHeader.size - 1)
-  if #header < EventHeader.size then return 0 end
-  local list = call('GETRANGE', key, -DeliveryKey.size * EventHeader.decode(header).deliveries, -1)
-  for at = 1, #list - DeliveryKey.size + 1, DeliveryKey.size do
-    local sid, n = DeliveryKey.unpack(list, at)
+  local header = M.header(key)
+  local nearest, farthest = 1, header and header.deliveries or 0
+  while nearest <= farthest do
+    local middle = math.floor((nearest + farthest) / 2)
+    local ok, sid, n = pcall(delivery_from_end, key, middle)
+    if not ok then break end
     if sid == s.sid then return n end
+    if sid > s.sid then nearest = middle + 1 else farthest = middle - 1 end
   end
   return 0
+end
+
+-- Leaves only the ids of these events, each a {key, accepted}. A tenant may have `most` remembered for the full time.
+function M.remember_ids(tx, tenant, named, most)
+  if #named == 0 then return end
+  local counter = keys.of_tenant(tx, tenant, 'remembered')
+  local count = call('INCRBY', counter, #named)
+  if count == #named then call('PEXPIRE', counter, REMEMBER_ID) end
+  local lifetime = count > most and REMEMBER_ID_BRIEFLY or REMEMBER_ID
+  for _, event in ipairs(named) do
+    local left = event.accepted + lifetime - tx.now
+    if left > 0 then call('SET', event.key, '', 'PX', left) else call('DEL', event.key) end
+  end
 end
 
 local function bit_field(sign, name)
@@ -55,20 +98,30 @@ end
 
 local REFERENCES, REFERENCES_AT = bit_field('i', 'references')
 local ACCEPTED, ACCEPTED_AT = bit_field('u', 'accepted')
-local REMEMBER, REMEMBER_AT = bit_field('u', 'remember_id')
+local STATE, STATE_AT = bit_field('u', 'state')
+local COST, COST_AT = bit_field('u', 'cost')
 
--- Takes references away, by hash, and frees the events that have none left.
-function M.release(tx, counts)
-  local unused = {}
+-- Takes references to a tenant's events away, by hash, and frees those that have none left. Returns their cost.
+function M.release(tx, tenant, counts)
+  local unused, named, freed = {}, {}, 0
   for hash, count in pairs(counts) do
     local key = keys.of_event(tx, hash)
-    local references, accepted, remember_id = unpack(call('BITFIELD', key,
-      'INCRBY', REFERENCES, REFERENCES_AT, -count, 'GET', ACCEPTED, ACCEPTED_AT, 'GET', REMEMBER, REMEMBER_AT))
-    if references <= 0 and not (remember_id == 1 and M.remember_id(tx, key, accepted)) then
-      commands.append(unused, key)
+    local references, accepted, state, cost = unpack(call('BITFIELD', key, 'INCRBY', REFERENCES, REFERENCES_AT, -count,
+      'GET', ACCEPTED, ACCEPTED_AT, 'GET', STATE, STATE_AT, 'GET', COST, COST_AT))
+    if references <= 0 then
+      freed = freed + cost
+      if state == EventState.NAMED and accepted + REMEMBER_ID > tx.now then
+        commands.append(named, { key = key, accepted = accepted })
+      else
+        commands.append(unused, key)
+      end
     end
   end
   commands.bulk('DEL', nil, unused)
+  if #named > 0 then
+    M.remember_ids(tx, tenant, named, tonumber(call('HGET', tx.keys.meta, 'remembered_ids')) or math.huge)
+  end
+  return freed
 end
 
 return M

@@ -1,19 +1,33 @@
 -- Settled deliveries: noting when each was settled, and taking them out of the log again.
+--
+-- Each tenant has two lists of entries, oldest first: `delivered:<tenant>` and `undelivered:<tenant>`. A tenant that
+-- has any is in `expiry`, scored by its oldest, and in `holders`, scored by the memory that it holds.
 local commands = require('lib.commands')
 local events = require('lib.events')
 local keys = require('lib.keys')
 local records = require('lib.records')
+local subscriptions = require('lib.subscriptions')
+local usage = require('lib.usage')
+local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
 local HistoryHeader = require('layout.history_header')
 
 local M = {}
 
-local call, bulk, append = redis.call, commands.bulk, commands.append
+local call, bulk, append, min = redis.call, commands.bulk, commands.append, math.min
 
-local DELIVERIES_IN_AN_ENTRY = 256
+-- In the order in which they give way when memory is short.
+M.LISTS = { 'delivered', 'undelivered' }
+local ENTRIES_AT_ONCE = 128
+
+-- Notes a settled delivery for its tenant's lists.
+function M.note(tx, s, key, status)
+  local used, list = usage.of(tx, s.tenant), status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered'
+  if used[list] then append(used[list], key) else used[list] = { key } end
+end
 
 function M.add(tx, s, n, key, status)
-  append(tx.settled, key)
+  M.note(tx, s, key, status)
   if status ~= DeliveryStatus.DELIVERED then
     local index = keys.of_subscription(tx, s, records.INDEX[status])
     tx.index_writes[index] = tx.index_writes[index] or {}
@@ -21,28 +35,54 @@ function M.add(tx, s, n, key, status)
   end
 end
 
+local function push(tx, tenant, used, list, time)
+  local noted, header = used[list], HistoryHeader.pack(time)
+  for first = 1, #noted, records.STRETCH do
+    local entry = header .. table.concat(noted, '', first, min(first + records.STRETCH - 1, #noted))
+    if call('RPUSH', keys.of_tenant(tx, tenant, list), entry) == 1 then
+      call('ZADD', tx.keys.expiry, 'LT', time, tenant)
+      call('ZADD', tx.keys.holders, used.held, tenant)
+    end
+  end
+  used[list] = false
+end
+
+-- Writes what has been noted, as settled at `time`.
+function M.file(tx, time)
+  for tenant, used in pairs(tx.usages) do
+    if used.delivered then push(tx, tenant, used, 'delivered', time) end
+    if used.undelivered then push(tx, tenant, used, 'undelivered', time) end
+  end
+end
+
 function M.save(tx)
   for index, entries in pairs(tx.index_writes) do bulk('ZADD', index, entries) end
-  local settled = tx.settled
-  for first = 1, #settled, DELIVERIES_IN_AN_ENTRY do
-    local listed = table.concat(settled, '', first, math.min(first + DELIVERIES_IN_AN_ENTRY - 1, #settled))
-    call('RPUSH', tx.keys.history, HistoryHeader.pack(tx.now) .. listed)
-  end
+  M.file(tx, tx.now)
 end
 
 -- When an entry's deliveries were settled; 0 if it cannot be read.
-function M.time_of(entry)
-  return entry and #entry >= HistoryHeader.size and HistoryHeader.unpack(entry) or 0
+local function time_of(entry)
+  return #entry >= HistoryHeader.size and HistoryHeader.unpack(entry) or 0
 end
 
--- Takes records out of the log, and frees the events that nothing refers to any more.
-function M.forget(tx, list)
-  local gone, references = {}, {}
+-- The keys that follow an entry's header.
+function M.keys_in(entry, header_size)
+  local listed = {}
+  for at = header_size + 1, #entry - DeliveryKey.size + 1, DeliveryKey.size do
+    listed[#listed + 1] = string.sub(entry, at, at + DeliveryKey.size - 1)
+  end
+  return listed
+end
+
+-- Takes a tenant's records out of the log, and frees the events that nothing refers to any more.
+function M.forget(tx, tenant, list)
+  local gone, references, attempts = {}, {}, 0
   for i, r in ipairs(list) do
     gone[i], references[r.event], tx.records[r.key] = r.key, (references[r.event] or 0) + 1, false
+    attempts = attempts + #r.attempts
   end
   bulk('HDEL', tx.keys.log, gone)
-  events.release(tx, references)
+  usage.count_records(usage.of(tx, tenant), -#list, -attempts - events.release(tx, tenant, references))
 end
 
 -- Above `bottom`, `gone:<sid>` holds each run of numbers that has left the log, as its first number scored by its
@@ -61,7 +101,7 @@ local function mark_run_gone(tx, s, first, last)
   s.trimmed = math.max(s.trimmed, last)
 end
 
-function M.mark_gone(tx, s, numbers)
+local function mark_gone(tx, s, numbers)
   table.sort(numbers)
   local first = numbers[1]
   for i, n in ipairs(numbers) do
@@ -70,6 +110,72 @@ function M.mark_gone(tx, s, numbers)
       first = numbers[i + 1]
     end
   end
+end
+
+-- Forgets those of the listed deliveries that are still as they were settled at the times given. One that was
+-- replayed since is pending again, or has a later entry.
+local function forget_listed(tx, tenant, listed, times)
+  local sids, forgotten, numbers_of = {}, {}, {}
+  for i, key in ipairs(listed) do sids[i] = DeliveryKey.unpack(key) end
+  subscriptions.load(tx, sids)
+  for i, r in ipairs(records.by_keys(tx, listed)) do
+    local s = tx.subs[sids[i]]
+    if r and s and tx.records[r.key] and r.status ~= DeliveryStatus.PENDING and r.time == times[i] then
+      tx.records[r.key], numbers_of[s] = false, numbers_of[s] or {}
+      append(forgotten, r)
+      append(numbers_of[s], r.n)
+      if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
+    end
+  end
+  M.forget(tx, tenant, forgotten)
+  for s, numbers in pairs(numbers_of) do mark_gone(tx, s, numbers) end
+  return #forgotten
+end
+
+-- Forgets the start of one list: what was settled up to `cutoff`, and about `most` deliveries at most. Returns how
+-- many were listed, and how many of those went.
+function M.trim(tx, tenant, list, cutoff, most)
+  local key = keys.of_tenant(tx, tenant, list)
+  local taken, seen, forgotten, listed, times = 0, 0, 0, {}, {}
+  for _, entry in ipairs(call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)) do
+    local time = time_of(entry)
+    if time > cutoff or seen >= most or records.has_read_enough(tx) then break end
+    for _, delivery in ipairs(M.keys_in(entry, HistoryHeader.size)) do
+      listed[#listed + 1], times[#times + 1], seen = delivery, time, seen + 1
+    end
+    taken = taken + 1
+    if #listed >= records.STRETCH then
+      forgotten, listed, times = forgotten + forget_listed(tx, tenant, listed, times), {}, {}
+    end
+  end
+  if taken > 0 then call('LTRIM', key, taken, -1) end
+  return math.max(seen, taken), forgotten + forget_listed(tx, tenant, listed, times)
+end
+
+-- Brings a tenant's places in `expiry` and `holders` up to date, after its history was trimmed.
+function M.reindex(tx, tenant)
+  local oldest, used = nil, usage.of(tx, tenant)
+  for _, list in ipairs(M.LISTS) do
+    local key = keys.of_tenant(tx, tenant, list)
+    -- With no records, whatever is listed belonged to subscriptions that are deleted.
+    if used.records <= 0 then call('UNLINK', key) end
+    local entry = call('LINDEX', key, 0)
+    if entry then oldest = min(oldest or math.huge, time_of(entry)) end
+  end
+  if oldest then
+    used.ranked = used.held
+    call('ZADD', tx.keys.expiry, oldest, tenant)
+    call('ZADD', tx.keys.holders, used.held, tenant)
+  else
+    call('ZREM', tx.keys.expiry, tenant)
+    call('ZREM', tx.keys.holders, tenant)
+  end
+end
+
+-- When the partition's oldest history was settled.
+function M.oldest(tx)
+  local time = call('ZRANGE', tx.keys.expiry, 0, 0, 'WITHSCORES')[2]
+  return time and math.max(1, tonumber(time))
 end
 
 return M

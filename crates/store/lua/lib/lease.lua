@@ -36,8 +36,8 @@ function M.new_claim(offer)
   }
 end
 
-function M.has_room(claim)
-  return claim.requests > 0 and claim.deliveries > 0 and claim.bytes > 0
+function M.has_room(tx, claim)
+  return claim.requests > 0 and claim.deliveries > 0 and claim.bytes > 0 and not records.has_read_enough(tx)
 end
 
 local function place_of_event(tx, claim, hash)
@@ -56,15 +56,14 @@ local function lease(tx, claim, s, members, batch_token)
   s.lease_expiry = s.lease_expiry or string.format('%d', tx.now + s.timeout + constants.LEASE_GRACE)
   append(claim.leases, s.lease_expiry, name)
   local parts = { Request.pack(name, first and first.tries or s.notice_tries, batch_token, batch_token or token), '' }
+  local bytes = 0
   for i = 1, #members do
     local r = members[i]
-    parts[i + 1] = RequestMember.pack(r.n, place_of_event(tx, claim, r.event))
-    claim.bytes = claim.bytes - r.size
+    parts[i + 1], bytes = RequestMember.pack(r.n, place_of_event(tx, claim, r.event)), bytes + r.size
   end
   append(claim.packed, table.concat(parts))
-  local used = usage.of(tx, s.tenant)
-  s.leased, used.leased = s.leased + 1, used.leased + 1
-  claim.requests, claim.deliveries = claim.requests - 1, claim.deliveries - #members
+  usage.count_leased(tx, s, 1, bytes)
+  claim.requests, claim.deliveries, claim.bytes = claim.requests - 1, claim.deliveries - #members, claim.bytes - bytes
 end
 
 local function lease_new_batch(tx, claim, s, members)
@@ -121,6 +120,11 @@ local function lease_waiting(tx, claim, s)
   end
 end
 
+local function tenant_has_bytes(tx, claim, s)
+  local share = s.leased == 0 and 1 or policy.FURTHER_BYTES_SHARE
+  return usage.of(tx, s.tenant).leased_bytes < claim.offer.tenant_bytes_in_flight * share
+end
+
 local function lease_fresh(tx, claim, s, room)
   if s.batch_events > 0 then
     local candidates = queue.peek_fresh(tx, s, s.batch_events)
@@ -130,7 +134,7 @@ local function lease_fresh(tx, claim, s, room)
     return
   end
   for _, r in ipairs(queue.peek_fresh(tx, s, min(room, claim.requests))) do
-    if claim.bytes <= 0 then break end
+    if claim.bytes <= 0 or not tenant_has_bytes(tx, claim, s) then break end
     queue.take_fresh(s, r)
     lease(tx, claim, s, { r })
   end
@@ -144,11 +148,11 @@ end
 local function lease_deliveries(tx, claim, s)
   local now, before = tx.now, s.leased
   local room = min(pacing.room(s, now), tenant_room(tx, claim, s))
-  if room <= 0 then
+  if room <= 0 or not tenant_has_bytes(tx, claim, s) then
     s.crowded_until = now + policy.crowded_pause(s.sid)
     return
   end
-  while room > 0 and M.has_room(claim) do
+  while room > 0 and M.has_room(tx, claim) and tenant_has_bytes(tx, claim, s) do
     local retry, fresh, had = pacing.waiting_due(tx, s), pacing.fresh_due(s, now), s.leased
     local fresh_may_go = fresh and fresh <= now and not (retry and s.ordered)
     -- Probes take turns between old and new, so that no one delivery keeps the breaker open.

@@ -5,6 +5,8 @@ local events = require('lib.events')
 local keys = require('lib.keys')
 local pacing = require('lib.pacing')
 local queue = require('lib.queue')
+local records = require('lib.records')
+local replays = require('lib.replays')
 local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
 local OnExhausted = require('codes.on_exhausted')
@@ -14,20 +16,20 @@ local M = {}
 
 local call = redis.call
 
+-- How many changes to a tenant's subscriptions are listed. A producer that is further behind reads them all.
+M.CHANGES_KEPT = 1000
+
 -- The part of a subscription's settings that is not sealed.
 function M.settings(tx, s)
-  if not s.settings then
-    local ok, settings = pcall(cjson.decode, call('HGET', tx.keys.subs, s.sid))
-    s.settings = ok and type(settings) == 'table' and settings or {}
-  end
-  return s.settings
+  local ok, settings = pcall(cjson.decode, call('HGET', tx.keys.subs, s.sid))
+  return ok and type(settings) == 'table' and settings or {}
 end
 
 -- Written by the script that makes the change, so it is as durable. The system tenant's own subscriptions report
 -- nothing, so reports cannot loop.
 function M.report(tx, s, kind, data)
   if s.tenant == constants.SYSTEM_TENANT then return end
-  data.tenant, data.subscription_id = s.tenant, M.settings(tx, s).id
+  data.tenant, data.subscription_id = s.tenant, s.id
   local serial = call('HINCRBY', tx.keys.meta, 'outbox_serial', 1)
   call('ZADD', tx.keys.outbox, serial, serial .. ' ' .. kind .. ' ' .. cjson.encode(data))
 end
@@ -39,6 +41,7 @@ end
 
 function M.set_status(tx, s, status)
   s.status, s.changed = status, tx.now
+  if status ~= Status.ACTIVE and status ~= Status.PAUSED then replays.cancel_all(tx, s) end
 end
 
 function M.disable(tx, s, reason)
@@ -49,14 +52,26 @@ function M.disable(tx, s, reason)
   M.report(tx, s, 'subscription.disabled', { reason = reason })
 end
 
--- Makes every producer's copy of a tenant's subscriptions stale.
-function M.bump_version(tx, tenant)
-  call('HSET', tx.keys.versions, tenant, call('HINCRBY', tx.keys.meta, 'version_serial', 1))
+-- Its owner says that the endpoint is mended, so what was learnt about it no longer holds, and no retry need wait.
+function M.start_afresh(tx, s)
+  pacing.reset(s)
+  if s.waiting == 0 or s.chore == Chore.SKIP then return end
+  s.released_through = 0
+  if not queue.release_step(tx, s, records.STRETCH) then M.begin_chore(tx, s, Chore.RELEASE) end
+end
+
+-- Makes every producer's copy of its tenant's subscriptions stale, and tells them which one to read again.
+function M.note_change(tx, s)
+  local version, changes = call('HINCRBY', tx.keys.meta, 'version_serial', 1), keys.of_tenant(tx, s.tenant, 'changes')
+  call('HSET', tx.keys.versions, s.tenant, version)
+  call('ZADD', changes, version, s.sid)
+  call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
 end
 
 function M.forget_tenant_if_empty(tx, tenant)
   if call('EXISTS', keys.of_tenant(tx, tenant, 'tenant')) == 1 then return end
   call('HDEL', tx.keys.versions, tenant)
+  call('UNLINK', keys.of_tenant(tx, tenant, 'changes'))
   if call('EXISTS', keys.of_tenant(tx, tenant, 'keys')) == 0 then call('ZREM', tx.keys.tenants, tenant) end
 end
 
@@ -69,10 +84,10 @@ function M.delete(tx, s, reason)
   pacing.close_breaker(s)
   M.begin_chore(tx, s, Chore.PURGE)
   commands.bulk('HDEL', tx.keys.unique, settings.unique or {})
-  call('HDEL', tx.keys.ids, settings.id or '')
+  call('HDEL', tx.keys.ids, s.id)
   call('HDEL', tx.keys.subs, s.sid)
   call('ZREM', keys.of_tenant(tx, s.tenant, 'tenant'), s.sid)
-  M.bump_version(tx, s.tenant)
+  M.note_change(tx, s)
   M.forget_tenant_if_empty(tx, s.tenant)
 end
 

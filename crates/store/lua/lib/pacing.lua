@@ -31,7 +31,8 @@ end
 
 -- When fresh deliveries may go: at once, unless a batch is still filling.
 function M.fresh_due(s, now)
-  if s.fresh == 0 then return nil end
+  -- In order, what a replay has yet to reach comes first, unless it waits for these very deliveries to drain.
+  if s.fresh == 0 or (s.ordered and s.replays > 0 and s.replay_bytes == 0) then return nil end
   if s.fresh < s.batch_events and s.fresh_bytes < s.batch_bytes then return s.fresh_since + s.batch_wait end
   return now
 end
@@ -44,7 +45,8 @@ function M.waiting_due(tx, s)
   end
   if s.due_changed then
     s.due_changed = false
-    local due, score = keys.of_subscription(tx, s, 'due')
+    local due = keys.of_subscription(tx, s, 'due')
+    local score
     if s.ordered then
       local first = call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, 0)[1]
       score = first and call('ZSCORE', due, first)
@@ -92,7 +94,7 @@ end
 -- Forgets what was learnt about the endpoint.
 function M.reset(s)
   M.close_breaker(s)
-  s.window, s.failing_since = policy.FIRST_WINDOW, 0
+  s.window, s.failing_since, s.failing_for = policy.FIRST_WINDOW, 0, 0
 end
 
 return M

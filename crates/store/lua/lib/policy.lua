@@ -57,6 +57,8 @@ end
 -- first request may use them all. These are the shares for its further ones.
 
 local RESPONSIVE_SHARE, SILENT_SHARE = 5 / 6, 1 / 3
+-- The same, of its bytes in flight.
+M.FURTHER_BYTES_SHARE = 1 / 2
 local LEAST_SILENCE, SILENCE_PER_TIMEOUT = 1000, 1 / 4
 
 function M.is_responsive(since_success, timeout)
@@ -80,12 +82,66 @@ function M.crowded_pause(sid)
   return CROWDED_PAUSE + sid % CROWDED_PAUSE
 end
 
--- Backlogs.
+-- Giving up on an endpoint.
 
--- What a pending delivery is charged beside its payload, so that tiny events count against caps too.
-M.DELIVERY_OVERHEAD = 256
--- A subscription that has succeeded this lately is keeping up.
-M.RECENT_SUCCESS = 60 * 1000
 M.LONGEST_PAUSE = 30 * 24 * 3600 * 1000
+local LONGEST_UNPLANNED_GAP, UNPLANNED_GAPS_TO_DISABLE = 3600 * 1000, 10
+
+-- How much of the gap between two failures counts as failing. A wait that its schedule planned does. Of any other,
+-- in which there was nothing to send or Tallyhook was not running, only a little does.
+function M.failing_time(gap, planned_wait, disable_after)
+  local unplanned = min(LONGEST_UNPLANNED_GAP, disable_after / UNPLANNED_GAPS_TO_DISABLE)
+  return floor(min(gap, max(0, planned_wait) + unplanned))
+end
+
+-- Memory, in bytes.
+
+-- What a pending delivery is charged against the operator's caps beside its payload, so that tiny events count too.
+M.DELIVERY_OVERHEAD = 256
+-- About what Redis spends on a record and on an event, beyond their bytes.
+M.RECORD_COST, M.EVENT_COST = 128, 128
+-- What attempts may take once they are kept in brief.
+M.BRIEF_ATTEMPTS = 160
+-- Set aside for each pending delivery: its place in the sets of retries, and its attempts in brief.
+local RETRY_COST = 224 + M.BRIEF_ATTEMPTS
+
+-- The memory that a tenant's pending deliveries may come to take. `held` counts history too, and `bytes` counts a
+-- shared payload many times, so the truth is below both.
+function M.backlog(held, bytes, pending)
+  return min(held, bytes + pending * M.RECORD_COST) + pending * RETRY_COST
+end
+
+-- A subscription that keeps up sends a delivery within this time.
+M.LAG = 2000
+
+function M.is_too_slow(pending, requests_a_second, batch_events)
+  return pending > requests_a_second * max(1, batch_events) * M.LAG / 1000
+end
+
+function M.requests_a_second(window, latency)
+  return window * 1000 / max(1, latency)
+end
+
+-- One that had to wait for a deliverer gets this many times as long to catch up.
+local CATCH_UP = 2
+
+function M.excused_until(before, ready_since, now)
+  local waited = ready_since > 0 and now - ready_since or 0
+  return waited > M.LAG and max(before, now + CATCH_UP * waited) or before
+end
+
+-- What a subscription's replays, and a tenant's, may have pending at once.
+local REPLAY_SHARE = 1 / 4
+
+function M.replay_room(limit)
+  return limit * REPLAY_SHARE
+end
+
+-- A tenant's score among those who hold history is written again only when it is off by this much.
+local RANK_PRECISION = 1 / 16
+
+function M.rank_is_stale(ranked, held)
+  return math.abs(held - ranked) > ranked * RANK_PRECISION
+end
 
 return M

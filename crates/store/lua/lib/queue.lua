@@ -17,10 +17,15 @@ local PENDING = DeliveryStatus.PENDING
 -- How far beyond what it wants a look for fresh deliveries goes, when skipped ones lie among them.
 local LOOK_AHEAD = 128
 
--- Counts a delivery as pending, or with -1 as no longer pending.
-function M.charge(tx, s, size, sign)
-  local bytes, used = sign * (size + policy.DELIVERY_OVERHEAD), usage.of(tx, s.tenant)
-  s.pending, s.bytes, used.bytes = s.pending + sign, max(0, s.bytes + bytes), used.bytes + bytes
+-- Replays can go on for ever, so a delivery's attempts are bounded; those of a batch's members, all together.
+local MOST_ATTEMPT_BYTES, MOST_BATCH_ATTEMPT_BYTES = 64 * 1024, 2 * 1024 * 1024
+
+-- Adds an attempt to a pending delivery that went in a request of `request_size`. With `brief`, the record hardly
+-- grows.
+function M.add_attempt(tx, s, r, attempt, request_size, brief)
+  local most = min(MOST_ATTEMPT_BYTES, MOST_BATCH_ATTEMPT_BYTES / request_size)
+  if brief then most = min(most, max(#r.attempts, policy.BRIEF_ATTEMPTS)) end
+  usage.count_attempts(tx, s, r, records.add_attempt(r, attempt, most, brief))
 end
 
 function M.add_fresh(tx, s, size)
@@ -42,7 +47,7 @@ function M.peek_fresh(tx, s, most)
     s.cursor = last
     if last == s.last then
       -- Only unreadable records can leave a count with nothing behind it.
-      for _ = 1, s.fresh do M.charge(tx, s, s.fresh_bytes / s.fresh, -1) end
+      for _ = 1, s.fresh do usage.count_pending(tx, s, -1, 0) end
       s.fresh = 0
     end
   end
@@ -75,7 +80,7 @@ end
 local function readable(tx, s, found)
   local list = {}
   for _, r in ipairs(found) do
-    if r then list[#list + 1] = r else M.charge(tx, s, 0, -1) end
+    if r then list[#list + 1] = r else usage.count_pending(tx, s, -1, 0) end
   end
   return list
 end
@@ -93,19 +98,37 @@ end
 -- Ends a delivery that is neither fresh nor waiting any more.
 function M.finish(tx, s, r, status)
   if r.batched then call('HDEL', keys.of_subscription(tx, s, 'batches'), r.n) end
-  r.status, r.time, r.batched = status, tx.now, false
+  usage.count_pending(tx, s, -1, r.size + #r.attempts, r.replayed)
+  r.status, r.time, r.batched, r.replayed = status, tx.now, false, false
   records.save(tx, r)
-  M.charge(tx, s, r.size, -1)
   history.add(tx, s, r.n, r.key, status)
 end
 
 -- Frees a lease's slot, and returns the records that it held. `first` is that of its number `n`; 0 is a notice.
 function M.end_lease(tx, s, n, first)
-  local used = usage.of(tx, s.tenant)
-  s.leased, used.leased = max(0, s.leased - 1), used.leased - 1
-  if n == 0 or s.status == Status.DELETED then return {} end
-  if first and not first.batched then return { first } end
-  return readable(tx, s, records.by_numbers(tx, s, (records.batch(tx, s, n))))
+  local members, bytes = {}, 0
+  if n > 0 and s.status ~= Status.DELETED then
+    local alone = first and not first.batched
+    members = alone and { first } or readable(tx, s, records.by_numbers(tx, s, (records.batch(tx, s, n))))
+  end
+  for i = 1, #members do bytes = bytes + members[i].size end
+  usage.count_leased(tx, s, -1, -bytes)
+  return members
+end
+
+-- Brings forward the retries of the next `most` waiting deliveries. True once it has reached the last.
+function M.release_step(tx, s, most)
+  local waiting = keys.of_subscription(tx, s, 'waiting')
+  local numbers = call('ZRANGE', waiting, '(' .. s.released_through, '+inf', 'BYSCORE', 'LIMIT', 0, most)
+  for _, r in ipairs(records.by_numbers(tx, s, commands.to_numbers(numbers))) do
+    if r and r.time > tx.now then
+      r.time = tx.now
+      records.save(tx, r)
+      call('ZADD', keys.of_subscription(tx, s, 'due'), 'XX', tx.now, M.member(r.n))
+    end
+  end
+  s.released_through, s.due_changed = numbers[#numbers] or 0, true
+  return #numbers < most
 end
 
 -- Returns leased records to the queue, unless their subscription has stopped meanwhile.

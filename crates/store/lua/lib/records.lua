@@ -1,6 +1,7 @@
 -- Delivery records: one field each of the `log` hash, with the attempts appended.
 local commands = require('lib.commands')
 local keys = require('lib.keys')
+local Attempt = require('layout.attempt')
 local AttemptFrame = require('layout.attempt_frame')
 local BatchHeader = require('layout.batch_header')
 local BatchMember = require('layout.batch_member')
@@ -13,7 +14,10 @@ local M = {}
 local call, bulk, append = redis.call, commands.bulk, commands.append
 local key_of, decode, encode = DeliveryKey.pack, Delivery.decode, Delivery.encode
 
-local MOST_ATTEMPT_BYTES = 64 * 1024
+-- A script stops reading more once it has read this much.
+local MOST_BYTES_READ = 2 * 1024 * 1024
+-- Records are fetched this many at a time where they may be large.
+M.STRETCH = 64
 
 -- The sorted sets that list a subscription's deliveries by number. Success needs none, which keeps the usual path
 -- cheap.
@@ -31,8 +35,12 @@ local function read(tx, key, raw)
     append(tx.faults, 'delivery ' .. n .. ' of subscription ' .. sid .. ' in ' .. tx.keys.log)
     return false
   end
-  r.n, r.key = n, key
+  r.n, r.key, tx.bytes_read = n, key, tx.bytes_read + #raw
   return r
+end
+
+function M.has_read_enough(tx)
+  return tx.bytes_read >= MOST_BYTES_READ
 end
 
 -- Records in the order asked; false where there is none.
@@ -66,20 +74,45 @@ function M.save(tx, r)
   append(tx.log_writes, r.key, encode(r))
 end
 
--- Replays can go on for ever, so the oldest attempts make room.
-function M.add_attempt(r, attempt)
-  local all = r.attempts .. AttemptFrame.pack(#attempt) .. attempt
-  while #all > MOST_ATTEMPT_BYTES do
-    all = string.sub(all, AttemptFrame.size + AttemptFrame.unpack(all) + 1)
-  end
-  r.attempts = all
+local function framed(attempt)
+  return AttemptFrame.pack(#attempt) .. attempt
 end
 
--- The numbers in the batch whose first is `leader`, and the token that fixes its id.
-function M.batch(tx, s, leader)
+local function first_length(attempts)
+  return AttemptFrame.size + AttemptFrame.unpack(attempts)
+end
+
+-- The same attempts without their responses, and with only the start of a long error.
+local function in_brief(attempts, longest)
+  local parts, longest_error = {}, longest - AttemptFrame.size - Attempt.size
+  while attempts ~= '' do
+    local length = first_length(attempts)
+    local attempt = Attempt.decode(string.sub(attempts, AttemptFrame.size + 1, length))
+    attempt.response, attempt.error = '', string.sub(attempt.error, 1, longest_error)
+    parts[#parts + 1], attempts = framed(Attempt.encode(attempt)), string.sub(attempts, length + 1)
+  end
+  return table.concat(parts)
+end
+
+-- Adds an attempt within `most` bytes for them all. With `brief`, responses make room first; then the oldest attempts
+-- do. Returns by how much the record grew.
+function M.add_attempt(r, attempt, most, brief)
+  local before, newest = #r.attempts, framed(attempt)
+  local all = r.attempts .. newest
+  if brief and #all > most then all = in_brief(r.attempts, most) .. newest end
+  if brief and #all > most then all = in_brief(all, most) end
+  while #all > most and first_length(all) < #all do all = string.sub(all, first_length(all) + 1) end
+  r.attempts = all
+  return #all - before
+end
+
+-- The numbers in the batch whose first is `leader`, and the token that fixes its id. With `reaching`, none if
+-- they are all below that number.
+function M.batch(tx, s, leader, reaching)
   local raw = call('HGET', keys.of_subscription(tx, s, 'batches'), leader)
   if not raw then return { leader }, nil end
   local numbers = {}
+  if reaching and BatchMember.unpack(raw, #raw - BatchMember.size + 1) < reaching then return numbers end
   for at = BatchHeader.size + 1, #raw, BatchMember.size do numbers[#numbers + 1] = BatchMember.unpack(raw, at) end
   return numbers, (BatchHeader.unpack(raw))
 end

@@ -1,7 +1,7 @@
 -- Finds a subscription's deliveries by status, at a cost that does not grow with the log.
 --
 -- A `query` has `status` (false for any), `low` and `high` (both included), `step` (1 for ascending numbers and -1
--- for descending) and `limit`.
+-- for descending) and `limit`. With `without_leased`, a search for pending ones leaves out those in flight.
 local commands = require('lib.commands')
 local keys = require('lib.keys')
 local records = require('lib.records')
@@ -43,52 +43,68 @@ local function walk(tx, s, query, low, high, found)
   local status, step, limit = query.status, query.step, query.limit
   local n, looks = step == 1 and low or high, 0
   while n >= low and n <= high and #found < limit do
-    if looks >= MOST_LOOKS then return n - step end
-    local last = max(low, min(high, n + step * (max(SHORTEST_STRETCH, limit - #found) - 1)))
+    if looks > 0 and (looks >= MOST_LOOKS or records.has_read_enough(tx)) then return n - step end
+    local last = max(low, min(high, n + step * (max(SHORTEST_STRETCH, min(records.STRETCH, limit - #found)) - 1)))
     local stretch = records.range(tx, s, n, last, step)
     local wanted
     for _, r in ipairs(stretch) do
       wanted = r and (not status or r.status == status)
       if wanted and #found < limit then found[#found + 1] = r end
     end
-    looks = looks + #stretch + JUMP_COST
+    looks = looks + #stretch + (wanted and 0 or JUMP_COST)
     n = (wanted and last or end_of_run(tx, s, last, stretch[#stretch], step)) + step
   end
 end
 
+-- Returns the last number that it read if it gave up before the end.
 local function add_records(tx, s, numbers, limit, found)
-  for _, r in ipairs(records.by_numbers(tx, s, { unpack(numbers, 1, min(#numbers, limit - #found)) })) do
-    if r then found[#found + 1] = r end
+  local count = min(#numbers, limit - #found)
+  for first = 1, count, records.STRETCH do
+    if first > 1 and records.has_read_enough(tx) then return numbers[first - 1] end
+    local stretch = { unpack(numbers, first, min(count, first + records.STRETCH - 1)) }
+    for _, r in ipairs(records.by_numbers(tx, s, stretch)) do
+      if r then found[#found + 1] = r end
+    end
+  end
+end
+
+-- The numbers in flight. Batches are opened in the query's order, and only while they can still reach its page.
+local function add_leased(tx, s, query, low, high, numbers)
+  local leaders, step, added = {}, query.step, 0
+  for _, lease in ipairs(s.leased > 0 and call('ZRANGE', tx.keys.leases, 0, -1) or {}) do
+    local sid, first = Lease.unpack(lease)
+    if sid == s.sid and first <= high then commands.append(leaders, first) end
+  end
+  table.sort(leaders, function(a, b) return a * step < b * step end)
+  for _, leader in ipairs(leaders) do
+    if added >= MOST_LOOKS then break end
+    local members = records.batch(tx, s, leader, low)
+    for _, n in ipairs(members) do
+      if n >= low and n <= high then numbers[#numbers + 1], added = n, added + 1 end
+    end
   end
 end
 
 -- Pending ones that are not fresh: waiting, or leased.
 local function add_tried(tx, s, query, low, high, found)
   local numbers, step = index_page(tx, s, DeliveryStatus.PENDING, query, low, high), query.step
-  for _, lease in ipairs(s.leased > 0 and call('ZRANGE', tx.keys.leases, 0, -1) or {}) do
-    local sid, first = Lease.unpack(lease)
-    if sid == s.sid then
-      for _, n in ipairs((records.batch(tx, s, first))) do
-        if n >= low and n <= high then commands.append(numbers, n) end
-      end
-    end
-  end
+  if not query.without_leased then add_leased(tx, s, query, low, high, numbers) end
   table.sort(numbers, function(a, b) return a * step < b * step end)
-  add_records(tx, s, numbers, query.limit, found)
+  return add_records(tx, s, numbers, query.limit, found)
 end
 
 -- Returns the records found, and where it gave up if it did.
 return function(tx, s, query)
-  local status, found, gave_up = query.status, {}, nil
+  local status, found = query.status, {}
   local low, high = max(query.low, s.bottom + 1), min(query.high, s.last)
   if status == DeliveryStatus.FAILED or status == DeliveryStatus.SKIPPED then
-    add_records(tx, s, index_page(tx, s, status, query, low, high), query.limit, found)
-  elseif status == DeliveryStatus.PENDING then
-    if query.step == 1 then add_tried(tx, s, query, low, high, found) end
-    gave_up = walk(tx, s, query, max(low, s.cursor + 1), high, found)
-    if query.step == -1 and not gave_up then add_tried(tx, s, query, low, high, found) end
-  else
-    gave_up = walk(tx, s, query, low, status and min(high, s.cursor) or high, found)
+    return found, add_records(tx, s, index_page(tx, s, status, query, low, high), query.limit, found)
+  elseif status ~= DeliveryStatus.PENDING then
+    return found, walk(tx, s, query, low, status and min(high, s.cursor) or high, found)
   end
-  return found, gave_up
+  local first_fresh = max(low, s.cursor + 1)
+  if query.step == 1 then
+    return found, add_tried(tx, s, query, low, high, found) or walk(tx, s, query, first_fresh, high, found)
+  end
+  return found, walk(tx, s, query, first_fresh, high, found) or add_tried(tx, s, query, low, high, found)
 end

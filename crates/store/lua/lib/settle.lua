@@ -1,4 +1,5 @@
 -- Records what became of leased requests.
+local backlog = require('lib.backlog')
 local commands = require('lib.commands')
 local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
@@ -6,6 +7,7 @@ local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
+local usage = require('lib.usage')
 local Attempt = require('layout.attempt')
 local Chore = require('codes.chore')
 local Delivery = require('layout.delivery')
@@ -14,27 +16,30 @@ local DeliveryStatus = require('codes.delivery_status')
 local Disposition = require('codes.disposition')
 local Health = require('codes.endpoint_health')
 local Lease = require('layout.lease')
+local Limits = require('layout.limits')
 local Outcome = require('layout.outcome')
 local Status = require('codes.subscription_status')
 
 local bulk = commands.bulk
 
-local function succeed(tx, s, members)
+local function deliver(tx, s, members)
   local now, totals = tx.now, tx.totals
   for i = 1, #members do
     totals.lateness = totals.lateness + now - members[i].accepted
     queue.finish(tx, s, members[i], DeliveryStatus.DELIVERED)
   end
-  totals.delivered = totals.delivered + #members
+  totals.delivered, s.sent, s.last_sent = totals.delivered + #members, s.sent + #members, now
+end
+
+local function note_success(tx, s)
   if s.opened > 0 then lifecycle.report(tx, s, 'subscription.recovered', { pending = s.pending }) end
   pacing.close_breaker(s)
-  s.failing_since, s.last_ok, s.last_sent, s.last_error, s.sent = 0, now, now, '', s.sent + #members
+  s.failing_since, s.failing_for, s.last_ok, s.last_error = 0, 0, tx.now, ''
   if s.window_was_used then s.window = policy.window_after_success(s.window, s.max_in_flight) end
 end
 
 -- What a failure says about the endpoint.
 local function judge_endpoint(tx, s, members, outcome)
-  if s.failing_since == 0 then s.failing_since = tx.now end
   if outcome.health == Health.TIMED_OUT then s.window = policy.window_after_timeout(s.window, s.max_in_flight) end
   if outcome.health == Health.ANSWERED then
     pacing.close_breaker(s)
@@ -77,29 +82,50 @@ local function settle_notice(tx, s, outcome)
   if outcome.disposition == Disposition.RETRY then s.notice_due = tx.now + outcome.delay end
 end
 
-local function settle_one(tx, s, outcome, first, disable_after)
+local function count_failing_time(tx, s, first, disable_after)
+  if s.failing_since == 0 then
+    s.failing_since = tx.now
+  else
+    local planned = math.max(first.tries > 0 and first.time or 0, s.probe_at) - s.last_sent
+    s.failing_for = s.failing_for + policy.failing_time(tx.now - s.last_sent, planned, disable_after)
+  end
+end
+
+local function settle_one(tx, s, outcome, first, args)
   local lease = Lease.decode(outcome.lease)
   s.window_was_used = s.window_was_used or policy.window_in_use(s.window, s.leased)
   local members = queue.end_lease(tx, s, lease.number, first)
   if outcome.disposition == Disposition.UNSENT then return queue.hand_back(tx, s, lease.number, members) end
   if lease.number == 0 then return settle_notice(tx, s, outcome) end
   if #members == 0 then return end
-  for i = 1, #members do records.add_attempt(members[i], outcome.attempt) end
-  if outcome.disposition == Disposition.DELIVERED then return succeed(tx, s, members) end
+  s.latency = outcome.duration
+  local delivered = outcome.disposition == Disposition.DELIVERED
+  local brief = not delivered and backlog.keeps_attempts_brief(tx, Limits.decode(args.limits), s)
+  for i = 1, #members do queue.add_attempt(tx, s, members[i], outcome.attempt, #members, brief) end
+  -- An answer to a request that was sent under old settings says nothing about the new ones.
+  local outdated = outcome.version ~= s.version
+  if delivered then
+    deliver(tx, s, members)
+    return outdated or note_success(tx, s)
+  end
+  tx.totals.failures = tx.totals.failures + #members
+  if outdated then return queue.requeue(tx, s, members, tx.now) end
 
   local attempt = Attempt.decode(outcome.attempt)
-  tx.totals.failures = tx.totals.failures + #members
+  count_failing_time(tx, s, members[1], args.disable_after)
   s.last_sent, s.last_error = tx.now, attempt.error
   if lease.probe and s.opened > 0 and outcome.health ~= Health.ANSWERED then
     fail_probe(tx, s, members, outcome)
   else
     fail_attempt(tx, s, members, outcome, attempt)
   end
-  if s.failing_since > 0 and tx.now - s.failing_since >= disable_after then lifecycle.disable(tx, s, 'failing') end
+  if s.failing_for >= args.disable_after then lifecycle.disable(tx, s, 'failing') end
 end
 
 -- An outcome whose lease is no longer there is late or repeated, and changes nothing.
-return function(tx, packed, disable_after)
+-- `args` are those of `poll`.
+return function(tx, args)
+  local packed = args.outcomes
   if #packed == 0 then return end
   local outcomes, leases, sids, first_keys = {}, {}, {}, {}
   for i = 1, #packed do
@@ -109,10 +135,11 @@ return function(tx, packed, disable_after)
   end
   local held = bulk('ZMSCORE', tx.keys.leases, leases)
   subscriptions.load(tx, sids)
+  usage.load_all(tx)
   local firsts = records.by_keys(tx, first_keys)
   for i = 1, #outcomes do
     local s = tx.subs[sids[i]]
-    if held[i] and s then settle_one(tx, s, outcomes[i], firsts[i], disable_after) end
+    if held[i] and s then settle_one(tx, s, outcomes[i], firsts[i], args) end
   end
   bulk('ZREM', tx.keys.leases, leases)
 end

@@ -71,9 +71,9 @@ function M.sid_of(tx, id)
   return tonumber(redis.call('HGET', tx.keys.ids, id) or 0)
 end
 
-function M.create(tx, sid, tenant)
+function M.create(tx, sid, tenant, id)
   local s = State.blank()
-  s.sid, s.tenant = sid, tenant
+  s.sid, s.tenant, s.id = sid, tenant, id
   append(tx.loaded, s)
   return s
 end

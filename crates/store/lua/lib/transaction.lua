@@ -9,10 +9,10 @@ local M = {}
 local call, floor = redis.call, math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
-function M.begin(meta_key, epoch)
+function M.begin(meta_key, epoch, wanted_format)
   local found_epoch, format, clock_offset, totals =
     unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals'))
-  if found_epoch ~= epoch or format ~= constants.FORMAT then return nil end
+  if found_epoch ~= epoch or format ~= (wanted_format or constants.FORMAT) then return nil end
   local seconds, microseconds = unpack(call('TIME'))
   return {
     keys = keys.of_partition(meta_key),
@@ -32,8 +32,9 @@ function M.begin(meta_key, epoch)
     -- Delivery records by their key, or false where there is none; the keys and values to write.
     records = {},
     log_writes = {},
-    -- The keys of the deliveries that this run settled, and the scores and members to add to each index.
-    settled = {},
+    -- How many bytes of records it has read, since attempts can make them large.
+    bytes_read = 0,
+    -- The scores and members to add to each index of settled deliveries.
     index_writes = {},
   }
 end

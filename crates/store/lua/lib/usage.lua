@@ -1,26 +1,91 @@
--- What a tenant's subscriptions hold together.
+-- What each tenant holds, and the charges that keep that true.
 local commands = require('lib.commands')
+local policy = require('lib.policy')
 local Usage = require('layout.usage')
 
 local M = {}
 
-local bulk, append = commands.bulk, commands.append
+local bulk, append, max = commands.bulk, commands.append, math.max
+local DELIVERY_OVERHEAD = policy.DELIVERY_OVERHEAD
 
-function M.of(tx, tenant)
-  local usage = tx.usages[tenant]
-  if not usage then
-    local raw = redis.call('HGET', tx.keys.usage, tenant)
-    usage = raw and #raw == Usage.size and Usage.decode(raw) or Usage.blank()
-    usage.stored = raw
-    tx.usages[tenant] = usage
-  end
+function M.backlog(usage)
+  return policy.backlog(usage.held, usage.bytes, usage.pending)
+end
+
+local function read(tx, tenant, raw)
+  local usage = raw and #raw == Usage.size and Usage.decode(raw) or Usage.blank()
+  usage.stored, usage.backlog_before, usage.held_before = raw, M.backlog(usage), usage.held
+  tx.usages[tenant] = usage
   return usage
 end
 
+function M.of(tx, tenant)
+  return tx.usages[tenant] or read(tx, tenant, redis.call('HGET', tx.keys.usage, tenant))
+end
+
+-- Reads, with one command, that of every subscription that has been loaded.
+function M.load_all(tx)
+  local wanted, seen = {}, {}
+  for _, s in ipairs(tx.loaded) do
+    local tenant = s.tenant
+    if not tx.usages[tenant] and not seen[tenant] then wanted[#wanted + 1], seen[tenant] = tenant, true end
+  end
+  for i, raw in ipairs(bulk('HMGET', tx.keys.usage, wanted)) do read(tx, wanted[i], raw) end
+end
+
+local function charge(s, usage, bytes, replayed)
+  s.bytes, usage.bytes = s.bytes + bytes, usage.bytes + bytes
+  if replayed then s.replay_bytes, usage.replay_bytes = s.replay_bytes + bytes, usage.replay_bytes + bytes end
+end
+
+-- Counts a delivery as pending, or with -1 as no longer pending. `size` is that of its payload and attempts.
+function M.count_pending(tx, s, sign, size, replayed)
+  local usage = M.of(tx, s.tenant)
+  s.pending, usage.pending = s.pending + sign, usage.pending + sign
+  charge(s, usage, sign * (size + DELIVERY_OVERHEAD), replayed)
+end
+
+-- For a pending delivery whose attempts have grown or shrunk.
+function M.count_attempts(tx, s, r, bytes)
+  local usage = M.of(tx, s.tenant)
+  usage.held = usage.held + bytes
+  charge(s, usage, bytes, r.replayed)
+end
+
+-- Counts records that enter the log, or with negative numbers leave it. `bytes` is that of attempts and events.
+function M.count_records(usage, count, bytes)
+  usage.records, usage.held = usage.records + count, usage.held + count * policy.RECORD_COST + bytes
+end
+
+function M.count_leased(tx, s, requests, bytes)
+  local usage = M.of(tx, s.tenant)
+  requests = max(requests, -s.leased)
+  -- The last lease takes whatever is left, so that a record that cannot be read leaves nothing behind.
+  bytes = s.leased + requests == 0 and -s.leased_bytes or max(bytes, -s.leased_bytes)
+  s.last_active = tx.now
+  s.leased, usage.leased = s.leased + requests, usage.leased + requests
+  s.leased_bytes, usage.leased_bytes = s.leased_bytes + bytes, usage.leased_bytes + bytes
+end
+
+-- Takes away all charges for what a subscription has pending.
+function M.clear_pending(tx, s)
+  local usage = M.of(tx, s.tenant)
+  usage.pending, usage.bytes = usage.pending - s.pending, usage.bytes - s.bytes
+  usage.replay_bytes = usage.replay_bytes - s.replay_bytes
+  s.pending, s.bytes, s.replay_bytes = 0, 0, 0
+end
+
 function M.save(tx)
-  local changed, idle = {}, {}
+  local changed, idle, ranks = {}, {}, {}
   for tenant, usage in pairs(tx.usages) do
-    if usage.bytes > 0 or usage.leased > 0 then
+    if usage.records <= 0 then usage.records, usage.held = 0, 0 end
+    tx.totals.backlog = tx.totals.backlog + M.backlog(usage) - usage.backlog_before
+    tx.totals.held = tx.totals.held + usage.held - usage.held_before
+    if policy.rank_is_stale(usage.ranked, usage.held) then
+      usage.ranked = usage.held
+      append(ranks, usage.held, tenant)
+    end
+    if usage.records > 0 or usage.leased > 0 or usage.pending > 0 then
       local raw = Usage.encode(usage)
       if raw ~= usage.stored then append(changed, tenant, raw) end
     elseif usage.stored then
@@ -29,6 +94,8 @@ function M.save(tx)
   end
   bulk('HSET', tx.keys.usage, changed)
   bulk('HDEL', tx.keys.usage, idle)
+  -- Only tenants that have history are in `holders`.
+  if #ranks > 0 then redis.call('ZADD', tx.keys.holders, 'XX', unpack(ranks)) end
 end
 
 return M

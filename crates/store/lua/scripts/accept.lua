@@ -1,44 +1,46 @@
 -- Numbers events for their subscriptions.
+local backlog = require('lib.backlog')
 local commands = require('lib.commands')
 local commit = require('lib.commit')
 local events = require('lib.events')
 local history = require('lib.history')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
-local policy = require('lib.policy')
 local queue = require('lib.queue')
 local subscriptions = require('lib.subscriptions')
-local transaction = require('lib.transaction')
 local usage = require('lib.usage')
 local Admission = require('codes.admission')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
+local EventState = require('codes.event_state')
+local Limits = require('layout.limits')
 local Offer = require('layout.offer')
 local Recipient = require('layout.recipient')
 local Status = require('codes.subscription_status')
 
-local bulk, append = commands.bulk, commands.append
+local call, bulk, append = redis.call, commands.bulk, commands.append
+local UNCONFIRMED, DISABLED, DELETED = Status.UNCONFIRMED, Status.DISABLED, Status.DELETED
 
--- A tenant's cap spares those of its subscriptions that are keeping up.
-local function over_cap(tx, args, s)
-  if s.bytes >= args.subscription_cap then return true end
-  local succeeding = s.status == Status.ACTIVE and s.failing_since == 0 and tx.now - s.last_ok < policy.RECENT_SUCCESS
-  return usage.of(tx, s.tenant).bytes >= args.tenant_cap and s.pending > 0 and not succeeding
-end
-
-local function takes_events(s)
-  return s and s.status ~= Status.UNCONFIRMED and s.status ~= Status.DELETED
-end
-
-local function obstacle(tx, args, offer)
+-- The subscriptions that are to number an offer, and those among them that are to skip it for want of room; or else
+-- why it must not be numbered now. Those up to `after` have numbered it already.
+local function recipients(tx, limits, offer, after)
+  local takers, full = {}, nil
   for _, sid in ipairs(offer.sids) do
     local s = tx.subs[sid]
-    if tx.broken[sid] then return Admission.UNREADABLE end
-    if args.hold_at_cap and takes_events(s) and s.status ~= Status.DISABLED and over_cap(tx, args, s) then
-      return Admission.AT_CAP
+    if tx.broken[sid] then return nil, Admission.UNREADABLE end
+    if s and sid > after and s.status ~= UNCONFIRMED and s.status ~= DELETED then
+      local verdict = s.status ~= DISABLED and backlog.verdict(tx, limits, s)
+      if verdict == backlog.WAIT then return nil, Admission.DRAINING end
+      if verdict and limits.hold then return nil, Admission.AT_CAP end
+      if verdict then
+        full = full or {}
+        full[s] = true
+      end
+      takers[#takers + 1] = s
     end
   end
+  return takers, full
 end
 
 local function new_record(tx, offer, status, time)
@@ -46,44 +48,55 @@ local function new_record(tx, offer, status, time)
 end
 
 -- Returns the new delivery's key.
-local function number(tx, args, run, s, offer)
-  local overflows = s.status ~= Status.DISABLED and over_cap(tx, args, s)
+local function number(tx, run, s, offer, overflows)
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
   if overflows and not s.overflowed then
     s.overflowed = true
     lifecycle.report(tx, s, 'subscription.overflowed', { increment_id = s.last, pending = s.pending })
   end
-  if overflows or s.status == Status.DISABLED then
+  if overflows or s.status == DISABLED then
     run.skipped = run.skipped + 1
     append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.SKIPPED, tx.now))
     history.add(tx, s, s.last, key, DeliveryStatus.SKIPPED)
   else
     offer.record = offer.record or new_record(tx, offer, DeliveryStatus.PENDING, 0)
     append(tx.log_writes, key, offer.record)
-    queue.charge(tx, s, offer.size, 1)
+    usage.count_pending(tx, s, 1, offer.size)
     queue.add_fresh(tx, s, offer.size)
   end
   return key
 end
 
 local function admit(tx, args, run, offer, key, body)
-  if run.held[offer.tenant] then return run.held[offer.tenant] end
-  if run.known[key] then return Admission.REPEATED end
-  local refusal = obstacle(tx, args, offer)
-  if refusal == Admission.AT_CAP then run.held[offer.tenant] = refusal end
-  if refusal then return refusal end
-  run.known[key] = true
-  local deliveries = {}
-  for _, sid in ipairs(offer.sids) do
-    local s = tx.subs[sid]
-    if takes_events(s) then deliveries[#deliveries + 1] = number(tx, args, run, s, offer) end
+  local tenant = args.tenants[offer.tenant + 1]
+  if run.held[tenant] then return run.held[tenant] end
+  local begun = run.known[key] and events.header(key)
+  if run.known[key] and not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end
+  local takers, full = recipients(tx, run.limits, offer, begun and events.last_sid(key) or 0)
+  if not takers then
+    if full ~= Admission.UNREADABLE then run.held[tenant] = full end
+    return full
   end
-  if #deliveries == 0 then
-    if offer.remember_id then events.remember_id(tx, key, tx.now) end
+  if #takers == 0 and not begun then
+    if offer.remember_id and not offer.more then
+      run.known[key], run.unmatched[tenant] = true, run.unmatched[tenant] or {}
+      append(run.unmatched[tenant], { key = key, accepted = tx.now })
+    end
     return Admission.UNMATCHED
   end
-  append(run.event_writes, key, events.encode(tx, body, offer.remember_id, deliveries))
+
+  local deliveries, value, cost = {}
+  for i, s in ipairs(takers) do deliveries[i] = number(tx, run, s, offer, full and full[s]) end
+  local state = offer.more and EventState.INCOMPLETE or offer.remember_id and EventState.NAMED or EventState.ANONYMOUS
+  if begun then
+    cost = events.extend(key, begun, state, deliveries)
+  else
+    value, cost = events.encode(tx, body, state, deliveries)
+    append(run.event_writes, key, value)
+  end
+  run.known[key] = true
+  usage.count_records(usage.of(tx, tenant), #deliveries, cost)
   return Admission.ACCEPTED
 end
 
@@ -98,29 +111,35 @@ local function read_offers(tx, packed)
     offer.sids, offers[i], event_keys[i] = sids, offer, keys.of_event(tx, offer.hash)
   end
   subscriptions.load(tx, all_sids)
+  usage.load_all(tx)
   return offers, event_keys
 end
 
 return function(tx, args)
   local run = {
-    -- Why a tenant's events are held back, by its place. Once one is, so are its later ones, to keep their order.
+    limits = Limits.decode(args.limits),
+    -- Why a tenant's events are held back. Once one is, so are its later ones, to keep their order.
     held = {},
     -- The keys of the events that have been seen before, and the keys and values of the new ones.
     known = {},
     event_writes = {},
+    -- By tenant, the events of which only the id is to be kept.
+    unmatched = {},
     skipped = 0,
   }
   for i, version in ipairs(bulk('HMGET', tx.keys.versions, args.tenants)) do
     local expected = args.versions[i]
-    if expected ~= '' and expected ~= (version or '0') then run.held[i - 1] = Admission.STALE end
+    if expected ~= '' and expected ~= (version or '0') then run.held[args.tenants[i]] = Admission.STALE end
   end
   local offers, event_keys = read_offers(tx, args.offers)
-  for i, stored in ipairs(bulk('MGET', nil, event_keys)) do
-    if stored then run.known[event_keys[i]] = true end
+  if call('EXISTS', unpack(event_keys)) > 0 then
+    for _, key in ipairs(event_keys) do run.known[key] = call('EXISTS', key) == 1 end
   end
-  transaction.always_write(tx)
+  -- Trimming needs this limit too. The write is also what a caller that waits for replicas waits on.
+  call('HSET', tx.keys.meta, 'remembered_ids', run.limits.remembered_ids)
   local admissions = {}
   for i, offer in ipairs(offers) do admissions[i] = admit(tx, args, run, offer, event_keys[i], args.bodies[i]) end
   bulk('MSET', nil, run.event_writes)
+  for tenant, named in pairs(run.unmatched) do events.remember_ids(tx, tenant, named, run.limits.remembered_ids) end
   return { admissions = admissions, ready = commit(tx), skipped = run.skipped }
 end

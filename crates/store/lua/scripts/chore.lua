@@ -23,9 +23,9 @@ local steps = {}
 
 -- Turns a disabled or unsubscribed subscription's backlog into history.
 steps[Chore.SKIP] = function(tx, s)
-  local first = to_numbers(call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, STEP - 1))
+  local first = to_numbers(call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, records.STRETCH - 1))
   for _, r in ipairs(queue.take_waiting(tx, s, first)) do queue.finish(tx, s, r, DeliveryStatus.SKIPPED) end
-  if #first == STEP then return false end
+  if #first == records.STRETCH then return false end
   for _, r in ipairs(queue.peek_fresh(tx, s, STEP)) do
     queue.take_fresh(s, r)
     queue.finish(tx, s, r, DeliveryStatus.SKIPPED)
@@ -36,14 +36,17 @@ end
 -- Frees what a deleted subscription held.
 steps[Chore.PURGE] = function(tx, s)
   local found, gave_up = search(tx, s, { low = 1, high = s.last, step = 1, limit = STEP })
-  history.forget(tx, found)
+  history.forget(tx, s.tenant, found)
   s.bottom = gave_up or (#found == STEP and found[STEP].n or s.last)
   if s.bottom < s.last then return false end
   for _, kind in ipairs({ 'due', 'waiting', 'failed', 'skipped', 'gone', 'batches' }) do
     call('UNLINK', keys.of_subscription(tx, s, kind))
   end
+  history.reindex(tx, s.tenant)
   return true
 end
+
+steps[Chore.RELEASE] = function(tx, s) return queue.release_step(tx, s, records.STRETCH) end
 
 -- The breaker spends no attempts, but a delivery's schedule keeps running: from its first attempt, or from when the
 -- breaker began to hold it.
@@ -55,13 +58,13 @@ end
 steps[Chore.SWEEP] = function(tx, s)
   if s.opened == 0 or s.status ~= Status.ACTIVE then return true end
   local now, cause = tx.now, 'the endpoint was down for the whole retry schedule: ' .. s.last_error
-  local failed, latest = 0, 0
+  local failed, latest, not_sent = 0, 0, Attempt.encode({ at = now, error = 'not sent: ' .. cause })
   local function give_up(r)
     failed, latest = failed + 1, max(latest, schedule_began(s, r))
-    if r.attempts == '' then records.add_attempt(r, Attempt.encode({ at = now, error = 'not sent: ' .. cause })) end
+    if r.attempts == '' then queue.add_attempt(tx, s, r, not_sent, 1) end
     lifecycle.fail(tx, s, r, cause)
   end
-  local due = call('ZRANGE', keys.of_subscription(tx, s, 'due'), '-inf', now, 'BYSCORE', 'LIMIT', 0, STEP / 2)
+  local due = call('ZRANGE', keys.of_subscription(tx, s, 'due'), '-inf', now, 'BYSCORE', 'LIMIT', 0, records.STRETCH)
   for _, first in ipairs(records.by_numbers(tx, s, to_numbers(due))) do
     if first and failed < STEP and schedule_began(s, first) + s.retry_span <= now then
       for _, r in ipairs(queue.take_waiting(tx, s, (records.batch(tx, s, first.n)))) do give_up(r) end
@@ -81,8 +84,8 @@ return function(tx, args)
   local sid = args.sid or tonumber(call('SRANDMEMBER', tx.keys.chores) or 0)
   local s = subscriptions.get(tx, sid)
   if s and s.status == Status.DELETED then
-    local used = usage.of(tx, s.tenant)
-    used.bytes, s.bytes, s.pending, s.fresh, s.waiting = used.bytes - s.bytes, 0, 0, 0, 0
+    usage.clear_pending(tx, s)
+    s.fresh, s.waiting = 0, 0
   end
   if s and s.chore ~= Chore.NONE then
     local chore = s.chore

@@ -28,7 +28,7 @@ end
 
 actions[Action.RESUME] = function(tx, s)
   if s.status ~= Status.ACTIVE then lifecycle.set_status(tx, s, Status.ACTIVE) end
-  pacing.reset(s)
+  lifecycle.start_afresh(tx, s)
 end
 
 actions[Action.ASK] = function(tx, s)
@@ -53,9 +53,10 @@ end
 return function(tx, args)
   transaction.always_write(tx)
   local sid, action = subscriptions.sid_of(tx, args.id), args.action
-  if not redis.call('ZSCORE', keys.of_tenant(tx, args.tenant, 'tenant'), sid) then return { result = Result.MISSING } end
+  local is_its_own = redis.call('ZSCORE', keys.of_tenant(tx, args.tenant, 'tenant'), sid)
+  if not is_its_own then return { result = Result.MISSING } end
   local s = subscriptions.live(tx, sid)
-  if tx.broken[sid] and action == Action.DELETE then s = subscriptions.create(tx, sid, args.tenant) end
+  if tx.broken[sid] and action == Action.DELETE then s = subscriptions.create(tx, sid, args.tenant, args.id) end
   if not s then return { result = Result.MISSING } end
   if NEEDS_CONFIRMED[action] and s.status == Status.UNCONFIRMED then return { result = Result.UNCONFIRMED } end
   if WAITS_FOR_SKIPPING[action] and s.chore == Chore.SKIP then

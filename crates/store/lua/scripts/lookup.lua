@@ -8,6 +8,8 @@ local Status = require('codes.subscription_status')
 
 local call = redis.call
 
+local MOST_BYTES = 2 * 1024 * 1024
+
 local function sids(tx, args)
   if args.by == By.ID then return { call('HGET', tx.keys.ids, args.name) or nil } end
   if args.by == By.TROUBLE then return call('ZRANGE', tx.keys.trouble, 0, args.limit - 1, 'REV') end
@@ -17,9 +19,12 @@ end
 
 return function(tx, args)
   subscriptions.load(tx, commands.to_numbers(sids(tx, args)))
-  local descriptions = {}
+  local descriptions, bytes = {}, 0
   for _, s in ipairs(tx.loaded) do
-    if s.status ~= Status.DELETED then commands.append(descriptions, describe(tx, s)) end
+    if s.status ~= Status.DELETED and bytes < MOST_BYTES then
+      commands.append(descriptions, describe(tx, s))
+      bytes = bytes + #descriptions[#descriptions]
+    end
   end
   return { descriptions = descriptions }
 end

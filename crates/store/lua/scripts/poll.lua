@@ -3,50 +3,54 @@ local commands = require('lib.commands')
 local commit = require('lib.commit')
 local lease = require('lib.lease')
 local pacing = require('lib.pacing')
+local policy = require('lib.policy')
 local settle = require('lib.settle')
 local subscriptions = require('lib.subscriptions')
+local usage = require('lib.usage')
 local Served = require('layout.served')
 
 local call, bulk, min = redis.call, commands.bulk, math.min
 
-local MOST_VISITS = 256
+local MOST_VISITS, FIRST_LOOK = 256, 6
 
 -- Those in the `ready` list go first; then those whose requests this script has just settled.
 local function serve_in_turn(tx, claim)
   local just_settled = #tx.loaded
   local line = commands.to_numbers(call('LRANGE', tx.keys.ready, 0, min(claim.requests, MOST_VISITS) - 1))
   local visited = 0
-  while visited < #line and lease.has_room(claim) do
+  while visited < #line and lease.has_room(tx, claim) do
     visited = visited + 1
     -- A few may use up the room, and loading costs, so it looks only as far ahead as it has come.
-    if tx.subs[line[visited]] == nil then subscriptions.load(tx, { unpack(line, visited, min(#line, 2 * visited)) }) end
+    if tx.subs[line[visited]] == nil then
+      subscriptions.load(tx, { unpack(line, visited, min(#line, 2 * visited + FIRST_LOOK)) })
+      usage.load_all(tx)
+    end
     local s = tx.subs[line[visited]]
     if s then
-      s.ready = 0
+      s.excused_until, s.ready = policy.excused_until(s.excused_until, s.ready, tx.now), 0
       lease.serve(tx, claim, s)
     end
   end
   if visited > 0 then call('LTRIM', tx.keys.ready, visited, -1) end
   for i = 1, just_settled do
-    if lease.has_room(claim) and tx.loaded[i].ready == 0 then lease.serve(tx, claim, tx.loaded[i]) end
+    if lease.has_room(tx, claim) and tx.loaded[i].ready == 0 then lease.serve(tx, claim, tx.loaded[i]) end
   end
 end
 
 return function(tx, args)
-  settle(tx, args.outcomes, args.disable_after)
+  settle(tx, args)
   local claim = lease.new_claim(args)
-  if lease.has_room(claim) then serve_in_turn(tx, claim) end
+  if lease.has_room(tx, claim) then serve_in_turn(tx, claim) end
   bulk('ZADD', tx.keys.leases, claim.leases)
-  local sids, served = {}, {}
+  local served = {}
   for i, s in ipairs(claim.served) do
     local has_backlog = s.fresh > 0 or s.leased >= pacing.window(s)
-    sids[i], served[i] = s.sid, Served.pack(s.sid, s.version, has_backlog, s.notice, s.notice_issued)
+    served[i] = Served.pack(s.sid, s.version, has_backlog, s.notice, s.notice_issued)
   end
   commit(tx)
   return {
     still_ready = call('LLEN', tx.keys.ready),
     served = served,
-    settings = bulk('HMGET', tx.keys.subs, sids),
     requests = claim.packed,
     events = bulk('MGET', nil, claim.event_keys),
   }

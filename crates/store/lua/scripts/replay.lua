@@ -1,55 +1,113 @@
--- Makes one bounded stretch of deliveries pending again, each with a fresh schedule.
+-- One step of a replay: makes a bounded stretch of deliveries pending again, each with a fresh schedule.
+local backlog = require('lib.backlog')
+local commands = require('lib.commands')
 local commit = require('lib.commit')
 local keys = require('lib.keys')
 local pacing = require('lib.pacing')
 local queue = require('lib.queue')
 local records = require('lib.records')
+local replays = require('lib.replays')
 local search = require('lib.search')
 local subscriptions = require('lib.subscriptions')
+local transaction = require('lib.transaction')
+local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
+local Limits = require('layout.limits')
 local Result = require('codes.result')
 local Status = require('codes.subscription_status')
 
 local call = redis.call
 
 local STEP = 250
+-- How soon a replay that has no room looks again, while its subscription drains and while it does not.
+local LOOK_SOON, LOOK_LATER = 20, 1000
+-- A replay that has just been asked for has this many times the usual room.
+local HEAD_START = 2
+-- Batches that are due in the same millisecond.
+local MOST_LEADERS = 32
 
--- One that is fresh or in flight is on its way already, and a batch stays as it was formed.
-local function awaits_retry(tx, s, r)
-  return not r.batched and r.n <= s.cursor and call('ZSCORE', keys.of_subscription(tx, s, 'due'), queue.member(r.n))
+-- The numbers of the waiting request that a delivery belongs to. A batch stays as it was formed.
+local function request_of(tx, s, r)
+  if not r.batched then return { r.n } end
+  local due = keys.of_subscription(tx, s, 'due')
+  local leaders = call('ZRANGE', due, r.time, r.time, 'BYSCORE', 'LIMIT', 0, MOST_LEADERS)
+  for _, leader in ipairs(commands.to_numbers(leaders)) do
+    local numbers = leader <= r.n and records.batch(tx, s, leader, r.n) or {}
+    for _, n in ipairs(numbers) do
+      if n == r.n then return numbers end
+    end
+  end
+  return {}
 end
 
-local function replay(tx, s, r)
-  if r.status ~= DeliveryStatus.PENDING then
-    if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
-    queue.charge(tx, s, r.size, 1)
-  elseif awaits_retry(tx, s, r) then
-    queue.take_waiting(tx, s, { r.n })
-  else
-    return false
-  end
-  r.status, r.tries, r.started, r.time = DeliveryStatus.PENDING, 0, tx.now, 0
+-- Returns how many deliveries it touched.
+local function retry_now(tx, s, r)
+  local members = queue.take_waiting(tx, s, request_of(tx, s, r))
+  for _, member in ipairs(members) do member.tries, member.started = 0, tx.now end
+  if #members > 0 then queue.wait_until(tx, s, members, tx.now) end
+  return #members
+end
+
+local function send_again(tx, s, r)
+  if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
+  r.status, r.replayed, r.tries, r.started, r.time = DeliveryStatus.PENDING, true, 0, tx.now, 0
+  usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
   if r.n > s.cursor then
     records.save(tx, r)
     queue.add_fresh(tx, s, r.size)
   else
     queue.wait_until(tx, s, { r }, tx.now)
   end
-  return true
+end
+
+-- Returns the last number that it dealt with, how many it made pending, and whether it ran out of room.
+local function step(tx, s, job, limits, stretch)
+  local query = {
+    status = job.filtered and job.status, low = job.next, high = job.high, step = 1, limit = STEP,
+    without_leased = true,
+  }
+  local found, gave_up = search(tx, s, query)
+  local count, work = 0, 0
+  for _, r in ipairs(found) do
+    if r.status ~= DeliveryStatus.PENDING then
+      if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count, true end
+      send_again(tx, s, r)
+      count = count + 1
+    elseif replays.would_send(tx, s, r) then
+      if work >= STEP then return r.n - 1, count end
+      -- The first member of a batch has brought the others with it.
+      if r.tries > 0 or r.time > tx.now then work = work + retry_now(tx, s, r) end
+      count = count + 1
+    end
+  end
+  return gave_up or (#found == STEP and found[STEP].n) or job.high, count
 end
 
 return function(tx, args)
   local s = subscriptions.live(tx, args.sid)
-  if not s then return { result = Result.MISSING } end
-  if s.status == Status.DISABLED or s.status == Status.UNCONFIRMED then return { result = Result.STOPPED } end
-  local query = { status = args.status, low = args.low, high = args.high, step = 1, limit = STEP }
-  local found, gave_up = search(tx, s, query)
-  local replayed = 0
-  for _, r in ipairs(found) do
-    if replay(tx, s, r) then replayed = replayed + 1 end
+  if not s then
+    call('ZREM', tx.keys.replaying, args.sid)
+    return { result = Result.MISSING }
   end
-  -- Whoever asks for a replay believes that the endpoint is back.
-  pacing.probe_now(s, tx.now)
+  if s.status == Status.DISABLED or s.status == Status.UNCONFIRMED then return { result = Result.STOPPED } end
+  if args.job ~= '' then
+    if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
+    transaction.always_write(tx)
+    replays.add(tx, s, args.token, args.job)
+    -- Whoever asks for a replay believes that the endpoint is back.
+    pacing.probe_now(s, tx.now)
+  end
+  local job, token = replays.find(tx, s, args.token)
+  local result, count, wait = Result.DONE, 0, 0
+  if job then
+    local through, blocked
+    through, count, blocked = step(tx, s, job, Limits.decode(args.limits), args.job ~= '' and HEAD_START or 1)
+    if not replays.advance(tx, s, job, token, through, count) then
+      result = blocked and Result.BLOCKED or Result.UNFINISHED
+    end
+    if blocked then wait = s.status == Status.ACTIVE and s.failing_since == 0 and LOOK_SOON or LOOK_LATER end
+  end
+  replays.schedule(tx, s, tx.now + wait)
   commit(tx)
-  return { result = Result.DONE, replayed = replayed, stopped_at = gave_up or (#found == STEP and found[STEP].n) }
+  return { result = result, replayed = count }
 end

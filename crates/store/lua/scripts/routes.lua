@@ -1,18 +1,34 @@
--- Reads a page of what a producer matches a tenant's events against.
-local commands = require('lib.commands')
+-- Reads a page of what a producer matches a tenant's events against: all its subscriptions by sid, or those that
+-- have changed by the version of the change.
 local keys = require('lib.keys')
+local lifecycle = require('lib.lifecycle')
 
 local call = redis.call
 
-local STEP = 500
+local STEP, MOST_BYTES = 250, 1024 * 1024
+
+local function lists_all_changes(changes, since, version)
+  if not since or since > version or version == 0 then return false end
+  if call('ZCARD', changes) < lifecycle.CHANGES_KEPT then return true end
+  return tonumber(call('ZRANGE', changes, 0, 0, 'WITHSCORES')[2]) <= since
+end
 
 return function(tx, args)
-  local list = keys.of_tenant(tx, args.tenant, 'tenant')
-  local sids = call('ZRANGE', list, '(' .. args.after, '+inf', 'BYSCORE', 'LIMIT', 0, STEP)
-  return {
-    version = call('HGET', tx.keys.versions, args.tenant),
-    sids = sids,
-    settings = commands.bulk('HMGET', tx.keys.subs, sids),
-    next_after = sids[STEP],
-  }
+  local version = tonumber(call('HGET', tx.keys.versions, args.tenant) or 0)
+  local changes = keys.of_tenant(tx, args.tenant, 'changes')
+  local page = { version = version, sids = {}, settings = {} }
+  page.changes = lists_all_changes(changes, args.since, version)
+  local list = page.changes and changes or keys.of_tenant(tx, args.tenant, 'tenant')
+  local after = page.changes and args.since or args.after
+  local found, bytes = call('ZRANGE', list, '(' .. after, '+inf', 'BYSCORE', 'LIMIT', 0, STEP, 'WITHSCORES'), 0
+  for i = 1, #found / 2 do
+    local sid, score = found[2 * i - 1], found[2 * i]
+    page.sids[i], page.settings[i] = sid, call('HGET', tx.keys.subs, sid)
+    bytes = bytes + #(page.settings[i] or '')
+    if i == STEP or bytes >= MOST_BYTES then
+      page.next_after = score
+      break
+    end
+  end
+  return page
 end

@@ -4,7 +4,6 @@ local commit = require('lib.commit')
 local describe = require('lib.describe')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
-local pacing = require('lib.pacing')
 local subscriptions = require('lib.subscriptions')
 local transaction = require('lib.transaction')
 local Notice = require('codes.notice')
@@ -24,7 +23,7 @@ end
 local function create(tx, args)
   local list = keys.of_tenant(tx, args.tenant, 'tenant')
   if call('ZCARD', list) >= args.limit then return nil end
-  local s = subscriptions.create(tx, call('HINCRBY', tx.keys.meta, 'sid_serial', 1), args.tenant)
+  local s = subscriptions.create(tx, call('HINCRBY', tx.keys.meta, 'sid_serial', 1), args.tenant, args.id)
   lifecycle.set_status(tx, s, args.status)
   call('HSET', tx.keys.ids, args.id, s.sid)
   call('ZADD', list, s.sid, s.sid)
@@ -47,14 +46,14 @@ return function(tx, args)
   if not s then return { result = Result.TOO_MANY } end
   for name, value in pairs(Pace.decode(args.pace)) do s[name] = value end
   s.version, s.due_changed = s.version + 1, true
-  if args.new_endpoint then pacing.reset(s) end
+  if args.new_endpoint then lifecycle.start_afresh(tx, s) end
   if args.confirm then
     lifecycle.set_status(tx, s, Status.UNCONFIRMED)
     lifecycle.issue_notice(tx, s, Notice.CONFIRM)
   end
   for _, text in ipairs(args.unique) do call('HSET', tx.keys.unique, text, s.sid) end
   call('HSET', tx.keys.subs, s.sid, args.settings)
-  lifecycle.bump_version(tx, args.tenant)
+  lifecycle.note_change(tx, s)
   commit(tx)
   return { result = Result.DONE, description = describe(tx, s) }
 end

@@ -35,7 +35,7 @@ end
 local function expire_leases(tx)
   local expired, moved = call('ZRANGE', tx.keys.leases, '-inf', tx.now, 'BYSCORE', 'LIMIT', 0, STEP), 0
   for i, lease in ipairs(expired) do
-    if moved >= MOST_DELIVERIES then return true, i - 1 end
+    if moved >= MOST_DELIVERIES or records.has_read_enough(tx) then return true, i - 1 end
     local sid, n = Lease.unpack(lease)
     local s = subscriptions.get(tx, sid)
     if s then
@@ -62,7 +62,8 @@ return function(tx)
     more = more_timers or more_leases,
     chores = call('EXISTS', tx.keys.chores),
     reports = call('EXISTS', tx.keys.outbox),
-    oldest_history = history.time_of(call('LINDEX', tx.keys.history, 0)),
+    replays = call('EXISTS', tx.keys.replaying),
+    oldest_history = history.oldest(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),
   }
 end

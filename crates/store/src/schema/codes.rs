@@ -27,6 +27,17 @@ codes! {
             Purge = 2,
             /// Fail what is overdue behind its breaker.
             Sweep = 3,
+            /// Bring its retries forward to now.
+            Release = 4,
+        }
+        /// Format 1 had 0 and 1 in this place, which is how the migration tells the events that it has not met.
+        pub(crate) EventState as "event_state" {
+            /// Tallyhook made its id up, so no repeat can come.
+            Anonymous = 2,
+            /// Its publisher chose its id, so a repeat may come after its history has gone.
+            Named = 3,
+            /// Some of the subscriptions that it matched have yet to number it.
+            Incomplete = 4,
         }
         pub(crate) Compression as "compression" {
             None = 0,
@@ -56,6 +67,8 @@ codes! {
             AtCap = 5,
             /// Did not fit in this step.
             Deferred = 6,
+            /// Its tenant has its share of memory, in a backlog that is about to shrink.
+            Draining = 7,
         }
         /// What is to become of a request's deliveries.
         pub Disposition as "disposition" {
@@ -103,6 +116,10 @@ codes! {
             Busy = 7,
             /// It is disabled or unconfirmed.
             Stopped = 8,
+            /// A replay waits until what it has made pending has drained.
+            Blocked = 9,
+            /// A replay has more steps to take.
+            Unfinished = 10,
         }
         pub(crate) LookupBy as "lookup_by" {
             Id = 0,

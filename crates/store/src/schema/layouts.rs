@@ -87,6 +87,24 @@ layouts! {
         tenant: Text,
         /// Why the last attempt failed.
         last_error: Text,
+        id: Text,
+        /// How much of the time since `failing_since` it spent trying, and not idle.
+        failing_for: U48,
+        /// Of the payloads in flight.
+        leased_bytes: U48,
+        /// The part of `bytes` that replays made pending.
+        replay_bytes: U48,
+        /// Replays under way, and how many deliveries they have yet to make pending.
+        replays: U8,
+        replay_left: U48,
+        /// The last number that the `Release` chore has dealt with.
+        released_through: U48,
+        /// When it last started or ended a request.
+        last_active: U48,
+        /// How long its last attempt took.
+        latency: U32,
+        /// It had to wait for a deliverer, so until this time a backlog is not its own fault.
+        excused_until: U48,
     } + scratch {
         /// The small number that names it within its partition.
         sid,
@@ -104,8 +122,6 @@ layouts! {
         lease_expiry,
         /// At least half its window was in flight as this script began to settle.
         window_was_used,
-        /// The unsealed part of its settings, once read.
-        settings,
     }
 
     /// A partition's counts: the field `totals` of `meta`.
@@ -123,17 +139,38 @@ layouts! {
         delivered: F64,
         failures: F64,
         lateness: F64,
+        /// The sum of the tenants' backlogs, as `policy.backlog` reckons them.
+        backlog: F64,
+        /// The sum of what they hold.
+        held: F64,
     }
 
     /// What a tenant's subscriptions hold together: one field of the `usage` hash.
     Usage as "usage" {
         /// What their pending deliveries are charged.
         bytes: F64,
-        /// Requests in flight.
+        /// The part of that which replays made pending.
+        replay_bytes: F64,
+        /// How many deliveries are pending.
+        pending: F64,
+        /// Requests in flight, and their payloads' bytes.
         leased: F64,
+        leased_bytes: F64,
+        /// Deliveries in the log, pending or settled.
+        records: F64,
+        /// The memory that those take, with their attempts and events.
+        held: F64,
+        /// Its score in `holders`, which follows `held` in steps.
+        ranked: F64,
     } + scratch {
         /// Its bytes as they were read.
         stored,
+        /// Its shares of the partition's totals as it was read.
+        backlog_before,
+        held_before,
+        /// The keys of the deliveries that this script settled as delivered, and of the others.
+        delivered,
+        undelivered,
     }
 
     /// Names a delivery within its partition.
@@ -149,6 +186,8 @@ layouts! {
         tries: U8,
         /// It belongs to a batch that has been formed.
         batched: Flag,
+        /// It is pending because of a replay.
+        replayed: Flag,
         /// Of its payload.
         size: U24,
         /// When it was numbered.
@@ -185,9 +224,10 @@ layouts! {
         /// Its deliveries that are still in the log.
         references: U32,
         accepted: U48,
-        /// Its publisher chose its id, so a repeat may come after its history has gone.
-        remember_id: Flag,
+        state: EventState,
         deliveries: U32,
+        /// What its tenant is charged for it.
+        cost: U32,
     }
 
     EventInfo as "event_info" {
@@ -218,9 +258,63 @@ layouts! {
         number: U48,
     }
 
-    /// An entry of `history` holds this, and the `DeliveryKey` of each delivery that was settled then.
+    /// An entry of `delivered:<tenant>` or `undelivered:<tenant>` holds this, and the `DeliveryKey` of each delivery that was settled then.
     HistoryHeader as "history_header" {
         settled: U48,
+    }
+
+    /// A replay under way: a field of `replays:<sid>`, under a token.
+    ReplayJob as "replay_job" {
+        /// It takes only deliveries with this status.
+        filtered: Flag,
+        status: delivery::Status,
+        /// Its cursor, and its last number.
+        next: U48,
+        high: U48,
+        /// About how many deliveries it has yet to make pending.
+        left: U48,
+    }
+
+    /// As format 1 had them. Only the migration reads these.
+    DeliveryV1 as "delivery_v1" {
+        status: delivery::Status,
+        tries: U8,
+        batched: Flag,
+        size: U24,
+        accepted: U48,
+        started: U48,
+        time: U48,
+        event: EventHash,
+        attempts: Rest,
+    }
+
+    EventHeaderV1 as "event_header_v1" {
+        references: U32,
+        accepted: U48,
+        remember_id: U8,
+        deliveries: U32,
+    }
+
+    HistoryHeaderV1 as "history_header_v1" {
+        settled: U48,
+    }
+
+    /// What backlogs may hold just now, in bytes.
+    Limits as "limits" {
+        /// The operator's caps on what pending deliveries are charged.
+        subscription: U48,
+        tenant: U48,
+        /// Hold events back at a limit, rather than log them as skipped.
+        hold: Flag,
+        /// A tenant's share of the memory that is left; and the smaller one for its subscriptions that lag.
+        share: U48,
+        lagging_share: U48,
+        /// What a subscription that keeps up may hold even so.
+        allowance: U48,
+        /// Above this backlog, a tenant's failed attempts are kept only in brief.
+        brief_attempts: U48,
+        /// How many ids one tenant may have remembered beyond their history.
+        remembered_ids: U48,
     }
 
     /// The settings that scripts need.
@@ -254,6 +348,8 @@ layouts! {
         /// Of its payload.
         size: U24,
         remember_id: Flag,
+        /// It matched more subscriptions than one script takes, and the next offer has more of them.
+        more: Flag,
         hash: EventHash,
     } + scratch {
         /// Of its recipients.
@@ -293,11 +389,14 @@ layouts! {
     /// What became of a request.
     Outcome as "outcome" {
         lease: Lease,
+        /// Of the settings that it was sent under.
+        version: U32,
         disposition: Disposition,
         health: EndpointHealth,
         /// Until the retry.
         delay: U32,
         retry_after: U32,
+        duration: U32,
         /// An `Attempt`.
         attempt: Rest,
     }

@@ -61,11 +61,11 @@ fn packing(layout: &Layout, value: impl Fn(&str, Kind) -> String) -> String {
 ///
 /// - `decode(bytes, at)` and `encode(table)`. A field that the table lacks is written as zero or empty.
 /// - `unpack(bytes, at)` and `pack(...)`, with the fields in order, for small records that need no table.
-/// - `blank()`, a table of zeros.
+/// - `blank()`, a table of zeros; and `widen(bytes)`, which decodes a record from before fields were added at its end.
 /// - `size` and `most`, its least and greatest length, not counting `Text` or `Rest`.
 /// - `offset`, `width` and `highest`, for each integer or flag that nothing of varying length comes before.
 pub(crate) fn layout(layout: &Layout) -> (String, String) {
-    let fields = layout.fields;
+    let Layout { name, fields, .. } = *layout;
     let format: String = fields.iter().map(|(_, kind)| struct_format(*kind)).collect();
     let names = join(fields, |(name, _)| (*name).into());
     // Where the `Rest` begins is what `struct.unpack` returns last, so it lands in that field's variable.
@@ -97,10 +97,11 @@ pub(crate) fn layout(layout: &Layout) -> (String, String) {
           unpack = function(bytes_, at_) local {names} = unpack(FORMAT, bytes_, at_) return {values} end,
           encode = function(t) return {encode} end,
           pack = function({names}) return {pack} end,
+          widen = function(bytes_) return require('layout.{name}').decode(bytes_ .. string.rep('\\0', {size})) end,
           blank = function() return {{ {blank}{scratch} }} end,
         }}"
     );
-    (format!("layout.{}", layout.name), source)
+    (format!("layout.{name}"), source)
 }
 
 /// The table that tells `lib.dispatch` how to call a script.

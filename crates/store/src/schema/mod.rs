@@ -13,12 +13,18 @@ pub(crate) mod constants {
     use tallyhook_core::{Span, TenantId};
 
     /// The version of what Redis holds.
-    pub const FORMAT: &str = "1";
+    pub const FORMAT: &str = "2";
+    pub const PREVIOUS_FORMAT: &str = "1";
+    /// What a partition says while it is between the two. No version works with it.
+    pub const MIGRATING: &str = "1-to-2";
     /// A lease outlasts its request's timeout by this much.
     pub const LEASE_GRACE: Span = Span::seconds(5);
 
     pub(crate) fn lua() -> String {
         let (grace, system) = (LEASE_GRACE.0, TenantId::SYSTEM);
-        format!("return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, SYSTEM_TENANT = {system:?} }}")
+        format!(
+            "return {{ FORMAT = {FORMAT:?}, PREVIOUS_FORMAT = {PREVIOUS_FORMAT:?}, MIGRATING = {MIGRATING:?}, \
+             LEASE_GRACE = {grace}, SYSTEM_TENANT = {system:?} }}"
+        )
     }
 }

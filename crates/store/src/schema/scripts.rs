@@ -8,11 +8,8 @@ type Packed = Vec<u8>;
 
 scripts! {
     Accept as "accept" [NeedsMemory] {
-        /// On pending bytes.
-        subscription_cap: u64,
-        tenant_cap: u64,
-        /// Hold events back at a cap, rather than log them as skipped.
-        hold_at_cap: bool,
+        /// A `Limits`.
+        limits: Packed,
         tenants: Vec<String>,
         /// For each tenant, the version of the routes that its events were matched against; empty for any.
         versions: Vec<String>,
@@ -34,7 +31,11 @@ scripts! {
         /// The deliverer's room for requests, and for their payloads.
         requests: usize,
         bytes: usize,
+        /// What one tenant may have in flight.
         tenant_in_flight: u32,
+        tenant_bytes_in_flight: usize,
+        /// A `Limits`.
+        limits: Packed,
         nearly_full: bool,
         /// How long nothing but failure lasts before it disables a subscription.
         disable_after: u64,
@@ -42,9 +43,8 @@ scripts! {
         outcomes: Vec<Packed>,
     } -> Polled {
         still_ready: u64,
-        /// Each a `Served`, and the same subscriptions' settings.
+        /// Each a `Served`.
         served: Vec<Packed>,
-        settings: Vec<Option<Packed>>,
         /// Each a `Request` with its members.
         requests: Vec<Packed>,
         events: Vec<Option<Packed>>,
@@ -59,6 +59,7 @@ scripts! {
         more: bool,
         chores: bool,
         reports: bool,
+        replays: bool,
         oldest_history: u64,
         /// A `Totals`.
         totals: Packed,
@@ -74,24 +75,38 @@ scripts! {
         left: u64,
     }
 
-    Trim as "trim" {
+    Expire as "expire" {
         /// Forget what was settled up to this time.
         cutoff: u64,
-    } -> Trimmed {
+    } -> Expired {
         forgotten: u64,
         /// When the oldest that is left was settled.
         oldest: u64,
     }
 
+    Evict as "evict" {
+        /// Take history from the tenants who hold at least this much. Without it, only look.
+        floor: Option<u64>,
+    } -> Evicted {
+        forgotten: u64,
+        /// The most that a tenant with any history holds.
+        most_held: Option<u64>,
+    }
+
     Routes as "routes" {
         tenant: String,
-        /// A sid.
-        after: u32,
+        /// The version that the caller has, if it wants only what has changed since.
+        since: Option<u64>,
+        /// Where the page before ended.
+        after: u64,
     } -> RoutesPage {
         version: u64,
+        /// These are changes. Otherwise they are a page of all the tenant's subscriptions.
+        changes: bool,
         sids: Vec<u32>,
+        /// None for a subscription that is deleted.
         settings: Vec<Option<Packed>>,
-        next_after: Option<u32>,
+        next_after: Option<u64>,
     }
 
     Save as "save" [NeedsMemory] {
@@ -161,16 +176,34 @@ scripts! {
         events: Vec<Packed>,
     }
 
-    Replay as "replay" [NeedsMemory] {
+    CountReplay as "count_replay" {
         sid: u32,
         status: Option<delivery::Status>,
         low: u64,
         high: u64,
+    } -> ReplayCounted {
+        count: u64,
+        /// The last number that it looked at, if there may be more.
+        stopped_at: Option<u64>,
+    }
+
+    Replay as "replay" [NeedsMemory] {
+        sid: u32,
+        /// Names the replay. Without it, the one that has the lowest numbers left takes a step.
+        token: Packed,
+        /// A `ReplayJob`, to start one.
+        job: Packed,
+        /// A `Limits`.
+        limits: Packed,
     } -> Replayed {
         result: Coded<ResultCode>,
         replayed: u64,
-        /// The last number that it dealt with, if there may be more.
-        stopped_at: Option<u64>,
+    }
+
+    Migrate as "migrate" [Unmarked] {
+        epoch: String,
+    } -> Migrated {
+        done: bool,
     }
 
     AddKey as "add_key" {

@@ -55,7 +55,6 @@ impl Settings {
             public_url: public_url.clone(),
             sign_in_by_link: false,
             max_payload: producer.max_payload,
-            backlog: producer.backlog,
             subscriptions_per_tenant: s.get("subscriptions_per_tenant", parse::number(1..=100_000)).unwrap_or(2500),
             rate_limit: s.get("api_rate_limit", parse::number(1..=1_000_000)).unwrap_or(200),
             default_options: read_default_options(s),
@@ -132,6 +131,11 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
         previous_master_key: s.secret("previous_master_key", MasterKey::parse),
         replicas: s.get("redis_replicas", parse::number(0..=16)).unwrap_or(0),
         memory_budget: s.get("memory_budget", parse::bytes(4 << 20..=1 << 46)),
+        backlog: Backlog {
+            subscription: s.get("subscription_backlog", parse::bytes(ANY_SIZE)),
+            tenant: s.get("tenant_backlog", parse::bytes(ANY_SIZE)),
+            hold: s.get("on_overflow", parse::one_of(&["skip", "stop"])) == Some("stop"),
+        },
         address: address.or_else(|| store::Address::parse("redis://127.0.0.1", None).ok())?,
         master_key: master_key?,
     })
@@ -146,11 +150,6 @@ fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
         bindings: s.list("bind_exchanges", str::parse),
         prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(1000),
         max_payload: read_max_payload(s),
-        backlog: Backlog {
-            subscription: s.get("subscription_backlog", parse::bytes(ANY_SIZE)),
-            tenant: s.get("tenant_backlog", parse::bytes(ANY_SIZE)),
-            hold: s.get("on_overflow", parse::one_of(&["skip", "stop"])) == Some("stop"),
-        },
     }
 }
 

@@ -1,0 +1,61 @@
+-- Replays under way. Each is a field of `replays:<sid>`, with its cursor. A subscription that has any is in
+-- `replaying`, scored by when its next step is worth trying.
+local keys = require('lib.keys')
+local queue = require('lib.queue')
+local DeliveryStatus = require('codes.delivery_status')
+local ReplayJob = require('layout.replay_job')
+
+local M = {}
+
+local call = redis.call
+
+M.MOST_AT_ONCE = 100
+
+function M.add(tx, s, token, raw)
+  if call('HSETNX', keys.of_subscription(tx, s, 'replays'), token, raw) == 0 then return end
+  s.replays, s.replay_left = s.replays + 1, s.replay_left + ReplayJob.decode(raw).left
+end
+
+-- The replay with this token; without one, that with the lowest numbers left. Returns it with its token.
+function M.find(tx, s, token)
+  local key = keys.of_subscription(tx, s, 'replays')
+  local fields = token ~= '' and { token, call('HGET', key, token) } or call('HGETALL', key)
+  local lowest, its_token
+  for i = 1, #fields, 2 do
+    local job = fields[i + 1] and ReplayJob.decode(fields[i + 1])
+    if job and (not lowest or job.next < lowest.next) then lowest, its_token = job, fields[i] end
+  end
+  return lowest, its_token
+end
+
+-- Moves a replay's cursor past `through`, after it made `count` deliveries pending. True if that ends it.
+function M.advance(tx, s, job, token, through, count)
+  local key, done = keys.of_subscription(tx, s, 'replays'), through >= job.high
+  local progress = done and job.left or math.min(job.left, count)
+  job.next, job.left, s.replay_left = through + 1, job.left - progress, s.replay_left - progress
+  if done then
+    s.replays = s.replays - call('HDEL', key, token)
+  else
+    call('HSET', key, token, ReplayJob.encode(job))
+  end
+  return done
+end
+
+function M.schedule(tx, s, at)
+  if s.replays > 0 then call('ZADD', tx.keys.replaying, at, s.sid) else call('ZREM', tx.keys.replaying, s.sid) end
+end
+
+function M.cancel_all(tx, s)
+  if s.replays == 0 then return end
+  call('UNLINK', keys.of_subscription(tx, s, 'replays'))
+  s.replays, s.replay_left = 0, 0
+  M.schedule(tx, s)
+end
+
+-- A delivery that is fresh or in flight is on its way already.
+function M.would_send(tx, s, r)
+  if r.status ~= DeliveryStatus.PENDING then return true end
+  return r.n <= s.cursor and call('ZSCORE', keys.of_subscription(tx, s, 'waiting'), queue.member(r.n))
+end
+
+return M

@@ -1,0 +1,34 @@
+-- Makes room: forgets the oldest history of the tenants who hold most, and what was delivered before what was not.
+local commit = require('lib.commit')
+local history = require('lib.history')
+local records = require('lib.records')
+local usage = require('lib.usage')
+
+local call = redis.call
+
+local STEP, MOST_TENANTS = 400, 32
+-- A tenant loses this share of its records at a time, so that those who hold about the same lose about the same.
+local BITE = 1 / 8
+local ANY_TIME = math.huge
+
+local function evict(tx, floor)
+  local left, forgotten = STEP, 0
+  for _, tenant in ipairs(call('ZRANGE', tx.keys.holders, '+inf', floor, 'BYSCORE', 'REV', 'LIMIT', 0, MOST_TENANTS)) do
+    if left <= 0 or records.has_read_enough(tx) then break end
+    local most = math.min(left, math.max(1, math.floor(usage.of(tx, tenant).records * BITE)))
+    for _, list in ipairs(history.LISTS) do
+      local seen, gone = history.trim(tx, tenant, list, ANY_TIME, most)
+      left, forgotten = left - seen, forgotten + gone
+      if seen > 0 then break end
+    end
+    history.reindex(tx, tenant)
+  end
+  commit(tx)
+  return forgotten
+end
+
+return function(tx, args)
+  local forgotten = args.floor and evict(tx, args.floor)
+  local most_held = call('ZRANGE', tx.keys.holders, 0, 0, 'REV', 'WITHSCORES')[2]
+  return { forgotten = forgotten, most_held = most_held and math.max(0, tonumber(most_held)) }
+end

@@ -1,0 +1,71 @@
+//! How much of Redis's memory a backlog may take.
+//!
+//! Beside the operator's fixed caps, each tenant has a share that shrinks as all backlogs together grow. It goes with
+//! the square of what is left, so that each further tenant with a backlog takes less than the one before, and some
+//! room is always left for the next.
+
+use crate::schema::layouts::Limits;
+
+/// Of the memory budget, what backlogs may take together. History is trimmed before use reaches much more.
+const POOL: f64 = 0.6;
+/// With this, one tenant alone comes to two thirds of the pool, which is two fifths of the budget.
+const BOLDNESS: f64 = 6.0;
+/// Of the pool, what is left alone by subscriptions that lag.
+const RESERVE: f64 = 1.0 / 8.0;
+/// Of the budget, what one tenant's remembered ids may take, and the bytes that each does.
+const IDS_SHARE: u64 = 20;
+const ID_BYTES: u64 = 128;
+
+/// What an operator chose about backlogs.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Backlog {
+    /// Caps on pending bytes; by default a quarter and a half of the memory budget. A tenant's cap that is not below
+    /// the budget turns the shares off too.
+    pub subscription: Option<u64>,
+    pub tenant: Option<u64>,
+    pub hold: bool,
+}
+
+impl Backlog {
+    /// `backlogs` is what all tenants' backlogs on this primary take.
+    pub(crate) fn limits(self, budget: u64, backlogs: f64) -> Limits {
+        let (pool, tenant) = (budget as f64 * POOL, self.tenant.unwrap_or(budget / 2));
+        let left = 1.0 - backlogs / pool;
+        // At least a byte, so that a tenant that holds nothing always gets one event in.
+        let share = |left: f64| match tenant < budget {
+            true => ((BOLDNESS * left.max(0.0).powi(2) * pool) as u64).max(1),
+            false => u64::MAX,
+        };
+        let lagging_share = share(left - RESERVE);
+        Limits {
+            subscription: self.subscription.unwrap_or(budget / 4),
+            tenant,
+            hold: self.hold,
+            share: share(left),
+            lagging_share,
+            allowance: if left > RESERVE { share(left) / 4 } else { 0 },
+            brief_attempts: (lagging_share.min(tenant) / 2).max(budget / 256),
+            remembered_ids: budget / IDS_SHARE / ID_BYTES,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn however_many_backlogs_there_are_room_is_left() {
+        const BUDGET: u64 = 1 << 30;
+        let (mut all, mut sizes) = (0.0, Vec::new());
+        for _ in 0..1000 {
+            let mut own = 0.0;
+            while own < Backlog::default().limits(BUDGET, all).lagging_share as f64 {
+                (own, all) = (own + 10_000.0, all + 10_000.0);
+            }
+            sizes.push(own / BUDGET as f64);
+        }
+        assert!((0.33..0.35).contains(&sizes[0]) && sizes.is_sorted_by(|a, b| a >= b), "{:?}", &sizes[..5]);
+        assert!(all < BUDGET as f64 * 0.55 && Backlog::default().limits(BUDGET, all).share > BUDGET / 25);
+    }
+}

@@ -1,0 +1,148 @@
+//! How full Redis is, and how much of that is backlog.
+
+use crate::{
+    Result, Store,
+    call::{Command, key_name},
+    link::Link,
+    parse,
+    schema::{codec::Record, layouts},
+};
+use std::time::{Duration, Instant};
+use tallyhook_core::health::lock;
+
+/// How old a reading may be for those who only need it roughly.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+
+/// About what one of Tallyhook's own events takes while it waits to be published. They count as backlog.
+const REPORT_BYTES: f64 = 400.0;
+
+/// What INFO answered.
+pub(crate) struct Info(String);
+
+impl Info {
+    pub fn text(&self, name: &str) -> &str {
+        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().trim()
+    }
+
+    pub fn number(&self, name: &str) -> u64 {
+        self.text(name).parse().unwrap_or_default()
+    }
+
+    pub fn memory(&self, budget: Option<u64>) -> Memory {
+        // Without `maxmemory`, half the machine leaves room for the fork that rewrites the log.
+        let available = match (self.number("maxmemory"), self.number("total_system_memory")) {
+            (0, 0) => u64::MAX / 100,
+            (0, machine) => budget.unwrap_or(machine / 2),
+            (limit, _) => limit / 10 * 9,
+        };
+        let used = self.number("used_memory").saturating_sub(self.number("mem_not_counted_for_evict"));
+        Memory { used, budget: budget.unwrap_or(available).min(available) }
+    }
+}
+
+pub(crate) async fn info(link: &Link, section: &str) -> Result<Vec<Info>> {
+    let replies = link.on_primaries(redis::cmd("INFO").arg(section).clone()).await?;
+    replies.into_iter().map(|reply| parse(reply).map(Info)).collect()
+}
+
+/// A primary's memory, in bytes.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Memory {
+    pub used: u64,
+    pub budget: u64,
+}
+
+impl Memory {
+    pub(crate) fn fuller(self, other: Self) -> Self {
+        if other.share() >= self.share() { other } else { self }
+    }
+
+    pub fn share(self) -> f64 {
+        self.used as f64 / self.budget.max(1) as f64
+    }
+}
+
+/// What was last seen of a partition.
+#[derive(Clone, Default)]
+pub(crate) struct Reading {
+    at: Option<Instant>,
+    /// Tells its primary from the others.
+    node: String,
+    memory: Memory,
+    backlog: f64,
+    history: f64,
+}
+
+impl Store {
+    /// The fullest primary's.
+    pub async fn memory(&self) -> Result<Memory> {
+        let nodes = info(&self.link, "memory").await?;
+        let each = nodes.iter().map(|node| node.memory(self.shared.config.memory_budget));
+        Ok(each.fold(Memory::default(), Memory::fuller))
+    }
+
+    /// Reads the memory of the primary that holds each of these partitions. The limits on backlogs follow from it.
+    pub async fn measure(&self, partitions: &[u16]) -> Vec<Result<Memory>> {
+        let config = &self.shared.config;
+        let cluster = config.address.is_cluster();
+        let read = if cluster { partitions.to_vec() } else { Vec::from_iter(0..self.partitions()) };
+        let meta = |partition: &u16| key_name(&config.namespace, *partition, "meta");
+        let totals = |key: String| Command::ordinary(key.clone(), redis::cmd("HGET").arg(key).arg("totals").clone());
+        let reports = |partition: &u16| {
+            let key = key_name(&config.namespace, *partition, "outbox");
+            Command::ordinary(key.clone(), redis::cmd("ZCARD").arg(key).clone())
+        };
+        let info = |key| Command::ordinary(key, redis::cmd("INFO").arg(&["memory", "server"]).clone());
+        let infos = read.iter().take(if cluster { read.len() } else { 1 }).map(meta).map(info);
+        let commands = read.iter().map(meta).map(totals).chain(read.iter().map(reports)).chain(infos);
+        let mut replies = self.link.run(commands.collect(), 0).await;
+        let infos: Vec<_> = replies.drain(2 * read.len()..).map(|reply| parse(reply?).map(Info)).collect();
+        let reports: Vec<f64> =
+            replies.drain(read.len()..).map(|reply| reply.and_then(parse).unwrap_or_default()).collect();
+        let nodes: Vec<_> = infos
+            .into_iter()
+            .map(|info| info.map(|info| (info.text("run_id").to_owned(), info.memory(config.memory_budget))))
+            .collect();
+        let node_at = |index: usize| nodes[if cluster { index } else { 0 }].clone();
+
+        let mut readings = lock(&self.shared.readings);
+        for (index, (partition, totals)) in read.iter().zip(replies).enumerate() {
+            let Ok((node, memory)) = node_at(index) else { continue };
+            let totals = totals.and_then(parse::<Vec<u8>>).ok().and_then(|raw| layouts::Totals::from_bytes(&raw));
+            let layouts::Totals { backlog, held, .. } = totals.unwrap_or_default();
+            let (backlog, history) = (backlog + reports[index] * REPORT_BYTES, held - backlog);
+            readings[usize::from(*partition)] = Reading { at: Some(Instant::now()), node, memory, backlog, history };
+        }
+        (0..partitions.len()).map(|index| Ok(node_at(index)?.1)).collect()
+    }
+
+    /// Measures those of these partitions that have not been lately. One that fails keeps its last reading.
+    pub async fn measure_if_stale(&self, partitions: &[u16]) {
+        let is_stale =
+            |p: &u16| lock(&self.shared.readings)[usize::from(*p)].at.is_none_or(|at| at.elapsed() > FRESH_FOR);
+        let stale: Vec<_> = partitions.iter().copied().filter(is_stale).collect();
+        if !stale.is_empty() {
+            self.measure(&stale).await;
+        }
+    }
+
+    /// A packed `Limits` for a partition, from the last readings.
+    pub(crate) fn limits(&self, partition: u16) -> Vec<u8> {
+        let (budget, backlog) = self.sum_on_primary(partition, |reading| reading.backlog);
+        self.shared.config.backlog.limits(budget, backlog).to_bytes()
+    }
+
+    /// About how much of its primary's budget is history, by the last readings.
+    pub(crate) fn history_share(&self, partition: u16) -> f64 {
+        let (budget, history) = self.sum_on_primary(partition, |reading| reading.history);
+        history / budget as f64
+    }
+
+    /// The budget of a partition's primary, and a sum over all the partitions there.
+    fn sum_on_primary(&self, partition: u16, part: fn(&Reading) -> f64) -> (u64, f64) {
+        let readings = lock(&self.shared.readings);
+        let own = &readings[usize::from(partition)];
+        let sum = readings.iter().filter(|other| other.node == own.node).map(part).sum();
+        (if own.at.is_some() { own.memory.budget } else { u64::MAX }, sum)
+    }
+}
