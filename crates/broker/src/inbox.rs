@@ -31,8 +31,24 @@ impl Broker {
             session.channel.basic_qos(prefetch, Default::default()).await?;
             session.channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await
         })
-        .await?;
-        Ok(Inbox { session, consumer })
+        .await;
+        match consumer {
+            // The node has just answered the declarations. For a queue that is not running, it crashes the channel
+            // or never answers.
+            Err(error) if error == Error::timeout() || error.to_string().contains("INTERNAL_ERROR") => {
+                Err(Error::QueueDown(queue.into()))
+            }
+            consumer => Ok(Inbox { session, consumer: consumer? }),
+        }
+    }
+
+    /// Checks that every queue runs, by consuming it for a moment. Nothing is taken out.
+    pub async fn check_queues(&self) -> Result<()> {
+        let events = (0..self.exchanges()).map(|index| self.events_name(index));
+        for queue in events.chain([self.rejected_name()]).collect::<Vec<_>>() {
+            self.consume(&queue, 1, true).await?.close().await;
+        }
+        Ok(())
     }
 }
 

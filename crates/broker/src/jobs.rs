@@ -1,7 +1,7 @@
 //! Jobs. A job names partitions that have work ready, and so tells a deliverer where to look. Redis
 //! holds the work itself: a job that is lost, late or repeated does no harm.
 
-use crate::{Broker, Publisher, RECONNECT_PAUSE, Result, message::Outgoing};
+use crate::{Broker, Error, Publisher, Result, message::Outgoing, pause_after, session::COMMAND_TIMEOUT, within};
 use std::{
     collections::BTreeSet,
     sync::{
@@ -16,6 +16,8 @@ use tokio_util::sync::CancellationToken;
 
 /// Few, so that a deliverer that is full or frozen keeps few from the others.
 const PREFETCH: u16 = 16;
+/// Tries in a row that found the queue down. One that is only starting is up by then.
+const REPLACE_AFTER: u32 = 3;
 const COUNT_EVERY: Duration = Duration::from_secs(3);
 
 /// Partitions that someone has been asked to look at. Requests that come together merge.
@@ -107,10 +109,24 @@ impl Notifier {
 impl Broker {
     /// Passes jobs to a deliverer's wakeups until `stop`.
     pub async fn relay_jobs(self, wakeups: Wakeups, health: Part, stop: CancellationToken) {
+        let mut times_down = 0;
         while let Some(Err(error)) = stop.run_until_cancelled(self.relay_until_error(&wakeups, &health)).await {
-            health.down(error);
-            stop.run_until_cancelled(tokio::time::sleep(RECONNECT_PAUSE)).await;
+            health.down(&error);
+            times_down = if matches!(error, Error::QueueDown(_)) { times_down + 1 } else { 0 };
+            if times_down >= REPLACE_AFTER && self.delete_jobs_queue().await.is_ok() {
+                tracing::warn!("the jobs queue would not start, so it was deleted, and is declared again");
+                times_down = 0;
+            }
+            stop.run_until_cancelled(tokio::time::sleep(pause_after(&error, times_down))).await;
         }
+    }
+
+    /// Only this queue may be treated so, since only its messages are of no value.
+    async fn delete_jobs_queue(&self) -> Result<()> {
+        let session = self.bare_session("repair", false).await?;
+        within(COMMAND_TIMEOUT, session.channel.queue_delete(self.jobs_name().into(), Default::default())).await?;
+        session.close().await;
+        Ok(())
     }
 
     async fn relay_until_error(&self, wakeups: &Wakeups, health: &Part) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Tallyhook's queues on RabbitMQ: topology, confirms and reconnects.
 
 mod inbox;
+mod installation;
 mod jobs;
 mod message;
 mod publisher;
@@ -35,6 +36,20 @@ pub enum Error {
     NotQueued,
     #[error("a message has a name or property that is not UTF-8; reading with more care from now on")]
     Garbled,
+    #[error("RabbitMQ has the queue {0}, but cannot run it; see \"A queue does not start\" in docs/runbook.md")]
+    QueueDown(String),
+}
+
+/// The pause before a loop connects again, after so many failures in a row. Only a queue that is down gets a longer
+/// one: each try costs RabbitMQ a crashed channel, and it is slow to mend.
+pub fn pause_after(error: &Error, failures: u32) -> Duration {
+    RECONNECT_PAUSE * if matches!(error, Error::QueueDown(_)) { 1 << failures.min(4) } else { 1 }
+}
+
+impl Error {
+    fn timeout() -> Self {
+        Self::Unavailable("no answer in time".into())
+    }
 }
 
 impl From<lapin::Error> for Error {
@@ -78,5 +93,5 @@ impl Broker {
 /// lapin waits for ever on a server that has gone silent.
 async fn within<T, E: Into<Error>>(limit: Duration, work: impl Future<Output = Result<T, E>>) -> Result<T> {
     let outcome = tokio::time::timeout(limit, work).await;
-    outcome.map_err(|_| Error::Unavailable("no answer in time".into()))?.map_err(Into::into)
+    outcome.map_err(|_| Error::timeout())?.map_err(Into::into)
 }

@@ -7,7 +7,7 @@ use lapin::{
 };
 use std::borrow::Cow;
 use tallyhook_core::{
-    Event, Timestamp,
+    Event, TenantId, Timestamp,
     event::{Candidate, Cause, Rejection, UNREADABLE},
     text,
 };
@@ -64,15 +64,21 @@ impl Message {
         self.header("tenant").flatten()
     }
 
+    /// Whose event it is. This is quick, whatever its payload.
+    pub fn owner(&self) -> Result<TenantId, Rejection> {
+        let Some(header) = self.header("tenant") else { return Ok(TenantId::default()) };
+        let name = header.ok_or_else(|| Cause::Tenant.because("must be text or an integer"))?;
+        TenantId::parse(&name).map_err(|bad| Cause::Tenant.because(bad.cause))
+    }
+
     pub fn event(&self, max_payload: usize) -> Result<Event, Rejection> {
-        let unusable = || Cause::Tenant.because("must be text or an integer");
-        let tenant = self.header("tenant").map(|value| value.ok_or_else(unusable)).transpose()?;
+        let tenant = self.owner()?;
         let properties = &self.0.properties;
         let declared = properties.content_type().as_ref().and_then(|kind| text::charset_of(kind.as_str()));
         let encoding = properties.content_encoding().as_ref().map(ShortString::as_str);
         let traceparent = self.header("traceparent").flatten();
         let candidate = Candidate {
-            tenant: tenant.as_deref(),
+            tenant: Some(tenant.as_str()),
             id: self.id(),
             kind: self.kind(),
             body: self.body(),

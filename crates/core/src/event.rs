@@ -53,6 +53,11 @@ impl Cause {
         }
     }
 
+    /// Only Redis can tell, as each event is offered.
+    pub fn is_from_store(self) -> bool {
+        self == Self::Unreadable
+    }
+
     pub fn because(self, detail: impl Into<String>) -> Rejection {
         Rejection { cause: self, detail: detail.into() }
     }

@@ -1,9 +1,13 @@
 //! The producer: takes events from RabbitMQ, matches them, and has Redis number them.
 
 mod intake;
+mod lane;
 mod meters;
+mod numbering;
+mod rejecter;
 mod room;
 mod router;
+mod unacked;
 
 use intake::Intake;
 use meters::Meters;
@@ -13,7 +17,7 @@ use tallyhook_core::{
     health::{Health, Part},
     metrics::Metrics,
 };
-use tallyhook_store::{Backlog, Store};
+use tallyhook_store::Store;
 use tokio_util::sync::CancellationToken;
 
 /// An application's exchange may be deleted and declared again, which drops our binding.
@@ -26,7 +30,6 @@ pub struct Config {
     pub bindings: Vec<Binding>,
     pub prefetch: u16,
     pub max_payload: usize,
-    pub backlog: Backlog,
 }
 
 #[derive(Clone)]

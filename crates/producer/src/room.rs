@@ -1,42 +1,71 @@
 //! Whether Redis has room for more events.
 
 use prometheus::IntCounter;
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 use tallyhook_store::{Error, Memory, Store};
 
 /// Shares of the budget.
 const STOP_AT: f64 = 0.95;
 const START_AT: f64 = 0.90;
+/// What may go in between two looks, and in one go, as parts of the budget.
+const PARTS_BETWEEN_LOOKS: u64 = 100;
+const PARTS_AT_ONCE: u64 = 32;
+const MOST_AT_ONCE: u64 = 4 << 20;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 pub(crate) struct Room {
-    pub memory: Memory,
+    /// The smallest that a primary has.
+    budget: u64,
     looked: Option<Instant>,
     bytes_since: u64,
-    full: bool,
+    /// Why partitions had no room at the last look.
+    refusals: BTreeMap<u16, Error>,
     trimmed: IntCounter,
 }
 
 impl Room {
     pub fn new(trimmed: IntCounter) -> Self {
-        Self { memory: Memory::default(), looked: None, bytes_since: 0, full: false, trimmed }
+        Self { budget: 0, looked: None, bytes_since: 0, refusals: BTreeMap::new(), trimmed }
     }
 
-    /// Whether `bytes` more may go in. Asks Redis only as often as the answer could have changed.
-    pub async fn admits(&mut self, store: &Store, bytes: usize) -> Result<bool, Error> {
+    /// How many bytes to offer together, so that no backlog gets far past its share before the next look.
+    pub fn bytes_at_once(&self) -> usize {
+        (self.budget / PARTS_AT_ONCE).min(MOST_AT_ONCE) as usize
+    }
+
+    /// Those of the `reachable` partitions that cannot take `bytes` more, and why. Asks Redis only as often as the
+    /// answer could have changed.
+    pub async fn refusals(&mut self, store: &Store, reachable: &[u16], bytes: usize) -> &BTreeMap<u16, Error> {
         self.bytes_since += bytes as u64;
-        if self.looked.is_none_or(|at| at.elapsed() > LOOK_EVERY) || self.bytes_since > self.memory.budget / 100 {
-            let limit = if self.full { START_AT } else { STOP_AT };
-            self.memory = store.memory().await?;
-            let needed = Memory { used: bytes as u64, ..self.memory }.share();
-            // The scheduler trims from a lower share, but it may be away, or a burst may come between its rounds.
-            if self.memory.share() + needed > limit {
-                store.make_room(START_AT - needed, |count| self.trimmed.inc_by(count)).await?;
-                self.memory = store.memory().await?;
-            }
-            (self.looked, self.bytes_since) = (Some(Instant::now()), 0);
-            self.full = self.memory.share() > limit;
+        let is_recent = self.looked.is_some_and(|at| at.elapsed() < LOOK_EVERY);
+        let all_full = self.refusals.values().all(|error| *error == Error::Full);
+        if !is_recent || !all_full || self.bytes_since > self.budget / PARTS_BETWEEN_LOOKS {
+            self.look(store, reachable, bytes as u64).await;
         }
-        Ok(!self.full)
+        &self.refusals
+    }
+
+    async fn look(&mut self, store: &Store, partitions: &[u16], bytes: u64) {
+        let before = std::mem::take(&mut self.refusals);
+        let limit = |partition: &u16| if before.get(partition) == Some(&Error::Full) { START_AT } else { STOP_AT };
+        let mut memories = store.measure(partitions).await;
+        self.budget = memories.iter().flatten().map(|memory| memory.budget).min().unwrap_or(self.budget);
+        let needed = Memory { used: bytes, budget: self.budget }.share();
+        let is_short =
+            |(p, memory): &(&u16, &Result<Memory, Error>)| memory.as_ref().is_ok_and(|m| m.share() + needed > limit(p));
+        let short: Vec<_> = partitions.iter().zip(&memories).filter(is_short).map(|(p, _)| *p).collect();
+        // The scheduler trims from a lower share, but it may be away, or a burst may come between its rounds.
+        if !short.is_empty() {
+            self.trimmed.inc_by(store.make_room(&short, START_AT - needed, None).await);
+            memories = store.measure(partitions).await;
+        }
+        for (partition, memory) in partitions.iter().zip(memories) {
+            let refusal = memory.map_or_else(Some, |memory| (memory.share() > limit(partition)).then_some(Error::Full));
+            self.refusals.extend(refusal.map(|error| (*partition, error)));
+        }
+        (self.looked, self.bytes_since) = (Some(Instant::now()), 0);
     }
 }

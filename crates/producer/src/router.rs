@@ -1,10 +1,12 @@
 //! Matches events to subscriptions, from a cache that Redis checks with every event.
 
-use quick_cache::{Weighter, unsync::Cache};
+use crate::unacked::Serial;
+use quick_cache::{Weighter, sync, unsync};
 use std::{
     cell::LazyCell,
     collections::{HashMap, HashSet},
     sync::Arc,
+    time::{Duration, Instant},
 };
 use tallyhook_core::{
     Event, TenantId,
@@ -15,16 +17,31 @@ use tallyhook_store::{Error, Routes, Store};
 
 /// Topics cached, over all tenants.
 const CACHE_WEIGHT: u64 = 1_000_000;
+const FILTERS_CACHED: usize = 20_000;
+/// With no filters and no more patterns than this, matching is too quick to be worth another thread.
+const FEW_PATTERNS: usize = 32;
+/// How long a thread matches before it hands in what it has.
+const SLICE: Duration = Duration::from_millis(20);
+
+/// By source, so that equal filters are compiled once.
+type Filters = sync::Cache<String, Arc<Filter>>;
 
 /// One tenant's subscriptions, as of one version.
+#[derive(Clone, Default)]
 pub(crate) struct Table {
     pub version: u64,
+    /// It was read from Redis after this message had arrived.
+    pub read_after: Serial,
     exact: HashMap<String, Vec<u32>>,
     patterns: Vec<(String, u32)>,
     filters: HashMap<u32, Arc<Filter>>,
 }
 
 impl Table {
+    pub fn is_quick(&self) -> bool {
+        self.filters.is_empty() && self.patterns.len() <= FEW_PATTERNS
+    }
+
     /// The sids of the subscriptions that want an event.
     pub fn matches(&self, event: &Event) -> Vec<u32> {
         let mut sids = self.exact.get(&event.kind).cloned().unwrap_or_default();
@@ -36,6 +53,32 @@ impl Table {
         let subject = LazyCell::new(|| Subject::of(event));
         sids.retain(|sid| self.filters.get(sid).is_none_or(|filter| filter.accepts(&subject)));
         sids
+    }
+
+    fn update(&mut self, Routes { version, changes, routes }: Routes, compiled: &Filters) {
+        // A subscription that changed while the pages were read may be in two. The later is the newer.
+        let mut changed = HashSet::new();
+        let routes: Vec<_> = routes.into_iter().rev().filter(|route| changed.insert(route.sid)).collect();
+        let stays = |sid: &u32| changes && !changed.contains(sid);
+        self.exact.values_mut().for_each(|sids| sids.retain(stays));
+        self.exact.retain(|_, sids| !sids.is_empty());
+        self.patterns.retain(|(_, sid)| stays(sid));
+        self.filters.retain(|sid, _| stays(sid));
+        self.version = version;
+        for route in routes {
+            for pattern in route.topics {
+                match topic::is_exact(&pattern) {
+                    true => self.exact.entry(pattern).or_default().push(route.sid),
+                    false => self.patterns.push((pattern, route.sid)),
+                }
+            }
+            let Some(source) = route.filter else { continue };
+            // It compiled when it was saved. Should it not now, too many events are better than lost ones.
+            match compiled.get_or_insert_with(&source, || Filter::compile(&source).map(Arc::new)) {
+                Ok(filter) => drop(self.filters.insert(route.sid, filter)),
+                Err(error) => tracing::error!(%error, "a stored filter does not compile, and is ignored"),
+            }
+        }
     }
 }
 
@@ -49,58 +92,62 @@ impl Weighter<TenantId, Arc<Table>> for ByTopics {
 }
 
 pub(crate) struct Router {
-    tables: Cache<TenantId, Arc<Table>, ByTopics>,
-    /// By source, so that a change to one subscription does not compile all its neighbours' again.
-    filters: Cache<String, Arc<Filter>>,
+    store: Store,
+    tables: unsync::Cache<TenantId, Arc<Table>, ByTopics>,
+    compiled: Arc<Filters>,
 }
 
+/// A table, and the sids that it found for the first of the events.
+pub(crate) type Matches = (Arc<Table>, Vec<Vec<u32>>);
+
 impl Router {
-    pub fn new() -> Self {
-        Self { tables: Cache::with_weighter(CACHE_WEIGHT, ByTopics), filters: Cache::new(20_000) }
+    pub fn new(store: Store) -> Self {
+        let compiled = Arc::new(Filters::new(FILTERS_CACHED));
+        Self { store, tables: unsync::Cache::with_weighter(CACHE_WEIGHT, ByTopics), compiled }
     }
 
-    pub async fn tables(
+    pub fn cached(&self, tenant: &TenantId) -> Option<&Arc<Table>> {
+        self.tables.get(tenant)
+    }
+
+    pub fn keep(&mut self, tenant: TenantId, table: Arc<Table>) {
+        self.tables.insert(tenant, table);
+    }
+
+    /// A Redis that has been away may have gone back in time, and would then number other changes as it did these.
+    pub fn forget_all(&mut self) {
+        self.tables.clear();
+    }
+
+    /// Matches events apart from the intake loop, since a tenant's filters may take long. It first reads the routes,
+    /// if they are `stale` or not cached. `newest` is the last message that has arrived.
+    pub fn match_apart(
         &mut self,
-        store: &Store,
-        tenants: HashSet<TenantId>,
-    ) -> HashMap<TenantId, Result<Arc<Table>, Error>> {
-        let (mut found, mut missing) = (HashMap::new(), Vec::new());
-        for tenant in tenants {
-            match self.tables.get(&tenant) {
-                Some(table) => drop(found.insert(tenant, Ok(table.clone()))),
-                None => missing.push(tenant),
-            }
-        }
-        for (routes, tenant) in store.routes(&missing).await.into_iter().zip(missing) {
-            let table = routes.map(|routes| Arc::new(self.build(routes)));
-            if let Ok(table) = &table {
-                self.tables.insert(tenant.clone(), table.clone());
-            }
-            found.insert(tenant, table);
-        }
-        found
-    }
-
-    pub fn forget(&mut self, tenant: &TenantId) {
-        self.tables.remove(tenant);
-    }
-
-    fn build(&mut self, Routes { version, routes }: Routes) -> Table {
-        let mut table = Table { version, exact: HashMap::new(), patterns: Vec::new(), filters: HashMap::new() };
-        for route in routes {
-            for pattern in route.topics {
-                match topic::is_exact(&pattern) {
-                    true => table.exact.entry(pattern).or_default().push(route.sid),
-                    false => table.patterns.push((pattern, route.sid)),
+        tenant: TenantId,
+        stale: bool,
+        newest: Serial,
+        events: Vec<Arc<Event>>,
+    ) -> impl Future<Output = Result<Matches, Error>> + use<> {
+        let (store, compiled) = (self.store.clone(), self.compiled.clone());
+        let cached = self.tables.remove(&tenant).map(|(_, table)| table);
+        async move {
+            let routes = match &cached {
+                Some(_) if !stale => None,
+                _ => Some(store.routes(&tenant, cached.as_ref().map(|table| table.version)).await?),
+            };
+            let work = move || {
+                let mut table = cached.unwrap_or_default();
+                if let Some(routes) = routes {
+                    let table = Arc::make_mut(&mut table);
+                    table.update(routes, &compiled);
+                    table.read_after = newest;
                 }
-            }
-            let Some(source) = route.filter else { continue };
-            // It compiled when it was saved. Should it not now, too many events are better than lost ones.
-            match self.filters.get_or_insert_with(&source, || Filter::compile(&source).map(Arc::new)) {
-                Ok(filter) => table.filters.extend(filter.map(|filter| (route.sid, filter.clone()))),
-                Err(error) => tracing::error!(%error, "a stored filter does not compile, and is ignored"),
-            }
+                let began = Instant::now();
+                let in_time = events.iter().enumerate().take_while(|(index, _)| *index == 0 || began.elapsed() < SLICE);
+                let found = in_time.map(|(_, event)| table.matches(event)).collect();
+                (table, found)
+            };
+            tokio::task::spawn_blocking(work).await.map_err(|error| Error::Unavailable(error.to_string()))
         }
-        table
     }
 }

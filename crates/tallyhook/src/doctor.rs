@@ -14,7 +14,7 @@ use tallyhook_store::{Error, Server, Store};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tallyhook doctor --config /etc/tallyhook/tallyhook.toml")]
 pub struct Args {
-    /// Mark partitions that Redis has lost as empty, so that Tallyhook can start without them
+    /// Go on without what Redis has lost, be that some partitions or everything
     #[arg(long)]
     accept_data_loss: bool,
 }
@@ -45,8 +45,16 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
         Ok(settings) => {
             findings.ok("Settings are valid.");
             settings.warnings.iter().for_each(|warning| findings.warn(warning));
-            check_redis(&settings, &args, &mut findings).await;
+            let data = check_redis(&settings, &args, &mut findings).await;
             check_rabbitmq(&settings, &mut findings).await;
+            if let Some(epoch) = data
+                && let Err(error) = check_sign(&settings, epoch, &args, &mut findings).await
+            {
+                findings.warn(format!(
+                    "Whether the queues belong with this data was not checked: {}",
+                    error.to_string().split(':').next().unwrap_or_default()
+                ));
+            }
         }
         Err(error) => findings.fail(format!("{error:#}")),
     }
@@ -57,10 +65,14 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
     }
 }
 
-async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) {
+/// Returns what it found of the data, if that could be examined: its epoch, unless there is none.
+async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) -> Option<Option<String>> {
     let server = match Server::inspect(&settings.store).await {
         Ok(server) => server,
-        Err(error) => return findings.fail(format!("{error}. Check TALLYHOOK_REDIS_URL, and that Redis is running.")),
+        Err(error) => {
+            findings.fail(format!("{error}. Check TALLYHOOK_REDIS_URL, and that Redis is running."));
+            return None;
+        }
     };
     findings.ok(format!("Redis {} answers.", server.version));
     server.faults.iter().for_each(|fault| findings.fail(fault));
@@ -77,13 +89,36 @@ async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) 
     let mut examined = Store::examine(&settings.store).await;
     if examined == Err(Error::Lost) && args.accept_data_loss {
         findings.warn("Marking the lost partitions as empty. Restart every role.");
-        examined = Store::accept_loss(&settings.store).await.map(|()| true);
+        examined = async {
+            Store::accept_loss(&settings.store).await?;
+            Store::examine(&settings.store).await
+        }
+        .await;
     }
-    match examined {
-        Ok(true) => findings.ok("The data is whole, and the master key opens it."),
-        Ok(false) => findings.ok("This namespace is empty; the first start will set it up."),
+    match &examined {
+        Ok(Some(_)) => findings.ok("The data is whole, and the master key opens it."),
+        Ok(None) => findings.ok("This namespace is empty; the first start will set it up."),
         Err(error) => findings.fail(format!("{error}.")),
     }
+    examined.ok()
+}
+
+/// Compares the data in Redis with the sign of it that RabbitMQ keeps.
+async fn check_sign(settings: &Settings, epoch: Option<String>, args: &Args, findings: &mut Findings) -> Result<()> {
+    let broker = Broker::new(settings.broker.clone());
+    if !broker.expects_other_data(epoch.as_deref()).await? {
+        return Ok(());
+    }
+    if args.accept_data_loss {
+        broker.adopt(Store::open(settings.store.clone()).await?.epoch()).await?;
+        findings.warn("Going on with what Redis holds now. Waiting events go to the subscriptions that it has.");
+    } else {
+        findings.fail(
+            "Tallyhook has run on these queues with other data, so Redis was emptied or replaced. Events wait in \
+             RabbitMQ. Restore Redis; or, to start over, run this again with --accept-data-loss.",
+        );
+    }
+    Ok(())
 }
 
 async fn check_rabbitmq(settings: &Settings, findings: &mut Findings) {
@@ -112,6 +147,9 @@ async fn check_rabbitmq(settings: &Settings, findings: &mut Findings) {
              another TALLYHOOK_NAMESPACE. The user needs to configure, write and read `{}.*`.",
             settings.broker.namespace
         )),
+    }
+    if let Err(error @ tallyhook_broker::Error::QueueDown(_)) = broker.check_queues().await {
+        findings.fail(format!("{error}. It may hold events, so do not delete it before you have read that."));
     }
     if !settings.producer.bindings.is_empty() {
         match broker.bind(&settings.producer.bindings).await {

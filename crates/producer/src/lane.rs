@@ -1,0 +1,160 @@
+//! One tenant's messages on their way to Redis. They keep their order, and wait for nothing but each other.
+
+use crate::{router::Table, unacked::Serial};
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+use tallyhook_core::Event;
+use tallyhook_store::{Admission, MOST_DELIVERIES, Offer};
+
+/// How far a lane reads ahead of what Redis has taken. Reading a message takes time, and memory for a copy.
+const EVENTS_AHEAD: usize = 512;
+const BYTES_AHEAD: usize = 2 << 20;
+const RETRY_AT_CAP: Duration = Duration::from_millis(100);
+const RETRY_WHILE_DRAINING: Duration = Duration::from_millis(10);
+/// A wait for a backlog to drain is no news until it has lasted this long.
+const USUAL_DRAIN: Duration = Duration::from_secs(5);
+
+/// An event that Redis does not have yet, or not for all its subscriptions.
+pub(crate) struct Pending {
+    pub serial: Serial,
+    pub event: Arc<Event>,
+    remember_id: bool,
+    /// A dialect may have made several events of one message.
+    is_first: bool,
+    pub is_last: bool,
+    matched: Option<Matched>,
+}
+
+struct Matched {
+    sids: Vec<u32>,
+    /// How many of them have numbered it.
+    done: usize,
+    /// Whether any has.
+    accepted: bool,
+    /// The version of the routes, unless they were read after the message arrived and so need no check. That keeps a
+    /// tenant who never stops editing from being stale for ever.
+    check: Option<u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct Lane {
+    unread: VecDeque<Serial>,
+    events: VecDeque<Pending>,
+    bytes: usize,
+    /// A task is reading its routes, or matching its events.
+    pub matching: bool,
+    /// Redis has found its routes out of date.
+    pub stale: bool,
+    /// Why Redis last held it back, since when, and until when.
+    held: Option<(Admission, Instant, Instant)>,
+}
+
+impl Lane {
+    pub fn push(&mut self, serial: Serial) {
+        self.unread.push_back(serial);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unread.is_empty() && self.events.is_empty()
+    }
+
+    /// The next message to read, if there is room for its events.
+    pub fn next_unread(&mut self) -> Option<Serial> {
+        self.unread.pop_front_if(|_| self.events.len() < EVENTS_AHEAD && self.bytes < BYTES_AHEAD)
+    }
+
+    pub fn add_events(&mut self, serial: Serial, remember_id: bool, events: Vec<Event>) {
+        let count = events.len();
+        for (index, event) in events.into_iter().enumerate() {
+            self.bytes += event.payload.len();
+            let (event, is_first, is_last) = (Arc::new(event), index == 0, index + 1 == count);
+            self.events.push_back(Pending { serial, event, remember_id, is_first, is_last, matched: None });
+        }
+    }
+
+    pub fn unmatched(&self) -> impl Iterator<Item = &Arc<Event>> {
+        self.events.iter().filter(|pending| pending.matched.is_none()).map(|pending| &pending.event)
+    }
+
+    /// Gives the first events that have no subscriptions yet those that `table` found for them.
+    pub fn set_matches(&mut self, table: &Table, found: Vec<Vec<u32>>) {
+        for (pending, sids) in self.events.iter_mut().filter(|pending| pending.matched.is_none()).zip(found) {
+            let check = (pending.serial > table.read_after).then_some(table.version);
+            pending.matched = Some(Matched { sids, done: 0, accepted: false, check });
+        }
+    }
+
+    pub fn is_working_on(&self, serial: Serial) -> bool {
+        self.events.front().is_some_and(|pending| pending.serial == serial)
+    }
+
+    pub fn has_matches(&self) -> bool {
+        self.events.front().is_some_and(|pending| pending.matched.is_some())
+    }
+
+    /// Until when it is held back.
+    pub fn resting_until(&self) -> Option<Instant> {
+        self.held.map(|(.., until)| until).filter(|until| *until > Instant::now())
+    }
+
+    /// Why it is held back, if an operator should hear of it.
+    pub fn stopped_by(&self) -> Option<Admission> {
+        let (why, since, _) = self.held?;
+        (why == Admission::AtCap || since.elapsed() > USUAL_DRAIN).then_some(why)
+    }
+
+    /// What it would have one script take: up to `most` events, and the rest of the last one's message.
+    pub fn offers(&self, most: usize) -> Vec<Offer<'_>> {
+        let (mut offers, mut deliveries) = (Vec::<Offer<'_>>::new(), 0);
+        for pending in &self.events {
+            let Some(Matched { sids, done, check, .. }) = &pending.matched else { break };
+            let differs = offers.last().is_some_and(|last| last.more || last.version != *check);
+            if differs || deliveries >= MOST_DELIVERIES || (offers.len() >= most && pending.is_first) {
+                break;
+            }
+            let end = sids.len().min(done + MOST_DELIVERIES);
+            deliveries += (end - done).max(1);
+            offers.push(Offer {
+                event: &pending.event,
+                remember_id: pending.remember_id,
+                joined: !pending.is_first,
+                version: *check,
+                sids: &sids[*done..end],
+                more: end < sids.len(),
+            });
+        }
+        offers
+    }
+
+    /// Takes Redis's answer to its first offer. Returns the event, with what became of it, if that is the end of it.
+    pub fn answer(&mut self, admission: Admission) -> Option<(Pending, Admission)> {
+        let matched = self.events.front_mut()?.matched.as_mut()?;
+        let before = self.held.take();
+        match admission {
+            Admission::Deferred => self.held = before,
+            Admission::AtCap | Admission::Draining => {
+                let pause = if admission == Admission::AtCap { RETRY_AT_CAP } else { RETRY_WHILE_DRAINING };
+                let now = Instant::now();
+                self.held = Some((admission, before.map_or(now, |(_, since, _)| since), now + pause));
+            }
+            Admission::Stale => {
+                self.stale = true;
+                self.events.iter_mut().for_each(|pending| drop(pending.matched.take()));
+            }
+            Admission::Accepted | Admission::Unmatched if matched.done + MOST_DELIVERIES < matched.sids.len() => {
+                (matched.done, matched.check) = (matched.done + MOST_DELIVERIES, None);
+                matched.accepted |= admission == Admission::Accepted;
+            }
+            _ => {
+                let in_part = matched.accepted && admission != Admission::Unreadable;
+                let pending = self.events.pop_front()?;
+                self.bytes -= pending.event.payload.len();
+                return Some((pending, if in_part { Admission::Accepted } else { admission }));
+            }
+        }
+        None
+    }
+}
