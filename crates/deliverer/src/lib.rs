@@ -1,5 +1,6 @@
 //! The deliverer: leases deliveries, signs and posts them, and reports what happened.
 
+mod fairness;
 mod meters;
 mod poller;
 mod sharing;

@@ -1,7 +1,11 @@
 //! The deliverer's loop. Each poll hands Redis all the outcomes that have come in and takes as much new
 //! work as there is room for, so batches form by themselves under load and nothing waits for one.
 
-use crate::{Config, Worker, sharing::Sharing};
+use crate::{
+    Config, Worker,
+    fairness::{BYTES_IN_FLIGHT, Supply},
+    sharing::Sharing,
+};
 use prometheus::Gauge;
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -21,8 +25,8 @@ const LEAST_SHARE: usize = 64;
 /// Bounds on one script, so that it holds Redis only briefly.
 const MOST_SETTLED: usize = 500;
 const MOST_BYTES: usize = 2 << 20;
-/// Of payloads, over all requests in flight.
-const BYTES_IN_FLIGHT: usize = 512 << 20;
+/// Of payloads in flight, for each deliverer that there is.
+const TENANT_BYTES: usize = BYTES_IN_FLIGHT / 4;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// How long a success that nothing waits for may wait to share the next poll's disk sync.
@@ -214,12 +218,15 @@ impl Poller {
     }
 
     async fn poll(&mut self, room: usize) {
-        let polls = self.plan(room);
+        let slots = Supply { total: self.config.max_in_flight, free: room };
+        let bytes = Supply { total: BYTES_IN_FLIGHT, free: BYTES_IN_FLIGHT.saturating_sub(self.bytes) };
+        let polls = self.plan(slots.on_offer());
+        let deliverers = self.wakeups.deliverers() as usize;
+        let usual = self.config.tenant_in_flight.map_or((slots.total * 3).div_ceil(4) * deliverers, |cap| cap as usize);
         let rules = Rules {
-            tenant_in_flight: self.config.tenant_in_flight.unwrap_or(
-                (self.config.max_in_flight as u32 * 3).div_ceil(4).saturating_mul(self.wakeups.deliverers()),
-            ),
-            nearly_full: room < self.config.max_in_flight / 4,
+            tenant_in_flight: slots.tenant_cap(usual, deliverers).try_into().unwrap_or(u32::MAX),
+            tenant_bytes_in_flight: bytes.tenant_cap(TENANT_BYTES * deliverers, deliverers),
+            nearly_full: slots.is_low(),
             disable_after: self.config.disable_after,
         };
         let claims = self.store.poll(&polls, rules).await;
@@ -254,7 +261,7 @@ impl Poller {
         }
         for task in claim.tasks {
             let bytes = task.work.events().iter().map(|event| event.payload.len()).sum();
-            let awaited = task.subscription.has_backlog;
+            let awaited = task.has_backlog;
             self.requests += 1;
             self.bytes += bytes;
             let (worker, report) = (self.worker.clone(), self.report.clone());

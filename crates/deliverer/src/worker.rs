@@ -6,7 +6,7 @@ use http::{Method, StatusCode};
 use quick_cache::sync::Cache;
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
 use tallyhook_core::{
-    Span, TenantId, Timestamp,
+    Invalid, Span, Subscription, TenantId, Timestamp,
     delivery::{Attempt, Verdict},
     limits,
     retry::Schedule,
@@ -14,7 +14,7 @@ use tallyhook_core::{
 };
 use tallyhook_dialects::{Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
-use tallyhook_store::{Disposition, EndpointHealth, Error, Location, Outcome, Sealed, Store, Task, Work};
+use tallyhook_store::{Disposition, EndpointHealth, Error, Outcome, Store, Task, Version, Work};
 use tokio::sync::{OnceCell, Semaphore};
 
 const INTERNAL_ERROR: &str = "an internal error stopped the request";
@@ -24,10 +24,14 @@ const DESTINATIONS_CACHED: usize = 20_000;
 struct Destination {
     id: String,
     tenant: TenantId,
-    version: u32,
     retry: Schedule,
     sender: Sender,
     endpoint: Endpoint,
+}
+
+enum Unopened {
+    StoreAway,
+    Unusable(String),
 }
 
 pub(crate) struct Worker {
@@ -35,7 +39,7 @@ pub(crate) struct Worker {
     egress: Egress,
     public_url: String,
     identity: OnceCell<Arc<Identity>>,
-    destinations: Cache<Location, Arc<Destination>>,
+    destinations: Cache<Version, Arc<Destination>>,
     /// Slow writers get a thread, but no more of them than there are cores.
     slow_lane: Semaphore,
     lane_places: Cache<TenantId, Arc<tokio::sync::Mutex<()>>>,
@@ -70,7 +74,14 @@ impl Worker {
 
     /// An error is a request that cannot be made, however often it is tried.
     async fn attempt(&self, task: &Arc<Task>) -> Result<Outcome, String> {
-        let destination = self.destination(&task.subscription)?;
+        let destination = match self.destinations.get(&task.version) {
+            Some(cached) => cached,
+            None => match Box::pin(self.destination(task.version)).await {
+                Ok(opened) => opened,
+                Err(Unopened::Unusable(cause)) => return Err(cause),
+                Err(Unopened::StoreAway) => return Ok(Outcome::unsent(task)),
+            },
+        };
         let identity = match destination.sender.profile.needs_identity {
             false => None,
             true => match Box::pin(self.identity()).await {
@@ -126,25 +137,26 @@ impl Worker {
         Some(written.unwrap_or_else(|_| Err(INTERNAL_ERROR.into())))
     }
 
-    fn destination(&self, sealed: &Sealed) -> Result<Arc<Destination>, String> {
-        if let Some(destination) =
-            self.destinations.get(&sealed.location).filter(|destination| destination.version == sealed.version)
-        {
-            return Ok(destination);
-        }
-        let subscription = self.store.unseal(sealed).map_err(|_| "the subscription's record cannot be read")?;
-        let sender = Sender::new(&subscription).map_err(|invalid| invalid.to_string())?;
-        let endpoint = self.egress.endpoint(&subscription.spec, sender.profile.connect_timeout);
-        let destination = Arc::new(Destination {
-            endpoint: endpoint.map_err(|invalid| invalid.to_string())?,
-            id: subscription.id,
-            tenant: subscription.tenant,
-            version: sealed.version,
-            retry: subscription.spec.retry,
-            sender,
-        });
-        self.destinations.insert(sealed.location, destination.clone());
-        Ok(destination)
+    /// The settings that it reads may be newer than `version`, but never older.
+    async fn destination(&self, version: Version) -> Result<Arc<Destination>, Unopened> {
+        let open = async {
+            let subscription = match self.store.settings(version.location).await {
+                Ok(Some(subscription)) => subscription,
+                Ok(None) | Err(Error::Unreadable(_)) => {
+                    return Err(Unopened::Unusable("the subscription's record cannot be read".into()));
+                }
+                Err(_) => return Err(Unopened::StoreAway),
+            };
+            let unusable = |invalid: Invalid| Unopened::Unusable(invalid.to_string());
+            let sender = Sender::new(&subscription).map_err(unusable)?;
+            let endpoint =
+                self.egress.endpoint(&subscription.spec, sender.profile.connect_timeout).map_err(unusable)?;
+            let Subscription { id, tenant, spec, .. } = subscription;
+            // The version before is of no more use.
+            self.destinations.remove(&Version { number: version.number.wrapping_sub(1), ..version });
+            Ok(Arc::new(Destination { id, tenant, retry: spec.retry, sender, endpoint }))
+        };
+        self.destinations.get_or_insert_async(&version, open).await
     }
 
     /// Counts the deliveries, and sums the attempt up in one line.
