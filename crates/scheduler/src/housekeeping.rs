@@ -1,59 +1,64 @@
-//! Work that may take a while: publishing Tallyhook's own events, chores, and trimming history.
+//! Work that may take a while: replays, chores, and trimming history.
 
 use prometheus::IntCounter;
 use std::time::{Duration, Instant};
-use tallyhook_broker::Publisher;
-use tallyhook_core::{Event, Span, TenantId, Timestamp, health::Part, metrics::Metrics};
-use tallyhook_store::{Result, Store, Tick};
+use tallyhook_broker::Notifier;
+use tallyhook_core::{Span, Timestamp, health::Part, metrics::Metrics};
+use tallyhook_store::{Replayed, Result, Step, Store, Tick};
 use tokio::sync::watch;
 
 /// Shares of Redis's memory budget between which history goes before its time.
 const TRIM_FROM: f64 = 0.80;
 const TRIM_TO: f64 = 0.75;
-const REPORTS_AT_ONCE: usize = 500;
+/// History this small is not what fills Redis, and it belongs to those who hold least. It goes only to keep intake going.
+const HISTORY_KEPT: f64 = 0.05;
+const REPLAY_PAUSE: Duration = Duration::from_millis(20);
+/// A little more than the time between two rounds of ticks, so that there is no pause between passes.
+const WHOLE_ROUND: Duration = Duration::from_millis(1100);
 /// One kind of work gets this long before the next has its turn.
 const TURN: Duration = Duration::from_millis(900);
 
 pub(crate) struct Housekeeping {
     store: Store,
-    publisher: Publisher,
+    notifier: Notifier,
     retention: Span,
     aged_out: IntCounter,
     squeezed_out: IntCounter,
 }
 
 impl Housekeeping {
-    pub fn new(store: Store, publisher: Publisher, retention: Span, metrics: &Metrics) -> Self {
+    pub fn new(store: Store, notifier: Notifier, retention: Span, metrics: &Metrics) -> Self {
         let (aged_out, squeezed_out) = (metrics.trimmed_for_age(), metrics.trimmed_for_memory());
-        Self { store, publisher, retention, aged_out, squeezed_out }
+        Self { store, notifier, retention, aged_out, squeezed_out }
     }
 
-    /// Publishing has a loop of its own, so that trimming goes on while RabbitMQ is away.
     pub async fn run(self, rounds: watch::Receiver<Vec<Tick>>) {
         tokio::join!(
-            each_round(rounds.clone(), "system events", |ticks| self.publish_reports(ticks)),
+            each_round(rounds.clone(), "replays", |ticks| self.advance_replays(ticks)),
             each_round(rounds.clone(), "chores", |ticks| self.do_chores(ticks)),
             each_round(rounds, "retention", |ticks| self.trim(ticks)),
         );
     }
 
-    /// An entry leaves the outbox only once RabbitMQ has it; its fixed id drops any repeat.
-    async fn publish_reports(&self, ticks: Vec<Tick>) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        for partition in ticks.iter().filter(|tick| tick.reports).map(|tick| tick.partition) {
-            let began = Instant::now();
-            while began.elapsed() < TURN {
-                let reports = self.store.reports(partition, REPORTS_AT_ONCE).await?;
-                let Some(last) = reports.last().map(|report| report.serial) else { break };
-                let events = reports.into_iter().map(|report| Event {
-                    tenant: TenantId::system(),
-                    id: report.id,
-                    kind: report.kind,
-                    payload: report.payload,
-                    traceparent: None,
-                    published_at: None,
-                });
-                self.publisher.events(events).await?;
-                self.store.clear_reports(partition, last).await?;
+    /// Goes on for as long as there are replays, and makes more pending as fast as they drain.
+    async fn advance_replays(&self, ticks: Vec<Tick>) -> Result<()> {
+        let mut partitions: Vec<_> = ticks.iter().filter(|tick| tick.replays).map(|tick| tick.partition).collect();
+        let began = Instant::now();
+        while !partitions.is_empty() && began.elapsed() < WHOLE_ROUND {
+            let (mut unfinished, mut moved) = (Vec::new(), false);
+            for partition in partitions {
+                let Some(due) = self.store.replays_due(partition).await? else { continue };
+                unfinished.push(partition);
+                for location in due {
+                    if self.store.replay(location, Step::Next).await? != Replayed::Blocked(0) {
+                        self.notifier.notify(&[partition]);
+                        moved = true;
+                    }
+                }
+            }
+            partitions = unfinished;
+            if !moved {
+                tokio::time::sleep(REPLAY_PAUSE).await;
             }
         }
         Ok(())
@@ -63,7 +68,10 @@ impl Housekeeping {
         let mut busy: Vec<_> = ticks.iter().filter(|tick| tick.chores).map(|tick| tick.partition).collect();
         let began = Instant::now();
         while !busy.is_empty() && began.elapsed() < TURN {
-            busy = self.store.chores(&busy).await?;
+            let stepped = std::mem::take(&mut busy);
+            busy = self.store.chores(&stepped).await?;
+            // A step may have brought retries forward.
+            self.notifier.notify(&stepped);
         }
         Ok(())
     }
@@ -73,12 +81,15 @@ impl Housekeeping {
         let mut oldest: Vec<_> = ticks.iter().filter_map(|tick| Some((tick.partition, tick.oldest_history?))).collect();
         let (began, expiry) = (Instant::now(), Timestamp(now.0.saturating_sub(self.retention.0)));
         while began.elapsed() < TURN
-            && let Some(count) = self.store.trim(&mut oldest, expiry).await?
+            && let Some(count) = self.store.expire(&mut oldest, expiry).await?
         {
             self.aged_out.inc_by(count);
         }
-        if !oldest.is_empty() && self.store.memory().await?.share() > TRIM_FROM {
-            self.store.make_room(TRIM_TO, |count| self.squeezed_out.inc_by(count)).await?;
+        let partitions: Vec<_> = oldest.iter().map(|(partition, _)| *partition).collect();
+        if !partitions.is_empty()
+            && self.store.measure(&partitions).await.iter().flatten().any(|m| m.share() > TRIM_FROM)
+        {
+            self.squeezed_out.inc_by(self.store.make_room(&partitions, TRIM_TO, Some(HISTORY_KEPT)).await);
         }
         Ok(())
     }
