@@ -52,6 +52,12 @@ pub fn counted(tenant: &str, counts: impl IntoIterator<Item = u64>) -> Vec<Outgo
     counts.into_iter().map(event).collect()
 }
 
+/// Events of `bytes` that do not compress much, each with its count as its id.
+pub fn sized(tenant: &str, kind: &str, bytes: usize, counts: impl IntoIterator<Item = u64>) -> Vec<Outgoing> {
+    let payload = format!("\"{}\"", tallyhook_core::ids::random_text(bytes - 2));
+    counts.into_iter().map(|n| Outgoing::new(kind, &*payload).tenant(tenant).id(&n.to_string())).collect()
+}
+
 impl Amqp {
     pub async fn connect(url: &str, namespace: &str) -> lapin::Result<Self> {
         let connection = Connection::connect(url, ConnectionProperties::default()).await?;

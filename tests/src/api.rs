@@ -86,6 +86,11 @@ impl Api {
         self.call("GET", path, Value::Null).await
     }
 
+    /// For the moments after a server is back, while connections are made again.
+    pub async fn until_it_answers(&self, path: &str) {
+        crate::until("the API", async || self.get(path).await.status == 200).await;
+    }
+
     pub async fn try_subscribe(&self, tenant: &str, settings: Value) -> Answer {
         self.call("POST", &format!("{}/subscriptions", tenant_path(tenant)), settings).await
     }

@@ -79,6 +79,16 @@ impl Books {
         2 * self.confirmed + (0..self.confirmed).filter(|event| is_rare(*event)).count() as u64
     }
 
+    fn compare(&mut self, sub: u64, feed: &[(u64, u64)]) {
+        let mut sent = Vec::from_iter(self.accounts[&sub].events.iter().map(|(number, event)| (*number, *event)));
+        sent.sort_unstable();
+        if sent != feed {
+            let same = sent.iter().zip(feed).take_while(|(a, b)| a == b).count();
+            self.violations
+                .push(format!("subscription {sub}: its feed has only the first {same} of {} right", sent.len()));
+        }
+    }
+
     /// `heads` are the last numbers that Tallyhook says it gave.
     fn audit(&mut self, heads: &[u64]) {
         for (sub, head) in (0..).zip(heads) {
@@ -102,6 +112,17 @@ impl Books {
     }
 }
 
+/// Each number with the event that it names, from the start to the first hole.
+async fn read_feed(sub: &Sub) -> Vec<(u64, u64)> {
+    let mut all = Vec::new();
+    loop {
+        let page = sub.get(&format!("/events?limit=1000&after={}", all.len())).await.json;
+        let Some(events) = page["data"].as_array().filter(|events| !events.is_empty()) else { return all };
+        let number = |value: &serde_json::Value| value.as_u64().unwrap();
+        all.extend(events.iter().map(|event| (number(&event["increment_id"]), number(&event["data"]["n"]))));
+    }
+}
+
 #[derive(Debug)]
 pub struct Audit {
     pub events: u64,
@@ -116,6 +137,7 @@ pub struct Ledger {
     subs: Vec<Sub>,
     stop: CancellationToken,
     publishing: JoinHandle<()>,
+    checks_feeds: bool,
     _sink: Sink,
 }
 
@@ -188,7 +210,7 @@ impl Ledger {
                 confirming.lock().unwrap().confirmed = next;
             }
         });
-        let ledger = Self { books, subs, stop, publishing, _sink: sink };
+        let ledger = Self { books, subs, stop, publishing, checks_feeds: false, _sink: sink };
         ledger.flows().await;
         ledger
     }
@@ -247,6 +269,11 @@ impl Ledger {
         self.books.lock().unwrap().arrived()
     }
 
+    /// Has `close` also check that each feed has every number once, with its right payload.
+    pub fn checking_feeds(self) -> Self {
+        Self { checks_feeds: true, ..self }
+    }
+
     /// Stops the load, waits for the rest until nothing has changed for `quiet`, and checks the books.
     pub async fn close(self, quiet: Duration) -> Audit {
         self.stop.cancel();
@@ -264,8 +291,13 @@ impl Ledger {
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
         };
+        let mut feeds = Vec::new();
+        for sub in self.subs.iter().filter(|_| self.checks_feeds) {
+            feeds.push(read_feed(sub).await);
+        }
         let mut books = self.books.lock().unwrap();
         books.audit(&heads);
+        (0..).zip(feeds).for_each(|(sub, feed)| books.compare(sub, &feed));
         books.violations.extend((unsettled > 0).then(|| format!("{unsettled} deliveries are left pending or leased")));
         Audit {
             events: books.confirmed,

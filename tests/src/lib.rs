@@ -6,10 +6,12 @@ pub mod amqp;
 pub mod api;
 pub mod chaos;
 pub mod dns;
+pub mod hostile;
 pub mod ledger;
 pub mod proxy;
 pub mod rig;
 pub mod servers;
+pub mod siege;
 pub mod sink;
 pub mod tls;
 
@@ -19,8 +21,11 @@ pub use sink::{Hit, Reply, Sink};
 
 use std::time::{Duration, Instant};
 
-/// Generous: it only bounds how long a failing test takes.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+/// Generous: it only bounds how long a failing test takes. While mending one, build with `PATIENCE_SECONDS=20`.
+pub const PATIENCE: Duration = match option_env!("PATIENCE_SECONDS") {
+    Some(text) if let Ok(seconds) = u64::from_str_radix(text, 10) => Duration::from_secs(seconds),
+    _ => Duration::from_secs(180),
+};
 
 /// Polls until `look` gives something.
 pub async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {

@@ -14,11 +14,14 @@ mod history;
 mod isolation;
 mod management;
 mod memory;
+mod mending;
+mod neighbours;
 mod operating;
 mod pipeline;
 mod receiving;
 mod released;
 mod scaling;
+mod shares;
 mod startup;
 mod state_machine;
 mod tenancy;
@@ -30,8 +33,8 @@ mod prelude {
     pub use std::time::{Duration, Instant};
     pub use tallyhook_core::{Span, Timestamp};
     pub use tallyhook_tests::{
-        Hit, Reply, Rig, Sink,
-        amqp::{Outgoing, counted},
+        Hit, Reply, Rig, Sink, Sub,
+        amqp::{Outgoing, counted, sized},
         api::Answer,
         eventually,
         rig::run,

@@ -5,8 +5,7 @@ use tallyhook_tests::servers::{RedisCluster, SLOTS_EACH};
 
 /// Events of 20 KB that do not compress much.
 fn bulky(tenant: &str, counts: std::ops::RangeInclusive<u64>) -> Vec<Outgoing> {
-    let text = tallyhook_core::ids::random_text(20_000);
-    counts.map(|n| Outgoing::new("bulk", format!("\"{text}\"")).tenant(tenant).id(&n.to_string())).collect()
+    sized(tenant, "bulk", 20_002, counts)
 }
 
 const TRIMMED: &str = "history_trimmed_total{cause=\"memory\"}";

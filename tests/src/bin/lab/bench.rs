@@ -9,10 +9,22 @@ use crate::{
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
-use tallyhook_tests::{Reply, Sink, amqp::Outgoing, rig::Build, tls::Authority};
+use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, rig::Build, tls::Authority};
 
-const SCENARIOS: [&str; 11] =
-    ["latency", "rate", "release", "retries", "isolation", "windows", "bytes", "size", "idle", "variety", "memory"];
+const SCENARIOS: [&str; 12] = [
+    "latency",
+    "rate",
+    "release",
+    "retries",
+    "isolation",
+    "neighbours",
+    "windows",
+    "bytes",
+    "size",
+    "idle",
+    "variety",
+    "memory",
+];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,6 +57,7 @@ pub async fn run(args: Args) -> bool {
             "latency" => bench.latency().await,
             "retries" => bench.retries().await,
             "isolation" => bench.isolation().await,
+            "neighbours" => bench.neighbours().await,
             "windows" => bench.windows().await,
             "bytes" => bench.bytes().await,
             "size" => bench.size().await,
@@ -181,6 +194,18 @@ impl Bench {
         let p99 = self.medians(round).await;
         let result = format!("{:.2} times: {:.1} ms against {:.1} alone", p99[1] / p99[0], p99[1], p99[0]);
         self.judge("Healthy p99 while 500 hang with 100,000 queued", result, "at most 2", p99[1] <= 2.0 * p99[0]);
+    }
+
+    async fn neighbours(&mut self) {
+        let round = async || {
+            let stand = Stand::tallyhook(&paced(0), json!({}), instant(), &[("memory_budget", "64MiB")]).await;
+            let alone = stand.measure(&paced(10)).await.0.p99;
+            let _hostile = Hostile::start(&stand.rig, 1).await;
+            vec![alone, stand.once(&paced(20)).await.0.p99]
+        };
+        let p99 = self.medians(round).await;
+        let result = format!("{:.2} times: {:.1} ms against {:.1} alone", p99[1] / p99[0], p99[1], p99[0]);
+        self.judge("Quiet tenants' p99 beside hostile ones", result, "at most 2", p99[1] <= 2.0 * p99[0]);
     }
 
     /// The windows are the limit only while the machine has time to spare, so there are two sizes.

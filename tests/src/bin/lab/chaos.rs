@@ -8,6 +8,7 @@ use tallyhook_tests::{
     PATIENCE,
     chaos::{Arena, Fault, Server, schedule},
     ledger::REQUEST_TIMEOUT,
+    siege,
 };
 
 #[derive(clap::Args)]
@@ -26,6 +27,9 @@ pub struct Args {
     /// Seconds for which Redis is away, once
     #[arg(long, default_value_t = 120)]
     outage: u64,
+    /// Seconds for which hostile tenants then keep memory short, beside quiet ones
+    #[arg(long, default_value_t = 60)]
+    siege: u64,
 }
 
 pub async fn run(args: Args) -> bool {
@@ -47,7 +51,7 @@ pub async fn run(args: Args) -> bool {
         );
         recoveries.entry(fault).or_default().push(recovery);
     }
-    let audit = arena.ledger.close(PATIENCE).await;
+    let mut audit = arena.ledger.close(PATIENCE).await;
 
     println!("| Fault | Times | Median recovery | Slowest |\n|---|---|---|---|");
     for (fault, times) in &mut recoveries {
@@ -60,6 +64,10 @@ pub async fn run(args: Args) -> bool {
     println!("{} events confirmed, {} deliveries, {} repeats.", audit.events, audit.deliveries, audit.repeats);
     println!("Slowest recovery {slowest:.1?}, of {allowed:?} allowed. Slowest 503 {:.1?}.", arena.slowest_refusal);
     println!("Five processes logged {outage_lines} lines through {} s without Redis.", args.outage);
+    drop(arena.rig);
+    let (quiet, trimmed) = siege::withstand(args.seed, Duration::from_secs(args.siege)).await;
+    println!("Beside hostile tenants, who lost {trimmed} deliveries of history, quiet ones got {}.", quiet.deliveries);
+    audit.violations.extend(quiet.violations);
     println!("{} violations.", audit.violations.len());
     audit.violations.iter().take(50).for_each(|violation| println!("  {violation}"));
     audit.violations.is_empty() && *slowest <= allowed

@@ -66,11 +66,8 @@ impl Relay {
 }
 
 pub async fn run(args: Args) -> bool {
-    let config = Config {
-        nodes: Nodes::parse(&args.amqp_url, None).unwrap(),
-        namespace: args.namespace.clone(),
-        exchanges: 1,
-    };
+    let config =
+        Config { nodes: Nodes::parse(&args.amqp_url, None).unwrap(), namespace: args.namespace.clone(), exchanges: 1 };
     let mut inbox = Broker::new(config).events(0, 2000, false).await.unwrap();
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(reqwest::redirect::Policy::none());
     let (key, slots) = (Hmac::new_from_slice(&ids::random_bytes::<32>()).unwrap(), Arc::new(Semaphore::new(IN_FLIGHT)));
