@@ -167,8 +167,9 @@ async fn it_runs_on_a_redis_that_refuses_functions_or_is_too_full_to_load_them()
         rig.amqp().await.publish([counted("a", 1..=20), counted("b", 1..=20)].concat()).await;
         sub.reaches(json!({ "pending": 20 })).await;
         if rights.is_empty() {
-            redis.ask("FUNCTION FLUSH");
+            // In this order, or a running role could load the library again in between.
             redis.ask("CONFIG SET maxmemory 1");
+            redis.ask("FUNCTION FLUSH");
         }
         rig.start("deliverer").await;
         assert_eq!(sub.settles(20).await["events_sent"], 20, "{rights}");
