@@ -8,7 +8,7 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop chaos bench dist lint build release released released-optimised servers
+.PHONY: help run test interop chaos bench dist lint build release released released-optimised servers postgres
 # The released version and this one are built through the same files.
 .NOTPARALLEL:
 
@@ -18,17 +18,17 @@ help:
 run: build ## Start Tallyhook with private servers, and show it at work
 	@exec target/debug/tallyhook dev --demo
 
-test: released build ## Run every test, against private servers
+test: postgres released build ## Run every test, against private servers
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
-interop: build $(TOOLS)/installed ## Check the running product with tools that we did not write
+interop: postgres build $(TOOLS)/installed ## Check the running product with tools that we did not write
 	@$(INSTALL) php openssl curl prometheus chromium systemd
 	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
 
-chaos: release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
+chaos: postgres release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
 	target/release/lab chaos $(ARGS)
 
-bench: released-optimised release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
+bench: postgres released-optimised release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
 	target/release/lab bench $(ARGS)
 
 dist: ## Pack the binary, with the docs and deploy/, into dist/
@@ -75,3 +75,6 @@ $(TOOLS)/installed: tests/tools/requirements.txt tests/tools/package.json tests/
 
 servers:
 	@$(INSTALL) compiler rabbitmq redis
+
+postgres:
+	@$(INSTALL) postgres

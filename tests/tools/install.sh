@@ -3,6 +3,7 @@
 set -eu
 
 PATH="$PATH:/usr/lib/rabbitmq/bin:/opt/homebrew/sbin:/usr/local/sbin"
+for folder in /usr/lib/postgresql/*/bin /opt/homebrew/opt/postgresql*/bin; do PATH="$PATH:$folder"; done
 has() { command -v "$1" >/dev/null 2>&1; }
 
 apt_packages=""
@@ -20,6 +21,7 @@ for tool in "$@"; do
         compiler) need cc build-essential gcc ;;
         rabbitmq) need rabbitmq-server rabbitmq-server rabbitmq && need ps procps "" ;;
         redis) need redis-server redis-server redis ;;
+        postgres) need initdb postgresql postgresql@17 ;;
         luacheck) need luacheck lua-check luacheck ;;
         shellcheck) need shellcheck shellcheck shellcheck ;;
         openssl) need openssl openssl openssl ;;

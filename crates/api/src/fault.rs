@@ -92,6 +92,16 @@ impl From<tallyhook_store::Error> for Fault {
     }
 }
 
+impl From<tallyhook_history::Error> for Fault {
+    fn from(error: tallyhook_history::Error) -> Self {
+        if let tallyhook_history::Error::Store(error) = error {
+            return error.into();
+        }
+        tracing::debug!(%error, "a request failed");
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "the archive is unavailable; try again")
+    }
+}
+
 impl From<tallyhook_broker::Error> for Fault {
     fn from(error: tallyhook_broker::Error) -> Self {
         let cause = match error {

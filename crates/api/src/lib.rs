@@ -19,6 +19,7 @@ use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Notifier, Publisher};
 use tallyhook_core::{Secret, subscription::Options};
 use tallyhook_egress::Egress;
+use tallyhook_history::History;
 use tallyhook_store::Store;
 use throttle::Throttle;
 
@@ -41,6 +42,7 @@ pub struct Config {
 pub(crate) struct App {
     config: Config,
     store: Store,
+    history: History,
     publisher: Publisher,
     notifier: Notifier,
     egress: Egress,
@@ -55,9 +57,10 @@ pub fn not_yet() -> Router {
     Router::new().fallback(async || Fault::from(tallyhook_store::Error::Unavailable("starting".into())))
 }
 
-pub fn router(config: Config, store: Store, publisher: Publisher, notifier: Notifier, egress: Egress) -> Router {
-    let throttle = Throttle::new(config.rate_limit);
-    let app = Arc::new(App { config, store, publisher, notifier, egress, throttle, identity: Default::default() });
+pub fn router(config: Config, history: History, publisher: Publisher, notifier: Notifier, egress: Egress) -> Router {
+    let (throttle, store) = (Throttle::new(config.rate_limit), history.store().clone());
+    let app =
+        Arc::new(App { config, store, history, publisher, notifier, egress, throttle, identity: Default::default() });
     with_fallbacks(native::routes()).merge(compat::routes()).merge(console::routes(&app)).with_state(app)
 }
 

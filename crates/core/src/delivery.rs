@@ -55,6 +55,13 @@ pub struct Numbered {
     pub published_at: Timestamp,
     pub payload: Arc<str>,
     pub traceparent: Option<Arc<str>>,
+    pub channels: Vec<String>,
+    /// If set, the payload is a JSON string that stands for a body of this media type.
+    pub media_type: Option<Arc<str>>,
+    /// Orders a tenant's events: about the microsecond at which it was taken in.
+    pub position: u64,
+    /// Its payload has been erased, and is now `null`.
+    pub erased: bool,
 }
 
 /// A message about the subscription itself. It takes no number.

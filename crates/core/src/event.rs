@@ -2,7 +2,7 @@
 
 use crate::{Invalid, TenantId, Timestamp, ids, json, limits, text};
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Event {
     pub tenant: TenantId,
     pub id: String,
@@ -14,6 +14,10 @@ pub struct Event {
     pub traceparent: Option<String>,
     /// When its message says that it was published. Only a metric uses this.
     pub published_at: Option<Timestamp>,
+    /// A subscription that names channels takes only the events that share one.
+    pub channels: Vec<String>,
+    /// If set, the payload is a JSON string that stands for a body of this media type.
+    pub media_type: Option<String>,
 }
 
 /// The classes of refusal, few enough to label a metric.
@@ -143,7 +147,7 @@ impl Candidate<'_> {
             kind: self.kind.to_owned(),
             payload: self.payload(max_payload)?,
             traceparent: self.traceparent.filter(|header| is_traceparent(header)).map(str::to_owned),
-            published_at: None,
+            ..Event::default()
         })
     }
 

@@ -74,6 +74,17 @@ pub fn digest(parts: &[&[u8]]) -> [u8; 32] {
     hash.finalize().into()
 }
 
+/// 120 bits that stand for a tenant and an event's id.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct EventHash(pub [u8; 15]);
+
+impl EventHash {
+    pub fn of(tenant: &str, id: &str) -> Self {
+        let hash = digest(&[tenant.as_bytes(), id.as_bytes()]);
+        Self(std::array::from_fn(|index| hash[index]))
+    }
+}
+
 /// Which of `count` places a name belongs to. Stored data depends on this never changing.
 pub fn place(name: &str, count: u16) -> u16 {
     let hash = Sha256::digest(name);

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 #[derive(Clone, Default)]
 pub struct Metrics {
     registry: Registry,
-    trimmed_for_memory: Arc<OnceLock<IntCounter>>,
+    trimmed_early: Arc<OnceLock<[IntCounter; 2]>>,
 }
 
 fn options(name: &str, help: &str, labels: &[(&str, &str)]) -> Opts {
@@ -35,16 +35,19 @@ impl Metrics {
     }
 
     fn trimmed(&self, cause: &str) -> IntCounter {
-        self.counter("history_trimmed_total", "Settled deliveries forgotten.", &[("cause", cause)])
+        self.counter("history_trimmed_total", "Settled deliveries taken out of Redis.", &[("cause", cause)])
     }
 
     pub fn trimmed_for_age(&self) -> IntCounter {
         self.trimmed("age")
     }
 
-    /// The producer and the scheduler both add to it, and may share a process.
-    pub fn trimmed_for_memory(&self) -> IntCounter {
-        self.trimmed_for_memory.get_or_init(|| self.trimmed("memory")).clone()
+    /// For history that goes before its time. If it is `archived`, nothing is lost by that. The producer and the
+    /// scheduler both add to it, and may share a process.
+    pub fn trimmed_early(&self, archived: bool) -> IntCounter {
+        self.trimmed_early.get_or_init(|| ["memory", "archived"].map(|cause| self.trimmed(cause)))
+            [usize::from(archived)]
+        .clone()
     }
 
     /// In Prometheus's text format.

@@ -1,4 +1,4 @@
-//! The address of RabbitMQ or Redis: a URL that may name several hosts.
+//! A server's address: a URL that may name several hosts.
 
 use crate::Secret;
 use percent_encoding::percent_decode_str;
@@ -36,6 +36,10 @@ impl ServerUrl {
 
     pub fn parameter(&self, name: &str) -> Option<String> {
         self.query.expose().split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).map(decode)
+    }
+
+    pub fn parameter_names(&self) -> impl Iterator<Item = &str> {
+        self.query.expose().split('&').filter_map(|pair| pair.split('=').next()).filter(|name| !name.is_empty())
     }
 }
 

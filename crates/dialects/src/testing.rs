@@ -12,7 +12,7 @@ pub fn event(payload: &str) -> Numbered {
         accepted_at,
         payload: payload.into(),
         published_at: accepted_at,
-        traceparent: None,
+        ..Numbered::default()
     }
 }
 

@@ -30,6 +30,7 @@ pub struct Config {
     pub bindings: Vec<Binding>,
     pub prefetch: u16,
     pub max_payload: usize,
+    pub has_archive: bool,
 }
 
 #[derive(Clone)]
@@ -44,7 +45,7 @@ pub struct Producer {
 impl Producer {
     /// Adds its parts to `health` at once, and runs until `stop`.
     pub fn run(self, health: &Health, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
-        let meters = Meters::new(metrics);
+        let meters = Meters::new(metrics, self.config.has_archive);
         let intake = |queue: &u16| {
             let producer = Self { store: self.store.apart(), ..self.clone() };
             Intake::new(producer, *queue, meters.clone(), health, stop.clone()).run()

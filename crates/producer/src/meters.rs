@@ -16,7 +16,7 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
-    pub fn new(metrics: &Metrics) -> Self {
+    pub fn new(metrics: &Metrics, has_archive: bool) -> Self {
         let rejected = |cause: Cause| {
             metrics.counter(
                 "events_rejected_total",
@@ -34,7 +34,7 @@ impl Meters {
                 "Deliveries logged as skipped at intake, for a disabled subscription or past a backlog cap.",
                 &[],
             ),
-            trimmed: metrics.trimmed_for_memory(),
+            trimmed: metrics.trimmed_early(has_archive),
             stopped: metrics.gauge(
                 "intake_stopped",
                 "Events queues held back by Redis's memory or a backlog cap.",

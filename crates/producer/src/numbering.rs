@@ -39,7 +39,8 @@ pub(crate) enum Finished {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Wait {
     #[error(
-        "intake has stopped: pending deliveries fill Redis's memory budget. Events wait in RabbitMQ until they drain"
+        "intake has stopped: Redis's memory budget is full of pending deliveries, or of history that the archive has \
+         yet to copy. Events wait in RabbitMQ until there is room"
     )]
     Memory,
     #[error(

@@ -72,8 +72,8 @@ impl Clock {
         let all: Vec<_> = (0..self.store.partitions()).collect();
         let outcomes = self.tick(&all).await;
         let ticks: Vec<_> = outcomes.iter().flatten().cloned().collect();
-        let busy =
-            Totals::of(&ticks).pending > 0.0 || ticks.iter().any(|tick| tick.chores || tick.reports || tick.replays);
+        let busy = Totals::of(&ticks).pending > 0.0
+            || ticks.iter().any(|tick| tick.chores || tick.reports || tick.replays || tick.journal_since.is_some());
         self.next_round = Instant::now();
         if !ticks.iter().any(|tick| tick.more) {
             self.next_round += if busy { ROUND_EVERY } else { IDLE_ROUND_EVERY };

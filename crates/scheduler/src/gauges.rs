@@ -16,6 +16,8 @@ const DEPTHS_EVERY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Gauges {
     pending: Gauge,
+    parked: Gauge,
+    archive_lag: Gauge,
     in_flight: Gauge,
     waiting: Gauge,
     oldest_due: Gauge,
@@ -32,6 +34,8 @@ impl Gauges {
         let gauge = |name, help| metrics.gauge(name, help, &[]);
         Self {
             pending: gauge("deliveries_pending", "Deliveries that are not yet delivered, failed or skipped."),
+            parked: gauge("deliveries_parked", "Pending deliveries that wait in the archive."),
+            archive_lag: gauge("archive_lag_seconds", "Age of the oldest change that the archive has yet to copy."),
             in_flight: gauge("requests_in_flight", "Requests leased to deliverers."),
             waiting: gauge("deliveries_waiting", "Pending deliveries that wait for a retry or a replay."),
             oldest_due: gauge(
@@ -60,6 +64,9 @@ impl Gauges {
         }
         let totals = Totals::of(&ticks);
         self.pending.set(totals.pending);
+        self.parked.set(totals.parked);
+        let lag = ticks.iter().filter_map(|tick| Some(tick.now.since(tick.journal_since?))).max();
+        self.archive_lag.set(lag.unwrap_or_default().duration().as_secs_f64());
         self.in_flight.set(totals.leased);
         self.waiting.set(totals.waiting);
         self.breakers.set(totals.open_breakers);

@@ -1,25 +1,30 @@
-//! Work that may take a while: replays, chores, and trimming history.
+//! Work that may take a while: replays, parked backlogs, chores, and trimming history.
 
+use futures_util::future::join_all;
 use prometheus::IntCounter;
 use std::time::{Duration, Instant};
 use tallyhook_broker::Notifier;
 use tallyhook_core::{Span, Timestamp, health::Part, metrics::Metrics};
-use tallyhook_store::{Replayed, Result, Step, Store, Tick};
+use tallyhook_history::{History, Result};
+use tallyhook_store::{Location, Replayed, Step, Store, Tick};
 use tokio::sync::watch;
 
 /// Shares of Redis's memory budget between which history goes before its time.
-const TRIM_FROM: f64 = 0.80;
-const TRIM_TO: f64 = 0.75;
+pub(crate) const TRIM_FROM: f64 = 0.80;
+pub(crate) const TRIM_TO: f64 = 0.75;
 /// History this small is not what fills Redis, and it belongs to those who hold least. It goes only to keep intake going.
 const HISTORY_KEPT: f64 = 0.05;
-const REPLAY_PAUSE: Duration = Duration::from_millis(20);
+/// Between looks at replays and parked backlogs that have no room.
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
+const WAIT_FOR_ARCHIVE: Duration = Duration::from_millis(100);
 /// A little more than the time between two rounds of ticks, so that there is no pause between passes.
-const WHOLE_ROUND: Duration = Duration::from_millis(1100);
+pub(crate) const WHOLE_ROUND: Duration = Duration::from_millis(1100);
 /// One kind of work gets this long before the next has its turn.
 const TURN: Duration = Duration::from_millis(900);
 
 pub(crate) struct Housekeeping {
     store: Store,
+    history: History,
     notifier: Notifier,
     retention: Span,
     aged_out: IntCounter,
@@ -27,41 +32,65 @@ pub(crate) struct Housekeeping {
 }
 
 impl Housekeeping {
-    pub fn new(store: Store, notifier: Notifier, retention: Span, metrics: &Metrics) -> Self {
-        let (aged_out, squeezed_out) = (metrics.trimmed_for_age(), metrics.trimmed_for_memory());
-        Self { store, notifier, retention, aged_out, squeezed_out }
+    pub fn new(history: History, notifier: Notifier, retention: Span, metrics: &Metrics) -> Self {
+        let (aged_out, squeezed_out) = (metrics.trimmed_for_age(), metrics.trimmed_early(history.archive().is_some()));
+        Self { store: history.store().clone(), history, notifier, retention, aged_out, squeezed_out }
     }
 
     pub async fn run(self, rounds: watch::Receiver<Vec<Tick>>) {
         tokio::join!(
             each_round(rounds.clone(), "replays", |ticks| self.advance_replays(ticks)),
+            each_round(rounds.clone(), "parked backlogs", |ticks| self.unpark(ticks)),
             each_round(rounds.clone(), "chores", |ticks| self.do_chores(ticks)),
             each_round(rounds, "retention", |ticks| self.trim(ticks)),
         );
     }
 
-    /// Goes on for as long as there are replays, and makes more pending as fast as they drain.
+    /// Makes more deliveries pending as fast as they drain.
     async fn advance_replays(&self, ticks: Vec<Tick>) -> Result<()> {
-        let mut partitions: Vec<_> = ticks.iter().filter(|tick| tick.replays).map(|tick| tick.partition).collect();
-        let began = Instant::now();
+        let partitions = ticks.iter().filter(|tick| tick.replays).map(|tick| tick.partition).collect();
+        let due = |partition| self.store.replays_due(partition);
+        let step = |of| async move { Ok(self.history.replay(of, Step::Next).await? != Replayed::Blocked(0)) };
+        self.refill(partitions, due, step).await
+    }
+
+    async fn unpark(&self, ticks: Vec<Tick>) -> Result<()> {
+        let partitions = ticks.iter().filter(|tick| tick.parked).map(|tick| tick.partition).collect();
+        let due = |partition| async move { self.store.wanting_parked(partition).await.map(Some) };
+        self.refill(partitions, due, |of| async move { Ok(self.history.unpark(of).await? > 0) }).await
+    }
+
+    /// For one round, takes a `step` for each subscription that is `due`, until that says that a partition is done.
+    /// A step that fails, as when it needs an archive that is away, holds up no other.
+    async fn refill<D, S>(
+        &self,
+        mut partitions: Vec<u16>,
+        due: impl Fn(u16) -> D,
+        step: impl Fn(Location) -> S,
+    ) -> Result<()>
+    where
+        D: Future<Output = tallyhook_store::Result<Option<Vec<Location>>>>,
+        S: Future<Output = Result<bool>>,
+    {
+        let (began, mut failure) = (Instant::now(), Ok(()));
         while !partitions.is_empty() && began.elapsed() < WHOLE_ROUND {
-            let (mut unfinished, mut moved) = (Vec::new(), false);
-            for partition in partitions {
-                let Some(due) = self.store.replays_due(partition).await? else { continue };
-                unfinished.push(partition);
-                for location in due {
-                    if self.store.replay(location, Step::Next).await? != Replayed::Blocked(0) {
+            let mut moved = false;
+            for partition in std::mem::take(&mut partitions) {
+                let Some(locations) = due(partition).await? else { continue };
+                partitions.push(partition);
+                for outcome in join_all(locations.into_iter().map(&step)).await {
+                    if outcome == Ok(true) {
                         self.notifier.notify(&[partition]);
                         moved = true;
                     }
+                    failure = failure.and(outcome.map(drop));
                 }
             }
-            partitions = unfinished;
             if !moved {
-                tokio::time::sleep(REPLAY_PAUSE).await;
+                tokio::time::sleep(if failure.is_ok() { LOOK_AGAIN } else { WAIT_FOR_ARCHIVE }).await;
             }
         }
-        Ok(())
+        failure
     }
 
     async fn do_chores(&self, ticks: Vec<Tick>) -> Result<()> {
@@ -81,9 +110,12 @@ impl Housekeeping {
         let mut oldest: Vec<_> = ticks.iter().filter_map(|tick| Some((tick.partition, tick.oldest_history?))).collect();
         let (began, expiry) = (Instant::now(), Timestamp(now.0.saturating_sub(self.retention.0)));
         while began.elapsed() < TURN
-            && let Some(count) = self.store.expire(&mut oldest, expiry).await?
+            && let Some(expired) = self.store.expire(&mut oldest, expiry).await?
         {
-            self.aged_out.inc_by(count);
+            self.aged_out.inc_by(expired.count);
+            if expired.unarchived {
+                tokio::time::sleep(WAIT_FOR_ARCHIVE).await;
+            }
         }
         let partitions: Vec<_> = oldest.iter().map(|(partition, _)| *partition).collect();
         if !partitions.is_empty()

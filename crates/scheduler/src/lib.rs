@@ -1,24 +1,27 @@
 //! The scheduler: all that happens because time has passed. Each step is atomic in Redis, so any number
 //! of schedulers may run, with no leader.
 
+mod archiver;
 mod clock;
 mod gauges;
 mod housekeeping;
 mod reports;
 
+use archiver::Archiver;
 use clock::Clock;
+use futures_util::future::OptionFuture;
 use gauges::Gauges;
 use housekeeping::{Housekeeping, each_round};
 use reports::Reports;
 use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{Span, metrics::Metrics};
-use tallyhook_store::Store;
+use tallyhook_history::History;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub struct Scheduler {
     pub retention: Span,
-    pub store: Store,
+    pub history: History,
     pub broker: Broker,
     pub publisher: Publisher,
     pub notifier: Notifier,
@@ -29,9 +32,11 @@ impl Scheduler {
     pub fn run(self, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
         // Each round of ticks tells the slower loops what there is to do.
         let (rounds, seen) = watch::channel(Vec::new());
-        let clock = Clock::new(self.store.apart(), self.notifier.clone(), rounds, metrics);
-        let housekeeping = Housekeeping::new(self.store.clone(), self.notifier, self.retention, metrics);
-        let reports = Reports::new(self.store.clone(), self.publisher, &self.broker);
+        let (store, meters) = (self.history.store().clone(), archiver::Meters::new(metrics));
+        let archiver = self.history.archive().map(|archive| Archiver::new(store.apart(), archive.clone(), meters));
+        let clock = Clock::new(store.apart(), self.notifier.clone(), rounds, metrics);
+        let housekeeping = Housekeeping::new(self.history, self.notifier, self.retention, metrics);
+        let reports = Reports::new(store.clone(), self.publisher, &self.broker);
         let gauges = Gauges::new(metrics);
         async move {
             let loops = async {
@@ -39,7 +44,8 @@ impl Scheduler {
                     clock.run(),
                     housekeeping.run(seen.clone()),
                     each_round(seen.clone(), "system events", |ticks| reports.pass(ticks)),
-                    gauges.watch_store(self.store, seen),
+                    OptionFuture::from(archiver.map(|archiver| archiver.run(seen.clone()))),
+                    gauges.watch_store(store, seen),
                     gauges.watch_queues(self.broker),
                 )
             };

@@ -67,5 +67,5 @@ impl Reports {
 }
 
 fn event(Report { id, kind, payload, .. }: Report) -> Event {
-    Event { tenant: TenantId::system(), id, kind, payload, traceparent: None, published_at: None }
+    Event { tenant: TenantId::system(), id, kind, payload, ..Event::default() }
 }

@@ -2,14 +2,14 @@
 
 use crate::{
     Admission, Call, Result, Store,
-    events::{event_hash, pack_event},
+    events::{pack_event, spell},
     schema::{
         codec::{Codec, Record},
         layouts, scripts,
     },
 };
 use std::collections::BTreeMap;
-use tallyhook_core::Event;
+use tallyhook_core::{Event, ids::EventHash};
 
 /// What one script may take on, so that it holds Redis only briefly.
 pub const MOST_DELIVERIES: usize = 400;
@@ -102,7 +102,7 @@ impl Store {
                 script.versions.push(version.map(|version| version.to_string()).unwrap_or_default());
                 script.tenants.len() as u16 - 1
             });
-            let (size, hash) = (event.payload.len() as u32, event_hash(&event.tenant, &event.id));
+            let (size, hash) = (event.payload.len() as u32, spell(EventHash::of(event.tenant.as_str(), &event.id)));
             let mut packed = layouts::Offer { tenant, size, remember_id: *remember_id, more: *more, hash }.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
             script.offers.push(packed);

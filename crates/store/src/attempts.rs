@@ -31,6 +31,11 @@ fn unpack_attempt(raw: &[u8]) -> Option<Attempt> {
     })
 }
 
+pub(crate) fn pack_attempts(attempts: &[Attempt]) -> Vec<u8> {
+    let framed = |packed: Vec<u8>| [AttemptFrame { length: packed.len() as u16 }.to_bytes(), packed].concat();
+    attempts.iter().map(pack_attempt).flat_map(framed).collect()
+}
+
 /// Reads a delivery's list of attempts.
 pub(crate) fn unpack_attempts(mut list: &[u8]) -> Vec<Attempt> {
     let next = || {

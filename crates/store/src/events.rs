@@ -2,14 +2,22 @@
 
 use crate::schema::{
     codec::{Codec, Record},
-    codes::Compression,
-    layouts::{DeliveryKey, EventHash, EventHeader, EventInfo},
+    codes::{Compression, EventState},
+    constants::EVENT_COST,
+    layouts::{self, DeliveryKey, EventExtras, EventHeader, EventInfo},
 };
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use std::{cell::RefCell, sync::Arc};
-use tallyhook_core::{Event, TenantId, Timestamp, delivery::Numbered, ids};
+use tallyhook_core::{
+    Event, Timestamp,
+    archived::{EventKey, EventRecord},
+    delivery::Numbered,
+    ids::EventHash,
+};
 use zstd::bulk::{Compressor, Decompressor};
 
+/// How a zstd frame starts, and no JSON does.
+const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 const COMPRESS_FROM: usize = 256;
 /// Above any payload's limit, so that a damaged record cannot ask for more memory.
 const LARGEST_PAYLOAD: u64 = 16 << 20;
@@ -19,51 +27,113 @@ thread_local! {
     static DECOMPRESSOR: RefCell<Option<Decompressor<'static>>> = RefCell::new(Decompressor::new().ok());
 }
 
-pub(crate) fn event_hash(tenant: &TenantId, id: &str) -> <EventHash as Codec>::Value {
-    let text = URL_SAFE_NO_PAD.encode(ids::digest(&[tenant.as_str().as_bytes(), id.as_bytes()]));
+pub(crate) type HashText = <layouts::EventHash as Codec>::Value;
+
+/// A hash as it is spelled in keys and records.
+pub(crate) fn spell(hash: EventHash) -> HashText {
+    let text = URL_SAFE_NO_PAD.encode(hash.0);
     std::array::from_fn(|index| text.as_bytes()[index])
 }
 
-/// Its `EventInfo` and payload.
+/// The name of an event's copy from the archive. Its own name also stands for its id, which may be in use again.
+pub(crate) fn restored_hash(key: EventKey) -> HashText {
+    spell(EventHash::of("", &hex::encode(key.0)))
+}
+
+/// Its `EventExtras`, `EventInfo` and payload.
 pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
     let plain = event.payload.as_bytes();
     let compress = || COMPRESSOR.with_borrow_mut(|compressor| compressor.as_mut()?.compress(plain).ok());
     let small = (plain.len() >= COMPRESS_FROM).then(compress).flatten().filter(|small| small.len() < plain.len());
-    let info = EventInfo {
+    let description = Numbered {
         id: (*event.id).into(),
         kind: (*event.kind).into(),
-        traceparent: event.traceparent.as_deref().unwrap_or_default().into(),
-        published: event.published_at.unwrap_or_default().0,
-        compression: if small.is_some() { Compression::Zstd } else { Compression::None },
+        published_at: event.published_at.unwrap_or_default(),
+        traceparent: event.traceparent.as_deref().map(Arc::from),
+        channels: event.channels.clone(),
+        media_type: event.media_type.as_deref().map(Arc::from),
+        ..Numbered::default()
     };
-    [&info.to_bytes(), small.as_deref().unwrap_or(plain)].concat()
+    pack_body(&description, small.as_deref().unwrap_or(plain))
 }
 
-/// Reads an event's key. Without `whole`, only its start is needed, and the payload is left empty.
-pub(crate) fn unpack_event(mut raw: &[u8], whole: bool) -> Option<Numbered> {
-    let (header, info) = (EventHeader::read(&mut raw)?, EventInfo::read(&mut raw)?);
-    let payload = || raw.get(..raw.len().checked_sub(header.deliveries as usize * DeliveryKey::SIZE)?);
+pub(crate) fn pack_body(event: &Numbered, payload: &[u8]) -> Vec<u8> {
+    let media_type = event.media_type.clone().unwrap_or_default();
+    let extras = EventExtras { erased: event.erased, channels: event.channels.join(","), media_type };
+    let info = EventInfo {
+        id: event.id.clone(),
+        kind: event.kind.clone(),
+        traceparent: event.traceparent.clone().unwrap_or_default(),
+        published: event.published_at.0,
+        compression: if payload.starts_with(&ZSTD_MAGIC) { Compression::Zstd } else { Compression::None },
+    };
+    [&extras.to_bytes(), &info.to_bytes(), payload].concat()
+}
+
+/// All that the key of an event's copy from the archive holds.
+pub(crate) fn pack_restored(record: &EventRecord) -> Vec<u8> {
+    let (body, accepted) = (pack_body(&record.event, &record.payload), record.event.accepted_at.0);
+    let header = EventHeader {
+        references: 1,
+        accepted,
+        state: EventState::Restored,
+        deliveries: (record.deliveries.len() / DeliveryKey::SIZE) as u32,
+        cost: (EVENT_COST + EventHeader::SIZE + body.len() + record.deliveries.len()) as u32,
+        micros: record.event.position.saturating_sub(accepted * 1000) as u16,
+        digest: 0,
+    };
+    [&header.to_bytes()[..], &body, &record.deliveries].concat()
+}
+
+/// Reads the start of an event's key. Also returns the bytes that its deliveries take at the end.
+fn read_description(raw: &mut &[u8]) -> Option<(Numbered, usize)> {
+    let (header, extras, info) = (EventHeader::read(raw)?, EventExtras::read(raw)?, EventInfo::read(raw)?);
     let accepted_at = Timestamp(header.accepted);
-    Some(Numbered {
+    let event = Numbered {
         increment_id: 0,
-        payload: if whole { unpack_payload(info.compression, payload()?)? } else { Arc::default() },
+        payload: Arc::default(),
         id: info.id,
         kind: info.kind,
         accepted_at,
         published_at: Timestamp::unless_zero(info.published).map_or(accepted_at, |time| time.min(accepted_at)),
         traceparent: Some(info.traceparent).filter(|header| !header.is_empty()),
-    })
+        channels: extras.channels.split_terminator(',').map(str::to_owned).collect(),
+        media_type: Some(extras.media_type).filter(|name| !name.is_empty()),
+        position: header.accepted * 1000 + u64::from(header.micros),
+        erased: extras.erased,
+    };
+    Some((event, header.deliveries as usize * DeliveryKey::SIZE))
 }
 
-fn unpack_payload(compression: Compression, bytes: &[u8]) -> Option<Arc<str>> {
-    let text = |bytes: &[u8]| std::str::from_utf8(bytes).ok().map(Arc::from);
-    match compression {
-        Compression::None => text(bytes),
-        Compression::Zstd => {
-            let size = zstd::zstd_safe::get_frame_content_size(bytes).ok()?.filter(|size| *size < LARGEST_PAYLOAD)?;
-            text(&DECOMPRESSOR.with_borrow_mut(|unpacker| unpacker.as_mut()?.decompress(bytes, size as usize).ok())?)
-        }
+/// Reads an event's key. Without `whole`, only its start is needed, and the payload is left empty.
+pub(crate) fn unpack_event(mut raw: &[u8], whole: bool) -> Option<Numbered> {
+    let (event, listed) = read_description(&mut raw)?;
+    if !whole {
+        return Some(event);
     }
+    Some(Numbered { payload: unpack_payload(raw.get(..raw.len().checked_sub(listed)?)?)?, ..event })
+}
+
+/// Reads an event's key, and leaves its payload as it is.
+pub(crate) fn unpack_record(tenant: &Arc<str>, mut raw: &[u8]) -> Option<EventRecord> {
+    let (event, listed) = read_description(&mut raw)?;
+    let (payload, deliveries) = raw.split_at(raw.len().checked_sub(listed)?);
+    let key = EventKey::new(EventHash::of(tenant, &event.id), event.accepted_at);
+    Some(EventRecord { key, tenant: tenant.clone(), event, payload: payload.into(), deliveries: deliveries.into() })
+}
+
+pub fn unpack_payload(bytes: &[u8]) -> Option<Arc<str>> {
+    let text = |bytes: &[u8]| std::str::from_utf8(bytes).ok().map(Arc::from);
+    if !bytes.starts_with(&ZSTD_MAGIC) {
+        return text(bytes);
+    }
+    let size = zstd::zstd_safe::get_frame_content_size(bytes).ok()?.filter(|size| *size < LARGEST_PAYLOAD)?;
+    text(&DECOMPRESSOR.with_borrow_mut(|unpacker| unpacker.as_mut()?.decompress(bytes, size as usize).ok())?)
+}
+
+/// The sid and number of each of an event's deliveries.
+pub fn deliveries_of(record: &EventRecord) -> impl Iterator<Item = (u32, u64)> {
+    DeliveryKey::each(&record.deliveries).map(|key| (key.sid, key.number))
 }
 
 #[cfg(test)]
@@ -74,18 +144,17 @@ mod tests {
     fn events_come_back_byte_for_byte_and_cut_ones_do_not_panic() {
         for payload in ["1".to_owned(), format!("\"{}\"", "é\\/".repeat(300))] {
             let event = Event {
-                tenant: TenantId::default(),
                 id: "i\0".into(),
                 kind: "k".repeat(255),
                 payload,
-                traceparent: None,
-                published_at: None,
+                channels: vec!["a".into(), "b".into()],
+                ..Event::default()
             };
             let header = EventHeader { accepted: 9, deliveries: 1, ..EventHeader::default() };
             let raw = [header.to_bytes(), pack_event(&event), DeliveryKey::default().to_bytes()].concat();
             let back = unpack_event(&raw, true).unwrap();
             assert_eq!((&*back.id, &*back.kind, &*back.payload), (&*event.id, &*event.kind, &*event.payload));
-            assert_eq!(back.accepted_at, Timestamp(9));
+            assert_eq!((back.accepted_at, &back.channels), (Timestamp(9), &event.channels));
             for cut in 0..raw.len() {
                 assert_ne!(unpack_event(&raw[..cut], true).as_ref(), Some(&back));
             }

@@ -3,11 +3,13 @@
 
 mod accept;
 mod address;
+mod archive;
 mod attempts;
 mod batch;
 mod call;
 mod error;
 mod events;
+mod journal;
 mod keys;
 mod library;
 mod limits;
@@ -30,20 +32,23 @@ mod upkeep;
 
 pub use accept::{Accepted, MOST_DELIVERIES, Offer};
 pub use address::Address;
+pub use archive::{ArchiveAnswer, ArchiveRequest, Attachment, Unparked};
 pub use error::Error;
+pub use events::{deliveries_of, unpack_payload};
+pub use journal::Receipt;
 pub use keys::Key;
 pub use limits::Backlog;
 pub use log::{Entry, Page, Query};
 pub use memory::Memory;
 pub use overview::Sample;
 pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
-pub use replay::{Replayed, Selection, Step};
+pub use replay::{Counted, Replayed, Selection, Step};
 pub use routes::{Route, Routes};
 pub use schema::codes::{Admission, Disposition, EndpointHealth, Hold};
 pub use seal::MasterKey;
 pub use server::Server;
 pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
-pub use trim::Oldest;
+pub use trim::{Expired, Oldest};
 pub use upkeep::{Report, Tick, Totals};
 
 use call::{Call, key_name};

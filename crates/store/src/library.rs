@@ -14,8 +14,8 @@ macro_rules! modules {
     ($($name:literal)*) => { &[$((concat!("lib.", $name), include_str!(concat!("../lua/lib/", $name, ".lua")))),*] };
 }
 const MODULES: &[(&str, &str)] = modules!(
-    "backlog" "commands" "commit" "describe" "dispatch" "events" "history" "keys" "lease" "lifecycle" "pacing" "policy" "queue"
-    "records" "replays" "search" "settle" "subscriptions" "transaction" "usage"
+    "archive" "backlog" "commands" "commit" "describe" "dispatch" "events" "gaps" "history" "journal" "keys" "lease"
+    "lifecycle" "pacing" "policy" "queue" "records" "replays" "search" "settle" "subscriptions" "transaction" "usage"
 );
 
 pub(crate) struct Library {

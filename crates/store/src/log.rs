@@ -3,12 +3,14 @@
 use crate::{
     Error, Result, Store, Stored,
     attempts::unpack_attempts,
-    events::{event_hash, unpack_event},
+    events::{spell, unpack_event},
     schema::{codec::Record, layouts::Delivery, scripts},
 };
 use tallyhook_core::{
     Timestamp,
+    archived::Gaps,
     delivery::{Attempt, Numbered, Status},
+    ids::EventHash,
 };
 
 /// Above any number that is ever given, and exact in Lua.
@@ -52,10 +54,17 @@ pub struct Page {
     pub head: u64,
     /// The number from which the log is whole.
     pub oldest: u64,
+    /// Where in the page's range the archive may have more; and how far they are known, if not as far as `next`.
+    pub gaps: Gaps,
+    pub gaps_end: Option<u64>,
+}
+
+pub(crate) fn read_gaps(ends: &[u64]) -> Gaps {
+    ends.chunks_exact(2).map(|run| run[0]..=run[1]).collect()
 }
 
 impl Store {
-    /// `None` if the subscription is gone.
+    /// What Redis has. `None` if the subscription is gone.
     pub async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
         let script = scripts::Page {
             sid: of.location.sid,
@@ -65,7 +74,10 @@ impl Store {
             descending: query.newest_first,
             limit: query.limit,
             payloads: query.payloads,
-            event: query.event_id.map(|id| event_hash(&of.subscription.tenant, id).into()).unwrap_or_default(),
+            event: query
+                .event_id
+                .map(|id| spell(EventHash::of(of.subscription.tenant.as_str(), id)).into())
+                .unwrap_or_default(),
         };
         let page = self.run(self.call(of.location.partition, script)).await?.value;
         let read = |((number, record), event): ((u64, Vec<u8>), Vec<u8>)| {
@@ -73,21 +85,8 @@ impl Store {
                 .ok_or_else(|| Error::Unreadable(format!("delivery {number} of {}", of.subscription.id)))
         };
         let entries = page.numbers.into_iter().zip(page.records).zip(page.events).map(read).collect::<Result<_>>()?;
-        Ok(page.exists.then_some(Page { entries, next: page.next_after, head: page.head, oldest: page.trimmed + 1 }))
-    }
-
-    /// The first number whose event was accepted at or after `time`. Numbers and times rise together.
-    pub async fn first_since(&self, of: &Stored, time: Timestamp) -> Result<u64> {
-        let (mut low, mut high) = (1, of.state.last + 1);
-        while low < high {
-            let middle = low.midpoint(high);
-            let page = self.page(of, &Query { from: middle, limit: 1, ..Query::default() }).await?;
-            match page.and_then(|page| page.entries.into_iter().next()) {
-                Some(entry) if entry.event.accepted_at < time => low = entry.event.increment_id + 1,
-                _ => high = middle,
-            }
-        }
-        Ok(low)
+        let (next, head, gaps, gaps_end) = (page.next_after, page.head, read_gaps(&page.gaps), page.gaps_end);
+        Ok(page.exists.then_some(Page { entries, next, head, oldest: page.expired + 1, gaps, gaps_end }))
     }
 }
 

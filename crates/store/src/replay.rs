@@ -2,10 +2,11 @@
 
 use crate::{
     Location, Result, Store,
-    log::HIGHEST,
+    archive::{ArchiveAnswer, ArchiveRequest},
+    log::{HIGHEST, read_gaps},
     schema::{codec::Record, codes::ResultCode, layouts::ReplayJob, scripts},
 };
-use tallyhook_core::{Timestamp, delivery::Status};
+use tallyhook_core::{Timestamp, archived::Gaps, delivery::Status};
 
 /// Subscriptions whose replays take a step together.
 const STEPS_AT_ONCE: usize = 16;
@@ -19,6 +20,7 @@ pub struct Selection {
 }
 
 /// What to do a step of.
+#[derive(Clone, Copy)]
 pub enum Step<'a> {
     /// A new replay, with a token that names it, and about how many deliveries it has.
     Start(&'a str, Selection, u64),
@@ -28,12 +30,14 @@ pub enum Step<'a> {
 }
 
 /// How a step went, with how many deliveries it made pending.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Replayed {
     Done(u64),
     Unfinished(u64),
     /// It goes on once these have drained.
     Blocked(u64),
+    /// Take the step again with the answer.
+    NeedsArchive(ArchiveRequest),
     Missing,
     /// The subscription is disabled or unconfirmed.
     Stopped,
@@ -41,20 +45,23 @@ pub enum Replayed {
     TooMany,
 }
 
+pub struct Counted {
+    pub count: u64,
+    /// Where in that stretch the archive may have more.
+    pub gaps: Gaps,
+    /// The last number that was looked at, if there may be more.
+    pub stopped_at: Option<u64>,
+}
+
 impl Store {
-    /// How many deliveries a replay would send again.
-    pub async fn count_replay(&self, of: Location, Selection { status, mut from, to }: Selection) -> Result<u64> {
-        let mut count = 0;
-        loop {
-            let script = scripts::CountReplay { sid: of.sid, status, low: from.min(HIGHEST), high: to.min(HIGHEST) };
-            let counted = self.run(self.call(of.partition, script)).await?.value;
-            count += counted.count;
-            let Some(last) = counted.stopped_at else { return Ok(count) };
-            from = last + 1;
-        }
+    /// Counts what a replay would send again from Redis, over one stretch.
+    pub async fn count_replay(&self, of: Location, Selection { status, from, to }: Selection) -> Result<Counted> {
+        let script = scripts::CountReplay { sid: of.sid, status, low: from.min(HIGHEST), high: to.min(HIGHEST) };
+        let counted = self.run(self.call(of.partition, script)).await?.value;
+        Ok(Counted { count: counted.count, gaps: read_gaps(&counted.gaps), stopped_at: counted.stopped_at })
     }
 
-    pub async fn replay(&self, of: Location, step: Step<'_>) -> Result<Replayed> {
+    pub async fn replay(&self, of: Location, step: Step<'_>, answer: ArchiveAnswer) -> Result<Replayed> {
         let (token, job) = match step {
             Step::Start(token, Selection { status, from, to }, left) => {
                 let (filtered, status) = (status.is_some(), status.unwrap_or(Status::Pending));
@@ -64,12 +71,14 @@ impl Store {
             Step::Next => ("", Vec::new()),
         };
         self.measure_if_stale(&[of.partition]).await;
-        let script = scripts::Replay { sid: of.sid, token: token.into(), job, limits: self.limits(of.partition) };
+        let (ArchiveAnswer { answered, deliveries, events }, limits) = (answer, self.limits(of.partition));
+        let script = scripts::Replay { sid: of.sid, token: token.into(), job, limits, answered, deliveries, events };
         let reply = self.run_durably(self.call(of.partition, script)).await?.value;
         Ok(match reply.result.0 {
             ResultCode::Done => Replayed::Done(reply.replayed),
             ResultCode::Unfinished => Replayed::Unfinished(reply.replayed),
             ResultCode::Blocked => Replayed::Blocked(reply.replayed),
+            ResultCode::NeedsArchive => Replayed::NeedsArchive(ArchiveRequest::read(&reply.request)?),
             ResultCode::Stopped => Replayed::Stopped,
             ResultCode::TooMany => Replayed::TooMany,
             _ => Replayed::Missing,

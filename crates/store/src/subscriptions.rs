@@ -38,9 +38,9 @@ pub struct State {
     pub version: u32,
     /// The last number given.
     pub last: u64,
-    /// The number from which the log is whole.
+    /// The number from which Redis has the whole log.
     pub oldest: u64,
-    /// With those that replays have yet to reach.
+    /// With those that are parked, and those that replays have yet to reach.
     pub pending: u64,
     /// How many those are, while any replay is under way.
     pub replay_left: Option<u64>,
@@ -66,7 +66,7 @@ impl State {
             version: state.version,
             last: state.last,
             oldest: state.trimmed + 1,
-            pending: state.pending + state.replay_left,
+            pending: state.pending + state.parked + state.replay_left,
             replay_left: (state.replays > 0).then_some(state.replay_left),
             leased: state.leased,
             window: description.window,

@@ -9,19 +9,27 @@ const NEARLY_AS_MUCH: u64 = 8;
 /// The partitions that have history, each with the time at which its oldest was settled.
 pub type Oldest = Vec<(u16, Timestamp)>;
 
+pub struct Expired {
+    /// How many deliveries went.
+    pub count: u64,
+    /// All that is due waits for the archive.
+    pub unarchived: bool,
+}
+
 impl Store {
-    /// Takes one step in each partition that has history up to `cutoff`, and brings `oldest` up to date.
-    /// Returns how many deliveries went, or `None` if there was no step to take.
-    pub async fn expire(&self, oldest: &mut Oldest, cutoff: Timestamp) -> Result<Option<u64>> {
+    /// Takes one step in each partition that has history up to `cutoff`, and brings `oldest` up to date. `None` if
+    /// there was no step to take.
+    pub async fn expire(&self, oldest: &mut Oldest, cutoff: Timestamp) -> Result<Option<Expired>> {
         let due: Vec<_> = oldest.extract_if(.., |(_, time)| *time <= cutoff).map(|(partition, _)| partition).collect();
         let steps = self.run_on(due.iter().copied(), |p| self.call(p, scripts::Expire { cutoff: cutoff.0 })).await?;
         oldest.extend(due.iter().zip(&steps).filter_map(|(p, step)| Some((*p, Timestamp::unless_zero(step.oldest)?))));
-        Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b))
+        let unarchived = steps.iter().all(|step| step.unarchived);
+        Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b).map(|count| Expired { count, unarchived }))
     }
 
     /// Forgets history, from the tenants who hold most, on each primary that uses more than `share` of its budget,
-    /// until it does not, or has none left, or has only the share `keep` of its budget in history. Returns how many deliveries went. A partition that fails is left out, so
-    /// that the others can still make room; its ticks report it.
+    /// until it does not, or has none left, or has only the share `keep` of its budget in history. Returns how many
+    /// deliveries went. A partition that fails is left out, so that the others can still make room; its ticks report it.
     pub async fn make_room(&self, partitions: &[u16], share: f64, keep: Option<f64>) -> u64 {
         let (mut most_held, mut forgotten) = (Vec::from_iter(partitions.iter().map(|p| (*p, u64::MAX))), 0);
         let mut floor = None;

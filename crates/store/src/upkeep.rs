@@ -11,7 +11,9 @@ use tallyhook_core::{Span, Timestamp};
 /// A partition's counts, or the sum of several.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Totals {
+    /// With those that are parked.
     pub pending: f64,
+    pub parked: f64,
     /// Pending, and tried or replayed before.
     pub waiting: f64,
     /// Requests in flight.
@@ -30,7 +32,9 @@ impl Totals {
         let all: Vec<_> = records.into_iter().filter_map(layouts::Totals::from_bytes).collect();
         let sum = |field: fn(&layouts::Totals) -> f64| all.iter().map(field).fold(0.0, |a, b| a + b);
         Self {
-            pending: sum(|t| t.pending),
+            pending: sum(|t| t.pending + t.parked),
+            parked: sum(|t| t.parked),
+
             waiting: sum(|t| t.waiting),
             leased: sum(|t| t.leased),
             subscriptions: [sum(|t| t.unconfirmed), sum(|t| t.active), sum(|t| t.paused), sum(|t| t.disabled)],
@@ -61,7 +65,11 @@ pub struct Tick {
     pub chores: bool,
     pub reports: bool,
     pub replays: bool,
+    pub parked: bool,
+    pub in_flight: bool,
     pub oldest_history: Option<Timestamp>,
+    /// Since when the archive has had something to copy.
+    pub journal_since: Option<Timestamp>,
     /// Since when the first ready subscription has waited.
     pub ready_since: Option<Timestamp>,
     totals: Vec<u8>,
@@ -107,6 +115,7 @@ impl Store {
         let replies = self.run_all(partitions.iter().map(|p| self.call(*p, scripts::Tick {})).collect(), 0).await;
         let read = |(partition, reply): (&u16, Result<Reply<scripts::Ticked>>)| {
             let Reply { now, value: tick } = reply?;
+            let totals = Totals::sum([tick.totals.as_slice()]);
             Ok(Tick {
                 partition: *partition,
                 now,
@@ -117,7 +126,10 @@ impl Store {
                 chores: tick.chores,
                 reports: tick.reports,
                 replays: tick.replays,
+                parked: totals.parked > 0.0,
+                in_flight: totals.leased > 0.0,
                 oldest_history: Timestamp::unless_zero(tick.oldest_history),
+                journal_since: Timestamp::unless_zero(tick.journal_since),
                 ready_since: Timestamp::unless_zero(tick.ready_since),
                 totals: tick.totals,
             })

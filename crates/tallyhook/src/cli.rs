@@ -1,6 +1,7 @@
 //! The commands.
 
 use crate::{
+    archive,
     client::{self, deliveries, keys, listen, publish, rejected, subscriptions},
     dev, doctor,
     role::Role,
@@ -49,6 +50,8 @@ enum Command {
     Deliverer,
     /// Check settings and servers, and say how to mend what is wrong
     Doctor(doctor::Args),
+    /// Stop using the archive
+    Archive(archive::Args),
     /// Publish events
     Publish(publish::Args),
     /// Receive webhooks: print and verify each, and show and fill gaps
@@ -81,6 +84,7 @@ impl Cli {
             Command::Deliverer => &[Role::Deliverer],
             Command::Dev(args) => return dev::run(args, source()?).await,
             Command::Doctor(args) => return doctor::run(args, source()).await,
+            Command::Archive(args) => return archive::run(args, source()?).await,
             Command::Publish(args) => return publish::run(args, source()?).await,
             Command::Listen(args) => return listen::run(args).await,
             Command::Subscriptions(args) => return subscriptions::run(*args).await,

@@ -8,7 +8,9 @@ use crate::{
 use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use std::fmt::Display;
+use tallyhook_archive::Archive;
 use tallyhook_broker::Broker;
+use tallyhook_history as history;
 use tallyhook_store::{Error, Server, Store};
 
 #[derive(clap::Args)]
@@ -47,6 +49,9 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
             settings.warnings.iter().for_each(|warning| findings.warn(warning));
             let data = check_redis(&settings, &args, &mut findings).await;
             check_rabbitmq(&settings, &mut findings).await;
+            if let Err(error) = check_archive(&settings, matches!(data, Some(Some(_))), &mut findings).await {
+                findings.fail(format!("{error}."));
+            }
             if let Some(epoch) = data
                 && let Err(error) = check_sign(&settings, epoch, &args, &mut findings).await
             {
@@ -101,6 +106,25 @@ async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) 
         Err(error) => findings.fail(format!("{error}.")),
     }
     examined.ok()
+}
+
+async fn check_archive(settings: &Settings, has_data: bool, findings: &mut Findings) -> history::Result<()> {
+    let recorded = if has_data { Store::attachment_of(&settings.store).await? } else { None };
+    let Some(config) = &settings.archive else {
+        return recorded.map_or(Ok(()), |_| Err(history::Error::NotConfigured));
+    };
+    let server = Archive::prepare(config).await?;
+    findings.ok(format!("PostgreSQL {} answers, and has the archive's tables.", server.version));
+    if !server.syncs {
+        findings.warn("PostgreSQL does not sync, so a crash CAN LOSE PARKED EVENTS. Set `fsync = on`.");
+    }
+    if let Some(other) = recorded.filter(|recorded| recorded.id != server.id) {
+        return Err(history::Error::OtherArchive(other.address));
+    }
+    let extent = Archive::new(config.clone(), &server.id).extent().await?;
+    let since = extent.days.first().map(|day| format!(", from {}", day.start().civil().format("%Y-%m-%d")));
+    findings.ok(format!("The archive takes {}{}.", ByteSize(extent.bytes), since.unwrap_or_default()));
+    Ok(())
 }
 
 /// Compares the data in Redis with the sign of it that RabbitMQ keeps.

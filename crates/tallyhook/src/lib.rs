@@ -1,6 +1,7 @@
 //! The `tallyhook` program: its command line, settings, telemetry and wiring. The library exists so that
 //! the tests can start servers as `dev` does; it is not an interface for other programs.
 
+mod archive;
 mod cli;
 mod client;
 pub mod dev;

@@ -10,6 +10,7 @@ use std::{
 use tallyhook_broker::{Broker, Notifier, Wakeups};
 use tallyhook_deliverer::Deliverer;
 use tallyhook_egress::Egress;
+use tallyhook_history::{Error as HistoryError, History};
 use tallyhook_producer::Producer;
 use tallyhook_scheduler::Scheduler;
 use tallyhook_store::{Error, Server, Store};
@@ -91,10 +92,11 @@ pub async fn run(
     helpers.spawn("metrics", tallyhook_api::serve(probe_port, probes.router(), last.clone()));
 
     let egress = Egress::new(settings.egress.clone()).context("a setting is wrong")?;
-    let Some(store) = stop.run_until_cancelled(open_store(&settings, &probes, listeners.api.as_ref())).await else {
+    let Some(history) = stop.run_until_cancelled(open_store(&settings, &probes, listeners.api.as_ref())).await else {
         return Ok(());
     };
-    let store = store?;
+    let history = history?;
+    let store = history.store().clone();
 
     let wakeups = roles.contains(&Role::Deliverer).then(Wakeups::default);
     let (notifier, notifying) = Notifier::new(publisher.clone(), wakeups.clone(), last.clone());
@@ -103,7 +105,7 @@ pub async fn run(
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
         let router =
-            tallyhook_api::router(settings.api, store.apart(), publisher.clone(), notifier.clone(), egress.clone());
+            tallyhook_api::router(settings.api, history.apart(), publisher.clone(), notifier.clone(), egress.clone());
         workers.spawn("api", tallyhook_api::serve(tokio::net::TcpListener::from_std(listener)?, router, stop.clone()));
     }
     if roles.contains(&Role::Producer) {
@@ -112,8 +114,9 @@ pub async fn run(
         workers.spawn("producer", producer.run(health, metrics, stop.clone()));
     }
     if roles.contains(&Role::Scheduler) {
-        let (store, broker, publisher, notifier) = (store.apart(), broker.clone(), publisher.clone(), notifier.clone());
-        let scheduler = Scheduler { retention: settings.retention, store, broker, publisher, notifier };
+        let (history, broker, publisher, notifier) =
+            (history.apart(), broker.clone(), publisher.clone(), notifier.clone());
+        let scheduler = Scheduler { retention: settings.retention, history, broker, publisher, notifier };
         workers.spawn("scheduler", scheduler.run(metrics, stop.clone()));
     }
     if let Some(wakeups) = wakeups {
@@ -143,13 +146,13 @@ pub async fn run(
 }
 
 /// Waits for a Redis that is away, answering API requests with 503 meanwhile. Fails on one that is unfit.
-async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListener>) -> Result<Store> {
+async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListener>) -> Result<History> {
     let open = async || {
         let server = Server::inspect(&settings.store).await?;
         server.fitness()?;
         let store = Store::open(settings.store.clone()).await?;
         server.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok::<_, Error>(store)
+        History::open(store, settings.archive.as_ref()).await
     };
     let opened = CancellationToken::new();
     let _stop_waiting_room = opened.drop_guard_ref();
@@ -165,7 +168,10 @@ async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListen
     let keep_trying = async {
         loop {
             match open().await {
-                Err(error @ (Error::Unavailable(_) | Error::Full)) => probes.redis.down(error),
+                Err(HistoryError::Store(error @ (Error::Unavailable(_) | Error::Full))) => probes.redis.down(error),
+                Err(HistoryError::Archive(error @ tallyhook_archive::Error::Unavailable(_))) => {
+                    return Err(anyhow!("{error}. Check TALLYHOOK_ARCHIVE_URL, and that PostgreSQL is running"));
+                }
                 outcome => return Ok(outcome?),
             }
             tokio::time::sleep(RETRY_PAUSE).await;

@@ -79,14 +79,7 @@ impl Walk {
     async fn accept(&mut self) {
         self.offered += 1;
         let id = self.offered.to_string();
-        let event = Event {
-            tenant: TenantId::default(),
-            payload: id.clone(),
-            id,
-            kind: "x".into(),
-            traceparent: None,
-            published_at: None,
-        };
+        let event = Event { payload: id.clone(), id, kind: "x".into(), ..Event::default() };
         // Twice, as after a timeout.
         for expected in [Admission::Accepted, Admission::Repeated] {
             let offer = Offer {
@@ -166,7 +159,7 @@ impl Walk {
         let partition = [self.sub.location.partition];
         self.store.tick(&partition).await.remove(0).unwrap();
         self.store.chores(&partition).await.unwrap();
-        self.store.replay(self.sub.location, Step::Next).await.unwrap();
+        self.store.replay(self.sub.location, Step::Next, ArchiveAnswer::default()).await.unwrap();
     }
 
     async fn control(&self, action: Action) {
@@ -175,10 +168,13 @@ impl Walk {
 
     async fn replay(&mut self, selection: Selection) {
         let (count, token) = (
-            self.store.count_replay(self.sub.location, selection).await.unwrap(),
+            self.store.count_replay(self.sub.location, selection).await.unwrap().count,
             self.rng.random::<u64>().to_string(),
         );
-        self.store.replay(self.sub.location, Step::Start(&token, selection, count)).await.unwrap();
+        self.store
+            .replay(self.sub.location, Step::Start(&token, selection, count), ArchiveAnswer::default())
+            .await
+            .unwrap();
     }
 
     async fn step(&mut self, success: f64) {

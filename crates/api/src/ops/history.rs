@@ -28,7 +28,7 @@ pub(crate) struct Replay {
 
 impl App {
     pub async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Page> {
-        self.store.page(of, query).await?.ok_or_else(|| Fault::not_found("subscription"))
+        self.history.page(of, query).await?.ok_or_else(|| Fault::not_found("subscription"))
     }
 
     /// One delivery, with its payload.
@@ -70,18 +70,24 @@ impl App {
             return Err(Fault::invalid("to", "must not be below `from`"));
         }
         let first = match replay.since {
-            Some(time) => self.store.first_since(&of, time).await?,
+            Some(time) => self.history.first_since(&of, time).await?,
             None => 0,
         };
         let selection = Selection { status: replay.status, from: from.max(first), to: to.min(of.state.last) };
-        let (expected, token) = (self.store.count_replay(of.location, selection).await?, ids::random_text(12));
+        let (expected, token) = (self.history.count_replay(&of, selection).await?, ids::random_text(12));
         let (began, mut step) = (Instant::now(), Step::Start(&token, selection, expected));
         loop {
-            let replayed = self.store.replay(of.location, step).await?;
+            let replayed = match self.history.replay(of.location, step).await {
+                // The replay has been stored, and goes on when the archive is back.
+                Err(tallyhook_history::Error::Archive(_)) => return Ok(expected),
+                outcome => outcome?,
+            };
             self.notifier.notify(&[of.location.partition]);
             match replayed {
                 Replayed::Unfinished(_) if began.elapsed() < REPLAY_IN_REQUEST => step = Step::Continue(&token),
-                Replayed::Done(_) | Replayed::Unfinished(_) | Replayed::Blocked(_) => return Ok(expected),
+                Replayed::Done(_) | Replayed::Unfinished(_) | Replayed::Blocked(_) | Replayed::NeedsArchive(_) => {
+                    return Ok(expected);
+                }
                 Replayed::Missing => return Err(Fault::not_found("subscription")),
                 Replayed::Stopped => {
                     return Err(Fault::conflict("the subscription is disabled or unconfirmed; resume it first"));

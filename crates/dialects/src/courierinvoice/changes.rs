@@ -51,6 +51,8 @@ pub(super) fn derive(parent: &Event) -> Result<Vec<Event>, Rejection> {
             payload: change.payload(),
             traceparent: parent.traceparent.clone(),
             published_at: parent.published_at,
+            channels: parent.channels.clone(),
+            media_type: None,
         })
     };
     changes.iter().enumerate().map(derive).collect()
@@ -138,14 +140,7 @@ mod tests {
     use serde_json::{Value, json};
 
     fn derived(changes: Value) -> Result<Vec<Event>, Rejection> {
-        derive(&Event {
-            tenant: Default::default(),
-            id: "e".into(),
-            kind: String::new(),
-            payload: changes.to_string(),
-            traceparent: None,
-            published_at: None,
-        })
+        derive(&Event { id: "e".into(), payload: changes.to_string(), ..Event::default() })
     }
 
     fn one(change: Value) -> (String, Value) {

@@ -2,6 +2,7 @@
 -- be looked for: the `ready` list, or `timers`.
 local commands = require('lib.commands')
 local history = require('lib.history')
+local journal = require('lib.journal')
 local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local subscriptions = require('lib.subscriptions')
@@ -14,13 +15,16 @@ local Totals = require('layout.totals')
 local call, bulk, append, max = redis.call, commands.bulk, commands.append, math.max
 
 local function tidy(tx, s)
-  if s.fresh == 0 then s.cursor, s.fresh_bytes = s.last, 0 end
+  if s.fresh == 0 then s.cursor, s.fresh_bytes = subscriptions.last_unparked(s), 0 end
   if s.pending == 0 then
     s.overflowed = false
     -- Records that could not be read leave their charges behind.
     if s.bytes ~= 0 or s.replay_bytes ~= 0 then usage.clear_pending(tx, s) end
     -- With no backlog to protect, the next delivery follows its own schedule.
-    if s.opened > 0 then pacing.close_breaker(s) end
+    if s.opened > 0 and s.parked == 0 then pacing.close_breaker(s) end
+  end
+  if s.parked > 0 and s.fresh < policy.FRESH_AHEAD and not s.stays_parked then
+    call('SADD', tx.keys.unparking, s.sid)
   end
 end
 
@@ -75,8 +79,9 @@ end
 
 -- Returns how many subscriptions became ready.
 return function(tx)
-  if #tx.loaded == 0 and not next(tx.usages) then return 0 end
+  if #tx.loaded == 0 and not next(tx.usages) and not tx.archive then return 0 end
   bulk('HSET', tx.keys.log, tx.log_writes)
+  journal.flush(tx)
   history.save(tx)
   local became_ready = save_subscriptions(tx)
   usage.save(tx)

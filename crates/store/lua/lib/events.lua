@@ -2,9 +2,10 @@
 -- keys of those deliveries, in the order of their sids. Once its deliveries have gone, the key may stay for a while
 -- without all that, so that a repeat of its id is still dropped.
 local commands = require('lib.commands')
+local constants = require('constants')
 local keys = require('lib.keys')
-local policy = require('lib.policy')
 local DeliveryKey = require('layout.delivery_key')
+local EventExtras = require('layout.event_extras')
 local EventHeader = require('layout.event_header')
 local EventInfo = require('layout.event_info')
 local EventState = require('codes.event_state')
@@ -18,14 +19,14 @@ local call = redis.call
 local REMEMBER_ID, REMEMBER_ID_BRIEFLY = 10 * 60 * 1000, 15 * 1000
 
 function M.cost(length)
-  return policy.EVENT_COST + length
+  return constants.EVENT_COST + length
 end
 
--- Returns the key's value, and what it costs.
-function M.encode(tx, body, state, deliveries)
+-- Returns the key's value, and what it costs. `place` orders the events that one script takes in.
+function M.encode(tx, body, state, deliveries, place, digest)
   local count, listed = #deliveries, table.concat(deliveries)
   local cost = M.cost(EventHeader.size + #body + #listed)
-  return EventHeader.pack(count, tx.now, state, count, cost) .. body .. listed, cost
+  return EventHeader.pack(count, tx.now, state, count, cost, tx.micros + place, digest) .. body .. listed, cost
 end
 
 -- Nil if the key holds no event.
@@ -55,12 +56,17 @@ end
 
 -- The start of an event's key: all but the payload.
 function M.head(tx, hash)
-  return call('GETRANGE', keys.of_event(tx, hash), 0, EventHeader.size + EventInfo.most - 1)
+  return call('GETRANGE', keys.of_event(tx, hash), 0, EventHeader.size + EventExtras.most + EventInfo.most - 1)
+end
+
+local function read_info(head)
+  local extras = EventExtras.encode(EventExtras.decode(head, EventHeader.size + 1))
+  return EventInfo.decode(head, EventHeader.size + #extras + 1)
 end
 
 -- Its id and type; an empty table if they cannot be read.
 function M.info(tx, hash)
-  local ok, info = pcall(EventInfo.decode, M.head(tx, hash), EventHeader.size + 1)
+  local ok, info = pcall(read_info, M.head(tx, hash))
   return ok and info or {}
 end
 
@@ -100,6 +106,15 @@ local REFERENCES, REFERENCES_AT = bit_field('i', 'references')
 local ACCEPTED, ACCEPTED_AT = bit_field('u', 'accepted')
 local STATE, STATE_AT = bit_field('u', 'state')
 local COST, COST_AT = bit_field('u', 'cost')
+
+-- Adds a reference to a copy from the archive, which is empty if that has none. Returns what that adds to its cost.
+function M.restore(tx, hash, value)
+  if value == '' then return 0 end
+  local key = keys.of_event(tx, hash)
+  if call('SET', key, value, 'NX') then return M.cost(#value) end
+  call('BITFIELD', key, 'INCRBY', REFERENCES, REFERENCES_AT, 1)
+  return 0
+end
 
 -- Takes references to a tenant's events away, by hash, and frees those that have none left. Returns their cost.
 function M.release(tx, tenant, counts)

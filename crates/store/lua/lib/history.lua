@@ -4,6 +4,8 @@
 -- has any is in `expiry`, scored by its oldest, and in `holders`, scored by the memory that it holds.
 local commands = require('lib.commands')
 local events = require('lib.events')
+local gaps = require('lib.gaps')
+local journal = require('lib.journal')
 local keys = require('lib.keys')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
@@ -26,8 +28,10 @@ function M.note(tx, s, key, status)
   if used[list] then append(used[list], key) else used[list] = { key } end
 end
 
-function M.add(tx, s, n, key, status)
+-- `size` is that of its payload and attempts.
+function M.add(tx, s, n, key, status, size)
   M.note(tx, s, key, status)
+  journal.note(tx, key, size)
   if status ~= DeliveryStatus.DELIVERED then
     local index = keys.of_subscription(tx, s, records.INDEX[status])
     tx.index_writes[index] = tx.index_writes[index] or {}
@@ -36,7 +40,7 @@ function M.add(tx, s, n, key, status)
 end
 
 local function push(tx, tenant, used, list, time)
-  local noted, header = used[list], HistoryHeader.pack(time)
+  local noted, header = used[list], HistoryHeader.pack(time, journal.flush(tx))
   for first = 1, #noted, records.STRETCH do
     local entry = header .. table.concat(noted, '', first, min(first + records.STRETCH - 1, #noted))
     if call('RPUSH', keys.of_tenant(tx, tenant, list), entry) == 1 then
@@ -60,9 +64,10 @@ function M.save(tx)
   M.file(tx, tx.now)
 end
 
--- When an entry's deliveries were settled; 0 if it cannot be read.
-local function time_of(entry)
-  return #entry >= HistoryHeader.size and HistoryHeader.unpack(entry) or 0
+-- When an entry's deliveries were settled, and its serial; zeros if it cannot be read.
+local function header_of(entry)
+  if #entry < HistoryHeader.size then return 0, 0 end
+  return HistoryHeader.unpack(entry)
 end
 
 -- The keys that follow an entry's header.
@@ -85,33 +90,6 @@ function M.forget(tx, tenant, list)
   usage.count_records(usage.of(tx, tenant), -#list, -attempts - events.release(tx, tenant, references))
 end
 
--- Above `bottom`, `gone:<sid>` holds each run of numbers that has left the log, as its first number scored by its
--- last, so that a listing can jump over it.
-local function mark_run_gone(tx, s, first, last)
-  local gone = keys.of_subscription(tx, s, 'gone')
-  if s.trimmed > s.bottom then
-    local above = call('ZSCORE', gone, last + 1)
-    if above then
-      call('ZREM', gone, last + 1)
-      last = tonumber(above)
-    end
-    first = tonumber(call('ZRANGE', gone, first - 1, first - 1, 'BYSCORE')[1]) or first
-  end
-  if first == s.bottom + 1 then s.bottom = last else call('ZADD', gone, last, first) end
-  s.trimmed = math.max(s.trimmed, last)
-end
-
-local function mark_gone(tx, s, numbers)
-  table.sort(numbers)
-  local first = numbers[1]
-  for i, n in ipairs(numbers) do
-    if numbers[i + 1] ~= n + 1 then
-      mark_run_gone(tx, s, first, n)
-      first = numbers[i + 1]
-    end
-  end
-end
-
 -- Forgets those of the listed deliveries that are still as they were settled at the times given. One that was
 -- replayed since is pending again, or has a later entry.
 local function forget_listed(tx, tenant, listed, times)
@@ -128,28 +106,62 @@ local function forget_listed(tx, tenant, listed, times)
     end
   end
   M.forget(tx, tenant, forgotten)
-  for s, numbers in pairs(numbers_of) do mark_gone(tx, s, numbers) end
+  for s, numbers in pairs(numbers_of) do gaps.add(tx, s, numbers) end
   return #forgotten
 end
 
+-- Puts history from before the archive was attached in the journal, from the entry at `first`.
+local function journal_missed(tx, key, entries, first, most)
+  for i = first, #entries do
+    local time, serial = header_of(entries[i])
+    if most <= 0 or records.has_read_enough(tx) or not journal.has_missed(tx, serial) then return end
+    local listed = M.keys_in(entries[i], HistoryHeader.size)
+    for j, r in ipairs(records.by_keys(tx, listed)) do journal.note(tx, listed[j], r and r.size + #r.attempts or 0) end
+    call('LSET', key, i - 1, HistoryHeader.pack(time, journal.flush(tx)) .. table.concat(listed))
+    most = most - #listed
+  end
+end
+
 -- Forgets the start of one list: what was settled up to `cutoff`, and about `most` deliveries at most. Returns how
--- many were listed, and how many of those went.
+-- many were listed, and how many of those went. What the archive has yet to copy stays.
 function M.trim(tx, tenant, list, cutoff, most)
-  local key = keys.of_tenant(tx, tenant, list)
+  local key, totals = keys.of_tenant(tx, tenant, list), tx.totals
   local taken, seen, forgotten, listed, times = 0, 0, 0, {}, {}
-  for _, entry in ipairs(call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)) do
-    local time = time_of(entry)
+  local entries = call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)
+  for i, entry in ipairs(entries) do
+    local time, serial = header_of(entry)
     if time > cutoff or seen >= most or records.has_read_enough(tx) then break end
+    if #entry > HistoryHeader.size and not journal.lets_go(tx, serial) then
+      journal_missed(tx, key, entries, i, most - seen)
+      break
+    end
     for _, delivery in ipairs(M.keys_in(entry, HistoryHeader.size)) do
       listed[#listed + 1], times[#times + 1], seen = delivery, time, seen + 1
     end
-    taken = taken + 1
+    taken, totals.trimmed_serial = taken + 1, math.max(totals.trimmed_serial, serial)
     if #listed >= records.STRETCH then
       forgotten, listed, times = forgotten + forget_listed(tx, tenant, listed, times), {}, {}
     end
   end
   if taken > 0 then call('LTRIM', key, taken, -1) end
   return math.max(seen, taken), forgotten + forget_listed(tx, tenant, listed, times)
+end
+
+local STEP, MOST_TENANTS = 400, 32
+
+-- One step of forgetting, from the tenants whose history is oldest. Returns how many deliveries were listed, and how
+-- many went.
+function M.trim_oldest(tx, cutoff)
+  local left, forgotten = STEP, 0
+  for _, tenant in ipairs(call('ZRANGE', tx.keys.expiry, '-inf', cutoff, 'BYSCORE', 'LIMIT', 0, MOST_TENANTS)) do
+    if left <= 0 or records.has_read_enough(tx) then break end
+    for _, list in ipairs(M.LISTS) do
+      local seen, gone = M.trim(tx, tenant, list, cutoff, math.max(1, left))
+      left, forgotten = left - seen, forgotten + gone
+    end
+    M.reindex(tx, tenant)
+  end
+  return STEP - left, forgotten
 end
 
 -- Brings a tenant's places in `expiry` and `holders` up to date, after its history was trimmed.
@@ -160,7 +172,7 @@ function M.reindex(tx, tenant)
     -- With no records, whatever is listed belonged to subscriptions that are deleted.
     if used.records <= 0 then call('UNLINK', key) end
     local entry = call('LINDEX', key, 0)
-    if entry then oldest = min(oldest or math.huge, time_of(entry)) end
+    if entry then oldest = min(oldest or math.huge, (header_of(entry))) end
   end
   if oldest then
     used.ranked = used.held

@@ -3,7 +3,7 @@ local M = {}
 
 local WHOLE_PARTITION = {
   'meta', 'subs', 'ids', 'unique', 'versions', 'tenants', 'state', 'usage', 'log', 'ready', 'timers', 'leases',
-  'expiry', 'holders', 'chores', 'replaying', 'outbox', 'trouble', 'keys',
+  'expiry', 'holders', 'chores', 'replaying', 'outbox', 'trouble', 'keys', 'journal', 'archiver', 'unparking',
 }
 local MOST_CACHED = 4096
 

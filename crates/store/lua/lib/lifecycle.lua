@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local constants = require('constants')
 local events = require('lib.events')
+local journal = require('lib.journal')
 local keys = require('lib.keys')
 local pacing = require('lib.pacing')
 local queue = require('lib.queue')
@@ -9,6 +10,7 @@ local records = require('lib.records')
 local replays = require('lib.replays')
 local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
+local JournalKind = require('codes.journal_kind')
 local OnExhausted = require('codes.on_exhausted')
 local Status = require('codes.subscription_status')
 
@@ -44,11 +46,16 @@ function M.set_status(tx, s, status)
   if status ~= Status.ACTIVE and status ~= Status.PAUSED then replays.cancel_all(tx, s) end
 end
 
+function M.skip_backlog(tx, s)
+  s.skip_to = s.last
+  if s.pending > 0 then M.begin_chore(tx, s, Chore.SKIP) end
+end
+
 function M.disable(tx, s, reason)
   if s.status == Status.DISABLED or s.status == Status.DELETED then return end
   M.set_status(tx, s, Status.DISABLED)
   pacing.close_breaker(s)
-  if s.pending > 0 then M.begin_chore(tx, s, Chore.SKIP) end
+  M.skip_backlog(tx, s)
   M.report(tx, s, 'subscription.disabled', { reason = reason })
 end
 
@@ -83,6 +90,7 @@ function M.delete(tx, s, reason)
   M.set_status(tx, s, Status.DELETED)
   pacing.close_breaker(s)
   M.begin_chore(tx, s, Chore.PURGE)
+  journal.add(tx, JournalKind.SUBSCRIPTION_DELETED, s.id)
   commands.bulk('HDEL', tx.keys.unique, settings.unique or {})
   call('HDEL', tx.keys.ids, s.id)
   call('HDEL', tx.keys.subs, s.sid)

@@ -98,8 +98,8 @@ end
 
 -- What a pending delivery is charged against the operator's caps beside its payload, so that tiny events count too.
 M.DELIVERY_OVERHEAD = 256
--- About what Redis spends on a record and on an event, beyond their bytes.
-M.RECORD_COST, M.EVENT_COST = 128, 128
+-- About what Redis spends on a record, beyond its bytes.
+M.RECORD_COST = 128
 -- What attempts may take once they are kept in brief.
 M.BRIEF_ATTEMPTS = 160
 -- Set aside for each pending delivery: its place in the sets of retries, and its attempts in brief.
@@ -129,6 +129,9 @@ function M.excused_until(before, ready_since, now)
   local waited = ready_since > 0 and now - ready_since or 0
   return waited > M.LAG and max(before, now + CATCH_UP * waited) or before
 end
+
+-- What is parked comes back until this many deliveries are fresh: enough to send while the next are fetched.
+M.FRESH_AHEAD = 4000
 
 -- What a subscription's replays, and a tenant's, may have pending at once.
 local REPLAY_SHARE = 1 / 4

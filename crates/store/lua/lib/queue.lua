@@ -4,6 +4,7 @@ local history = require('lib.history')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local records = require('lib.records')
+local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
 local Notice = require('codes.notice')
@@ -38,14 +39,15 @@ end
 function M.peek_fresh(tx, s, most)
   local found = {}
   if s.fresh == 0 then return found end
-  local unbroken = s.last - s.cursor == s.fresh
-  local last = min(s.last, s.cursor + (unbroken and most or most + LOOK_AHEAD))
+  local head = subscriptions.last_unparked(s)
+  local unbroken = head - s.cursor == s.fresh
+  local last = min(head, s.cursor + (unbroken and most or most + LOOK_AHEAD))
   for _, r in ipairs(records.range(tx, s, s.cursor + 1, last)) do
     if r and r.status == PENDING and #found < most then found[#found + 1] = r end
   end
   if #found == 0 then
     s.cursor = last
-    if last == s.last then
+    if last == head then
       -- Only unreadable records can leave a count with nothing behind it.
       for _ = 1, s.fresh do usage.count_pending(tx, s, -1, 0) end
       s.fresh = 0
@@ -101,7 +103,7 @@ function M.finish(tx, s, r, status)
   usage.count_pending(tx, s, -1, r.size + #r.attempts, r.replayed)
   r.status, r.time, r.batched, r.replayed = status, tx.now, false, false
   records.save(tx, r)
-  history.add(tx, s, r.n, r.key, status)
+  history.add(tx, s, r.n, r.key, status, r.size + #r.attempts)
 end
 
 -- Frees a lease's slot, and returns the records that it held. `first` is that of its number `n`; 0 is a notice.

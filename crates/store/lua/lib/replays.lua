@@ -16,6 +16,14 @@ function M.add(tx, s, token, raw)
   s.replays, s.replay_left = s.replays + 1, s.replay_left + ReplayJob.decode(raw).left
 end
 
+-- What is parked and still to be skipped stays pending, if a new replay would only send it again.
+function M.spare_parked(s, raw)
+  local job = ReplayJob.decode(raw)
+  if job.high >= s.skip_to and (not job.filtered or job.status == DeliveryStatus.SKIPPED) then
+    s.skip_to = math.min(s.skip_to, math.max(0, job.next - 1))
+  end
+end
+
 -- The replay with this token; without one, that with the lowest numbers left. Returns it with its token.
 function M.find(tx, s, token)
   local key = keys.of_subscription(tx, s, 'replays')

@@ -3,6 +3,7 @@
 -- A `query` has `status` (false for any), `low` and `high` (both included), `step` (1 for ascending numbers and -1
 -- for descending) and `limit`. With `without_leased`, a search for pending ones leaves out those in flight.
 local commands = require('lib.commands')
+local gaps = require('lib.gaps')
 local keys = require('lib.keys')
 local records = require('lib.records')
 local DeliveryStatus = require('codes.delivery_status')
@@ -22,9 +23,8 @@ end
 -- The far end of the unbroken run of numbers that are like `n`, whose record is `r`.
 local function end_of_run(tx, s, n, r, step)
   if not r then
-    local gone = keys.of_subscription(tx, s, 'gone')
-    local first, last = unpack(to_numbers(call('ZRANGE', gone, n, '+inf', 'BYSCORE', 'LIMIT', 0, 1, 'WITHSCORES')))
-    return first and first <= n and (step == 1 and last or first) or n
+    local first, last = gaps.run_at(tx, s, n)
+    return step == 1 and last or first or n
   end
   local key = records.INDEX[r.status] and keys.of_subscription(tx, s, records.INDEX[r.status])
   local rank = key and call('ZCOUNT', key, n, n) == 1 and call('ZCOUNT', key, '-inf', n - 1)

@@ -32,7 +32,7 @@ local function deliver(tx, s, members)
 end
 
 local function note_success(tx, s)
-  if s.opened > 0 then lifecycle.report(tx, s, 'subscription.recovered', { pending = s.pending }) end
+  if s.opened > 0 then lifecycle.report(tx, s, 'subscription.recovered', { pending = s.pending + s.parked }) end
   pacing.close_breaker(s)
   s.failing_since, s.failing_for, s.last_ok, s.last_error = 0, 0, tx.now, ''
   if s.window_was_used then s.window = policy.window_after_success(s.window, s.max_in_flight) end

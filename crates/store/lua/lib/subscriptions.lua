@@ -11,6 +11,10 @@ function M.in_trouble(s)
   return s.status ~= Status.DELETED and (s.failing_since > 0 or s.status == Status.DISABLED or s.overflowed)
 end
 
+function M.last_unparked(s)
+  return s.last - s.parked
+end
+
 local TOTAL_OF = {
   [Status.UNCONFIRMED] = 'unconfirmed',
   [Status.ACTIVE] = 'active',
@@ -23,6 +27,7 @@ function M.count(totals, s, sign)
   totals.pending = totals.pending + sign * s.pending
   totals.waiting = totals.waiting + sign * s.waiting
   totals.leased = totals.leased + sign * s.leased
+  totals.parked = totals.parked + sign * s.parked
   if s.opened > 0 then totals.open_breakers = totals.open_breakers + sign end
   local name = TOTAL_OF[s.status]
   if name then totals[name] = totals[name] + sign end

@@ -10,14 +10,18 @@ local call, floor = redis.call, math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
 function M.begin(meta_key, epoch, wanted_format)
-  local found_epoch, format, clock_offset, totals =
-    unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals'))
+  local found_epoch, format, clock_offset, totals, archive =
+    unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive'))
   if found_epoch ~= epoch or format ~= (wanted_format or constants.FORMAT) then return nil end
   local seconds, microseconds = unpack(call('TIME'))
   return {
     keys = keys.of_partition(meta_key),
     -- In milliseconds. Only tests set the offset.
     now = seconds * 1000 + floor(microseconds / 1000) + (clock_offset or 0),
+    -- Microseconds since that millisecond began.
+    micros = microseconds % 1000,
+    -- The id of the installation's archive, or false.
+    archive = archive,
     -- Names of the records that could not be read, for the caller's log.
     faults = {},
     -- The partition's counts, and their stored form.
@@ -36,6 +40,9 @@ function M.begin(meta_key, epoch, wanted_format)
     bytes_read = 0,
     -- The scores and members to add to each index of settled deliveries.
     index_writes = {},
+    -- The keys of the deliveries that the journal's next entry is to have, and their size.
+    journal_keys = {},
+    journal_bytes = 0,
   }
 end
 

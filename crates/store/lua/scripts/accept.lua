@@ -4,6 +4,7 @@ local commands = require('lib.commands')
 local commit = require('lib.commit')
 local events = require('lib.events')
 local history = require('lib.history')
+local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local queue = require('lib.queue')
@@ -22,7 +23,7 @@ local Status = require('codes.subscription_status')
 local call, bulk, append = redis.call, commands.bulk, commands.append
 local UNCONFIRMED, DISABLED, DELETED = Status.UNCONFIRMED, Status.DISABLED, Status.DELETED
 
--- The subscriptions that are to number an offer, and those among them that are to skip it for want of room; or else
+-- The subscriptions that are to number an offer, and those among them that have no room for it; or else
 -- why it must not be numbered now. Those up to `after` have numbered it already.
 local function recipients(tx, limits, offer, after)
   local takers, full = {}, nil
@@ -30,9 +31,9 @@ local function recipients(tx, limits, offer, after)
     local s = tx.subs[sid]
     if tx.broken[sid] then return nil, Admission.UNREADABLE end
     if s and sid > after and s.status ~= UNCONFIRMED and s.status ~= DELETED then
-      local verdict = s.status ~= DISABLED and backlog.verdict(tx, limits, s)
+      local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, limits, s)
       if verdict == backlog.WAIT then return nil, Admission.DRAINING end
-      if verdict and limits.hold then return nil, Admission.AT_CAP end
+      if verdict and limits.hold and not tx.archive then return nil, Admission.AT_CAP end
       if verdict then
         full = full or {}
         full[s] = true
@@ -51,6 +52,13 @@ end
 local function number(tx, run, s, offer, overflows)
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
+  -- Once one is parked, so are all after it, which keeps their order.
+  if s.parked > 0 or (overflows and tx.archive) then
+    s.parked, s.skip_to = s.parked + 1, s.status == DISABLED and s.last or s.skip_to
+    append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.PENDING, 0))
+    journal.note(tx, key, offer.size)
+    return key
+  end
   if overflows and not s.overflowed then
     s.overflowed = true
     lifecycle.report(tx, s, 'subscription.overflowed', { increment_id = s.last, pending = s.pending })
@@ -58,7 +66,7 @@ local function number(tx, run, s, offer, overflows)
   if overflows or s.status == DISABLED then
     run.skipped = run.skipped + 1
     append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.SKIPPED, tx.now))
-    history.add(tx, s, s.last, key, DeliveryStatus.SKIPPED)
+    history.add(tx, s, s.last, key, DeliveryStatus.SKIPPED, offer.size)
   else
     offer.record = offer.record or new_record(tx, offer, DeliveryStatus.PENDING, 0)
     append(tx.log_writes, key, offer.record)
@@ -68,7 +76,7 @@ local function number(tx, run, s, offer, overflows)
   return key
 end
 
-local function admit(tx, args, run, offer, key, body)
+local function admit(tx, args, run, offer, key, place)
   local tenant = args.tenants[offer.tenant + 1]
   if run.held[tenant] then return run.held[tenant] end
   local begun = run.known[key] and events.header(key)
@@ -92,7 +100,7 @@ local function admit(tx, args, run, offer, key, body)
   if begun then
     cost = events.extend(key, begun, state, deliveries)
   else
-    value, cost = events.encode(tx, body, state, deliveries)
+    value, cost = events.encode(tx, args.bodies[place], state, deliveries, place, 0)
     append(run.event_writes, key, value)
   end
   run.known[key] = true
@@ -138,7 +146,7 @@ return function(tx, args)
   -- Trimming needs this limit too. The write is also what a caller that waits for replicas waits on.
   call('HSET', tx.keys.meta, 'remembered_ids', run.limits.remembered_ids)
   local admissions = {}
-  for i, offer in ipairs(offers) do admissions[i] = admit(tx, args, run, offer, event_keys[i], args.bodies[i]) end
+  for i, offer in ipairs(offers) do admissions[i] = admit(tx, args, run, offer, event_keys[i], i) end
   bulk('MSET', nil, run.event_writes)
   for tenant, named in pairs(run.unmatched) do events.remember_ids(tx, tenant, named, run.limits.remembered_ids) end
   return { admissions = admissions, ready = commit(tx), skipped = run.skipped }

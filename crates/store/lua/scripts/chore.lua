@@ -42,6 +42,7 @@ steps[Chore.PURGE] = function(tx, s)
   for _, kind in ipairs({ 'due', 'waiting', 'failed', 'skipped', 'gone', 'batches' }) do
     call('UNLINK', keys.of_subscription(tx, s, kind))
   end
+  s.parked = 0
   history.reindex(tx, s.tenant)
   return true
 end

@@ -9,7 +9,7 @@ local call = redis.call
 local STEP, MOST_TENANTS = 400, 32
 -- A tenant loses this share of its records at a time, so that those who hold about the same lose about the same.
 local BITE = 1 / 8
-local ANY_TIME = math.huge
+local ANY_TIME = 2 ^ 48
 
 local function evict(tx, floor)
   local left, forgotten = STEP, 0
@@ -28,7 +28,16 @@ local function evict(tx, floor)
 end
 
 return function(tx, args)
-  local forgotten = args.floor and evict(tx, args.floor)
+  local forgotten
+  if args.floor and tx.archive then
+    -- No one loses anything, so the oldest goes, which the archive is the most likely to have.
+    local seen
+    seen, forgotten = history.trim_oldest(tx, ANY_TIME)
+    commit(tx)
+    if seen == 0 then return {} end
+  elseif args.floor then
+    forgotten = evict(tx, args.floor)
+  end
   local most_held = call('ZRANGE', tx.keys.holders, 0, 0, 'REV', 'WITHSCORES')[2]
   return { forgotten = forgotten, most_held = most_held and math.max(0, tonumber(most_held)) }
 end

@@ -17,6 +17,7 @@ local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
 local DeliveryV1 = require('layout.delivery_v1')
+local EventExtras = require('layout.event_extras')
 local EventHeader = require('layout.event_header')
 local EventHeaderV1 = require('layout.event_header_v1')
 local EventState = require('codes.event_state')
@@ -42,7 +43,7 @@ local function rewrite_event(tx, hash)
   local start = call('GETRANGE', key, 0, EventHeaderV1.size - 1)
   local header = #start == EventHeaderV1.size and EventHeaderV1.decode(start)
   if not header or header.remember_id >= EventState.ANONYMOUS then return 0 end
-  local rest = call('GETRANGE', key, EventHeaderV1.size, -1)
+  local rest = EventExtras.encode({}) .. call('GETRANGE', key, EventHeaderV1.size, -1)
   header.state = header.remember_id == 1 and EventState.NAMED or EventState.ANONYMOUS
   header.cost = events.cost(EventHeader.size + #rest)
   call('SET', key, EventHeader.encode(header) .. rest)
@@ -71,7 +72,7 @@ local function read_state(tx, sid, is_new)
   if is_new then
     local used = usage.of(tx, s.tenant)
     used.bytes, used.pending, used.leased = used.bytes + s.bytes, used.pending + s.pending, used.leased + s.leased
-    s.id = lifecycle.settings(tx, s).id or ''
+    s.id, s.expired = lifecycle.settings(tx, s).id or '', s.trimmed
     -- Format 1 cannot tell idle time from failing, so only what its last attempt saw counts, and at most the time
     -- that its schedule spans.
     s.failing_for = s.failing_since > 0 and math.max(0, math.min(s.last_sent - s.failing_since, s.retry_span)) or 0

@@ -1,7 +1,9 @@
 -- One step of a replay: makes a bounded stretch of deliveries pending again, each with a fresh schedule.
+local archive = require('lib.archive')
 local backlog = require('lib.backlog')
 local commands = require('lib.commands')
 local commit = require('lib.commit')
+local gaps = require('lib.gaps')
 local keys = require('lib.keys')
 local pacing = require('lib.pacing')
 local queue = require('lib.queue')
@@ -49,6 +51,10 @@ local function retry_now(tx, s, r)
 end
 
 local function send_again(tx, s, r)
+  if r.archived_event then
+    archive.restore(tx, s, r)
+    gaps.remove(tx, s, r.n)
+  end
   if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
   r.status, r.replayed, r.tries, r.started, r.time = DeliveryStatus.PENDING, true, 0, tx.now, 0
   usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
@@ -60,13 +66,21 @@ local function send_again(tx, s, r)
   end
 end
 
+-- Adds to what was found in the log, up to the number `reach`, the archive's records that the log does not have.
+local function add_archived(tx, s, found, archived, reach)
+  local numbers = {}
+  for i, r in ipairs(archived) do numbers[i] = r.n end
+  for i, held in ipairs(records.by_numbers(tx, s, numbers)) do
+    if not held and numbers[i] <= reach then found[#found + 1] = archived[i] end
+  end
+  table.sort(found, function(a, b) return a.n < b.n end)
+end
+
 -- Returns the last number that it dealt with, how many it made pending, and whether it ran out of room.
-local function step(tx, s, job, limits, stretch)
-  local query = {
-    status = job.filtered and job.status, low = job.next, high = job.high, step = 1, limit = STEP,
-    without_leased = true,
-  }
+local function step(tx, s, query, archived, limits, stretch)
   local found, gave_up = search(tx, s, query)
+  local reach = gave_up or (#found == STEP and found[STEP].n) or query.high
+  if archived then add_archived(tx, s, found, archived, reach) end
   local count, work = 0, 0
   for _, r in ipairs(found) do
     if r.status ~= DeliveryStatus.PENDING then
@@ -80,7 +94,31 @@ local function step(tx, s, job, limits, stretch)
       count = count + 1
     end
   end
-  return gave_up or (#found == STEP and found[STEP].n) or job.high, count
+  return reach, count
+end
+
+-- Returns a result, how many it made pending, and what it needs from the archive if anything.
+local function advance(tx, s, job, token, args)
+  local limits, stretch = Limits.decode(args.limits), args.token ~= '' and HEAD_START or 1
+  local query = {
+    status = job.filtered and job.status, low = job.next, high = job.high, step = 1, limit = STEP,
+    without_leased = true, without_parked = true,
+  }
+  local answered, archived = archive.answer(tx, s, args, job.next)
+  local status = answered and answered.filtered and answered.status
+  -- What left Redis after the archive was read is in neither.
+  if not answered or status ~= query.status or answered.archived < tx.totals.trimmed_serial then archived = nil end
+  if archived then
+    query.high = math.min(job.high, answered.high)
+  elseif #gaps.for_archive(tx, s, query) > 0 then
+    if not backlog.has_replay_room(tx, limits, s, stretch) then return Result.BLOCKED, 0 end
+    local high = math.min(job.high, s.trimmed)
+    local request = { filtered = job.filtered, status = job.status, low = job.next, high = high, count = STEP }
+    return Result.NEEDS_ARCHIVE, 0, archive.request(tx, s, limits, request)
+  end
+  local through, count, blocked = step(tx, s, query, archived, limits, stretch)
+  if replays.advance(tx, s, job, token, through, count) then return Result.DONE, count end
+  return blocked and Result.BLOCKED or Result.UNFINISHED, count
 end
 
 return function(tx, args)
@@ -93,21 +131,18 @@ return function(tx, args)
   if args.job ~= '' then
     if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
     transaction.always_write(tx)
+    replays.spare_parked(s, args.job)
     replays.add(tx, s, args.token, args.job)
     -- Whoever asks for a replay believes that the endpoint is back.
     pacing.probe_now(s, tx.now)
   end
   local job, token = replays.find(tx, s, args.token)
-  local result, count, wait = Result.DONE, 0, 0
-  if job then
-    local through, blocked
-    through, count, blocked = step(tx, s, job, Limits.decode(args.limits), args.job ~= '' and HEAD_START or 1)
-    if not replays.advance(tx, s, job, token, through, count) then
-      result = blocked and Result.BLOCKED or Result.UNFINISHED
-    end
-    if blocked then wait = s.status == Status.ACTIVE and s.failing_since == 0 and LOOK_SOON or LOOK_LATER end
-  end
+  local result, count, request = Result.DONE, 0, nil
+  if job then result, count, request = advance(tx, s, job, token, args) end
+  local is_draining = s.status == Status.ACTIVE and s.failing_since == 0
+  -- If the archive's answer does not come, other subscriptions' replays go first.
+  local wait = result == Result.BLOCKED and (is_draining and LOOK_SOON or LOOK_LATER) or request and LOOK_LATER or 0
   replays.schedule(tx, s, tx.now + wait)
   commit(tx)
-  return { result = result, replayed = count }
+  return { result = result, replayed = count, request = request }
 end

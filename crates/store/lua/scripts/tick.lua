@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local commit = require('lib.commit')
 local history = require('lib.history')
+local journal = require('lib.journal')
 local lifecycle = require('lib.lifecycle')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
@@ -64,6 +65,7 @@ return function(tx)
     reports = call('EXISTS', tx.keys.outbox),
     replays = call('EXISTS', tx.keys.replaying),
     oldest_history = history.oldest(tx),
+    journal_since = journal.since(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),
   }
 end

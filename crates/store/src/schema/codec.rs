@@ -13,9 +13,13 @@ pub(crate) enum Kind {
     Text,
     /// Up to 255 bytes, after their length.
     Short,
+    /// Up to [`LONG`] bytes, after their length.
+    Long,
     /// All that is left of the record.
     Rest,
 }
+
+pub(crate) const LONG: usize = 2048;
 
 impl Kind {
     /// The bytes that it takes when empty.
@@ -24,6 +28,7 @@ impl Kind {
             Self::Integer(width) | Self::Bytes(width) => width,
             Self::Float => size_of::<f64>(),
             Self::Flag | Self::Text | Self::Short => 1,
+            Self::Long => size_of::<u16>(),
             Self::Rest => 0,
         }
     }
@@ -90,6 +95,7 @@ pub(crate) struct F64;
 pub(crate) struct Flag;
 pub(crate) struct Text;
 pub(crate) struct Short;
+pub(crate) struct Long;
 pub(crate) struct Rest;
 pub(crate) struct Bytes<const N: usize>;
 
@@ -121,6 +127,21 @@ codec!(
     },
     |input| {
         let length = U8::read(input)?;
+        std::str::from_utf8(input.split_off(..length.into())?).ok().map(Into::into)
+    }
+);
+
+codec!(
+    Long,
+    String,
+    Kind::Long,
+    |value, out| {
+        let text = &value[..value.floor_char_boundary(LONG)];
+        U16::write(&(text.len() as u16), out);
+        out.extend_from_slice(text.as_bytes());
+    },
+    |input| {
+        let length = U16::read(input)?;
         std::str::from_utf8(input.split_off(..length.into())?).ok().map(Into::into)
     }
 );

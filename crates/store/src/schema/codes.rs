@@ -38,6 +38,15 @@ codes! {
             Named = 3,
             /// Some of the subscriptions that it matched have yet to number it.
             Incomplete = 4,
+            /// A copy from the archive, under a key of its own, so that it stands for no id.
+            Restored = 5,
+        }
+        /// What follows a `JournalHeader`.
+        pub(crate) JournalKind as "journal_kind" {
+            /// The `DeliveryKey` of each that was settled or parked.
+            Deliveries = 0,
+            /// The subscription's id.
+            SubscriptionDeleted = 1,
         }
         pub(crate) Compression as "compression" {
             None = 0,
@@ -120,6 +129,8 @@ codes! {
             Blocked = 9,
             /// A replay has more steps to take.
             Unfinished = 10,
+            /// It goes on once it is given what its `ArchiveRequest` asks for.
+            NeedsArchive = 11,
         }
         pub(crate) LookupBy as "lookup_by" {
             Id = 0,

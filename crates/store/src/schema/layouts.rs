@@ -105,6 +105,14 @@ layouts! {
         latency: U32,
         /// It had to wait for a deliverer, so until this time a backlog is not its own fault.
         excused_until: U48,
+        /// Its last so many numbers are parked: pending to users, and counted in none of the fields above.
+        parked: U48,
+        /// Those up to this number are in the archive alone.
+        parked_out: U48,
+        /// Those up to this number are to be skipped.
+        skip_to: U48,
+        /// The highest number that has left the log and is not in the archive either.
+        expired: U48,
     } + scratch {
         /// The small number that names it within its partition.
         sid,
@@ -122,6 +130,8 @@ layouts! {
         lease_expiry,
         /// At least half its window was in flight as this script began to settle.
         window_was_used,
+        /// This script found no room for more of what it has parked.
+        stays_parked,
     }
 
     /// A partition's counts: the field `totals` of `meta`.
@@ -143,6 +153,16 @@ layouts! {
         backlog: F64,
         /// The sum of what they hold.
         held: F64,
+        parked: F64,
+        /// Serials of the journal: the last that was given, and the last that the archive has.
+        journaled: F64,
+        archived: F64,
+        /// The last that was given before the archive was attached.
+        attached_after: F64,
+        /// The highest whose history has been trimmed.
+        trimmed_serial: F64,
+        /// How many times a payload has been erased.
+        erasures: F64,
     }
 
     /// What a tenant's subscriptions hold together: one field of the `usage` hash.
@@ -188,6 +208,8 @@ layouts! {
         batched: Flag,
         /// It is pending because of a replay.
         replayed: Flag,
+        /// Its event's payload has been erased.
+        erased: Flag,
         /// Of its payload.
         size: U24,
         /// When it was numbered.
@@ -204,6 +226,8 @@ layouts! {
         n,
         /// Its `DeliveryKey`.
         key,
+        /// For one from the archive that is not in the log yet: its event, as a key would hold it.
+        archived_event,
     }
 
     AttemptFrame as "attempt_frame" {
@@ -219,7 +243,7 @@ layouts! {
         response: Rest,
     }
 
-    /// An event's key holds this, an `EventInfo`, the payload, and a `DeliveryKey` for each of its deliveries.
+    /// An event's key holds this, an `EventExtras`, an `EventInfo`, the payload, and a `DeliveryKey` for each of its deliveries.
     EventHeader as "event_header" {
         /// Its deliveries that are still in the log.
         references: U32,
@@ -228,6 +252,17 @@ layouts! {
         deliveries: U32,
         /// What its tenant is charged for it.
         cost: U32,
+        /// Microseconds after `accepted`, which keep a tenant's events in order.
+        micros: U16,
+        /// Of its type and payload, if its publisher chose its id; otherwise 0.
+        digest: U48,
+    }
+
+    EventExtras as "event_extras" {
+        erased: Flag,
+        /// With commas between.
+        channels: Long,
+        media_type: Short,
     }
 
     EventInfo as "event_info" {
@@ -258,9 +293,19 @@ layouts! {
         number: U48,
     }
 
-    /// An entry of `delivered:<tenant>` or `undelivered:<tenant>` holds this, and the `DeliveryKey` of each delivery that was settled then.
+    /// An entry of `delivered:<tenant>` or `undelivered:<tenant>` holds this, and the `DeliveryKey` of each delivery
+    /// that was settled then.
     HistoryHeader as "history_header" {
         settled: U48,
+        /// The archive has them once it has the journal up to this.
+        serial: U48,
+    }
+
+    /// Starts an entry of `journal`, the list of what the archive has yet to copy.
+    JournalHeader as "journal_header" {
+        serial: U48,
+        at: U48,
+        kind: JournalKind,
     }
 
     /// A replay under way: a field of `replays:<sid>`, under a token.
@@ -297,6 +342,36 @@ layouts! {
 
     HistoryHeaderV1 as "history_header_v1" {
         settled: U48,
+    }
+
+    /// A subscription that entries of the journal name.
+    Journaled as "journaled" {
+        sid: U32,
+        first_parked: U48,
+        tenant: Text,
+        id: Text,
+    }
+
+    /// What a script needs from the archive. It gets this back with the answer, to tell whether that still holds.
+    ArchiveRequest as "archive_request" {
+        filtered: Flag,
+        status: delivery::Status,
+        /// Both are included.
+        low: U48,
+        high: U48,
+        /// Bounds on the answer.
+        count: U16,
+        bytes: U32,
+        /// The partition's totals when it was asked.
+        archived: U48,
+        erasures: U48,
+        subscription: Text,
+    }
+
+    ArchivedDelivery as "archived_delivery" {
+        number: U48,
+        /// A `Delivery`.
+        record: Rest,
     }
 
     /// What backlogs may hold just now, in bytes.

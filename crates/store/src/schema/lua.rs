@@ -1,7 +1,7 @@
 //! Writes the Lua modules that are derived from declarations.
 
 use super::{
-    codec::{Code, Kind, Layout},
+    codec::{Code, Kind, LONG, Layout},
     signature::{Flag, Signature},
 };
 
@@ -32,6 +32,7 @@ fn struct_format(kind: Kind) -> String {
         Kind::Bytes(width) => format!("c{width}"),
         Kind::Text => "s".into(),
         Kind::Short => "Bc0".into(),
+        Kind::Long => "I2c0".into(),
         Kind::Rest => String::new(),
     }
 }
@@ -41,7 +42,7 @@ fn zero(kind: Kind) -> String {
         Kind::Integer(_) | Kind::Float => "0".into(),
         Kind::Flag => "false".into(),
         Kind::Bytes(width) => format!("'{}'", "\\0".repeat(width)),
-        Kind::Text | Kind::Short | Kind::Rest => "''".into(),
+        Kind::Text | Kind::Short | Kind::Long | Kind::Rest => "''".into(),
     }
 }
 
@@ -50,7 +51,7 @@ fn packing(layout: &Layout, value: impl Fn(&str, Kind) -> String) -> String {
     let packed = layout.fields.iter().filter(|(_, kind)| *kind != Kind::Rest);
     let arguments = join(packed, |(name, kind)| match (kind, value(name, *kind)) {
         (Kind::Flag, value) => format!("{value} and 1 or 0"),
-        (Kind::Short, value) => format!("#{value}, {value}"),
+        (Kind::Short | Kind::Long, value) => format!("#{value}, {value}"),
         (_, value) => value,
     });
     let rest = layout.fields.iter().filter(|(_, kind)| *kind == Kind::Rest);
@@ -63,7 +64,7 @@ fn packing(layout: &Layout, value: impl Fn(&str, Kind) -> String) -> String {
 /// - `unpack(bytes, at)` and `pack(...)`, with the fields in order, for small records that need no table.
 /// - `blank()`, a table of zeros; and `widen(bytes)`, which decodes a record from before fields were added at its end.
 /// - `size` and `most`, its least and greatest length, not counting `Text` or `Rest`.
-/// - `offset`, `width` and `highest`, for each integer or flag that nothing of varying length comes before.
+/// - `offset`, `width` and `highest`, for each field of fixed size that nothing of varying length comes before.
 pub(crate) fn layout(layout: &Layout) -> (String, String) {
     let Layout { name, fields, .. } = *layout;
     let format: String = fields.iter().map(|(_, kind)| struct_format(*kind)).collect();
@@ -81,13 +82,14 @@ pub(crate) fn layout(layout: &Layout) -> (String, String) {
     let pack = packing(layout, |name, _| name.into());
 
     let size: usize = fields.iter().map(|(_, kind)| kind.least()).sum();
-    let most = size + usize::from(u8::MAX) * fields.iter().filter(|(_, kind)| *kind == Kind::Short).count();
-    let fixed = fields.iter().take_while(|(_, kind)| !matches!(kind, Kind::Text | Kind::Short));
+    let count = |wanted| fields.iter().filter(|(_, kind)| *kind == wanted).count();
+    let most = size + usize::from(u8::MAX) * count(Kind::Short) + LONG * count(Kind::Long);
+    let fixed = fields.iter().take_while(|(_, kind)| !matches!(kind, Kind::Text | Kind::Short | Kind::Long));
     let placed = fixed.scan(0, |at, (name, kind)| Some((name, *kind, std::mem::replace(at, *at + kind.least()))));
-    let integers: Vec<_> = placed.filter(|(_, kind, _)| matches!(kind, Kind::Integer(_) | Kind::Flag)).collect();
-    let offset = strict(&join(&integers, |(name, _, at)| format!("{name} = {at}")));
-    let width = strict(&join(&integers, |(name, kind, _)| format!("{name} = {}", kind.least())));
-    let highest = strict(&join(&integers, |(name, kind, _)| format!("{name} = 256 ^ {} - 1", kind.least())));
+    let placed: Vec<_> = placed.filter(|(_, kind, _)| !matches!(kind, Kind::Float | Kind::Rest)).collect();
+    let offset = strict(&join(&placed, |(name, _, at)| format!("{name} = {at}")));
+    let width = strict(&join(&placed, |(name, kind, _)| format!("{name} = {}", kind.least())));
+    let highest = strict(&join(&placed, |(name, kind, _)| format!("{name} = 256 ^ {} - 1", kind.least())));
 
     let source = format!(
         "local pack, unpack, sub, FORMAT = struct.pack, struct.unpack, string.sub, '>{format}'

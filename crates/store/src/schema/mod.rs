@@ -20,11 +20,14 @@ pub(crate) mod constants {
     /// A lease outlasts its request's timeout by this much.
     pub const LEASE_GRACE: Span = Span::seconds(5);
 
+    /// About what Redis spends on an event, beyond its bytes.
+    pub const EVENT_COST: usize = 128;
+
     pub(crate) fn lua() -> String {
         let (grace, system) = (LEASE_GRACE.0, TenantId::SYSTEM);
         format!(
             "return {{ FORMAT = {FORMAT:?}, PREVIOUS_FORMAT = {PREVIOUS_FORMAT:?}, MIGRATING = {MIGRATING:?}, \
-             LEASE_GRACE = {grace}, SYSTEM_TENANT = {system:?} }}"
+             LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, SYSTEM_TENANT = {system:?} }}"
         )
     }
 }

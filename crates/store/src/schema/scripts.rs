@@ -15,7 +15,7 @@ scripts! {
         versions: Vec<String>,
         /// Each an `Offer` with its recipients.
         offers: Vec<Packed>,
-        /// For each offer, an `EventInfo` and the payload.
+        /// For each offer, an `EventExtras`, an `EventInfo` and the payload.
         bodies: Vec<Packed>,
     } -> Accepted {
         admissions: Vec<Coded<Admission>>,
@@ -61,6 +61,8 @@ scripts! {
         reports: bool,
         replays: bool,
         oldest_history: u64,
+        /// When the oldest entry of the journal was written.
+        journal_since: u64,
         /// A `Totals`.
         totals: Packed,
     }
@@ -82,6 +84,8 @@ scripts! {
         forgotten: u64,
         /// When the oldest that is left was settled.
         oldest: u64,
+        /// What is due cannot go until the archive has it.
+        unarchived: bool,
     }
 
     Evict as "evict" {
@@ -168,8 +172,11 @@ scripts! {
     } -> Paged {
         exists: bool,
         head: u64,
-        trimmed: u64,
+        expired: u64,
         next_after: Option<u64>,
+        /// The first and last number of each run that only the archive has; and how far it looked, if not to the end.
+        gaps: Vec<u64>,
+        gaps_end: Option<u64>,
         /// For each delivery: its number, its `Delivery`, and its event's key, or the start of that.
         numbers: Vec<u64>,
         records: Vec<Packed>,
@@ -185,6 +192,8 @@ scripts! {
         count: u64,
         /// The last number that it looked at, if there may be more.
         stopped_at: Option<u64>,
+        /// As in a page.
+        gaps: Vec<u64>,
     }
 
     Replay as "replay" [NeedsMemory] {
@@ -195,9 +204,71 @@ scripts! {
         job: Packed,
         /// A `Limits`.
         limits: Packed,
+        /// The `ArchiveRequest` that the rest answers, or empty. Its `high` is as far as the answer reaches.
+        answered: Packed,
+        /// Each an `ArchivedDelivery`, and its event as a key would hold it.
+        deliveries: Vec<Packed>,
+        events: Vec<Packed>,
     } -> Replayed {
         result: Coded<ResultCode>,
         replayed: u64,
+        /// With `NeedsArchive`.
+        request: Packed,
+    }
+
+    Unpark as "unpark" [NeedsMemory] {
+        sid: u32,
+        limits: Packed,
+        /// As for a replay.
+        answered: Packed,
+        deliveries: Vec<Packed>,
+        events: Vec<Packed>,
+    } -> Unparked {
+        unparked: u64,
+        /// An `ArchiveRequest`, if it needs the archive.
+        request: Packed,
+    }
+
+    ReadJournal as "read_journal" {
+        /// Names the caller. One caller at a time is given a partition's entries.
+        reader: String,
+    } -> JournalRead {
+        entries: Vec<Packed>,
+        more: bool,
+        /// The present `Delivery` for each key in those entries.
+        records: Vec<Option<Packed>>,
+        hashes: Vec<Packed>,
+        events: Vec<Option<Packed>>,
+        /// Each a `Journaled`.
+        subscriptions: Vec<Packed>,
+    }
+
+    TrimJournal as "trim_journal" {
+        /// Of the last entry that the archive has.
+        serial: u64,
+        at: u64,
+        /// For each subscription, the `DeliveryKey` of the last parked delivery that those entries had.
+        parked: Vec<Packed>,
+    } -> JournalTrimmed {
+        trimmed: bool,
+    }
+
+    NoteExpired as "note_expired" {
+        id: String,
+        /// The highest of its numbers that the archive is about to drop.
+        number: u64,
+    } -> ExpiryNoted {
+        noted: bool,
+    }
+
+    Attach as "attach" {
+        /// The archive's id; empty to do without one.
+        archive: String,
+        /// Tells where it was last reached.
+        address: String,
+    } -> Attached {
+        /// False if the partition has another, or to detach, has something parked.
+        done: bool,
     }
 
     Migrate as "migrate" [Unmarked] {

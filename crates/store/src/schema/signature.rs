@@ -139,6 +139,7 @@ macro_rules! scripts {
     };
     (@reply $reply:ident) => {};
     (@reply $reply:ident { $($(#[$doc:meta])* $field:ident: $type:ty,)* }) => {
+        #[allow(dead_code, reason = "a caller may need only to know that the script ran")]
         pub(crate) struct $reply { $($(#[$doc])* pub $field: $type,)* }
 
         impl FromRedisValue for $reply {

@@ -2,6 +2,7 @@
 
 mod demo;
 pub(crate) mod folder;
+pub mod postgres;
 pub mod process;
 pub mod servers;
 
@@ -15,6 +16,7 @@ use crate::{
 };
 use anyhow::{Result, anyhow};
 use folder::{Folder, Running};
+use postgres::Postgres;
 use process::{Process, free_port};
 use rustix::process::Signal;
 use servers::{RabbitMq, Redis, start_epmd};
@@ -27,6 +29,7 @@ const REDIS_PORT: u16 = 8473;
 /// These are bound seconds after they are chosen, so they too are below the ports that the system hands out.
 const DISTRIBUTION_PORT: u16 = 8474;
 const EPMD_PORT: u16 = 8475;
+const POSTGRES_PORT: u16 = 8476;
 const LOOPBACK: &str = "127.0.0.0/8,::1/128";
 
 #[derive(clap::Args)]
@@ -40,18 +43,22 @@ pub(crate) struct Args {
     /// Also subscribe a listener, and publish a few events to it
     #[arg(long)]
     demo: bool,
+    /// Also start a private PostgreSQL as the archive. A folder that has had one keeps it
+    #[arg(long)]
+    archive: bool,
 }
 
 /// Stopped in this order when dropped.
-struct Servers([(&'static str, Process); 3]);
+struct Servers(Vec<(&'static str, Process)>);
 
 impl Servers {
-    fn start(redis: &Redis, rabbitmq: &RabbitMq) -> Result<Self> {
+    fn start(redis: &Redis, rabbitmq: &RabbitMq, postgres: Option<&Postgres>) -> Result<Self> {
         let epmd = start_epmd(rabbitmq.epmd_port, &rabbitmq.folder)?;
         let mut node = rabbitmq.launch()?;
         let store = redis.start()?;
+        let archive = postgres.map(Postgres::start).transpose()?.map(|server| ("PostgreSQL", server));
         rabbitmq.wait(&mut node)?;
-        Ok(Self([("RabbitMQ", node), ("Redis", store), ("epmd", epmd)]))
+        Ok(Self([("RabbitMQ", node), ("Redis", store), ("epmd", epmd)].into_iter().chain(archive).collect()))
     }
 
     async fn first_to_end(&mut self) -> anyhow::Error {
@@ -68,8 +75,9 @@ impl Servers {
 
 impl Drop for Servers {
     fn drop(&mut self) {
-        for (_, server) in &mut self.0 {
-            server.stop(Signal::TERM);
+        for (name, server) in &mut self.0 {
+            // On TERM, PostgreSQL would wait for its clients to leave.
+            server.stop(if *name == "PostgreSQL" { Signal::INT } else { Signal::TERM });
         }
     }
 }
@@ -100,10 +108,21 @@ fn prepare(folder: &Folder, source: &mut Source) -> Result<(Redis, RabbitMq)> {
     Ok((redis, rabbitmq))
 }
 
+fn prepare_archive(folder: &Folder, source: &mut Source, wanted: bool) -> Result<Option<Postgres>> {
+    let (password, folder) = (folder.keys()?.redis_password, folder.path.join("postgres"));
+    if !wanted && !folder.exists() {
+        return Ok(None);
+    }
+    let postgres = Postgres { folder, port: free_port(POSTGRES_PORT)?, password, settings: String::new() };
+    source.set("archive_url", postgres.url());
+    Ok(Some(postgres))
+}
+
 pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
     let stop = shutdown::on_signal()?;
     let folder = Folder::open(&args.dir)?;
     let (redis, rabbitmq) = prepare(&folder, &mut source)?;
+    let postgres = prepare_archive(&folder, &mut source, args.archive)?;
     let mut settings = Settings::read(source, &Role::ALL)?;
     settings.api.sign_in_by_link = true;
     telemetry::start_logging(&settings);
@@ -117,8 +136,9 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
     };
     let (metrics_url, broker) = (local_url(listeners.metrics.local_addr()?), Broker::new(settings.broker.clone()));
 
-    say(format!("Starting a private RabbitMQ and Redis in {} …", folder.path.display()));
-    let mut servers = tokio::task::block_in_place(|| Servers::start(&redis, &rabbitmq))?;
+    let names = if postgres.is_some() { "RabbitMQ, Redis and PostgreSQL" } else { "RabbitMQ and Redis" };
+    say(format!("Starting a private {names} in {} …", folder.path.display()));
+    let mut servers = tokio::task::block_in_place(|| Servers::start(&redis, &rabbitmq, postgres.as_ref()))?;
     let probes = Probes::default();
     let greeting = async {
         while !probes.faults().is_empty() {
@@ -126,7 +146,7 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
         }
         folder.announce(&running)?;
         let listener = if args.demo { Some(demo::show(&running, &broker).await?) } else { None };
-        say(banner(&running, &metrics_url, &broker.events_name(0)));
+        say(banner(&running, &metrics_url, &broker.events_name(0), postgres.as_ref()));
         stop.cancelled().await;
         say("\nStopping …");
         // The listener stays, for the requests still in flight.
@@ -143,7 +163,13 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
     outcome
 }
 
-fn banner(Running { url, token, amqp_url, .. }: &Running, metrics_url: &str, exchange: &str) -> String {
+fn banner(
+    Running { url, token, amqp_url, .. }: &Running,
+    metrics_url: &str,
+    exchange: &str,
+    postgres: Option<&Postgres>,
+) -> String {
+    let archive = postgres.map(|server| format!("  Archive   {}\n", server.url())).unwrap_or_default();
     let in_link = tallyhook_core::text::segment(token);
     let program = std::env::args().next().unwrap_or("tallyhook".into());
     format!(
@@ -155,7 +181,7 @@ Tallyhook is running. Ctrl-C stops it.
   Token     {token}
   Metrics   {metrics_url}/metrics
   RabbitMQ  {amqp_url}  (exchange {exchange})
-
+{archive}
 Publish your own event, from another terminal:
 
   {program} publish invoice.created '{{\"total\": 42}}'

@@ -9,6 +9,7 @@ use crate::role::Role;
 use anyhow::{Context, Result};
 use std::{collections::HashMap, net::SocketAddr};
 use tallyhook_api as api;
+use tallyhook_archive as archive;
 use tallyhook_broker as broker;
 use tallyhook_core::{Span, limits, subscription::Options};
 use tallyhook_deliverer as deliverer;
@@ -26,6 +27,7 @@ pub struct Settings {
     pub retention: Span,
     pub broker: broker::Config,
     pub store: store::Config,
+    pub archive: Option<archive::Config>,
     pub egress: egress::Config,
     pub api: api::Config,
     pub producer: producer::Config,
@@ -45,9 +47,10 @@ impl Settings {
         let public_url = s.get("public_url", parse::public_url).unwrap_or_else(|| local_url(listen));
         let json_logs = s.get("log_format", parse::one_of(&["text", "json"])) == Some("json");
         let log_level = s.get("log_level", parse::one_of(&["error", "warn", "info", "debug"])).unwrap_or("info");
-        let retention = s.get("retention", parse::span).unwrap_or(Span::hours(72));
+        let archive = read_archive(s);
+        let retention = s.get("retention", parse::span).unwrap_or(Span::hours(if archive.is_some() { 1 } else { 72 }));
         let (broker, store) = (read_broker(s), read_store(s));
-        let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges));
+        let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges), archive.is_some());
         let admin_token = s.secret("admin_token", parse::admin_token);
         let api = api::Config {
             // Roles without the API need none, and never consult this.
@@ -84,6 +87,7 @@ impl Settings {
             retention,
             broker,
             store,
+            archive,
             egress,
             api,
             producer,
@@ -141,7 +145,14 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
     })
 }
 
-fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
+fn read_archive(s: &mut Source) -> Option<archive::Config> {
+    let authority = s.contents("archive_ca_file");
+    let retention = s.get("archive_retention", parse::span).unwrap_or(Span::hours(30 * 24));
+    let address = s.secret("archive_url", |url| archive::Address::parse(url, authority.as_deref()))?;
+    Some(archive::Config { address, namespace: read_namespace(s), retention })
+}
+
+fn read_producer(s: &mut Source, exchanges: u16, has_archive: bool) -> producer::Config {
     let mut queues = s.list("producer_queues", parse::number(0..=exchanges - 1));
     queues.sort_unstable();
     queues.dedup();
@@ -150,6 +161,7 @@ fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
         bindings: s.list("bind_exchanges", str::parse),
         prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(1000),
         max_payload: read_max_payload(s),
+        has_archive,
     }
 }
 

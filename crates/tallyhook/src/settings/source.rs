@@ -67,11 +67,15 @@ impl Source {
     pub fn fault(&mut self, name: &str, cause: impl Display) {
         let variable = format!("TALLYHOOK_{}", name.to_uppercase());
         let in_file = !self.environment.contains_key(name) && self.file.contains_key(name);
-        self.faults.push(if in_file {
+        let fault = if in_file {
             format!("{name} in {} ({variable}) {cause}", self.path)
         } else {
             format!("{variable} {cause}")
-        });
+        };
+        // Several parts may read the same setting.
+        if !self.faults.contains(&fault) {
+            self.faults.push(fault);
+        }
     }
 
     fn text(&mut self, name: &str) -> Option<String> {

@@ -1,0 +1,76 @@
+//! Tallyhook's history and long backlogs in PostgreSQL. `schema.sql` has the tables.
+//!
+//! Every statement is unnamed and every setting is local to its transaction, so a pooler in transaction mode works.
+
+mod address;
+mod days;
+mod error;
+mod pool;
+mod purge;
+mod read;
+mod rows;
+mod schema;
+mod write;
+
+pub use address::Address;
+pub use days::{Day, Extent};
+pub use error::Error;
+pub use read::{Found, Search};
+pub use write::Written;
+
+use pool::Pool;
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex},
+};
+use tallyhook_core::Span;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone)]
+pub struct Config {
+    pub address: Address,
+    /// Also the name of the schema.
+    pub namespace: String,
+    pub retention: Span,
+}
+
+/// A handle on one installation's archive. Clones share their connections.
+#[derive(Clone)]
+pub struct Archive {
+    pool: Arc<Pool>,
+    retention: Span,
+    /// What this process has already made sure of, so that it need not on each write.
+    known: Arc<Mutex<Known>>,
+}
+
+#[derive(Default)]
+struct Known {
+    day: Option<Day>,
+    subscriptions: HashSet<i64>,
+}
+
+/// What a server says of itself.
+pub struct Server {
+    /// The archive's random id, made with its tables.
+    pub id: String,
+    pub version: String,
+    /// False if it may lose what it has committed.
+    pub syncs: bool,
+}
+
+impl Archive {
+    /// Connects only when it is used, and then refuses a database that holds no archive with this `id`.
+    pub fn new(config: Config, id: &str) -> Self {
+        Self { retention: config.retention, pool: Arc::new(Pool::new(config, id)), known: Arc::default() }
+    }
+
+    /// Checks the server, and makes or migrates the tables.
+    pub async fn prepare(config: &Config) -> Result<Server> {
+        schema::prepare(config).await
+    }
+
+    pub fn retention(&self) -> Span {
+        self.retention
+    }
+}

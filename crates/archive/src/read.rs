@@ -1,0 +1,158 @@
+//! Finding a subscription's deliveries, and a tenant's events.
+
+use crate::{
+    Archive, Day, Result,
+    pool::Work,
+    rows::{event_columns, event_key, read_attempts, read_event, subscription_key, timestamp},
+};
+use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
+use tallyhook_core::{
+    archived::{DeliveryRecord, EventKey, EventRecord},
+    delivery::Status,
+    ids::EventHash,
+};
+use tokio_postgres::{Client, Row, types::Type};
+
+/// Holds for the row `d` if it is its delivery's latest.
+pub(crate) const IS_LATEST: &str = "NOT EXISTS (SELECT FROM deliveries later WHERE later.subscription = d.subscription \
+    AND later.number = d.number AND later.day >= d.day AND (later.at, later.day) > (d.at, d.day))";
+/// How many numbers one count goes through.
+const COUNTED_AT_ONCE: u64 = 100_000;
+
+pub struct Search<'a> {
+    pub subscription: &'a str,
+    /// In any order, and not empty.
+    pub numbers: &'a [RangeInclusive<u64>],
+    pub status: Option<Status>,
+    pub newest_first: bool,
+    pub limit: usize,
+    /// Read payloads, and stop once they come to this many bytes.
+    pub payload_bytes: Option<usize>,
+}
+
+pub struct Found {
+    pub records: Vec<DeliveryRecord>,
+    /// The last number that was looked at, if there may be more.
+    pub next: Option<u64>,
+}
+
+/// The condition for a subscription's rows with these numbers.
+fn among(subscription: &str, numbers: &[RangeInclusive<u64>]) -> String {
+    let low = numbers.iter().map(RangeInclusive::start).min().unwrap_or(&1);
+    let high = numbers.iter().map(RangeInclusive::end).max().unwrap_or(&0);
+    let bounds = format!("subscription = {} AND number BETWEEN {low} AND {high}", subscription_key(subscription));
+    let runs: Vec<_> = numbers.iter().map(|run| format!("[{},{}]", run.start(), run.end())).collect();
+    if runs.len() < 2 { bounds } else { format!("{bounds} AND number <@ '{{{}}}'::int8multirange", runs.join(",")) }
+}
+
+fn number_of(row: &Row) -> u64 {
+    row.get::<_, i64>("number") as u64
+}
+
+/// The latest row of each delivery that may match, up to the limit. Only failed and skipped ones have an index.
+async fn latest_rows(client: &Client, search: &Search<'_>) -> Result<Vec<Row>> {
+    let (mut wanted, limit) = (among(search.subscription, search.numbers), search.limit);
+    let order = if search.newest_first { "number DESC" } else { "number" };
+    if let Some(status) = search.status.filter(|status| matches!(status, Status::Failed | Status::Skipped)) {
+        let status = status.name();
+        wanted = format!(
+            "subscription = {} AND number = ANY (ARRAY (SELECT DISTINCT number FROM deliveries \
+             WHERE {wanted} AND status = '{status}' ORDER BY {order} LIMIT {limit}))",
+            subscription_key(search.subscription)
+        );
+    }
+    let select = format!(
+        "SELECT DISTINCT ON (number) number, status::text, created_at, size, event, day - DATE 'epoch' AS day, \
+         attempts::text, responses::text FROM deliveries WHERE {wanted} ORDER BY {order}, at DESC LIMIT {limit}"
+    );
+    Ok(client.query_typed(&select, &[]).await?)
+}
+
+async fn events_of(client: &Client, rows: &[Row], payloads: bool) -> Result<HashMap<EventKey, Arc<EventRecord>>> {
+    let mut keys_by_day = HashMap::<i32, Vec<&[u8]>>::new();
+    for row in rows {
+        keys_by_day.entry(row.get("day")).or_default().extend(row.get::<_, Option<&[u8]>>("event"));
+    }
+    let mut events = HashMap::new();
+    for (day, keys) in keys_by_day {
+        let select =
+            format!("SELECT {} FROM events WHERE day = {} AND key = ANY ($1)", event_columns(payloads), Day(day));
+        let found = client.query_typed(&select, &[(&keys, Type::BYTEA_ARRAY)]).await?;
+        events.extend(found.iter().map(read_event).map(|record| (record.key, Arc::new(record))));
+    }
+    Ok(events)
+}
+
+fn status_of(row: &Row) -> Status {
+    row.get::<_, &str>("status").parse().unwrap_or(Status::Pending)
+}
+
+impl Archive {
+    pub async fn deliveries(&self, search: &Search<'_>) -> Result<Found> {
+        let work = async |client: &Client| {
+            let mut rows = latest_rows(client, search).await?;
+            let mut next = rows.last().filter(|_| rows.len() == search.limit).map(number_of);
+            rows.retain(|row| search.status.is_none_or(|status| status == status_of(row)));
+            let mut bytes = 0;
+            let fills = |row: &Row| {
+                bytes += row.get::<_, i32>("size") as usize;
+                search.payload_bytes.is_some_and(|most| bytes >= most)
+            };
+            if let Some(last) = rows.iter().position(fills).filter(|last| last + 1 < rows.len()) {
+                rows.truncate(last + 1);
+                next = Some(number_of(&rows[last]));
+            }
+            let events = events_of(client, &rows, search.payload_bytes.is_some()).await?;
+            let record = |row: &Row| DeliveryRecord {
+                number: number_of(row),
+                status: status_of(row),
+                accepted_at: timestamp(row.get("created_at")),
+                size: row.get::<_, i32>("size") as u32,
+                attempts: read_attempts(row.get("attempts"), row.get("responses")),
+                event: row.get::<_, Option<&[u8]>>("event").and_then(|key| events.get(&event_key(key)).cloned()),
+            };
+            Ok(Found { records: rows.iter().map(record).collect(), next })
+        };
+        self.pool.transaction(Work::Read, work).await
+    }
+
+    /// How many of a subscription's deliveries with these numbers it has, of one status or of any.
+    pub async fn count(
+        &self,
+        subscription: &str,
+        numbers: &[RangeInclusive<u64>],
+        status: Option<Status>,
+    ) -> Result<u64> {
+        let (mut count, mut from) = (0, numbers.iter().map(|run| *run.start()).min().unwrap_or(1));
+        while numbers.iter().any(|run| *run.end() >= from) {
+            let (wanted, to) = (among(subscription, numbers), from + COUNTED_AT_ONCE - 1);
+            let wanted = format!("{wanted} AND number BETWEEN {from} AND {to}");
+            let select = match status.map(Status::name) {
+                None => format!("SELECT count(DISTINCT number) FROM deliveries WHERE {wanted}"),
+                Some(status) => format!(
+                    "SELECT count(*) FROM (SELECT DISTINCT ON (number) status FROM deliveries WHERE {wanted} \
+                     ORDER BY number, at DESC) latest WHERE status = '{status}'"
+                ),
+            };
+            let work = async |client: &Client| Ok(client.query_typed_one(&select, &[]).await?.get::<_, i64>(0));
+            (count, from) = (count + self.pool.transaction(Work::Read, work).await? as u64, to + 1);
+        }
+        Ok(count)
+    }
+
+    /// The latest of a tenant's events that has had this hash.
+    pub async fn event(&self, tenant: &str, hash: EventHash) -> Result<Option<EventRecord>> {
+        let (first, last) = EventKey::all_of(hash).into_inner();
+        let select = format!(
+            "SELECT {} FROM events WHERE key BETWEEN $1 AND $2 AND tenant = $3 ORDER BY key DESC, day DESC LIMIT 1",
+            event_columns(true)
+        );
+        let work = async |client: &Client| {
+            let (first, last) = (&first.0[..], &last.0[..]);
+            Ok(client
+                .query_typed_opt(&select, &[(&first, Type::BYTEA), (&last, Type::BYTEA), (&tenant, Type::TEXT)])
+                .await?)
+        };
+        Ok(self.pool.transaction(Work::Read, work).await?.as_ref().map(read_event))
+    }
+}

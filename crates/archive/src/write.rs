@@ -1,0 +1,245 @@
+//! Copying journals. Rows and watermarks change in one transaction, so a repeat or a late writer adds nothing.
+
+use crate::{
+    Archive, Day, Error, Result,
+    pool::Work,
+    rows::{attempts_json, from_micros, responses_json, sql_time, subscription_key, timestamp},
+};
+use std::collections::{BTreeMap, HashMap};
+use tallyhook_core::{
+    Timestamp,
+    archived::{Change, DeliveryRecord, EventRecord, Journal},
+    health::lock,
+};
+use tokio_postgres::{
+    Client,
+    types::{ToSql, Type},
+};
+
+const SUBSCRIPTIONS_KNOWN: usize = 200_000;
+/// An event with a longer list of deliveries may have been copied before all of them were numbered.
+const WIDE_EVENT_BYTES: usize = 4000;
+
+#[derive(Debug, Default)]
+pub struct Written {
+    pub deliveries: u64,
+    /// Why rows were put in the table `refused`.
+    pub refusals: Vec<String>,
+    /// Partitions whose journal has given serials again.
+    pub went_back: Vec<u16>,
+}
+
+/// A change, and when it was journaled.
+type Timed<'a> = (Timestamp, &'a Change);
+type Column<'a> = (&'a (dyn ToSql + Sync), Type);
+
+impl Archive {
+    /// `epoch` is that of the data in Redis.
+    pub async fn write(&self, epoch: &str, journals: &[Journal]) -> Result<Written> {
+        let day = Day::of(journals.iter().map(|journal| journal.read_at).max().unwrap_or_default());
+        let mut outcome = self.try_write(epoch, journals, day, false).await;
+        if outcome.is_err() {
+            *lock(&self.known) = Default::default();
+        }
+        if matches!(outcome, Err(Error::Refused(_))) {
+            outcome = self.try_write(epoch, journals, day, true).await;
+        }
+        outcome
+    }
+
+    async fn try_write(&self, epoch: &str, journals: &[Journal], day: Day, with_care: bool) -> Result<Written> {
+        if lock(&self.known).day != Some(day) {
+            self.make_days(day).await?;
+        }
+        let work = async |client: &Client| {
+            let mut written = Written::default();
+            let changes = advance_watermarks(client, epoch, journals, &mut written.went_back).await?;
+            let named = self.add_subscriptions(client, &changes).await?;
+            if with_care {
+                apply_with_care(client, day, &changes, &mut written.refusals).await?;
+            } else {
+                apply(client, day, &changes).await?;
+            }
+            written.deliveries = deliveries(&changes).count() as u64;
+            Ok((written, named))
+        };
+        let (written, named) = self.pool.transaction(Work::Write, work).await?;
+        let mut known = lock(&self.known);
+        if known.subscriptions.len() > SUBSCRIPTIONS_KNOWN {
+            known.subscriptions.clear();
+        }
+        known.subscriptions.extend(named);
+        Ok(written)
+    }
+
+    /// Returns the keys of those that this process had not met.
+    async fn add_subscriptions(&self, client: &Client, changes: &[Timed<'_>]) -> Result<Vec<i64>> {
+        let named = changes.iter().filter_map(|(_, change)| match change {
+            Change::Delivery { tenant, subscription, .. } => Some((&**subscription, &**tenant)),
+            _ => None,
+        });
+        let mut new: Vec<_> =
+            BTreeMap::from_iter(named).into_iter().map(|(id, tenant)| (subscription_key(id), id, tenant)).collect();
+        new.retain(|(key, ..)| !lock(&self.known).subscriptions.contains(key));
+        let (keys, ids, tenants): (Vec<_>, Vec<_>, Vec<_>) = new.into_iter().collect();
+        if !keys.is_empty() {
+            // One that was deleted is back if Redis has been restored from before that.
+            let add = "INSERT INTO subscriptions SELECT * FROM unnest($1, $2, $3) \
+                ON CONFLICT (key) DO UPDATE SET deleted = false WHERE subscriptions.deleted";
+            client
+                .execute_typed(
+                    add,
+                    &[(&keys, Type::INT8_ARRAY), (&ids, Type::TEXT_ARRAY), (&tenants, Type::TEXT_ARRAY)],
+                )
+                .await?;
+        }
+        Ok(keys)
+    }
+}
+
+/// Locks and moves the journals' watermarks, and returns the changes that lay beyond them.
+async fn advance_watermarks<'a>(
+    client: &Client,
+    epoch: &str,
+    journals: &'a [Journal],
+    went_back: &mut Vec<u16>,
+) -> Result<Vec<Timed<'a>>> {
+    const LOCK: &str = "INSERT INTO watermarks SELECT $1, p FROM unnest($2) p ORDER BY p \
+        ON CONFLICT (epoch, partition) DO UPDATE SET serial = watermarks.serial RETURNING partition, serial, at";
+    const MOVE: &str = "UPDATE watermarks SET serial = s, at = t FROM unnest($2, $3, $4) AS new (p, s, t) \
+        WHERE epoch = $1 AND partition = p";
+    let partitions: Vec<_> = journals.iter().map(|journal| journal.partition as i16).collect();
+    let named: [Column<'_>; 2] = [(&epoch, Type::TEXT), (&partitions, Type::INT2_ARRAY)];
+    let rows = client.query_typed(LOCK, &named).await?;
+    let marks: HashMap<i16, (i64, _)> =
+        rows.iter().map(|row| (row.get(0), (row.get(1), timestamp(row.get(2))))).collect();
+    let (mut changes, mut serials, mut times) = (Vec::new(), Vec::new(), Vec::new());
+    for (journal, partition) in journals.iter().zip(&partitions) {
+        let (mut serial, mut latest) = marks.get(partition).copied().unwrap_or_default();
+        for entry in &journal.entries {
+            let is_next = entry.serial as i64 > serial;
+            // An old serial with a new time comes from a Redis that was restored, or failed over.
+            if is_next || entry.at > latest {
+                went_back.extend((!is_next).then_some(journal.partition));
+                (serial, latest) = (entry.serial as i64, latest.max(entry.at));
+                changes.extend(entry.changes.iter().map(|change| (entry.at, change)));
+            }
+        }
+        serials.push(serial);
+        times.push(sql_time(latest));
+    }
+    let moved: [Column<'_>; 2] = [(&serials, Type::INT8_ARRAY), (&times, Type::TIMESTAMPTZ_ARRAY)];
+    client.execute_typed(MOVE, &[named, moved].concat()).await?;
+    Ok(changes)
+}
+
+fn deliveries<'a>(changes: &[Timed<'a>]) -> impl Iterator<Item = (Timestamp, &'a str, &'a DeliveryRecord)> {
+    changes.iter().filter_map(|(at, change)| match change {
+        Change::Delivery { subscription, record, .. } => Some((*at, &**subscription, record)),
+        _ => None,
+    })
+}
+
+async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
+    let rows: Vec<_> = deliveries(changes).collect();
+    let events = rows.iter().filter_map(|(.., record)| record.event.as_deref());
+    // In the order of their keys, so that two writers cannot wait for each other.
+    let events: Vec<_> = BTreeMap::from_iter(events.map(|record| (record.key.0, record))).into_values().collect();
+    tokio::try_join!(add_events(client, day, &events), add_deliveries(client, day, &rows))?;
+    for (_, change) in changes {
+        if let Change::SubscriptionDeleted(id) = change {
+            let mark = "UPDATE subscriptions SET deleted = true WHERE key = $1";
+            client.execute_typed(mark, &[(&subscription_key(id), Type::INT8)]).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Halves what is refused until it has the changes at fault, and sets those aside.
+async fn apply_with_care(client: &Client, day: Day, changes: &[Timed<'_>], refusals: &mut Vec<String>) -> Result<()> {
+    let mut left = vec![changes];
+    while let Some(some) = left.pop() {
+        client.batch_execute("SAVEPOINT part").await?;
+        let reason = match apply(client, day, some).await {
+            Err(Error::Refused(reason)) => reason,
+            outcome => {
+                outcome?;
+                client.batch_execute("RELEASE part").await?;
+                continue;
+            }
+        };
+        client.batch_execute("ROLLBACK TO part; RELEASE part").await?;
+        if let [(_, change)] = some {
+            let (keep, record) = ("INSERT INTO refused (reason, record) VALUES ($1, $2)", format!("{change:?}"));
+            client.execute_typed(keep, &[(&reason, Type::TEXT), (&record.as_bytes(), Type::BYTEA)]).await?;
+            refusals.push(reason);
+        } else {
+            let (first, second) = some.split_at(some.len() / 2);
+            left.extend([second, first]);
+        }
+    }
+    Ok(())
+}
+
+/// One array for each of a table's columns, from a list of rows.
+macro_rules! columns {
+    ($rows:expr, |$row:pat_param| $($kind:ident: $value:expr,)*) => {
+        [$((&$rows.iter().map(|$row| $value).collect::<Vec<_>>() as &(dyn ToSql + Sync), Type::$kind),)*]
+    };
+}
+
+async fn add_events(client: &Client, day: Day, events: &[&EventRecord]) -> Result<()> {
+    if events.is_empty() {
+        return Ok(());
+    }
+    let add = format!(
+        "INSERT INTO events (day, created_at, micros, erased, published_at, key, tenant, id, type, deliveries, payload, \
+         traceparent, channels, media_type) \
+         SELECT {day}, * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13) ON CONFLICT DO NOTHING"
+    );
+    let columns = columns!(events, |row|
+        TIMESTAMPTZ_ARRAY: from_micros(row.event.position),
+        INT2_ARRAY: (row.event.position - row.event.accepted_at.0 * 1000) as i16,
+        BOOL_ARRAY: row.event.erased,
+        TIMESTAMPTZ_ARRAY: sql_time(row.event.published_at),
+        BYTEA_ARRAY: &row.key.0[..],
+        TEXT_ARRAY: &*row.tenant,
+        TEXT_ARRAY: &*row.event.id,
+        TEXT_ARRAY: &*row.event.kind,
+        BYTEA_ARRAY: &row.deliveries,
+        BYTEA_ARRAY: &row.payload,
+        TEXT_ARRAY: row.event.traceparent.as_deref(),
+        TEXT_ARRAY: (!row.event.channels.is_empty()).then(|| row.event.channels.join(",")),
+        TEXT_ARRAY: row.event.media_type.as_deref(),
+    );
+    client.execute_typed(&add, &columns).await?;
+    for wide in events.iter().filter(|event| event.deliveries.len() > WIDE_EVENT_BYTES) {
+        let complete = "UPDATE events SET deliveries = $2 WHERE key = $1 AND length(deliveries) < length($2)";
+        client.execute_typed(complete, &[(&&wide.key.0[..], Type::BYTEA), (&wide.deliveries, Type::BYTEA)]).await?;
+    }
+    Ok(())
+}
+
+async fn add_deliveries(client: &Client, day: Day, rows: &[(Timestamp, &str, &DeliveryRecord)]) -> Result<()> {
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let add = format!(
+        "INSERT INTO deliveries SELECT a, b, c, d, {day}, e::status, f, g, h::json, i::json \
+         FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) AS new (a, b, c, d, e, f, g, h, i)"
+    );
+    let keys: Vec<_> = rows.iter().map(|(_, subscription, _)| subscription_key(subscription)).collect();
+    let times: Vec<_> = rows.iter().map(|(at, ..)| sql_time(*at)).collect();
+    let [numbers, rest @ ..] = columns!(rows, |(.., record)|
+        INT8_ARRAY: record.number as i64,
+        TIMESTAMPTZ_ARRAY: sql_time(record.accepted_at),
+        TEXT_ARRAY: record.status.name(),
+        INT4_ARRAY: record.size as i32,
+        BYTEA_ARRAY: record.event.as_ref().map(|event| &event.key.0[..]),
+        TEXT_ARRAY: attempts_json(&record.attempts),
+        TEXT_ARRAY: responses_json(&record.attempts),
+    );
+    let first: [Column<'_>; 3] = [(&keys, Type::INT8_ARRAY), numbers, (&times, Type::TIMESTAMPTZ_ARRAY)];
+    client.execute_typed(&add, &[&first[..], &rest].concat()).await?;
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! One history out of two stores: Redis, and the archive if there is one. Callers need not know which has a delivery.
+
+mod open;
+mod page;
+mod restore;
+
+use tallyhook_archive::Archive;
+use tallyhook_store::Store;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Store(#[from] tallyhook_store::Error),
+    #[error(transparent)]
+    Archive(#[from] tallyhook_archive::Error),
+    #[error(
+        "this installation has an archive, and TALLYHOOK_ARCHIVE_URL is not set. Set it for every role; or, to do \
+         without the archive, run `tallyhook archive detach`"
+    )]
+    NotConfigured,
+    #[error(
+        "TALLYHOOK_ARCHIVE_URL does not lead to this installation's archive, which was last at {0}. Correct it, or \
+         restore the archive there; or, to start a new one, run `tallyhook archive detach` first"
+    )]
+    OtherArchive(String),
+}
+
+#[derive(Clone)]
+pub struct History {
+    store: Store,
+    archive: Option<Archive>,
+}
+
+impl History {
+    /// The same, over a connection to Redis of its own.
+    pub fn apart(&self) -> Self {
+        Self { store: self.store.apart(), archive: self.archive.clone() }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn archive(&self) -> Option<&Archive> {
+        self.archive.as_ref()
+    }
+
+    /// For when Redis has said that only the archive has something.
+    fn needed_archive(&self) -> Result<&Archive> {
+        self.archive.as_ref().ok_or(Error::NotConfigured)
+    }
+}

@@ -1,0 +1,48 @@
+-- Takes deliveries back from the archive. A script cannot wait for PostgreSQL, so it returns a request, and is called
+-- again with the answer.
+local events = require('lib.events')
+local usage = require('lib.usage')
+local ArchivedDelivery = require('layout.archived_delivery')
+local ArchiveRequest = require('layout.archive_request')
+local Delivery = require('layout.delivery')
+local DeliveryKey = require('layout.delivery_key')
+
+local M = {}
+
+local MOST_BYTES = 2 * 1024 * 1024
+
+-- The payloads that one step may take back. It is let in whole, so it is small beside the limits.
+function M.bytes_at_once(limits)
+  return math.floor(math.min(MOST_BYTES, limits.subscription / 4, limits.share / 4))
+end
+
+-- `request` has the numbers, and how many of them.
+function M.request(tx, s, limits, request)
+  request.subscription, request.bytes = s.id, M.bytes_at_once(limits)
+  request.archived, request.erasures = tx.totals.archived, tx.totals.erasures
+  return ArchiveRequest.encode(request)
+end
+
+-- The request that a script's `args` answer, and the records. Nil unless it was for the numbers from `low`, and
+-- nothing has been erased since.
+function M.answer(tx, s, args, low)
+  local request = args.answered ~= '' and ArchiveRequest.decode(args.answered)
+  if not request or request.low ~= low or request.subscription ~= s.id then return nil end
+  if request.erasures ~= tx.totals.erasures then return nil end
+  local found = {}
+  for i, raw in ipairs(args.deliveries) do
+    local n, record = ArchivedDelivery.unpack(raw)
+    local r = Delivery.decode(record)
+    r.n, r.key, r.archived_event = n, DeliveryKey.pack(s.sid, n), args.events[i]
+    found[i] = r
+  end
+  return request, found
+end
+
+-- Stores the event of a record from an answer, and charges both. The caller saves the record.
+function M.restore(tx, s, r)
+  usage.count_records(usage.of(tx, s.tenant), 1, #r.attempts + events.restore(tx, r.event, r.archived_event))
+  tx.records[r.key], r.archived_event = r, false
+end
+
+return M

@@ -1,0 +1,23 @@
+-- Records which archive the partition has, or that it has none. Scripts go by this, and not by a process's settings.
+local transaction = require('lib.transaction')
+local Totals = require('layout.totals')
+
+local call = redis.call
+
+return function(tx, args)
+  local meta, totals = tx.keys.meta, tx.totals
+  transaction.always_write(tx)
+  if args.archive == '' then
+    if totals.parked > 0 then return { done = false } end
+    call('HDEL', meta, 'archive', 'archive_address')
+    call('UNLINK', tx.keys.journal)
+    totals.archived = totals.journaled
+  elseif tx.archive and tx.archive ~= args.archive then
+    return { done = false }
+  else
+    if not tx.archive then totals.attached_after = totals.journaled end
+    call('HSET', meta, 'archive', args.archive, 'archive_address', args.address)
+  end
+  call('HSET', meta, 'totals', Totals.encode(totals))
+  return { done = true }
+end

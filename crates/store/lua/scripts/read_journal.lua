@@ -1,0 +1,65 @@
+-- Reads the oldest entries of the journal, with all that they name. Records are passed on undecoded, which is quicker.
+local commands = require('lib.commands')
+local history = require('lib.history')
+local keys = require('lib.keys')
+local subscriptions = require('lib.subscriptions')
+local Delivery = require('layout.delivery')
+local DeliveryKey = require('layout.delivery_key')
+local JournalHeader = require('layout.journal_header')
+local Journaled = require('layout.journaled')
+local Kind = require('codes.journal_kind')
+
+local call, bulk, sub = redis.call, commands.bulk, string.sub
+
+local MOST_ENTRIES, MOST_DELIVERIES, MOST_BYTES = 250, 500, 2 * 1024 * 1024
+-- A second scheduler would only repeat the work, so it gets none until the first has been silent this long.
+local TURN = 3000
+local HASH_FROM, HASH_TO = Delivery.offset.event + 1, Delivery.offset.event + Delivery.width.event
+
+local function takes_turn(tx, reader)
+  local holder = call('GET', tx.keys.archiver)
+  return (not holder or holder == reader) and call('SET', tx.keys.archiver, reader, 'PX', TURN)
+end
+
+-- Returns the bytes that it added.
+local function add_events(tx, read, hashes)
+  local wanted, bytes = {}, 0
+  for _, hash in ipairs(hashes) do
+    if not read.seen[hash] then
+      read.seen[hash], read.hashes[#read.hashes + 1], wanted[#wanted + 1] = true, hash, keys.of_event(tx, hash)
+    end
+  end
+  for _, value in ipairs(bulk('MGET', nil, wanted)) do
+    read.events[#read.events + 1], bytes = value, bytes + (value and #value or 0)
+  end
+  return bytes
+end
+
+local function add_deliveries(tx, read, entry)
+  local listed, hashes, bytes = history.keys_in(entry, JournalHeader.size), {}, 0
+  for i, raw in ipairs(bulk('HMGET', tx.keys.log, listed)) do
+    read.records[#read.records + 1], read.sids[#read.sids + 1] = raw, DeliveryKey.unpack(listed[i])
+    if raw then hashes[#hashes + 1], bytes = sub(raw, HASH_FROM, HASH_TO), bytes + #raw end
+  end
+  return bytes + add_events(tx, read, hashes)
+end
+
+return function(tx, args)
+  local read = { entries = {}, records = {}, hashes = {}, events = {}, subscriptions = {}, seen = {}, sids = {} }
+  local length, bytes = tx.totals.journaled - tx.totals.archived, 0
+  if length == 0 or not takes_turn(tx, args.reader) then return read end
+  for i, entry in ipairs(call('LRANGE', tx.keys.journal, 0, MOST_ENTRIES - 1)) do
+    if #read.records >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end
+    local _, _, kind = JournalHeader.unpack(entry)
+    read.entries[i] = entry
+    if kind == Kind.DELIVERIES then bytes = bytes + add_deliveries(tx, read, entry) end
+  end
+  subscriptions.load(tx, read.sids)
+  for _, s in ipairs(tx.loaded) do
+    if subscriptions.live(tx, s.sid) then
+      commands.append(read.subscriptions, Journaled.pack(s.sid, subscriptions.last_unparked(s) + 1, s.tenant, s.id))
+    end
+  end
+  read.more = #read.entries < length
+  return read
+end

@@ -1,0 +1,154 @@
+//! Which archive an installation has, and taking deliveries back from it.
+
+use crate::{
+    Config, Error, Location, Result, Store,
+    attempts::pack_attempts,
+    call::{Command, key_name},
+    events::{pack_restored, restored_hash},
+    link::Link,
+    parse,
+    schema::{
+        codec::Record,
+        layouts::{self, ArchivedDelivery, Delivery},
+        scripts,
+    },
+};
+use std::ops::RangeInclusive;
+use tallyhook_core::{archived::DeliveryRecord, delivery::Status};
+
+/// Subscriptions that are unparked together.
+const UNPARKED_AT_ONCE: usize = 16;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Attachment {
+    /// The archive's own random id.
+    pub id: String,
+    /// Its hosts and database, as they were when it was last reached.
+    pub address: String,
+}
+
+/// What a script needs from the archive before it can go on.
+#[derive(Debug, Clone, PartialEq)]
+pub struct ArchiveRequest(layouts::ArchiveRequest);
+
+/// The default is no answer.
+#[derive(Default)]
+pub struct ArchiveAnswer {
+    pub(crate) answered: Vec<u8>,
+    pub(crate) deliveries: Vec<Vec<u8>>,
+    pub(crate) events: Vec<Vec<u8>>,
+}
+
+impl ArchiveRequest {
+    pub(crate) fn read(raw: &[u8]) -> Result<Self> {
+        Record::from_bytes(raw).map(Self).ok_or(Error::Unreadable("a reply".into()))
+    }
+
+    pub fn subscription(&self) -> &str {
+        &self.0.subscription
+    }
+
+    pub fn status(&self) -> Option<Status> {
+        self.0.filtered.then_some(self.0.status)
+    }
+
+    pub fn numbers(&self) -> RangeInclusive<u64> {
+        self.0.low..=self.0.high
+    }
+
+    /// How many deliveries, and how many bytes of payloads, to answer with at most.
+    pub fn limits(&self) -> (usize, usize) {
+        (self.0.count.into(), self.0.bytes as usize)
+    }
+
+    /// `records` are all that match, in order, up to the number `through`.
+    pub fn answer(self, records: &[DeliveryRecord], through: u64) -> ArchiveAnswer {
+        let pack = |record: &DeliveryRecord| {
+            let delivery = Delivery {
+                status: record.status,
+                erased: record.event.as_ref().is_some_and(|archived| archived.event.erased),
+                size: record.size,
+                accepted: record.accepted_at.0,
+                event: restored_hash(record.event.as_ref().map(|event| event.key).unwrap_or_default()),
+                attempts: pack_attempts(&record.attempts),
+                ..Delivery::default()
+            };
+            let event = record.event.as_deref().map(pack_restored).unwrap_or_default();
+            (ArchivedDelivery { number: record.number, record: delivery.to_bytes() }.to_bytes(), event)
+        };
+        let (deliveries, events) = records.iter().map(pack).unzip();
+        ArchiveAnswer { answered: layouts::ArchiveRequest { high: through, ..self.0 }.to_bytes(), deliveries, events }
+    }
+}
+
+pub enum Unparked {
+    Done(u64),
+    /// Ask again with the answer.
+    NeedsArchive(ArchiveRequest),
+}
+
+async fn read_attachment(link: &Link, config: &Config) -> Result<Option<Attachment>> {
+    let read = |partition| {
+        let key = key_name(&config.namespace, partition, "meta");
+        Command::ordinary(key.clone(), redis::cmd("HMGET").arg(key).arg(&["archive", "archive_address"]).clone())
+    };
+    for reply in link.run((0..config.partitions).map(read).collect(), 0).await {
+        if let (Some(id), Some(address)) = parse(reply?)? {
+            return Ok(Some(Attachment { id, address }));
+        }
+    }
+    Ok(None)
+}
+
+impl Store {
+    pub async fn attachment(&self) -> Result<Option<Attachment>> {
+        read_attachment(&self.link, &self.shared.config).await
+    }
+
+    /// The same without opening the store, which might migrate it.
+    pub async fn attachment_of(config: &Config) -> Result<Option<Attachment>> {
+        read_attachment(&Link::new(config.address.clone()), config).await
+    }
+
+    /// Starts to keep a journal for this archive, or with `None` stops. False if the installation has another, or
+    /// to stop, has something parked.
+    pub async fn attach(&self, attachment: Option<&Attachment>) -> Result<bool> {
+        if attachment.is_none() && self.totals().await?.parked > 0.0 {
+            return Ok(false);
+        }
+        // In turn, so that of two archives that are attached at once, the same one loses everywhere.
+        for partition in 0..self.partitions() {
+            let (archive, address) = attachment.map(|one| (one.id.clone(), one.address.clone())).unwrap_or_default();
+            if !self.run_durably(self.call(partition, scripts::Attach { archive, address })).await?.value.done {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Some of a partition's subscriptions that may have room for what they have parked.
+    pub async fn wanting_parked(&self, partition: u16) -> Result<Vec<Location>> {
+        let sids: Vec<u32> =
+            self.run(self.plain(partition, "SRANDMEMBER", "unparking").arg(UNPARKED_AT_ONCE)).await?.value;
+        Ok(sids.into_iter().map(|sid| Location { partition, sid }).collect())
+    }
+
+    pub async fn unpark(&self, of: Location, answer: ArchiveAnswer) -> Result<Unparked> {
+        self.measure_if_stale(&[of.partition]).await;
+        let (ArchiveAnswer { answered, deliveries, events }, limits) = (answer, self.limits(of.partition));
+        let script = scripts::Unpark { sid: of.sid, limits, answered, deliveries, events };
+        let reply = self.run(self.call(of.partition, script)).await?.value;
+        Ok(match reply.request.as_slice() {
+            [] => Unparked::Done(reply.unparked),
+            request => Unparked::NeedsArchive(ArchiveRequest::read(request)?),
+        })
+    }
+
+    /// Takes subscriptions' ids, each with the highest number that the archive is about to drop.
+    pub async fn note_expired(&self, expired: &[(String, u64)]) -> Result<()> {
+        let call = |(id, number): &(String, u64)| {
+            Some(self.call(self.partition_of_id(id)?, scripts::NoteExpired { id: id.clone(), number: *number }))
+        };
+        self.run_all(expired.iter().filter_map(call).collect(), 0).await.into_iter().try_for_each(|one| one.map(drop))
+    }
+}
