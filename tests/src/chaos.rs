@@ -3,6 +3,7 @@
 use crate::{
     Rig,
     ledger::{Inlet, Ledger},
+    postgres::OwnPostgres,
     proxy::Proxy,
     servers::{OwnRabbit, OwnRedis, control},
     until,
@@ -19,6 +20,7 @@ const ROLES: [&str; 4] = ["api", "producer", "scheduler", "deliverer"];
 pub enum Server {
     Redis,
     RabbitMq,
+    Postgres,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,6 +30,7 @@ pub enum Fault {
     KillServer(Server),
     Cut(Server),
     Stall(Server),
+    FreezePostgres,
     MemoryAlarm,
     DeleteJobsQueue,
     FlushScripts,
@@ -35,8 +38,15 @@ pub enum Fault {
     RollingRestart,
 }
 
+pub const ARCHIVE_FAULTS: [Fault; 4] = [
+    Fault::KillServer(Server::Postgres),
+    Fault::FreezePostgres,
+    Fault::Cut(Server::Postgres),
+    Fault::Stall(Server::Postgres),
+];
+
 /// Faults with how long each lasts. Every kind comes once before any comes again.
-pub fn schedule(seed: u64, longest: Duration) -> impl Iterator<Item = (Fault, Duration)> {
+pub fn schedule(seed: u64, longest: Duration, with_archive: bool) -> impl Iterator<Item = (Fault, Duration)> {
     let mut kinds =
         vec![Fault::MemoryAlarm, Fault::DeleteJobsQueue, Fault::FlushScripts, Fault::RedisFull, Fault::RollingRestart];
     kinds.extend(ROLES.into_iter().flat_map(|role| [Fault::Kill(role), Fault::Freeze(role)]));
@@ -45,6 +55,7 @@ pub fn schedule(seed: u64, longest: Duration) -> impl Iterator<Item = (Fault, Du
             .into_iter()
             .flat_map(|s| [Fault::KillServer(s), Fault::Cut(s), Fault::Stall(s)]),
     );
+    kinds.extend(ARCHIVE_FAULTS.iter().filter(|_| with_archive));
     let mut rng = StdRng::seed_from_u64(seed);
     let round = move || {
         kinds.shuffle(&mut rng);
@@ -62,23 +73,33 @@ pub struct Arena {
     pub slowest_refusal: Duration,
     redis: OwnRedis,
     rabbit: OwnRabbit,
-    proxies: [Proxy; 2],
+    postgres: Option<OwnPostgres>,
+    /// In the order of `Server`.
+    proxies: Vec<Proxy>,
 }
 
 impl Arena {
-    pub async fn open(rate: u64) -> Self {
+    /// With an archive, Redis is given far less memory than the traffic needs.
+    pub async fn open(rate: u64, with_archive: bool) -> Self {
         let (redis, rabbit) = block_in_place(|| (OwnRedis::start(""), OwnRabbit::start("")));
-        let proxies = [Proxy::to(redis.setup.port).await, Proxy::to(rabbit.setup.port).await];
-        let rig = Rig::on(&rabbit.setup.url(), &redis.url())
+        let postgres = with_archive.then(|| block_in_place(|| OwnPostgres::start("")));
+        let mut proxies = vec![Proxy::to(redis.setup.port).await, Proxy::to(rabbit.setup.port).await];
+        let mut rig = Rig::on(&rabbit.setup.url(), &redis.url())
             .with("redis_url", &format!("redis://127.0.0.1:{}", proxies[0].port))
             .with("amqp_url", &format!("amqp://127.0.0.1:{}", proxies[1].port));
+        if let Some(OwnPostgres { setup, .. }) = &postgres {
+            proxies.push(Proxy::to(setup.port).await);
+            rig.set("archive_url", &setup.url().replace(&setup.port.to_string(), &proxies[2].port.to_string()));
+            rig = rig.with("memory_budget", "48MiB").with("subscription_backlog", "100KB");
+        }
         let rig = rig.split().await;
         Self {
-            ledger: Ledger::open(&rig, Inlet::of(&rig), rate).await,
+            ledger: Ledger::open(&rig, Inlet::of(&rig), rate).await.checking_feeds(),
             rig,
             slowest_refusal: Duration::ZERO,
             redis,
             rabbit,
+            postgres,
             proxies,
         }
     }
@@ -96,6 +117,18 @@ impl Arena {
                 sleep(lasting).await;
                 self.rig.node(role).process.signal(Signal::CONT);
             }
+            Fault::KillServer(Server::Postgres) => {
+                let postgres = self.postgres.as_mut().unwrap();
+                postgres.kill();
+                sleep(lasting).await;
+                block_in_place(|| postgres.revive());
+            }
+            Fault::FreezePostgres => {
+                let postgres = self.postgres.as_mut().unwrap();
+                postgres.signal(Signal::STOP);
+                sleep(lasting).await;
+                postgres.signal(Signal::CONT);
+            }
             Fault::KillServer(server) => {
                 if server == Server::Redis {
                     self.redis.kill()
@@ -108,7 +141,7 @@ impl Arena {
             Fault::Cut(server) => self.proxies[server as usize].cut(),
             Fault::Stall(server) => {
                 self.proxies[server as usize].stall(true);
-                if lasting > Duration::from_secs(4) {
+                if lasting > Duration::from_secs(4) && server != Server::Postgres {
                     tokio::join!(self.admits_outage(server), sleep(lasting));
                 } else {
                     sleep(lasting).await;
@@ -146,9 +179,7 @@ impl Arena {
             let began = Instant::now();
             let answer = match server {
                 Server::Redis => api.get("/v1/tenants/t0/subscriptions").await,
-                Server::RabbitMq => {
-                    api.call("POST", "/v1/tenants/nobody/events", json!({ "type": "probe", "data": 0 })).await
-                }
+                _ => api.call("POST", "/v1/tenants/nobody/events", json!({ "type": "probe", "data": 0 })).await,
             };
             slowest = slowest.max(began.elapsed());
             answer.status == 503

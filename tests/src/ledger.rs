@@ -116,7 +116,11 @@ impl Books {
 async fn read_feed(sub: &Sub) -> Vec<(u64, u64)> {
     let mut all = Vec::new();
     loop {
-        let page = sub.get(&format!("/events?limit=1000&after={}", all.len())).await.json;
+        let path = format!("/events?limit=1000&after={}", all.len());
+        // Connections to a server that has just come back may still be being made.
+        let page = crate::eventually("the feed", async || Some(sub.get(&path).await).filter(|page| page.status != 503))
+            .await
+            .json;
         let Some(events) = page["data"].as_array().filter(|events| !events.is_empty()) else { return all };
         let number = |value: &serde_json::Value| value.as_u64().unwrap();
         all.extend(events.iter().map(|event| (number(&event["increment_id"]), number(&event["data"]["n"]))));

@@ -8,6 +8,7 @@ pub mod chaos;
 pub mod dns;
 pub mod hostile;
 pub mod ledger;
+pub mod postgres;
 pub mod proxy;
 pub mod rig;
 pub mod servers;

@@ -4,6 +4,7 @@ use crate::{
     Api, PATIENCE,
     amqp::Amqp,
     eventually,
+    postgres::OwnPostgres,
     servers::{self, RABBIT, REDIS, build_folder, new_folder, new_port},
 };
 use rustix::process::Signal;
@@ -104,6 +105,27 @@ impl Rig {
     pub fn with(mut self, name: &str, value: &str) -> Self {
         self.set(name, value);
         self
+    }
+
+    /// With an archive, and a Redis that keeps history for only a second.
+    pub fn archived_in(self, postgres: &OwnPostgres) -> Self {
+        self.with("archive_url", &postgres.setup.url()).with("retention", "1s").with("archive_retention", "48h")
+    }
+
+    pub fn has_archive(&self) -> bool {
+        self.settings.get("TALLYHOOK_ARCHIVE_URL").is_some_and(|url| !url.is_empty())
+    }
+
+    /// If there is an archive, waits until it alone has this tenant's history and whatever is parked.
+    pub async fn history_leaves_redis(&self, tenant: &str) {
+        let lists = [
+            format!("delivered:{tenant}"),
+            format!("undelivered:{tenant}"),
+            format!("unmatched:{tenant}"),
+            "journal".into(),
+        ];
+        let held = || lists.iter().any(|list| self.redis(&["EXISTS", &self.key(tenant, list)]));
+        crate::until("history to leave Redis", async || !self.has_archive() || !held()).await;
     }
 
     /// For the processes started from now on.

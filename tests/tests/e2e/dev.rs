@@ -2,17 +2,7 @@
 
 use crate::prelude::*;
 use std::net::{TcpListener, TcpStream};
-
-/// The ids of a process's children.
-fn children(parent: u32) -> Vec<rustix::process::Pid> {
-    let table = std::process::Command::new("ps").args(["-A", "-o", "pid=,ppid="]).output().unwrap().stdout;
-    let numbers: Vec<i32> = String::from_utf8(table).unwrap().split_whitespace().map(|n| n.parse().unwrap()).collect();
-    numbers
-        .chunks(2)
-        .filter(|row| row[1] == parent as i32)
-        .filter_map(|row| rustix::process::Pid::from_raw(row[0]))
-        .collect()
-}
+use tallyhook_tests::postgres::children;
 
 #[tokio::test]
 async fn the_demo_shows_the_job_leaves_nothing_behind_and_keeps_its_data() {
@@ -56,6 +46,33 @@ async fn the_demo_shows_the_job_leaves_nothing_behind_and_keeps_its_data() {
         says(run(rig.command(&["subscriptions"]), b"").await.err, "no `tallyhook dev` is running");
     }
     assert_eq!(tokens[0], tokens[1]);
+}
+
+#[tokio::test]
+async fn with_an_archive_it_starts_postgresql_too_and_keeps_it() {
+    let rig = Rig::on("", "").with("retention", "1s");
+    let (_alone, sink) = (tallyhook_tests::servers::DEV_PORTS.lock().await, Sink::ok());
+    for arguments in [&["dev", "--archive"][..], &["dev"]] {
+        let mut dev = rig.spawn(rig.command(arguments));
+        let log = dev.log.clone();
+        let said = || std::fs::read_to_string(&log).unwrap();
+        until("the banner", async || said().contains("Publish your own") || dev.exited().is_some()).await;
+        says(said(), "  Archive   postgres://");
+        if arguments.len() == 2 {
+            let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+            rig.api.publish("a", "x", "7").await;
+            sub.settles(1).await;
+        }
+        let sub = rig.api.subscriptions("a").await.remove(0);
+        let metrics =
+            tallyhook_tests::Api::new(said().split("  Metrics   ").nth(1).unwrap().lines().next().unwrap(), "");
+        let left_redis = async || metrics.get("").await.text.contains("history_trimmed_total{cause=\"age\"} 1");
+        until("it to leave Redis", async || arguments.len() == 1 || left_redis().await).await;
+        assert_eq!(sub.get("/events").await.expect(200)["data"][0]["data"], 7);
+        let started = children(dev.id());
+        assert!(dev.stop(Signal::INT).success());
+        assert!(started.iter().all(|pid| rustix::process::test_kill_process(*pid).is_err()));
+    }
 }
 
 #[tokio::test]

@@ -3,15 +3,15 @@
 use crate::prelude::*;
 use tallyhook_tests::{
     amqp::header_text,
-    chaos::{Arena, Fault, Server, schedule},
+    chaos::{ARCHIVE_FAULTS, Arena, Fault, Server, schedule},
     ledger::{Inlet, Ledger},
     proxy::{Proxy, ack_before_write},
 };
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_kind_of_fault_once_loses_nothing() {
-    let mut arena = Arena::open(100).await;
-    for (fault, lasting) in schedule(7, Duration::from_secs(3)).take(19) {
+    let mut arena = Arena::open(100, false).await;
+    for (fault, lasting) in schedule(7, Duration::from_secs(3), false).take(19) {
         arena.suffer(fault, lasting).await;
     }
     // Each process tries Redis several times a second.
@@ -19,6 +19,16 @@ async fn every_kind_of_fault_once_loses_nothing() {
     arena.suffer(Fault::KillServer(Server::Redis), Duration::from_secs(5)).await;
     assert!(arena.log_lines() - lines < 80, "the log floods:\n{}", arena.rig.logs());
     assert!(!arena.rig.logs().contains("panicked"));
+    arena.ledger.balances().await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn faults_around_the_archive_lose_nothing() {
+    let mut arena = Arena::open(200, true).await;
+    let others = [Fault::Kill("scheduler"), Fault::Freeze("deliverer"), Fault::KillServer(Server::Redis)];
+    for fault in ARCHIVE_FAULTS.into_iter().chain(others) {
+        arena.suffer(fault, Duration::from_secs(2)).await;
+    }
     arena.ledger.balances().await;
 }
 

@@ -3,8 +3,13 @@
 use crate::prelude::*;
 use std::collections::BTreeMap;
 
-#[tokio::test]
-async fn the_log_is_found_by_number_status_and_event_id() {
+with_and_without_archive!(
+    the_log_is_found_by_number_status_and_event_id,
+    the_feed_has_the_original_bytes_and_never_skips_in_silence,
+    replay_keeps_numbers_and_ids_and_starts_the_schedule_afresh,
+);
+
+async fn the_log_is_found_by_number_status_and_event_id(rig: Rig) {
     let behaviour = |hit: &Hit| {
         if hit.number() == 60 {
             Reply::never()
@@ -12,7 +17,7 @@ async fn the_log_is_found_by_number_status_and_event_id() {
             Reply::ok_or(!hit.number().is_multiple_of(3), 400).body("said so")
         }
     };
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(behaviour));
+    let (rig, sink) = (rig.serve().await, Sink::new(behaviour));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [], "timeout": "5m" })).await;
     let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=30)).await;
@@ -24,6 +29,7 @@ async fn the_log_is_found_by_number_status_and_event_id() {
     sub.act("pause").await;
     amqp.publish(counted("a", 61..=65)).await;
     sub.reaches(json!({ "increment_id": 65, "in_flight": 1 })).await;
+    rig.history_leaves_redis("a").await;
 
     let pending: Vec<u64> = (33..=60).step_by(3).chain(61..=65).collect();
     let delivered: Vec<u64> = (1..=60).filter(|n| n % 3 > 0).collect();
@@ -77,9 +83,8 @@ async fn a_page_takes_as_few_commands_in_a_long_log_as_in_a_short_one() {
     assert_eq!(reads() - before, 10);
 }
 
-#[tokio::test]
-async fn the_feed_has_the_original_bytes_and_never_skips_in_silence() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500)));
+async fn the_feed_has_the_original_bytes_and_never_skips_in_silence(rig: Rig) {
+    let (rig, sink) = (rig.serve().await, Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500)));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "rotageek", "retry": ["29d"] })).await;
     let feed =
         async |query: &str| rig.api.with_token(&sub.feed_token).get(&format!("{}/events{query}", sub.path)).await;
@@ -88,6 +93,8 @@ async fn the_feed_has_the_original_bytes_and_never_skips_in_silence() {
         rig.api.publish("a", "x", payload).await;
     }
     sub.reaches(json!({ "events_sent": 2, "in_flight": 0 })).await;
+    rig.history_leaves_redis("a").await;
+    assert_eq!(feed("").await.expect(200)["data"].as_array().unwrap().len(), 3);
     let page = feed("?after=1&limit=1").await;
     says(&page.text, r#""increment_id":2,"data":{"z": 1.50, "a": "\/"}}],"head":3,"oldest":1}"#);
 
@@ -104,9 +111,8 @@ async fn the_feed_has_the_original_bytes_and_never_skips_in_silence() {
     );
 }
 
-#[tokio::test]
-async fn replay_keeps_numbers_and_ids_and_starts_the_schedule_afresh() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500)));
+async fn replay_keeps_numbers_and_ids_and_starts_the_schedule_afresh(rig: Rig) {
+    let (rig, sink) = (rig.split().await, Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500)));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["10ms"], "ordered": true })).await;
     let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=4)).await;
@@ -123,6 +129,7 @@ async fn replay_keeps_numbers_and_ids_and_starts_the_schedule_afresh() {
         (json!({ "since": since }), 596, (5..=600).collect()),
         (json!({ "from": 601 }), 0, vec![]),
     ] {
+        rig.history_leaves_redis("a").await;
         let before = sink.count();
         assert_eq!(sub.post("replay", request.clone()).await.expect(202)["replayed"], replayed, "{request}");
         sub.settles(600).await;

@@ -1,7 +1,28 @@
-//! End-to-end tests: real processes, real RabbitMQ and Redis. One binary, so that it links once.
+//! End-to-end tests: real processes, real RabbitMQ, Redis and PostgreSQL. One binary, so that it links once.
 #![allow(clippy::unwrap_used)]
 
+/// Runs each of these tests, which take a rig, with Redis alone and with an archive.
+macro_rules! with_and_without_archive {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use crate::prelude::*;
+
+            #[tokio::test]
+            async fn in_redis() {
+                super::$test(Rig::new()).await;
+            }
+
+            #[tokio::test]
+            async fn archived() {
+                super::$test(Rig::new().archived_in(&POSTGRES)).await;
+            }
+        }
+    )*};
+}
+
 mod api;
+mod archive;
+mod archive_faults;
 mod bad_input;
 mod batching;
 mod commands;
@@ -37,6 +58,7 @@ mod prelude {
         amqp::{Outgoing, counted, sized},
         api::Answer,
         eventually,
+        postgres::{OwnPostgres, POSTGRES},
         rig::run,
         servers::{OwnRedis, RABBIT, new_port},
         until,

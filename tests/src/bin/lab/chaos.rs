@@ -30,11 +30,14 @@ pub struct Args {
     /// Seconds for which hostile tenants then keep memory short, beside quiet ones
     #[arg(long, default_value_t = 60)]
     siege: u64,
+    /// Run on RabbitMQ and Redis alone
+    #[arg(long)]
+    no_archive: bool,
 }
 
 pub async fn run(args: Args) -> bool {
-    let (began, mut arena) = (Instant::now(), Arena::open(args.rate).await);
-    let mut faults = schedule(args.seed, Duration::from_secs(12));
+    let (began, mut arena) = (Instant::now(), Arena::open(args.rate, !args.no_archive).await);
+    let mut faults = schedule(args.seed, Duration::from_secs(12), !args.no_archive);
     let (mut recoveries, mut count, mut outage_lines) = (BTreeMap::<Fault, Vec<Duration>>::new(), 0, 0);
     while count < args.faults || arena.ledger.arrived() < args.deliveries {
         count += 1;

@@ -1,0 +1,188 @@
+//! The archive through outages, restores and refusals.
+
+use crate::{archive::feed_ids, prelude::*};
+use tallyhook_tests::{proxy::Proxy, servers::RedisCluster};
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_outage_many_times_the_size_of_redis_loses_nothing_though_postgresql_crashes() {
+    const EVENTS: u64 = 12_000;
+    let (redis, mut postgres) = (OwnRedis::start("maxmemory 48mb"), OwnPostgres::start(""));
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&postgres).with("retention", "1h").serve().await;
+    let (down, healthy, amqp) = (Sink::new(|_| Reply::status(503)).forgetful(), Sink::ok(), rig.amqp().await);
+    let settings =
+        json!({ "url": down.url("/"), "ordered": true, "retry": vec!["1m"; 100], "batch": { "max_events": 20 } });
+    let (sub, neighbour) =
+        (rig.api.subscribe("a", settings).await, rig.api.subscribe("b", json!({ "url": healthy.url("/") })).await);
+    for round in 0..12 {
+        if round == 6 {
+            postgres.kill();
+        }
+        amqp.publish(sized("a", "x", 16_000, round * 1000 + 1..=round * 1000 + 1000)).await;
+        amqp.publish(counted("b", [round + 1])).await;
+        if round == 6 {
+            tokio::task::block_in_place(|| postgres.revive());
+        }
+        neighbour.settles(round + 1).await;
+    }
+    sub.reaches(json!({ "increment_id": EVENTS, "pending": EVENTS })).await;
+
+    let arrived = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+    let noted = arrived.clone();
+    down.behave(move |hit| {
+        noted.lock().unwrap().extend(hit.numbers());
+        Reply::ok_or(hit.body.len() > 16_000 * hit.numbers().len(), 400)
+    });
+    sub.act("resume").await;
+    assert_eq!(sub.settles(EVENTS).await["events_sent"], EVENTS);
+    assert_eq!(std::mem::take(&mut *arrived.lock().unwrap()), one_to(EVENTS));
+    assert_eq!((feed_ids(&sub).await, feed_ids(&neighbour).await), (one_to(EVENTS), one_to(12)));
+    assert_eq!(sub.post("replay", json!({})).await.expect(202)["replayed"], EVENTS);
+    sub.settles(EVENTS).await;
+    assert_eq!(*arrived.lock().unwrap(), one_to(EVENTS));
+    assert_eq!(
+        rig.metric("history_trimmed_total{cause=\"memory\"}").await + rig.metric("deliveries_skipped_total").await,
+        0.0
+    );
+}
+
+#[tokio::test]
+async fn while_it_is_away_deliveries_go_on_reads_say_so_and_a_full_redis_stops_intake() {
+    let (redis, proxy) = (OwnRedis::start("maxmemory 16mb"), Proxy::to(POSTGRES.setup.port).await);
+    let url = POSTGRES.setup.url().replace(&POSTGRES.setup.port.to_string(), &proxy.port.to_string());
+    let mut rig =
+        Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).with("archive_url", &url).serve().await;
+    let (sink, amqp) = (Sink::ok(), rig.amqp().await);
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    amqp.publish(counted("a", 1..=10)).await;
+    sub.settles(10).await;
+    rig.history_leaves_redis("a").await;
+
+    proxy.stall(true);
+    proxy.cut();
+    rig.restart("serve", Signal::KILL).await;
+    amqp.publish(counted("a", 11..=20)).await;
+    sub.settles(20).await;
+    for path in ["/events", "/events?after=9", "/deliveries", "/deliveries/3", "/deliveries?event_id=3"] {
+        says(sub.get(path).await.expect(503), "the archive is unavailable");
+    }
+    sub.post("replay", json!({ "to": 5 })).await.expect(503);
+    assert_eq!(sub.get("/events?after=10").await.expect(200)["data"].as_array().unwrap().len(), 10);
+    assert_eq!(sub.post("replay", json!({ "from": 20 })).await.expect(202)["replayed"], 1);
+    until("the lag to show", async || rig.metric("archive_lag_seconds").await > 1.0).await;
+
+    amqp.publish(sized("a", "x", 20_000, 21..=1500)).await;
+    until("intake to stop", async || rig.metric("intake_stopped").await == 1.0).await;
+    proxy.stall(false);
+    sub.settles(1500).await;
+    assert_eq!(feed_ids(&sub).await, one_to(1500));
+}
+
+#[tokio::test]
+async fn a_full_disk_loses_nothing_and_a_refused_row_blocks_no_other() {
+    let (rig, sink) = (Rig::new().archived_in(&POSTGRES).serve().await, Sink::new(|_| Reply::status(200).body("a\0b")));
+    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    // The error that a full disk gives, without filling one.
+    let traps = "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS \
+        $$ BEGIN RAISE disk_full USING MESSAGE = 'No space left on device'; END $$;
+        CREATE TRIGGER no_room BEFORE INSERT ON deliveries EXECUTE FUNCTION no_room();
+        ALTER TABLE deliveries ADD CHECK (number <> 7)";
+    POSTGRES.sql(&rig.namespace, traps).await;
+    amqp.publish(counted("a", 1..=50)).await;
+    sub.settles(50).await;
+    until("the fault to be logged", async || rig.logs().contains("No space left on device")).await;
+    rig.advance(Span::minutes(5));
+    until("the lag to show", async || rig.metric("archive_lag_seconds").await > 300.0).await;
+    assert_eq!(feed_ids(&sub).await, one_to(50));
+
+    POSTGRES.sql(&rig.namespace, "DROP TRIGGER no_room ON deliveries").await;
+    rig.history_leaves_redis("a").await;
+    assert_eq!(sub.numbers("").await, Vec::from_iter((1..=50).filter(|n| *n != 7)));
+    assert_eq!(sub.attempted(8, 1).await["attempts"][0]["response"], "a\0b");
+    assert_eq!(
+        (
+            POSTGRES.number(&rig.namespace, "SELECT count(*) FROM refused").await,
+            rig.metric("archive_refused_total").await
+        ),
+        (1, 1.0)
+    );
+}
+
+#[tokio::test]
+async fn a_batch_that_comes_again_or_late_writes_nothing() {
+    let (mut rig, sink) = (Rig::new().archived_in(&POSTGRES).with("retention", "1h"), Sink::ok());
+    rig = rig.running(&["api", "producer", "deliverer"]).await;
+    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    amqp.publish(counted("a", 1..=30)).await;
+    sub.settles(30).await;
+    let (journal, meta) = (rig.key("a", "journal"), rig.key("a", "meta"));
+    let (entries, totals): (Vec<Vec<u8>>, Vec<u8>) =
+        (rig.redis(&["LRANGE", &journal, "0", "-1"]), rig.redis(&["HGET", &meta, "totals"]));
+    let rows = async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM deliveries").await;
+    let is_copied = async || !rig.redis::<bool>(&["EXISTS", &journal]);
+    let _schedulers = [(); 2].map(|()| rig.spawn(rig.command(&["scheduler"])));
+    until("the copy", is_copied).await;
+    assert_eq!(rows().await, 30);
+
+    // As if its rows had been deleted since, and Redis had never heard that they were copied.
+    POSTGRES.sql(&rig.namespace, "DELETE FROM deliveries WHERE number > 10").await;
+    let mut redis = redis::Client::open(&*rig.redis_url).unwrap().get_connection().unwrap();
+    redis::pipe().atomic().rpush(&journal, entries).hset(&meta, "totals", totals).exec(&mut redis).unwrap();
+    until("the second copy", is_copied).await;
+    assert_eq!(rows().await, 10);
+}
+
+#[tokio::test]
+async fn a_redis_that_goes_back_in_time_is_noticed_and_archiving_goes_on() {
+    let (mut redis, sink) = (OwnRedis::start(""), Sink::ok());
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).serve().await;
+    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let publish = async |ids: std::ops::RangeInclusive<u64>, last| {
+        amqp.publish(counted("a", ids)).await;
+        sub.settles(last).await;
+        rig.history_leaves_redis("a").await;
+    };
+    let (data, backup) = (redis.setup.folder.join("appendonlydir"), redis.setup.folder.join("backup"));
+    publish(1..=5, 5).await;
+    redis.kill();
+    assert!(std::process::Command::new("cp").arg("-R").args([&data, &backup]).status().unwrap().success());
+    redis.revive();
+    rig.api.until_it_answers(&sub.path).await;
+    publish(6..=15, 15).await;
+    redis.kill();
+    std::fs::remove_dir_all(&data).unwrap();
+    std::fs::rename(backup, data).unwrap();
+    redis.revive();
+    rig.api.until_it_answers(&sub.path).await;
+
+    publish(106..=108, 8).await;
+    assert_eq!(feed_ids(&sub).await, [1, 2, 3, 4, 5, 106, 107, 108]);
+    assert_eq!((rig.metric("archive_rewinds_total").await, sub.numbers("event_id=7").await), (1.0, vec![]));
+    says(rig.logs(), "Redis has gone back in time");
+}
+
+/// A pooler in transaction mode gives each transaction any connection, so nothing may be kept in one. This fails on
+/// a statement that has a name, and on a setting or lock that outlasts its transaction.
+#[tokio::test]
+async fn nothing_is_kept_in_a_session_and_redis_cluster_works() {
+    let (postgres, cluster) = (OwnPostgres::start("log_statement = all"), RedisCluster::start("").await);
+    let rig = Rig::on(&RABBIT.setup.url(), &cluster.url).archived_in(&postgres).with("subscription_backlog", "10KB");
+    let (rig, sink) = (rig.serve().await, Sink::ok());
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    sub.act("pause").await;
+    rig.amqp().await.publish(counted("a", 1..=200)).await;
+    sub.reaches(json!({ "pending": 200 })).await;
+    until("the copy", async || rig.metric("archive_rows_total").await > 150.0).await;
+    sub.act("resume").await;
+    sub.settles(200).await;
+    rig.metric_reaches("history_trimmed_total", 200.0).await;
+    assert_eq!(feed_ids(&sub).await, one_to(200));
+    let log = std::fs::read_to_string(&postgres.process.log).unwrap();
+    says(&log, "execute <unnamed>: SELECT DISTINCT ON");
+    assert_eq!(log.matches("LOG:  execute ").count(), log.matches("LOG:  execute <unnamed>").count());
+    let statements = log.lines().filter_map(|line| line.split_once("statement: ")).flat_map(|(_, all)| all.split("; "));
+    assert_eq!(
+        Vec::from_iter(statements.filter(|one| one.starts_with("SET ") && !one.starts_with("SET LOCAL"))),
+        [""; 0]
+    );
+    assert!(!log.contains("pg_advisory_lock"));
+}
