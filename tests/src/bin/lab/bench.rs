@@ -11,7 +11,7 @@ use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
 use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, rig::Build, tls::Authority};
 
-const SCENARIOS: [&str; 12] = [
+const SCENARIOS: [&str; 14] = [
     "latency",
     "rate",
     "release",
@@ -24,6 +24,8 @@ const SCENARIOS: [&str; 12] = [
     "idle",
     "variety",
     "memory",
+    "archive",
+    "backlog",
 ];
 
 #[derive(clap::Args)]
@@ -33,16 +35,19 @@ pub struct Args {
     /// Each figure is the median of this many alternating runs
     #[arg(long, default_value_t = 3)]
     runs: usize,
-    /// How long `memory` runs at full rate
+    /// How long `memory` and `archive` run at full rate
     #[arg(long, default_value_t = 600)]
-    seconds: u64,
+    pub seconds: u64,
+    /// Events that `backlog` parks
+    #[arg(long, default_value_t = 5_000_000)]
+    pub backlog: u64,
     /// Where to draw `rate` and `latency`
     #[arg(long, default_value = "target/performance.svg")]
     plot: PathBuf,
 }
 
-struct Bench {
-    args: Args,
+pub struct Bench {
+    pub args: Args,
     pairs: Vec<Pair>,
     missed: usize,
 }
@@ -63,6 +68,8 @@ pub async fn run(args: Args) -> bool {
             "size" => bench.size().await,
             "idle" => bench.idle().await,
             "variety" => bench.variety().await,
+            "archive" => bench.archive().await,
+            "backlog" => bench.backlog().await,
             _ => bench.memory().await,
         }
     }
@@ -73,7 +80,7 @@ pub async fn run(args: Args) -> bool {
     bench.missed == 0
 }
 
-fn instant() -> Receiver {
+pub fn instant() -> Receiver {
     Receiver::start(Duration::ZERO, None)
 }
 
@@ -81,18 +88,18 @@ fn paced(seconds: u64) -> Load {
     Load { pace: Some(500), ..Load::of(500 * seconds) }
 }
 
-fn note(measure: &str, result: String) {
+pub fn note(measure: &str, result: String) {
     println!("| {measure} | {result} | | |");
 }
 
 impl Bench {
-    fn judge(&mut self, measure: &str, result: String, target: &str, met: bool) {
+    pub fn judge(&mut self, measure: &str, result: String, target: &str, met: bool) {
         self.missed += usize::from(!met);
         println!("| {measure} | {result} | {target} | {} |", if met { "met" } else { "**missed**" });
     }
 
     /// The median of each figure that a round gives.
-    async fn medians(&self, mut round: impl AsyncFnMut() -> Vec<f64>) -> Vec<f64> {
+    pub async fn medians(&self, mut round: impl AsyncFnMut() -> Vec<f64>) -> Vec<f64> {
         let mut rounds = Vec::new();
         for _ in 0..self.args.runs {
             rounds.push(round().await);

@@ -99,6 +99,11 @@ impl Events {
         )
     }
 
+    /// What the receiver should come to.
+    pub fn checksum(&self) -> u64 {
+        self.checksum.load(Ordering::Relaxed)
+    }
+
     pub fn outgoing(&self, range: Range<u64>) -> Vec<Outgoing> {
         range
             .map(|n| self.nth(n))
@@ -142,7 +147,7 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     tokio::time::sleep(Duration::from_millis(200)).await;
 
     let mut arrivals = receiver.arrivals.lock().unwrap();
-    let balances = (arrivals.times.len() as u64, arrivals.checksum) == (owed, events.checksum.load(Ordering::Relaxed));
+    let balances = (arrivals.times.len() as u64, arrivals.checksum) == (owed, events.checksum());
     assert!(balances, "the run is void: {} arrived of {owed}", arrivals.times.len());
     let (count, times) = (owed as usize, &mut arrivals.times);
     let rate = |deliveries: usize, from: u64, to: u64| deliveries as f64 * 1e6 / (to - from) as f64;

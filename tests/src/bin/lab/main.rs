@@ -1,6 +1,7 @@
 //! The long runs: `make chaos` and `make bench`.
 #![allow(clippy::unwrap_used)]
 
+mod archive;
 mod bench;
 mod chaos;
 mod load;

@@ -1,0 +1,158 @@
+//! The benchmark's scenarios with an archive.
+
+use crate::{
+    bench::{Bench, instant},
+    load::{Events, Load},
+    stand::Stand,
+};
+use serde_json::json;
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
+use tallyhook_tests::{Sub, postgres::OwnPostgres};
+
+/// As the docs advise. Every commit is still synced.
+const TUNING: &str = "shared_buffers = 1GB\nmax_wal_size = 8GB";
+const MOST_QUEUED: u32 = 20_000;
+
+/// Publishes events for subscriptions that are paused.
+async fn park(stand: &Stand, events: &Events, range: Range<u64>) {
+    let amqp = stand.rig.amqp().await;
+    for first in range.clone().step_by(2000) {
+        amqp.publish(events.outgoing(first..range.end.min(first + 2000))).await;
+        while amqp.depth("events").await > MOST_QUEUED {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+    stand.rig.metric_reaches("deliveries_pending", range.end as f64).await;
+    stand.rig.metric_reaches("archive_lag_seconds", 0.0).await;
+}
+
+/// The median time of a page of 100 from the last tenth of each feed, in milliseconds.
+async fn page_time(subs: &[Sub], numbers: u64) -> f64 {
+    let mut times = Vec::new();
+    for (index, sub) in (0..).zip(subs) {
+        let (after, began) = (numbers - 100 - index * numbers / 1000, Instant::now());
+        let page = sub.get(&format!("/events?after={after}")).await;
+        times.push(began.elapsed().as_secs_f64() * 1000.0);
+        assert_eq!(page.expect(200)["data"].as_array().unwrap().len(), 100);
+    }
+    times.sort_by(f64::total_cmp);
+    times[times.len() / 2]
+}
+
+async fn bytes_on_disk(postgres: &OwnPostgres, stand: &Stand) -> f64 {
+    let tables = "pg_class WHERE relkind = 'r' AND relnamespace = quote_ident(current_schema)::regnamespace";
+    postgres.number(&stand.rig.namespace, &format!("SELECT sum(pg_total_relation_size(oid)) FROM {tables}")).await
+        as f64
+}
+
+impl Bench {
+    /// Both with a short retention, so that Redis trims as fast as it is written to.
+    pub async fn archive(&mut self) {
+        let (postgres, seconds) = (OwnPostgres::start(TUNING), self.args.seconds);
+        let lasting = |seconds| Load { limit: Duration::from_secs(seconds), ..Load::of(u64::MAX / 2) };
+        let stand = async |url: &str| {
+            let settings = [("retention", "10s"), ("memory_budget", "256MiB"), ("archive_url", url)];
+            Stand::tallyhook(&lasting(0), json!({}), instant(), &settings).await
+        };
+        // Before and after, since the machine's speed drifts.
+        let before = stand("").await.once(&lasting(seconds / 10)).await.0.rate;
+        let (archived, load) = (stand(&postgres.setup.url()).await, lasting(seconds));
+        let sample = async {
+            let (mut memory, mut lag) = (Vec::new(), 0.0_f64);
+            for _ in 0..seconds {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                memory.push(archived.redis_bytes() / 1e6);
+                lag = lag.max(archived.rig.metric("archive_lag_seconds").await);
+            }
+            (memory, lag)
+        };
+        let ((outcome, _), (memory, lag)) = tokio::join!(archived.measure(&load), sample);
+        let each = bytes_on_disk(&postgres, &archived).await / outcome.deliveries as f64;
+        archived.clear().await;
+        drop(postgres);
+        let (rate, without) =
+            (outcome.rate, before.midpoint(stand("").await.once(&lasting(seconds / 10)).await.0.rate));
+        let result = format!("{:.2}: {rate:.0}/s against {without:.0}; {lag:.1} s behind at most", rate / without);
+        self.judge(
+            &format!("Rate with an archive against without, over {seconds} s"),
+            result,
+            "at least 0.70",
+            rate >= 0.7 * without,
+        );
+        let fifths = memory.chunks(memory.len().div_ceil(5));
+        let means: Vec<_> = fifths.map(|fifth| fifth.iter().sum::<f64>() / fifth.len() as f64).collect();
+        self.judge(
+            "Redis's memory meanwhile",
+            format!("{means:.0?} MB by fifths"),
+            "level",
+            means[means.len() - 1] <= means[1] * 1.1,
+        );
+        self.judge("Bytes on disk for a delivered 1 KB event", format!("{each:.0}"), "at most 1,100", each <= 1100.0);
+    }
+
+    pub async fn backlog(&mut self) {
+        let (postgres, load) = (OwnPostgres::start(TUNING), Load::of(self.args.backlog));
+        let usual = Stand::usual(&load).await.once(&Load::of(120_000)).await.0.rate;
+        let url = postgres.setup.url();
+        let stand = Stand::tallyhook(&load, json!({}), instant(), &[("archive_url", &url)]).await;
+        stand.redis.ask("CONFIG SET maxmemory 1gb");
+        let mut subs = Vec::new();
+        for tenant in 0..load.tenants {
+            subs.extend(stand.rig.api.subscriptions(&format!("tenant-{tenant}")).await);
+            subs[subs.len() - 1].act("pause").await;
+        }
+        let (events, tenth) = (Events::new(&load), load.events / 10);
+        park(&stand, &events, 0..tenth).await;
+        let early = (page_time(&subs, tenth / load.tenants).await, stand.rig.metric("deliveries_parked").await);
+        park(&stand, &events, tenth..load.events).await;
+        let late = (page_time(&subs, load.events / load.tenants).await, stand.rig.metric("deliveries_parked").await);
+        let parked_bytes = bytes_on_disk(&postgres, &stand).await / late.1;
+
+        let began = Instant::now();
+        for sub in &subs {
+            sub.act("resume").await;
+        }
+        for share in 1..=50 {
+            tallyhook_tests::until("the backlog", async || stand.receiver.count() >= load.events * share / 50).await;
+        }
+        let rate = load.events as f64 / began.elapsed().as_secs_f64();
+        assert_eq!(stand.receiver.arrivals.lock().unwrap().checksum, events.checksum(), "the run is void");
+        stand.rig.metric_reaches("archive_lag_seconds", 0.0).await;
+        let drained_bytes = bytes_on_disk(&postgres, &stand).await / load.events as f64;
+        stand.clear().await;
+
+        let (measure, result) = (
+            format!("A backlog of {} drains, through a 1 GB Redis", load.events),
+            format!("{:.2} of the usual rate: {rate:.0}/s against {usual:.0}", rate / usual),
+        );
+        self.judge(&measure, result, "at least 0.80", rate >= 0.8 * usual);
+        self.judge(
+            "Bytes on disk for a parked 1 KB event",
+            format!("{parked_bytes:.0}"),
+            "at most 1,100",
+            parked_bytes <= 1100.0,
+        );
+        self.judge(
+            "The same once it is delivered too",
+            format!("{drained_bytes:.0}"),
+            "at most 1,100",
+            drained_bytes <= 1100.0,
+        );
+        self.judge(
+            &format!("A page of the feed, with {:.0} parked", late.1),
+            format!("{:.1} ms", late.0),
+            "under 25 ms",
+            late.0 < 25.0,
+        );
+        let result = format!("{:.2} times: {:.1} ms then", late.0 / early.0, early.0);
+        self.judge(
+            &format!("That against the same with {:.0} parked", early.1),
+            result,
+            "at most 2",
+            late.0 <= 2.0 * early.0,
+        );
+    }
+}
