@@ -13,9 +13,11 @@ x-role: &role
   depends_on:
     rabbitmq: { condition: service_healthy }
     redis: { condition: service_healthy }
+    postgres: { condition: service_healthy }
   environment:
     TALLYHOOK_AMQP_URL: amqp://tallyhook:${SERVERS_PASSWORD:?}@rabbitmq
     TALLYHOOK_REDIS_URL: redis://:${SERVERS_PASSWORD:?}@redis
+    TALLYHOOK_ARCHIVE_URL: postgres://tallyhook:${SERVERS_PASSWORD:?}@postgres/tallyhook
     TALLYHOOK_ADMIN_TOKEN: ${TALLYHOOK_ADMIN_TOKEN:?}
     TALLYHOOK_MASTER_KEY: ${TALLYHOOK_MASTER_KEY:?}
     TALLYHOOK_PUBLIC_URL: ${TALLYHOOK_PUBLIC_URL:-http://localhost:8470}
@@ -67,6 +69,19 @@ services:
       test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
       interval: 5s
       retries: 30
+  postgres:
+    image: postgres:17
+    restart: unless-stopped
+    command: [postgres, -c, shared_buffers=1GB, -c, max_wal_size=8GB]
+    environment:
+      POSTGRES_USER: tallyhook
+      POSTGRES_PASSWORD: ${SERVERS_PASSWORD:?}
+    volumes:
+      - postgres:/var/lib/postgresql/data
+    healthcheck:
+      test: [CMD, pg_isready, -h, 127.0.0.1, -U, tallyhook]
+      interval: 5s
+      retries: 30
 
   prometheus:
     image: prom/prometheus:v3.5.0
@@ -89,5 +104,6 @@ services:
 volumes:
   rabbitmq:
   redis:
+  postgres:
   prometheus:
   grafana:

@@ -13,12 +13,16 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      volumes:
+        - { name: authorities, secret: { secretName: tallyhook-ca, optional: true } }
       containers:
         - name: api
           image: tallyhook
           args: [api]
           envFrom:
             - secretRef: { name: tallyhook }
+          volumeMounts:
+            - { name: authorities, mountPath: /etc/tallyhook, readOnly: true }
           ports:
             - { name: http, containerPort: 8470 }
             - { name: metrics, containerPort: 9470 }

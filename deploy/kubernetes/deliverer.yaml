@@ -14,12 +14,16 @@ spec:
       enableServiceLinks: false
       # Longer than the longest request timeout, so that stopping repeats nothing.
       terminationGracePeriodSeconds: 330
+      volumes:
+        - { name: authorities, secret: { secretName: tallyhook-ca, optional: true } }
       containers:
         - name: deliverer
           image: tallyhook
           args: [deliverer]
           envFrom:
             - secretRef: { name: tallyhook }
+          volumeMounts:
+            - { name: authorities, mountPath: /etc/tallyhook, readOnly: true }
           ports:
             - { name: metrics, containerPort: 9470 }
           livenessProbe:

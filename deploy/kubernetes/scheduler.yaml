@@ -13,12 +13,16 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      volumes:
+        - { name: authorities, secret: { secretName: tallyhook-ca, optional: true } }
       containers:
         - name: scheduler
           image: tallyhook
           args: [scheduler]
           envFrom:
             - secretRef: { name: tallyhook }
+          volumeMounts:
+            - { name: authorities, mountPath: /etc/tallyhook, readOnly: true }
           ports:
             - { name: metrics, containerPort: 9470 }
           livenessProbe:

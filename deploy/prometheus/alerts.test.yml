@@ -144,3 +144,107 @@ tests:
       - { series: 'tallyhook_queue_messages{queue="events"}', values: 5x60 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 45m, exp_samples: [] }
+
+  - name: TallyhookArchiveBehind fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_lag_seconds', values: 0+60x20 }
+    alert_rule_test:
+      - alertname: TallyhookArchiveBehind
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: The archive is over two minutes behind, and Redis holds what it lacks.
+              runbook: docs/runbook.md#tallyhookarchivebehind
+
+  - name: TallyhookArchiveBehind stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_lag_seconds', values: 1x20 }
+    alert_rule_test:
+      - { alertname: TallyhookArchiveBehind, eval_time: 15m }
+
+  - name: TallyhookArchiveNotExpiring fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_oldest_day_seconds', values: 200000x20 }
+      - { series: 'tallyhook_archive_retention_seconds', values: 86400x20 }
+    alert_rule_test:
+      - alertname: TallyhookArchiveNotExpiring
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: The archive's oldest day should have been dropped hours ago.
+              runbook: docs/runbook.md#tallyhookarchivenotexpiring
+
+  - name: TallyhookArchiveNotExpiring stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_oldest_day_seconds', values: 86000x20 }
+      - { series: 'tallyhook_archive_retention_seconds', values: 86400x20 }
+    alert_rule_test:
+      - { alertname: TallyhookArchiveNotExpiring, eval_time: 15m }
+
+  - name: TallyhookArchiveGrowing fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_size_bytes', values: 50000000000x1400 200000000000x100 }
+    alert_rule_test:
+      - alertname: TallyhookArchiveGrowing
+        eval_time: 1470m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: The archive is over 100 GB, and has doubled in a day.
+              runbook: docs/runbook.md#tallyhookarchivegrowing
+
+  - name: TallyhookArchiveGrowing stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_size_bytes', values: 200000000000x1500 }
+    alert_rule_test:
+      - { alertname: TallyhookArchiveGrowing, eval_time: 1470m }
+
+  - name: TallyhookManyParked fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_deliveries_parked', values: 20000000x20 }
+    alert_rule_test:
+      - alertname: TallyhookManyParked
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: Over ten million deliveries are parked.
+              runbook: docs/runbook.md#tallyhookmanyparked
+
+  - name: TallyhookManyParked stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_deliveries_parked', values: 1000x20 }
+    alert_rule_test:
+      - { alertname: TallyhookManyParked, eval_time: 15m }
+
+  - name: TallyhookArchiveIncomplete fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_refused_total', values: 0x5 1x15 }
+      - { series: 'tallyhook_archive_rewinds_total', values: 0x20 }
+    alert_rule_test:
+      - alertname: TallyhookArchiveIncomplete
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: PostgreSQL refused rows, or Redis went back in time.
+              runbook: docs/runbook.md#tallyhookarchiveincomplete
+
+  - name: TallyhookArchiveIncomplete stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_refused_total', values: 0x20 }
+      - { series: 'tallyhook_archive_rewinds_total', values: 0x20 }
+    alert_rule_test:
+      - { alertname: TallyhookArchiveIncomplete, eval_time: 15m }

@@ -73,3 +73,43 @@ groups:
         annotations:
           summary: "Events are being rejected as {{ $labels.cause }}."
           runbook: docs/runbook.md#tallyhookeventsrejected
+
+      - alert: TallyhookArchiveBehind
+        expr: max(tallyhook_archive_lag_seconds) > 120
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "The archive is over two minutes behind, and Redis holds what it lacks."
+          runbook: docs/runbook.md#tallyhookarchivebehind
+
+      - alert: TallyhookArchiveNotExpiring
+        expr: max(tallyhook_archive_oldest_day_seconds - tallyhook_archive_retention_seconds) > 6 * 3600
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "The archive's oldest day should have been dropped hours ago."
+          runbook: docs/runbook.md#tallyhookarchivenotexpiring
+
+      - alert: TallyhookArchiveGrowing
+        expr: max(tallyhook_archive_size_bytes) > 100e9 and max(tallyhook_archive_size_bytes) > 2 * max(tallyhook_archive_size_bytes offset 1d)
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "The archive is over 100 GB, and has doubled in a day."
+          runbook: docs/runbook.md#tallyhookarchivegrowing
+
+      - alert: TallyhookManyParked
+        expr: max(tallyhook_deliveries_parked) > 10e6
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Over ten million deliveries are parked."
+          runbook: docs/runbook.md#tallyhookmanyparked
+
+      - alert: TallyhookArchiveIncomplete
+        expr: sum(increase(tallyhook_archive_refused_total[1h])) + sum(increase(tallyhook_archive_rewinds_total[1h])) > 0
+        for: 1m
+        labels: { severity: ticket }
+        annotations:
+          summary: "PostgreSQL refused rows, or Redis went back in time."
+          runbook: docs/runbook.md#tallyhookarchiveincomplete

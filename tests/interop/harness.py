@@ -53,7 +53,8 @@ def node(script, **environment):
 
 
 class Product:
-    def __init__(self, folder, **settings):
+    def __init__(self, folder, archive=False, **settings):
+        self.command = [PROGRAM, "dev", *(["--archive"] if archive else [])]
         self.port, self.metrics_port = free_port(), free_port()
         self.url, self.folder = f"http://127.0.0.1:{self.port}", folder
         settings |= {"listen": f"127.0.0.1:{self.port}", "metrics_listen": f"127.0.0.1:{self.metrics_port}"}
@@ -64,7 +65,7 @@ class Product:
         log = self.folder / "dev.log"
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                [PROGRAM, "dev"], cwd=self.folder, env=self.environment, stdout=output, stderr=output
+                self.command, cwd=self.folder, env=self.environment, stdout=output, stderr=output
             )
         eventually("Tallyhook", lambda: "Publish your own" in log.read_text() or self.process.poll() is not None)
         self.banner = log.read_text()

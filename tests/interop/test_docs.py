@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 from standardwebhooks import WebhookVerificationError
 
-from harness import PROGRAM, ROOT, TOKEN, code_blocks, eventually, node
+from harness import PROGRAM, ROOT, TOKEN, Product, code_blocks, eventually, node
 
 
 def test_the_python_receiver_ends_with_everything_once_and_in_order(product, sink):
@@ -50,3 +51,16 @@ def test_each_way_to_publish_delivers_an_event(product, sink):
     eventually(
         "the API page's subscription", lambda: len(product.call("GET", "/tenants/acme/subscriptions")["data"]) == 2
     )
+
+
+def test_the_archive_page_s_queries_run(tmp_path, sink):
+    sink.answer = lambda hit: (500 if hit.headers["Webhook-Increment-Id"] == "2" else 200, b"")
+    with Product(tmp_path, archive=True) as product:
+        product.subscribe("acme", url=sink.url, retry=[])
+        for count in range(3):
+            product.publish("acme", "count", count)
+        url = re.search(r"postgres://\S+", product.banner)[0]
+        for query, wanted in zip(code_blocks("archive.md", "sql"), ["acme|3|", "500 Internal", "|2|"], strict=True):
+            command = ["psql", url, "--no-align", "--command", query]
+            environment = os.environ | {"PGTZ": "UTC"}
+            eventually(query, lambda: wanted in subprocess.check_output(command, text=True, env=environment))  # noqa: B023
