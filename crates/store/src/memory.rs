@@ -1,7 +1,7 @@
 //! How full Redis is, and how much of that is backlog.
 
 use crate::{
-    Result, Store,
+    Error, Result, Store,
     call::{Command, key_name},
     link::Link,
     parse,
@@ -41,7 +41,12 @@ impl Info {
 }
 
 pub(crate) async fn info(link: &Link, section: &str) -> Result<Vec<Info>> {
-    let replies = link.on_primaries(redis::cmd("INFO").arg(section).clone()).await?;
+    let replies = link.on_primaries(redis::cmd("INFO").arg(section).clone()).await.map_err(|error| match error {
+        Error::Unavailable(why) if why.starts_with("NOPERM") => Error::Unfit(
+            "Redis's ACL forbids INFO to this user, and Tallyhook reads its memory from that. Add `+info` to the user's rules".into(),
+        ),
+        other => other,
+    })?;
     replies.into_iter().map(|reply| parse(reply).map(Info)).collect()
 }
 
@@ -129,7 +134,9 @@ impl Store {
     /// A packed `Limits` for a partition, from the last readings.
     pub(crate) fn limits(&self, partition: u16) -> Vec<u8> {
         let (budget, backlog) = self.sum_on_primary(partition, |reading| reading.backlog);
-        self.shared.config.backlog.limits(budget, backlog).to_bytes()
+        let (_, history) = self.sum_on_primary(partition, |reading| reading.history);
+        let used = lock(&self.shared.readings)[usize::from(partition)].memory.used as f64;
+        self.shared.config.backlog.limits(budget, backlog, used - backlog - history).to_bytes()
     }
 
     /// About how much of its primary's budget is history, by the last readings.
