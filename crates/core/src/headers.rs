@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, HashSet};
 
 pub type Headers = BTreeMap<String, String>;
 
+pub const USER_AGENT: &str = concat!("Tallyhook/", env!("CARGO_PKG_VERSION"));
+
 /// Shown in place of a credential. Sent back in a change, it means "as it was".
 pub const MASK: &str = "********";
 

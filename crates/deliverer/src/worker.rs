@@ -216,7 +216,7 @@ fn judge(destination: &Destination, task: &Task, result: Result<Answer, Failure>
             let verdict = destination.sender.dialect.judge(answer.status);
             attempt.status_code = Some(answer.status);
             attempt.response = Some(text::excerpt(&answer.body, limits::RESPONSE_BYTES));
-            attempt.error = (verdict != Verdict::Delivered).then(|| refusal(answer.status));
+            attempt.error = (verdict != Verdict::Delivered).then(|| refusal(&answer));
             let health =
                 if matches!(answer.status, 429 | 502..=504) { EndpointHealth::Down } else { EndpointHealth::Answered };
             let class = if verdict == Verdict::Delivered { Class::Success } else { Class::Refused };
@@ -254,8 +254,10 @@ fn judge(destination: &Destination, task: &Task, result: Result<Answer, Failure>
     )
 }
 
-fn refusal(status: u16) -> String {
-    let reason = StatusCode::from_u16(status).ok().and_then(|code| code.canonical_reason()).unwrap_or_default();
-    let hint = if (300..400).contains(&status) { " (redirects are not followed)" } else { "" };
+fn refusal(Answer { status, location, .. }: &Answer) -> String {
+    let reason = StatusCode::from_u16(*status).ok().and_then(|code| code.canonical_reason()).unwrap_or_default();
+    let target = location.as_ref().map(|url| format!("; it points to {}", text::printable(url))).unwrap_or_default();
+    let hint =
+        if (300..400).contains(status) { format!(" (redirects are not followed{target})") } else { String::new() };
     format!("answered {}{hint}", format!("{status} {reason}").trim_end())
 }

@@ -4,8 +4,6 @@ use crate::{Dialect, Message, Profile, Request, Snippet, Writer};
 use http::{HeaderMap, HeaderName, HeaderValue, header::USER_AGENT};
 use tallyhook_core::{Invalid, Subscription, headers};
 
-const AGENT: &str = concat!("Tallyhook/", env!("CARGO_PKG_VERSION"));
-
 pub struct Sender {
     pub dialect: &'static dyn Dialect,
     pub profile: Profile,
@@ -57,7 +55,7 @@ impl Sender {
     }
 
     fn add_extra(&self, headers: &mut HeaderMap) {
-        headers.entry(USER_AGENT).or_insert(HeaderValue::from_static(AGENT));
+        headers.entry(USER_AGENT).or_insert(HeaderValue::from_static(headers::USER_AGENT));
         for (name, value) in &self.extra {
             headers.insert(name, value.clone());
         }

@@ -2,33 +2,32 @@
 
 use crate::{
     Answer, Failure,
+    connection::Reading,
     transport::{Transport, basic},
 };
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::Value;
 use std::time::Duration;
-use tallyhook_core::{
-    Invalid,
-    subscription::{OAuth2, parse_url},
-    text,
+use tallyhook_core::{limits, subscription::OAuth2, text};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, timeout_at},
 };
-use tokio::{sync::Mutex, time::Instant};
-use url::Url;
 
-const MOST_BYTES: usize = 64 << 10;
+const READING: Reading = Reading { bytes: 64 << 10, wait: limits::LONGEST_TIMEOUT.duration() };
 const USUAL_LIFETIME: u64 = 3600;
 const LONGEST_LIFETIME: u64 = 24 * 3600;
 
 pub(crate) struct Tokens {
-    url: Url,
+    transport: Transport,
     headers: HeaderMap,
     form: Bytes,
     current: Mutex<Option<(HeaderValue, Instant)>>,
 }
 
 impl Tokens {
-    pub fn new(settings: &OAuth2) -> Result<Self, Invalid> {
+    pub fn new(settings: &OAuth2, transport: Transport) -> Self {
         let (id, secret) = (settings.client_id.as_str(), settings.client_secret.expose());
         let mut headers = HeaderMap::new();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
@@ -44,24 +43,18 @@ impl Tokens {
             let encoded = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
             headers.insert(header::AUTHORIZATION, basic(encoded(id).as_bytes(), encoded(secret).as_bytes()));
         }
-        let url = parse_url(&settings.token_url, "oauth2.token_url")?;
-        Ok(Self { url, headers, form: form.finish().into(), current: Mutex::new(None) })
+        Self { transport, headers, form: form.finish().into(), current: Mutex::new(None) }
     }
 
     /// An Authorization value other than `refused`, and whether it was fetched just now.
-    pub async fn get(
-        &self,
-        transport: &Transport,
-        refused: Option<&HeaderValue>,
-        deadline: Instant,
-    ) -> Result<(HeaderValue, bool), Failure> {
-        let mut current = self.current.lock().await;
+    pub async fn get(&self, refused: Option<&HeaderValue>, deadline: Instant) -> Result<(HeaderValue, bool), Failure> {
+        let mut current = timeout_at(deadline, self.current.lock()).await.map_err(|_| Failure::TimedOut)?;
         current.take_if(|(token, until)| Some(&*token) == refused || *until <= Instant::now());
         if let Some((token, _)) = &*current {
             return Ok((token.clone(), false));
         }
-        let response = transport.request(&Method::POST, &self.url, &self.headers, &self.form).await;
-        let answer = Answer::read(response.map_err(|why| Failure::Token(why.to_string()))?, MOST_BYTES, deadline).await;
+        let answer = self.transport.request(&Method::POST, &self.headers, &self.form, READING, deadline).await;
+        let answer = answer.map_err(|why| Failure::Token(why.to_string()))?;
         let (token, lifetime) = read_token(&answer).map_err(Failure::Token)?;
         *current = Some((token.clone(), Instant::now() + lifetime - (lifetime / 10).min(Duration::from_secs(60))));
         Ok((token, true))
@@ -69,7 +62,10 @@ impl Tokens {
 }
 
 fn read_token(answer: &Answer) -> Result<(HeaderValue, Duration), String> {
-    let reply: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+    let body = text::decode(&answer.body, None).unwrap_or_default();
+    // Some servers answer with a form, whatever was asked for.
+    let reply: Value =
+        serde_json::from_str(&body).unwrap_or_else(|_| form_urlencoded::parse(body.as_bytes()).collect());
     if !(200..300).contains(&answer.status) {
         let code = reply["error"].as_str().map(|code| format!(" ({})", text::excerpt(code.as_bytes(), 40)));
         return Err(format!("the token URL answered {}{}", answer.status, code.unwrap_or_default()));

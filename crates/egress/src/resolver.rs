@@ -1,28 +1,29 @@
-//! Name lookups that hold no thread, so a slow one stalls no other. The guard filters here, so the
-//! address checked is the address dialled.
+//! Name lookups that hold no thread, so a slow one stalls no other.
 
-use crate::{Failure, Guard};
+use crate::Failure;
+use futures_util::future::{Either, select};
 use hickory_resolver::{
     TokioResolver,
-    config::{LookupIpStrategy, NameServerConfig, ResolverConfig},
+    config::{NameServerConfig, ResolverConfig},
     net::runtime::TokioRuntimeProvider,
+    proto::rr::{Name, RecordType},
 };
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use std::{
-    net::{Ipv4Addr, SocketAddr},
-    sync::Arc,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    pin::pin,
     time::Duration,
 };
 use tallyhook_core::Invalid;
 
-#[derive(Clone)]
-pub(crate) struct Resolver {
-    dns: Arc<TokioResolver>,
-    guard: Guard,
-}
+/// Once one family has an address, how long the other's answer is waited for. Some servers never answer for IPv6;
+/// IPv4 gets longer, since many networks have no route for IPv6.
+const WAIT_FOR_IPV6: Duration = Duration::from_millis(50);
+const WAIT_FOR_IPV4: Duration = Duration::from_secs(1);
+
+pub(crate) struct Resolver(TokioResolver);
 
 impl Resolver {
-    pub fn new(guard: Guard, servers: &[SocketAddr]) -> Result<Self, Invalid> {
+    pub fn new(servers: &[SocketAddr]) -> Result<Self, Invalid> {
         let using = |servers: &[SocketAddr]| {
             let config = ResolverConfig::from_name_servers(servers.iter().map(name_server).collect());
             TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
@@ -33,25 +34,43 @@ impl Resolver {
             _ => using(servers),
         };
         let options = builder.options_mut();
-        options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         options.max_active_requests = 16_384;
         // A mended record should not wait out a long TTL.
         options.positive_max_ttl = Some(Duration::from_secs(300));
         options.negative_max_ttl = Some(Duration::from_secs(5));
-        let dns = builder.build().map_err(|error| Invalid::new("dns_servers", error.to_string()))?;
-        Ok(Self { dns: Arc::new(dns), guard })
+        builder.build().map(Self).map_err(|error| Invalid::new("dns_servers", error.to_string()))
     }
 
-    /// The name's permitted addresses, and whether it has others.
-    pub async fn permitted(&self, name: &str) -> Result<(Vec<SocketAddr>, bool), Failure> {
-        let found = self.dns.lookup_ip(name).await.map_err(|error| {
-            Failure::Unreachable(
-                if error.is_no_records_found() { "host name not found" } else { "DNS lookup failed" }.into(),
-            )
-        })?;
-        let permitted: Vec<_> = found.iter().filter(|ip| self.guard.permits(*ip)).map(|ip| (ip, 0).into()).collect();
-        let has_others = permitted.len() < found.iter().count();
-        if permitted.is_empty() { Err(Failure::Forbidden) } else { Ok((permitted, has_others)) }
+    async fn family(&self, name: &Name, kind: RecordType) -> Result<Vec<IpAddr>, Failure> {
+        match self.0.lookup(name.clone(), kind).await {
+            Ok(found) => Ok(found.answers().iter().filter_map(|record| record.data.ip_addr()).collect()),
+            Err(error) if error.is_no_records_found() => Ok(Vec::new()),
+            Err(_) => {
+                Err(Failure::Unreachable("the host's name servers did not answer, or answered with an error".into()))
+            }
+        }
+    }
+
+    /// A name's addresses, the families in turn. It waits for both only until it has one that is `usable`.
+    pub async fn look_up(&self, host: &str, usable: impl Fn(IpAddr) -> bool) -> Result<Vec<IpAddr>, Failure> {
+        // From bytes, since hickory's parser refuses names that the DNS does not, such as those with underscores.
+        let mut name =
+            Name::from_labels(host.split_terminator('.').map(str::as_bytes)).map_err(|_| Failure::NoSuchHost)?;
+        name.set_fqdn(host.ends_with('.'));
+        let (ipv4, ipv6) = (pin!(self.family(&name, RecordType::A)), pin!(self.family(&name, RecordType::AAAA)));
+        let (first, other, wait) = match select(ipv4, ipv6).await {
+            Either::Left((first, other)) => (first, other, WAIT_FOR_IPV6),
+            Either::Right((first, other)) => (first, other, WAIT_FOR_IPV4),
+        };
+        let second = match first.iter().flatten().any(|ip| usable(*ip)) {
+            true => tokio::time::timeout(wait, other).await.unwrap_or(Ok(Vec::new())),
+            false => other.await,
+        };
+        let mut ranked: Vec<_> =
+            [&first, &second].into_iter().flatten().flat_map(|family| family.iter().enumerate()).collect();
+        ranked.sort_by_key(|(place, ip)| (*place, ip.is_ipv6()));
+        let all: Vec<_> = ranked.into_iter().map(|(_, ip)| *ip).collect();
+        if all.is_empty() { first.and(second).and(Err(Failure::NoSuchHost)) } else { Ok(all) }
     }
 }
 
@@ -59,11 +78,4 @@ fn name_server(address: &SocketAddr) -> NameServerConfig {
     let mut server = NameServerConfig::udp_and_tcp(address.ip());
     server.connections.iter_mut().for_each(|connection| connection.port = address.port());
     server
-}
-
-impl Resolve for Resolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        let resolver = self.clone();
-        Box::pin(async move { Ok(Box::new(resolver.permitted(name.as_str()).await?.0.into_iter()) as Addrs) })
-    }
 }

@@ -21,7 +21,7 @@ use tokio::{
 };
 
 /// Sends a new subscription one event with no retry, and returns the attempt.
-async fn attempt(rig: &Rig, mut settings: Value) -> Value {
+pub async fn attempt(rig: &Rig, mut settings: Value) -> Value {
     settings["retry"] = json!([]);
     let sub = rig.api.subscribe("a", settings).await;
     sub.post("test", Value::Null).await.expect(202);
@@ -190,7 +190,7 @@ async fn the_status_line_decides_whatever_the_body_does() {
     assert!(sent.load(Relaxed) < 64 << 20, "no more was taken than sockets buffer");
 }
 
-async fn read_request(stream: &mut TcpStream) -> Option<String> {
+pub async fn read_request(stream: &mut TcpStream) -> Option<String> {
     let mut request = Vec::new();
     while !request.ends_with(b"}}") {
         request.push(stream.read_u8().await.ok()?);
