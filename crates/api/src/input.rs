@@ -11,7 +11,7 @@ use axum::{
 use futures_util::StreamExt;
 use serde::Deserialize;
 use std::{str::FromStr, time::Duration};
-use tallyhook_core::{json, limits, text};
+use tallyhook_core::{compression, json, limits, text};
 
 /// What a request may hold beside a payload.
 const ENVELOPE_BYTES: usize = 256 << 10;
@@ -64,9 +64,22 @@ impl FromRequest<Shared> for Body {
         };
         let too_slow = || Fault::new(StatusCode::REQUEST_TIMEOUT, "did not arrive within 30 seconds").on("body");
         tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())??;
+        let encoding = header_text(&parts.headers, header::CONTENT_ENCODING.as_str()).unwrap_or_default();
+        let bytes = compression::inflate(&bytes, encoding, app.config.max_payload + ENVELOPE_BYTES)
+            .map_err(|why| Fault::from(why).on("body"))?;
         let charset = header_text(&parts.headers, header::CONTENT_TYPE.as_str()).and_then(text::charset_of);
         Ok(Self(text::decode(&bytes, charset).map_err(|cause| Fault::invalid("body", cause))?.into_owned()))
     }
+}
+
+pub(crate) fn unknown(name: &str, known: &[&str]) -> Fault {
+    Fault::invalid(
+        name,
+        format!(
+            "is not supported here, where the parameters are: {}",
+            if known.is_empty() { "none".into() } else { known.join(", ") }
+        ),
+    )
 }
 
 /// Named values from a query string or a form.
@@ -81,6 +94,14 @@ impl Fields {
     /// An empty value counts as none.
     pub fn text(&self, name: &str) -> Option<&str> {
         self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str()).filter(|value| !value.is_empty())
+    }
+
+    /// Refuses any parameter but these, since one that was ignored would pass for honoured.
+    pub fn only(&self, known: &[&str]) -> Result<()> {
+        match self.0.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            Some((name, _)) => Err(unknown(name, known)),
+            None => Ok(()),
+        }
     }
 
     pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {

@@ -7,7 +7,7 @@ use lapin::{
 };
 use std::borrow::Cow;
 use tallyhook_core::{
-    Event, TenantId, Timestamp,
+    Event, TenantId, Timestamp, compression,
     event::{Candidate, Cause, Rejection, UNREADABLE},
     text,
 };
@@ -17,6 +17,7 @@ pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
 /// RabbitMQ can be set to add it, under this name.
 const PUBLISHED: &str = "timestamp_in_ms";
 const PERSISTENT: u8 = 2;
+const USUAL_PRIORITY: u8 = 4;
 
 /// A message to publish.
 pub(crate) struct Outgoing {
@@ -42,22 +43,20 @@ impl Message {
         self.0.properties.message_id().as_ref().map(ShortString::as_str).filter(|id| !id.is_empty())
     }
 
+    /// The values of a header, in every spelling of its name.
+    fn values(&self, name: &str) -> impl Iterator<Item = &AMQPValue> {
+        let all = self.0.properties.headers().iter().flat_map(FieldTable::inner);
+        all.filter(move |(spelling, _)| spelling.as_str().trim().eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
     /// A header as text. `Some(None)` if it is there, but is neither text nor an integer.
     pub(crate) fn header(&self, name: &str) -> Option<Option<Cow<'_, str>>> {
-        let number = |n: i64| Some(Cow::Owned(n.to_string()));
-        Some(match self.0.properties.headers().as_ref()?.inner().get(name)? {
-            AMQPValue::LongString(bytes) => std::str::from_utf8(bytes.as_bytes()).ok().map(Cow::Borrowed),
-            AMQPValue::ByteArray(bytes) => std::str::from_utf8(bytes.as_slice()).ok().map(Cow::Borrowed),
-            AMQPValue::ShortString(text) => Some(text.as_str().into()),
-            AMQPValue::ShortShortInt(n) => number((*n).into()),
-            AMQPValue::ShortShortUInt(n) => number((*n).into()),
-            AMQPValue::ShortInt(n) => number((*n).into()),
-            AMQPValue::ShortUInt(n) => number((*n).into()),
-            AMQPValue::LongInt(n) => number((*n).into()),
-            AMQPValue::LongUInt(n) => number((*n).into()),
-            AMQPValue::LongLongInt(n) => number(*n),
-            _ => None,
-        })
+        self.values(name).next().map(as_text)
+    }
+
+    /// As RabbitMQ 4 counts it.
+    pub fn priority(&self) -> u8 {
+        self.0.properties.priority().unwrap_or(USUAL_PRIORITY)
     }
 
     pub fn tenant(&self) -> Option<Cow<'_, str>> {
@@ -68,6 +67,9 @@ impl Message {
     pub fn owner(&self) -> Result<TenantId, Rejection> {
         let Some(header) = self.header("tenant") else { return Ok(TenantId::default()) };
         let name = header.ok_or_else(|| Cause::Tenant.because("must be text or an integer"))?;
+        if self.values("tenant").any(|other| as_text(other).as_ref() != Some(&name)) {
+            return Err(Cause::Tenant.because("is given in several spellings, with different values"));
+        }
         TenantId::parse(&name).map_err(|bad| Cause::Tenant.because(bad.cause))
     }
 
@@ -75,14 +77,15 @@ impl Message {
         let tenant = self.owner()?;
         let properties = &self.0.properties;
         let declared = properties.content_type().as_ref().and_then(|kind| text::charset_of(kind.as_str()));
-        let encoding = properties.content_encoding().as_ref().map(ShortString::as_str);
+        let encoding = properties.content_encoding().as_ref().map_or("", ShortString::as_str);
+        let body = compression::inflate(self.body(), encoding, max_payload)?;
         let traceparent = self.header("traceparent").flatten();
         let candidate = Candidate {
             tenant: Some(tenant.as_str()),
             id: self.id(),
             kind: self.kind(),
-            body: self.body(),
-            charset: declared.or(encoding.filter(|label| text::is_charset(label))),
+            body: &body,
+            charset: declared.or(compression::charset_in(encoding)),
             traceparent: traceparent.as_deref(),
         };
         // The property has whole seconds, so its end is taken.
@@ -113,6 +116,23 @@ impl Message {
         properties = old.timestamp().iter().copied().fold(properties, BasicProperties::with_timestamp);
         properties = old.priority().iter().copied().fold(properties, BasicProperties::with_priority);
         Outgoing { exchange, key: sendable(self.kind()), body: self.0.data.clone(), properties }
+    }
+}
+
+fn as_text(value: &AMQPValue) -> Option<Cow<'_, str>> {
+    let number = |n: i64| Some(Cow::Owned(n.to_string()));
+    match value {
+        AMQPValue::LongString(bytes) => std::str::from_utf8(bytes.as_bytes()).ok().map(Cow::Borrowed),
+        AMQPValue::ByteArray(bytes) => std::str::from_utf8(bytes.as_slice()).ok().map(Cow::Borrowed),
+        AMQPValue::ShortString(text) => Some(text.as_str().into()),
+        AMQPValue::ShortShortInt(n) => number((*n).into()),
+        AMQPValue::ShortShortUInt(n) => number((*n).into()),
+        AMQPValue::ShortInt(n) => number((*n).into()),
+        AMQPValue::ShortUInt(n) => number((*n).into()),
+        AMQPValue::LongInt(n) => number((*n).into()),
+        AMQPValue::LongUInt(n) => number((*n).into()),
+        AMQPValue::LongLongInt(n) => number(*n),
+        _ => None,
     }
 }
 

@@ -31,7 +31,7 @@ pub struct Draft {
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<String>)]
     pub description: Field<String>,
-    /// Event types to receive; `*` matches any run of characters. Default: all.
+    /// Event types to receive; `*` matches any run of characters, and `#` any number of words. Default: all.
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<Vec<String>>)]
     pub topics: Field<Vec<String>>,
@@ -118,6 +118,12 @@ impl Draft {
             tls: self.tls.unwrap_or_else(|| current.tls.clone()),
         };
         Invalid::unless(!spec.url.is_empty(), "url", "is required")?;
+        // One that is stored already may stay, so that its subscription can still be changed.
+        for (index, new) in spec.topics.iter().enumerate().filter(|(_, topic)| !current.topics.contains(topic)) {
+            if let Some(mend) = crate::topic::mend(new) {
+                return Err(Invalid::new(format!("topics[{index}]"), format!("would match nothing; {mend}")));
+            }
+        }
         unmask(&mut spec, current)?;
         Ok(spec)
     }

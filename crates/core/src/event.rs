@@ -34,12 +34,14 @@ pub enum Cause {
     Shape,
     /// A subscription that it matched has a damaged record.
     Unreadable,
+    /// Its id is remembered from an event with another type or payload.
+    IdReused,
 }
 
 impl Cause {
-    pub const ALL: [Self; 10] = {
+    pub const ALL: [Self; 11] = {
         use Cause::*;
-        [Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable]
+        [Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable, IdReused]
     };
 
     pub fn label(self) -> &'static str {
@@ -54,12 +56,13 @@ impl Cause {
             Self::Id => "bad_id",
             Self::Shape => "bad_shape",
             Self::Unreadable => "unreadable",
+            Self::IdReused => "id_reused",
         }
     }
 
     /// Only Redis can tell, as each event is offered.
     pub fn is_from_store(self) -> bool {
-        self == Self::Unreadable
+        matches!(self, Self::Unreadable | Self::IdReused)
     }
 
     pub fn because(self, detail: impl Into<String>) -> Rejection {
@@ -81,7 +84,7 @@ impl Rejection {
         match self.cause {
             Cause::Tenant => "tenant",
             Cause::Type => "type",
-            Cause::Id => "id",
+            Cause::Id | Cause::IdReused => "id",
             _ => "data",
         }
     }
@@ -92,7 +95,7 @@ impl std::fmt::Display for Rejection {
         let part = match self.cause {
             Cause::Tenant => "tenant header",
             Cause::Type => "routing key",
-            Cause::Id => "message id",
+            Cause::Id | Cause::IdReused => "message id",
             Cause::Unreadable => "event",
             _ => "payload",
         };

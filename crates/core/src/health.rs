@@ -66,10 +66,19 @@ impl Part {
     }
 
     pub fn down(&self, fault: impl Display) {
+        self.note(fault, |part, fault| tracing::error!(part, "{fault}"));
+    }
+
+    /// For what works, but not as its user may think.
+    pub fn warn(&self, fault: impl Display) {
+        self.note(fault, |part, fault| tracing::warn!(part, "{fault}"));
+    }
+
+    fn note(&self, fault: impl Display, log: fn(&str, &str)) {
         let fault = fault.to_string();
         let mut state = lock(&self.state);
         if !state.logged.iter().flatten().any(|(said, at)| *said == fault && at.elapsed() < REMIND_EVERY) {
-            tracing::error!(part = self.name, "{fault}");
+            log(self.name, &fault);
             state.logged.swap(0, 1);
             state.logged[0] = Some((fault.clone(), Instant::now()));
             state.owes_all_clear = true;

@@ -1,6 +1,7 @@
 //! Tallyhook's vocabulary and rules: events, subscriptions, topics, retry policy and limits. No I/O.
 
 pub mod archived;
+pub mod compression;
 pub mod delivery;
 pub mod draft;
 pub mod event;

@@ -18,6 +18,7 @@ use tallyhook_broker::{Inbox, Message};
 use tallyhook_core::{
     TenantId,
     event::{Cause, Rejection},
+    health::Part,
 };
 use tallyhook_store::{Admission, Error, Offer, Store};
 use tokio::task::JoinSet;
@@ -26,6 +27,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// About what Redis needs for an event beyond its payload, and for each of its deliveries.
 const EVENT_BYTES: usize = 350;
 const DELIVERY_BYTES: usize = 150;
+
+const MIXED_PRIORITIES: &str = "messages in an events queue have different priorities. From RabbitMQ 4.0 the higher leave \
+    it first, and so are numbered first. Give them all the same priority, or none";
 
 /// What a task has finished.
 pub(crate) enum Finished {
@@ -60,6 +64,9 @@ pub(crate) struct Numbering {
     /// A connection of its own, so that a partition that hangs is never waited for on the usual one.
     prober: Store,
     newest: Serial,
+    /// That of the first message.
+    priority: Option<u8>,
+    priorities: Part,
     pub unacked: Unacked,
     lanes: HashMap<TenantId, (u16, Lane)>,
     /// Messages to reject, and whether a task is rejecting others.
@@ -86,6 +93,8 @@ impl Numbering {
             producer,
             meters,
             newest: 0,
+            priority: None,
+            priorities: Part::new("priorities"),
             unacked: Unacked::default(),
             lanes: HashMap::new(),
             bad: BTreeMap::new(),
@@ -98,6 +107,9 @@ impl Numbering {
 
     pub fn add(&mut self, message: Message) {
         self.newest += 1;
+        if *self.priority.get_or_insert(message.priority()) != message.priority() {
+            self.priorities.warn(MIXED_PRIORITIES);
+        }
         match message.owner() {
             Ok(tenant) => {
                 let new = |tenant: &TenantId| (self.producer.store.partition_of(tenant), Lane::default());
@@ -295,6 +307,9 @@ impl Numbering {
             Admission::Accepted => self.meters.accepted.inc(),
             Admission::Repeated => self.meters.repeated.inc(),
             Admission::Unmatched => self.meters.unmatched.inc(),
+            Admission::IdReused => drop(
+                self.bad.insert(serial, Cause::IdReused.because("was used for an event with another type or payload")),
+            ),
             _ => drop(
                 self.bad.insert(serial, Cause::Unreadable.because("matches a subscription that is damaged in Redis")),
             ),

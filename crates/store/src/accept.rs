@@ -2,7 +2,7 @@
 
 use crate::{
     Admission, Call, Result, Store,
-    events::{pack_event, spell},
+    events::{digest, pack_event, spell},
     schema::{
         codec::{Codec, Record},
         layouts, scripts,
@@ -103,7 +103,9 @@ impl Store {
                 script.tenants.len() as u16 - 1
             });
             let (size, hash) = (event.payload.len() as u32, spell(EventHash::of(event.tenant.as_str(), &event.id)));
-            let mut packed = layouts::Offer { tenant, size, remember_id: *remember_id, more: *more, hash }.to_bytes();
+            let digest = if *remember_id { digest(event) } else { 0 };
+            let mut packed =
+                layouts::Offer { tenant, size, remember_id: *remember_id, more: *more, digest, hash }.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
             script.offers.push(packed);
             script.bodies.push(if sids.is_empty() { Vec::new() } else { pack_event(event) });

@@ -12,7 +12,7 @@ use tallyhook_core::{
     Event, Timestamp,
     archived::{EventKey, EventRecord},
     delivery::Numbered,
-    ids::EventHash,
+    ids::{self, EventHash},
 };
 use zstd::bulk::{Compressor, Decompressor};
 
@@ -33,6 +33,12 @@ pub(crate) type HashText = <layouts::EventHash as Codec>::Value;
 pub(crate) fn spell(hash: EventHash) -> HashText {
     let text = URL_SAFE_NO_PAD.encode(hash.0);
     std::array::from_fn(|index| text.as_bytes()[index])
+}
+
+/// 48 bits that tell a true repeat from another event with the same id.
+pub(crate) fn digest(event: &Event) -> u64 {
+    let hash = ids::digest(&[event.kind.as_bytes(), event.payload.as_bytes()]);
+    u64::from_be_bytes(std::array::from_fn(|index| hash[index])) >> 16
 }
 
 /// The name of an event's copy from the archive. Its own name also stands for its id, which may be in use again.

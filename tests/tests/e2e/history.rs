@@ -152,6 +152,8 @@ fn census(rig: &Rig) -> BTreeMap<String, u64> {
             .find(|(name, _)| *name == kind);
         let size: u64 =
             redis::cmd(measure.map_or("STRLEN", |(_, command)| command)).arg(&key).query(&mut redis).unwrap();
+        // All that is left of an event whose id is remembered.
+        let size = if key.contains(":e:") && size < 8 { 0 } else { size };
         *sizes.entry(key.split(':').nth(2).unwrap().to_owned()).or_default() += size;
     }
     sizes.retain(|kind, size| *size > 0 && !["meta", "samples", "remembered"].contains(&kind.as_str()));

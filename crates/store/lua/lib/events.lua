@@ -8,6 +8,7 @@ local DeliveryKey = require('layout.delivery_key')
 local EventExtras = require('layout.event_extras')
 local EventHeader = require('layout.event_header')
 local EventInfo = require('layout.event_info')
+local RememberedId = require('layout.remembered_id')
 local EventState = require('codes.event_state')
 
 local M = {}
@@ -33,6 +34,13 @@ end
 function M.header(key)
   local raw = call('GETRANGE', key, 0, EventHeader.size - 1)
   return #raw == EventHeader.size and EventHeader.decode(raw) or nil
+end
+
+-- Of the event whose id the key stands for; 0 if that is not known.
+function M.digest(key, header)
+  if header then return header.digest end
+  local raw = call('GET', key)
+  return raw and #raw == RememberedId.size and RememberedId.unpack(raw) or 0
 end
 
 local function delivery_from_end(key, place)
@@ -85,7 +93,8 @@ function M.number_for(tx, hash, s)
   return 0
 end
 
--- Leaves only the ids of these events, each a {key, accepted}. A tenant may have `most` remembered for the full time.
+-- Leaves only the ids of these events, each a {key, accepted, digest}.
+-- A tenant may have `most` remembered for the full time.
 function M.remember_ids(tx, tenant, named, most)
   if #named == 0 then return end
   local counter = keys.of_tenant(tx, tenant, 'remembered')
@@ -94,7 +103,7 @@ function M.remember_ids(tx, tenant, named, most)
   local lifetime = count > most and REMEMBER_ID_BRIEFLY or REMEMBER_ID
   for _, event in ipairs(named) do
     local left = event.accepted + lifetime - tx.now
-    if left > 0 then call('SET', event.key, '', 'PX', left) else call('DEL', event.key) end
+    if left > 0 then call('SET', event.key, RememberedId.pack(event.digest), 'PX', left) else call('DEL', event.key) end
   end
 end
 
@@ -106,6 +115,7 @@ local REFERENCES, REFERENCES_AT = bit_field('i', 'references')
 local ACCEPTED, ACCEPTED_AT = bit_field('u', 'accepted')
 local STATE, STATE_AT = bit_field('u', 'state')
 local COST, COST_AT = bit_field('u', 'cost')
+local DIGEST, DIGEST_AT = bit_field('u', 'digest')
 
 -- Adds a reference to a copy from the archive, which is empty if that has none. Returns what that adds to its cost.
 function M.restore(tx, hash, value)
@@ -121,12 +131,13 @@ function M.release(tx, tenant, counts)
   local unused, named, freed = {}, {}, 0
   for hash, count in pairs(counts) do
     local key = keys.of_event(tx, hash)
-    local references, accepted, state, cost = unpack(call('BITFIELD', key, 'INCRBY', REFERENCES, REFERENCES_AT, -count,
-      'GET', ACCEPTED, ACCEPTED_AT, 'GET', STATE, STATE_AT, 'GET', COST, COST_AT))
+    local references, accepted, state, cost, digest = unpack(call('BITFIELD', key,
+      'INCRBY', REFERENCES, REFERENCES_AT, -count,
+      'GET', ACCEPTED, ACCEPTED_AT, 'GET', STATE, STATE_AT, 'GET', COST, COST_AT, 'GET', DIGEST, DIGEST_AT))
     if references <= 0 then
       freed = freed + cost
       if state == EventState.NAMED and accepted + REMEMBER_ID > tx.now then
-        commands.append(named, { key = key, accepted = accepted })
+        commands.append(named, { key = key, accepted = accepted, digest = digest })
       else
         commands.append(unused, key)
       end

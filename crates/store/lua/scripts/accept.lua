@@ -80,6 +80,8 @@ local function admit(tx, args, run, offer, key, place)
   local tenant = args.tenants[offer.tenant + 1]
   if run.held[tenant] then return run.held[tenant] end
   local begun = run.known[key] and events.header(key)
+  local digest = run.known[key] and (run.digests[key] or events.digest(key, begun)) or 0
+  if digest ~= 0 and offer.digest ~= 0 and digest ~= offer.digest then return Admission.ID_REUSED end
   if run.known[key] and not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end
   local takers, full = recipients(tx, run.limits, offer, begun and events.last_sid(key) or 0)
   if not takers then
@@ -88,8 +90,8 @@ local function admit(tx, args, run, offer, key, place)
   end
   if #takers == 0 and not begun then
     if offer.remember_id and not offer.more then
-      run.known[key], run.unmatched[tenant] = true, run.unmatched[tenant] or {}
-      append(run.unmatched[tenant], { key = key, accepted = tx.now })
+      run.known[key], run.digests[key], run.unmatched[tenant] = true, offer.digest, run.unmatched[tenant] or {}
+      append(run.unmatched[tenant], { key = key, accepted = tx.now, digest = offer.digest })
     end
     return Admission.UNMATCHED
   end
@@ -100,10 +102,10 @@ local function admit(tx, args, run, offer, key, place)
   if begun then
     cost = events.extend(key, begun, state, deliveries)
   else
-    value, cost = events.encode(tx, args.bodies[place], state, deliveries, place, 0)
+    value, cost = events.encode(tx, args.bodies[place], state, deliveries, place, offer.digest)
     append(run.event_writes, key, value)
   end
-  run.known[key] = true
+  run.known[key], run.digests[key] = true, offer.digest
   usage.count_records(usage.of(tx, tenant), #deliveries, cost)
   return Admission.ACCEPTED
 end
@@ -128,8 +130,9 @@ return function(tx, args)
     limits = Limits.decode(args.limits),
     -- Why a tenant's events are held back. Once one is, so are its later ones, to keep their order.
     held = {},
-    -- The keys of the events that have been seen before, and the keys and values of the new ones.
+    -- The keys of the events that have been seen before, and the digests, keys and values of the new ones.
     known = {},
+    digests = {},
     event_writes = {},
     -- By tenant, the events of which only the id is to be kept.
     unmatched = {},

@@ -78,6 +78,8 @@ codes! {
             Deferred = 6,
             /// Its tenant has its share of memory, in a backlog that is about to shrink.
             Draining = 7,
+            /// Its id is remembered from an event with another type or payload.
+            IdReused = 8,
         }
         /// What is to become of a request's deliveries.
         pub Disposition as "disposition" {

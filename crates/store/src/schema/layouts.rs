@@ -258,6 +258,11 @@ layouts! {
         digest: U48,
     }
 
+    /// What is left in an event's key while only its id is remembered.
+    RememberedId as "remembered_id" {
+        digest: U48,
+    }
+
     EventExtras as "event_extras" {
         erased: Flag,
         /// With commas between.
@@ -425,6 +430,8 @@ layouts! {
         remember_id: Flag,
         /// It matched more subscriptions than one script takes, and the next offer has more of them.
         more: Flag,
+        /// As in `EventHeader`.
+        digest: U48,
         hash: EventHash,
     } + scratch {
         /// Of its recipients.
