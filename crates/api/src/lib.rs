@@ -61,7 +61,7 @@ pub fn router(config: Config, history: History, publisher: Publisher, notifier: 
     let (throttle, store) = (Throttle::new(config.rate_limit), history.store().clone());
     let app =
         Arc::new(App { config, store, history, publisher, notifier, egress, throttle, identity: Default::default() });
-    with_fallbacks(native::routes()).merge(compat::routes()).merge(console::routes(&app)).with_state(app)
+    with_fallbacks(native::routes()).merge(compat::routes(&app)).merge(console::routes(&app)).with_state(app)
 }
 
 fn with_fallbacks(routes: Router<Shared>) -> Router<Shared> {

@@ -23,6 +23,17 @@ impl Throttle {
         Self { rate, spent: Cache::new(100_000) }
     }
 
+    /// How many requests a quiet caller may make at once, how many this one may, and the seconds until they are the same.
+    pub fn standing(&self, caller: &str) -> [u64; 3] {
+        let spent = self
+            .spent
+            .get(caller)
+            .map(|until| lock(&until).saturating_duration_since(Instant::now()))
+            .unwrap_or_default();
+        let requests = |time: Duration| (time.as_secs_f64() * f64::from(self.rate)) as u64;
+        [requests(BURST), requests(BURST.saturating_sub(spent)), spent.as_secs_f64().ceil() as u64]
+    }
+
     pub fn admit(&self, caller: &str) -> Result<()> {
         let now = Instant::now();
         let spent = self.spent.get_or_insert_with(caller, || Ok::<_, Fault>(Arc::new(Mutex::new(now))))?;

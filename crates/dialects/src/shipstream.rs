@@ -1,6 +1,6 @@
 //! ShipStream's webhooks.
 
-use crate::{Dialect, Message, Profile, Request, Snippet, Writer, payload, signing::Key};
+use crate::{Choice, Dialect, Message, Profile, Request, Snippet, Writer, payload, profile::option, signing::Key};
 use tallyhook_core::{
     Invalid, Span, Subscription,
     delivery::Verdict,
@@ -10,6 +10,12 @@ use tallyhook_core::{
 
 const SIGNATURE: &str = "x-plugin-hmac-sha256";
 const OURS: [&str; 2] = ["webhook_increment_id", "event_timestamp"];
+
+const OPTIONS: &[Choice] = &[
+    Choice::new("merchant_id", &[], "Sent beside the topic, as a number if it is one."),
+    Choice::new("merchant_code", &[], "Sent beside the topic."),
+];
+const LONGEST_OPTION: usize = 255;
 
 pub struct ShipStream;
 
@@ -24,6 +30,7 @@ impl Dialect for ShipStream {
             timeout: Span::seconds(5),
             connect_timeout: Some(Span::seconds(3)),
             retry: Schedule([&minutes[..], &hours].concat()),
+            options: OPTIONS,
             ..Profile::usual("ShipStream")
         }
     }
@@ -33,11 +40,27 @@ impl Dialect for ShipStream {
     }
 
     fn writer(&self, subscription: &Subscription) -> Result<Box<dyn Writer>, Invalid> {
-        Ok(Box::new(Signer(Key::sha256(subscription.spec.secret.expose()))))
+        let mut merchant = String::new();
+        for (name, text) in
+            OPTIONS.iter().filter_map(|one| Some((one.name, option(&subscription.spec.options, one.name)?)))
+        {
+            Invalid::unless(
+                text.len() <= LONGEST_OPTION,
+                &format!("options.{name}"),
+                format!("may have up to {LONGEST_OPTION} bytes"),
+            )?;
+            let is_number = name == "merchant_id" && text.parse::<u64>().is_ok_and(|number| number.to_string() == text);
+            merchant += &format!(r#""{name}":{},"#, if is_number { text } else { quote(&text) });
+        }
+        Ok(Box::new(Signer { key: Key::sha256(subscription.spec.secret.expose()), merchant }))
     }
 }
 
-struct Signer(Key);
+struct Signer {
+    key: Key,
+    /// Members for the top of the body, each with its comma.
+    merchant: String,
+}
 
 /// What is between an object's braces, less any member that would double one of ours.
 fn members(object: &str) -> String {
@@ -54,13 +77,14 @@ impl Writer for Signer {
         let event = message.content.one()?;
         let members = members(&payload::as_object(&event.payload));
         let body = format!(
-            r#"{{"topic":{},"message":{{{members}{}"webhook_increment_id":{},"event_timestamp":"{}+00:00"}}}}"#,
+            r#"{{"topic":{},{}"message":{{{members}{}"webhook_increment_id":{},"event_timestamp":"{}+00:00"}}}}"#,
             quote(&event.kind),
+            self.merchant,
             if members.is_empty() { "" } else { "," },
             event.increment_id,
             event.accepted_at.to_the_second(),
         );
-        let signature = self.0.base64(&[&body]);
+        let signature = self.key.base64(&[&body]);
         Ok(Request::json(body).with(SIGNATURE, signature))
     }
 

@@ -5,6 +5,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tallyhook_core::{Secret, Span, TenantId, Timestamp, ids, limits};
 
+const ID_PREFIX: &str = "key_";
+const SECRET_PREFIX: &str = "thk_";
+const OWN_ID: &str = "key id";
+const OWN_SECRET: &str = "key secret";
+
 /// Sealed, not hashed: some vendors' clients sign requests with the secret rather than send it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Key {
@@ -14,23 +19,63 @@ pub struct Key {
     pub created_at: Timestamp,
 }
 
+impl Key {
+    /// How the ids and secrets that Tallyhook makes begin.
+    pub const PREFIXES: [&str; 2] = [ID_PREFIX, SECRET_PREFIX];
+}
+
+pub enum AddedKey {
+    Done(Key),
+    /// Another key has that id or that secret.
+    Taken,
+    TooMany,
+}
+
 impl Store {
-    /// `None` if the tenant has as many as it may.
-    pub async fn add_key(&self, tenant: &TenantId) -> Result<Option<Key>> {
-        let id = self.new_id("key", tenant, 14);
-        // The secret names its key, so that it can be offered alone.
-        let secret = Secret::new(format!("thk_{}_{}", &id[4..], ids::random_text(32)));
+    /// Makes a key, with an id and a secret of the caller's own if they are given.
+    pub async fn add_key(&self, tenant: &TenantId, own: Option<(String, Secret)>) -> Result<AddedKey> {
+        if let Some((id, secret)) = &own {
+            if self.key(id).await?.is_some() || self.key_with_secret(secret.expose()).await?.is_some() {
+                return Ok(AddedKey::Taken);
+            }
+            self.point(OWN_ID, id, tenant.as_str()).await?;
+            self.point(OWN_SECRET, secret.expose(), id).await?;
+        }
+        let (id, secret) = own.unwrap_or_else(|| {
+            let id = self.new_id("key", tenant, 14);
+            // The secret names its key, so that it can be offered alone.
+            let secret = Secret::new(format!("{SECRET_PREFIX}{}_{}", &id[ID_PREFIX.len()..], ids::random_text(32)));
+            (id, secret)
+        });
         let key = Key { id, tenant: tenant.clone(), secret, created_at: Timestamp::now() };
         let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
         let add =
             scripts::AddKey { tenant: tenant.to_string(), id: key.id.clone(), sealed, limit: limits::KEYS_PER_TENANT };
-        Ok(self.run_durably(self.call(self.partition_of(tenant), add)).await?.value.added.then_some(key))
+        let added = self.run_durably(self.call(self.partition_of(tenant), add)).await?.value.added;
+        Ok(if added { AddedKey::Done(key) } else { AddedKey::TooMany })
+    }
+
+    /// A key of a caller's own says nothing of where it is, so a pointer does. One that is left over does no harm.
+    async fn point(&self, purpose: &str, from: &str, to: &str) -> Result<()> {
+        let (partition, key) = self.grant_place(purpose, from);
+        self.run_durably::<redis::Value>(self.plain(partition, "SET", &key).arg(to)).await.map(drop)
+    }
+
+    async fn follow(&self, purpose: &str, from: &str) -> Result<Option<String>> {
+        let (partition, key) = self.grant_place(purpose, from);
+        Ok(self.run(self.plain(partition, "GET", &key)).await?.value)
     }
 
     /// False if the tenant has no such key.
     pub async fn remove_key(&self, tenant: &TenantId, id: &str) -> Result<bool> {
+        let own = if id.starts_with(ID_PREFIX) { None } else { self.key(id).await.ok().flatten() };
         let remove = scripts::RemoveKey { tenant: tenant.to_string(), id: id.into() };
-        Ok(self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed)
+        let removed = self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed;
+        if let Some(key) = own.filter(|_| removed) {
+            self.revoke(OWN_ID, id).await?;
+            self.revoke(OWN_SECRET, key.secret.expose()).await?;
+        }
+        Ok(removed)
     }
 
     /// The ids of a tenant's keys, and when each was made.
@@ -41,15 +86,23 @@ impl Store {
     }
 
     pub async fn key(&self, id: &str) -> Result<Option<Key>> {
-        let Some(partition) = self.partition_of_id(id) else { return Ok(None) };
+        let partition = match id.starts_with(ID_PREFIX) {
+            true => self.partition_of_id(id),
+            false => self.follow(OWN_ID, id).await?.map(|tenant| ids::place(&tenant, self.partitions())),
+        };
+        let Some(partition) = partition else { return Ok(None) };
         let sealed: Option<String> = self.run(self.plain(partition, "HGET", "keys").arg(id)).await?.value;
         let open = |sealed: String| serde_json::from_slice(&self.shared.cipher.open(id, &sealed)?).ok();
         sealed.map(|sealed| open(sealed).ok_or_else(|| Error::Unreadable(format!("the key {id}")))).transpose()
     }
 
     pub async fn key_with_secret(&self, secret: &str) -> Result<Option<Key>> {
-        let Some((id, _)) = secret.strip_prefix("thk_").and_then(|rest| rest.split_once('_')) else { return Ok(None) };
-        Ok(self.key(&format!("key_{id}")).await?.filter(|key| key.secret.matches(secret)))
+        let id = match secret.strip_prefix(SECRET_PREFIX) {
+            Some(rest) => rest.split_once('_').map(|(id, _)| format!("{ID_PREFIX}{id}")),
+            None => self.follow(OWN_SECRET, secret).await?,
+        };
+        let Some(id) = id else { return Ok(None) };
+        Ok(self.key(&id).await?.filter(|key| key.secret.matches(secret)))
     }
 
     fn grant_place(&self, purpose: &str, token: &str) -> (u16, String) {

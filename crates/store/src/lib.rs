@@ -36,7 +36,7 @@ pub use archive::{ArchiveAnswer, ArchiveRequest, Attachment, Unparked};
 pub use error::Error;
 pub use events::{deliveries_of, unpack_payload};
 pub use journal::Receipt;
-pub use keys::Key;
+pub use keys::{AddedKey, Key};
 pub use limits::Backlog;
 pub use log::{Entry, Page, Query};
 pub use memory::Memory;

@@ -37,6 +37,8 @@ mod management;
 mod memory;
 mod mending;
 mod neighbours;
+mod odd_endpoints;
+mod odd_publishers;
 mod operating;
 mod pipeline;
 mod receiving;
@@ -47,6 +49,7 @@ mod startup;
 mod state_machine;
 mod tenancy;
 mod upgrade;
+mod vendors_clients;
 
 mod prelude {
     pub use rustix::process::Signal;

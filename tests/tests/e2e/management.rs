@@ -215,7 +215,7 @@ async fn courier_invoice_records() {
     let mut record = json!({ "Protocol": "http", "Listener": "127.0.0.1:1/hook", "Events": "ticket.*,invoice.update" });
     assert_eq!(call("POST", "", record.clone()).await.expect(200), 1);
     (record["webhook_index"], record["Deleted"]) = (json!(1), json!(0));
-    assert_eq!(call("GET", "?a=%2F", Value::Null).await.expect(200), json!({ "records": [record] }));
+    assert_eq!(call("GET", "?filter=Listener,cs,%2F", Value::Null).await.expect(200), json!({ "records": [record] }));
     let sub = rig.api.subscriptions("a").await.remove(0);
     assert_eq!(
         (&sub.read().await["options"]["account"], &sub.get("/secret").await.json["secret"]),

@@ -118,3 +118,29 @@ async fn doctor_names_the_mend_for_each_fault() {
         says(&said, mend);
     }
 }
+
+#[tokio::test]
+async fn an_api_can_stay_ready_without_rabbitmq_and_drains_before_it_stops_listening() {
+    let mut rig = Rig::new().with("amqp_url", &format!("amqp://127.0.0.1:{}", new_port())).with("shutdown_delay", "5m");
+    let node = rig.launch("api");
+    until("readiness", async || node.probe("/readyz?exclude=publisher").await.0 == 200).await;
+    says(node.probe("/readyz").await.1, "publisher: ");
+    node.process.signal(Signal::TERM);
+    until("it to be stopping", async || node.probe("/readyz?exclude=publisher").await.1.contains("stopping")).await;
+    rig.api.get("/v1/tenants").await.expect(200);
+}
+
+#[tokio::test]
+async fn doctor_names_the_server_and_an_acl_that_forbids_info() {
+    let redis = OwnRedis::start("");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url());
+    let info: redis::InfoDict = rig.redis(&["INFO", "server"]);
+    let named = |name: &str, field| Some(format!("ok    {name} {} answers", info.get::<String>(field)?));
+    says(
+        run(rig.command(&["doctor"]), b"").await.out,
+        &named("Valkey", "valkey_version").or(named("Redis", "redis_version")).unwrap(),
+    );
+    redis.ask("ACL SETUSER default -@dangerous");
+    let said = run(rig.command(&["doctor"]), b"").await.out;
+    assert!(said.contains("Add `+info`") && !said.contains("REDIS_URL"), "{said}");
+}

@@ -57,7 +57,9 @@ async fn a_rabbitmq_cluster_loses_the_queues_leader() {
         node: node.into(),
         port: new_port(),
         distribution_port: new_port(),
-        settings: format!("{joining}\ncluster_formation.classic_config.nodes.2 = {node}@localhost"),
+        settings: tallyhook_tests::servers::rabbitmq_settings(&format!(
+            "{joining}\ncluster_formation.classic_config.nodes.2 = {node}@localhost"
+        )),
         ..first.setup.clone()
     });
     let _others = block_in_place(|| setups.each_ref().map(|setup| setup.start().unwrap()));
@@ -72,7 +74,7 @@ async fn a_rabbitmq_cluster_loses_the_queues_leader() {
     );
     first.kill();
     for _ in 0..5 {
-        ledger.flows().await;
+        eprintln!("flowing after {:.1?}", ledger.flows().await);
     }
     until("the API to publish again", async || {
         rig.api.call("POST", "/v1/tenants/x/events", json!({ "type": "x", "data": 1 })).await.status == 202

@@ -1,19 +1,22 @@
 //! Courier Invoice's `webhooks` resource.
 
-use super::{Account, Given, basic, draft, in_their_words, is_disabled};
+use super::{Account, Given, NoQuery, basic, draft, in_their_words, is_disabled, record_query::RecordQuery};
 use crate::{
     Shared,
     fault::{Fault, Result},
-    input::{Body, Segments, header_text},
+    input::{Body, Fields, Segments, header_text},
     ops::Creation,
 };
 use axum::{Json, Router, extract::FromRequestParts, http::request::Parts, routing::get};
 use serde_json::{Value, json};
-use tallyhook_core::{Timestamp, draft::Draft, same_bytes};
+use tallyhook_core::{Timestamp, draft::Draft, event::Candidate, same_bytes};
 use tallyhook_dialects::signing;
 use tallyhook_store::{Key, Stored};
 
 const DIALECT: &str = "courierinvoice";
+const COLUMNS: [&str; 5] = ["webhook_index", "Protocol", "Listener", "Events", "Deleted"];
+/// In one request.
+const MOST_RECORDS: usize = 100;
 const TOLERANCE_SECONDS: u64 = 300;
 
 pub(super) fn routes() -> Router<Shared> {
@@ -85,35 +88,137 @@ fn read_draft(given: &Given, old_url: &str) -> Result<Draft> {
     Ok(draft(DIALECT, Some(format!("{protocol}://{listener}")), given.list("Events")?))
 }
 
-async fn list(caller: Caller) -> Result<Json<Value>> {
-    Ok(Json(json!({ "records": caller.account.all().await?.iter().map(view).collect::<Value>() })))
+/// The records in a body, and whether they came as a list.
+fn records(body: &Body) -> Result<(Vec<Given>, bool)> {
+    let is_list = body.0.trim_start().starts_with('[');
+    let not_records = |_| Fault::invalid("body", "must be a JSON object, or a list of them");
+    let all: Vec<_> = match is_list {
+        true => serde_json::from_str::<Vec<_>>(&body.0).map_err(not_records)?.into_iter().map(Given).collect(),
+        false => vec![Given::read_any(body)?],
+    };
+    check_count("body", all.len())?;
+    Ok((all.into_iter().map(|given| given.only(&COLUMNS[1..], &COLUMNS)).collect::<Result<_>>()?, is_list))
 }
 
-async fn read(caller: Caller, path: Segments) -> Result<Json<Value>> {
-    Ok(Json(view(&caller.account.one(path.get("id")).await?)))
-}
-
-async fn create(Caller { account, number }: Caller, body: Body) -> Result<Json<u32>> {
-    let given = Given::read(&body)?;
-    given.require(&["Protocol", "Listener", "Events"])?;
-    let options = number.map(|number| ("account".to_owned(), number.into())).into_iter().collect();
-    let draft =
-        Draft { secret: Some(account.key.secret.clone()), options: Some(Some(options)), ..read_draft(&given, "")? };
-    let creation = Creation { draft, disabled: given.flag("Deleted")? == Some(true), ..Creation::default() };
-    Ok(Json(account.app.create(account.tenant(), creation).await?.location.sid))
-}
-
-/// Answers, like `delete`, with the number of records affected.
-async fn update(Caller { account, .. }: Caller, path: Segments, body: Body) -> Result<Json<u32>> {
-    let (stored, given) = (account.one(path.get("id")).await?, Given::read(&body)?);
-    let deleted = given.flag("Deleted")?;
-    account.change(&stored, read_draft(&given, &stored.subscription.spec.url)?).await?;
-    if let Some(deleted) = deleted.filter(|deleted| *deleted != is_disabled(&stored)) {
-        account.set_active(&stored, !deleted).await?;
+fn check_count(field: &str, count: usize) -> Result<()> {
+    if (1..=MOST_RECORDS).contains(&count) {
+        Ok(())
+    } else {
+        Err(Fault::invalid(field, format!("must have 1 to {MOST_RECORDS} records")))
     }
-    Ok(Json(1))
 }
 
-async fn delete(caller: Caller, path: Segments) -> Result<Json<u32>> {
-    caller.account.delete(path.get("id")).await.map(|()| Json(1))
+/// A request for several records is answered with a list.
+fn one_or_all(mut values: Vec<Value>, is_list: bool) -> Json<Value> {
+    Json(if is_list { values.into() } else { values.pop().unwrap_or_default() })
+}
+
+impl Account {
+    /// Those that a path like `/1,2` names. All must exist before any is touched.
+    async fn named(&self, path: &Segments) -> Result<Vec<Stored>> {
+        let (numbers, mut all) = (path.get("id").split(','), Vec::new());
+        check_count("id", numbers.clone().count())?;
+        for number in numbers {
+            all.push(self.one(number).await?);
+        }
+        Ok(all)
+    }
+
+    /// Sends a `webhook.*` event for each pair of a record as it was stored, and what was received.
+    async fn announce(&self, method: &str, changes: Vec<(Value, Value)>) {
+        let change = |(stored, received)| json!({ "method": method, "resource": "webhooks", "stored": stored, "received": received });
+        if changes.is_empty() {
+            return;
+        }
+        let body = changes.into_iter().map(change).collect::<Value>().to_string();
+        let (tenant, kind) = (Some(self.tenant().as_str()), "courierinvoice.changes");
+        // The change is made, so an error would only have the client make it again.
+        if let Err(fault) =
+            self.app.publish(Candidate { tenant, kind, body: body.as_bytes(), ..Candidate::default() }).await
+        {
+            tracing::error!(
+                tenant,
+                cause = fault.detail(),
+                "a change to webhooks was made, but its event was not sent"
+            );
+        }
+    }
+}
+
+async fn list(caller: Caller, fields: Fields) -> Result<Json<Value>> {
+    RecordQuery { fields: &fields, columns: &COLUMNS }
+        .list(caller.account.all().await?.iter().map(view).collect())
+        .map(Json)
+}
+
+async fn read(caller: Caller, path: Segments, fields: Fields) -> Result<Json<Value>> {
+    fields.only(&["include", "exclude"])?;
+    let (query, all) = (RecordQuery { fields: &fields, columns: &COLUMNS }, caller.account.named(&path).await?);
+    Ok(one_or_all(all.iter().map(|stored| query.shape(view(stored))).collect::<Result<_>>()?, all.len() > 1))
+}
+
+async fn create_one(Caller { account, number }: &Caller, given: &Given) -> Result<Stored> {
+    given.require(&["Protocol", "Listener", "Events"])?;
+    let options = number.iter().map(|number| ("account".to_owned(), number.as_str().into())).collect();
+    let draft =
+        Draft { secret: Some(account.key.secret.clone()), options: Some(Some(options)), ..read_draft(given, "")? };
+    let creation = Creation { draft, disabled: given.flag("Deleted")? == Some(true), ..Creation::default() };
+    account.app.create(account.tenant(), creation).await
+}
+
+/// A list is created whole, or not at all.
+async fn create(caller: Caller, _: NoQuery, body: Body) -> Result<Json<Value>> {
+    let ((all, is_list), mut made) = (records(&body)?, Vec::<Stored>::new());
+    for given in &all {
+        match create_one(&caller, given).await {
+            Ok(stored) => made.push(stored),
+            Err(fault) => {
+                for stored in made {
+                    caller.account.delete(&stored.location.sid.to_string()).await?;
+                }
+                return Err(fault);
+            }
+        }
+    }
+    caller
+        .account
+        .announce("POST", made.iter().zip(all).map(|(stored, given)| (view(stored), given.0.into())).collect())
+        .await;
+    Ok(one_or_all(made.iter().map(|stored| stored.location.sid.into()).collect(), is_list))
+}
+
+/// Answers, like `delete`, with the number of records affected for each id. It stops at the first that is refused.
+async fn update(Caller { account, .. }: Caller, _: NoQuery, path: Segments, body: Body) -> Result<Json<Value>> {
+    let (named, (all, is_list)) = (account.named(&path).await?, records(&body)?);
+    if is_list && all.len() != named.len() {
+        return Err(Fault::invalid("body", "must have one record for each id in the path"));
+    }
+    let read = |(stored, given): (_, &Given)| {
+        let Stored { subscription, .. }: &Stored = stored;
+        Ok((stored, read_draft(given, &subscription.spec.url)?, given.flag("Deleted")?, Value::from(given.0.clone())))
+    };
+    let (changes, mut done) = (named.iter().zip(all.iter().cycle()).map(read).collect::<Result<Vec<_>>>()?, Vec::new());
+    let outcome = async {
+        for (stored, draft, deleted, received) in changes {
+            account.change(stored, draft).await?;
+            if let Some(deleted) = deleted.filter(|deleted| *deleted != is_disabled(stored)) {
+                account.set_active(stored, !deleted).await?;
+            }
+            done.push((view(stored), received));
+        }
+        Ok(one_or_all(vec![1.into(); named.len()], is_list || named.len() > 1))
+    };
+    let outcome = outcome.await;
+    account.announce("PUT", done).await;
+    outcome
+}
+
+async fn delete(Caller { account, .. }: Caller, _: NoQuery, path: Segments) -> Result<Json<Value>> {
+    let (named, mut counts) = (account.named(&path).await?, Vec::new());
+    for stored in &named {
+        account.delete(&stored.location.sid.to_string()).await?;
+        account.announce("DELETE", vec![(view(stored), json!({ "webhook_index": stored.location.sid }))]).await;
+        counts.push(1.into());
+    }
+    Ok(one_or_all(counts, named.len() > 1))
 }

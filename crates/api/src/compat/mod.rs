@@ -3,6 +3,7 @@
 
 mod courierinvoice;
 mod quaderno;
+mod record_query;
 mod rotageek;
 mod shipstream;
 mod sns;
@@ -11,20 +12,27 @@ use crate::{
     App, Shared,
     auth::credentials,
     fault::{Fault, Result},
-    input::Body,
+    input::{Body, Fields, unknown},
 };
-use axum::{Json, Router, http::HeaderMap, middleware::map_response, response::Response};
+use axum::{
+    Json, Router,
+    extract::FromRequestParts,
+    http::{HeaderMap, request::Parts},
+    middleware::map_response,
+    response::Response,
+};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Map, Value};
 use tallyhook_core::{TenantId, draft::Draft, limits, subscription::Status};
 use tallyhook_store::{Action, Key, Stored};
 
-pub(crate) fn routes() -> Router<Shared> {
+pub(crate) fn routes(app: &Shared) -> Router<Shared> {
     Router::new()
         .nest("/compat/courierinvoice", courierinvoice::routes())
-        .nest("/compat/quaderno", quaderno::routes())
+        .nest("/compat/quaderno", quaderno::routes(app))
         .nest("/compat/rotageek", rotageek::routes())
         .nest("/compat/shipstream", shipstream::routes())
+        .merge(shipstream::set_up_routes())
         .nest("/compat/sns", sns::routes("sns"))
         .nest("/compat/tabs", sns::routes("tabs"))
 }
@@ -50,6 +58,17 @@ fn in_their_words(routes: Router<Shared>, names: Names, shape: fn(&Fault) -> Val
     }))
 }
 
+/// For a route that takes no parameter in its query.
+struct NoQuery;
+
+impl FromRequestParts<Shared> for NoQuery {
+    type Rejection = Fault;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Shared) -> Result<Self> {
+        Fields::parse(parts.uri.query().unwrap_or_default()).only(&[]).map(|()| Self)
+    }
+}
+
 /// The user name and password of HTTP Basic.
 fn basic(headers: &HeaderMap) -> Option<(String, String)> {
     let decoded = String::from_utf8(STANDARD.decode(credentials(headers, "basic")?).ok()?).ok()?;
@@ -57,12 +76,45 @@ fn basic(headers: &HeaderMap) -> Option<(String, String)> {
     Some((user.into(), password.into()))
 }
 
-/// A request's object. Vendors' clients send back what they read, so unknown fields are ignored.
+/// A request's object.
 struct Given(Map<String, Value>);
 
 impl Given {
     fn read(body: &Body) -> Result<Self> {
         body.json().map(Self)
+    }
+
+    /// JSON, or a form in which `name[]` makes a list and `name[member]` an object.
+    fn read_any(body: &Body) -> Result<Self> {
+        if body.0.trim_start().starts_with(['{', '[']) || !body.0.contains('=') {
+            return Self::read(body);
+        }
+        let mut all = Map::new();
+        for (name, text) in Fields::parse(body.0.trim()).0 {
+            let Some((outer, inner)) = name.strip_suffix(']').and_then(|name| name.split_once('[')) else {
+                all.insert(name, text.into());
+                continue;
+            };
+            let is_list = inner.bytes().all(|byte| byte.is_ascii_digit());
+            match all
+                .entry(outer)
+                .or_insert_with(|| if is_list { Vec::<Value>::new().into() } else { Map::new().into() })
+            {
+                Value::Array(items) if is_list => items.push(text.into()),
+                Value::Object(members) if !is_list => drop(members.insert(inner.into(), text.into())),
+                _ => return Err(Fault::invalid(outer, "is given in two forms")),
+            }
+        }
+        Ok(Self(all))
+    }
+
+    /// Refuses any field but those that are `known`, and those that replies only show, which clients send back.
+    fn only(self, known: &[&str], shown: &[&str]) -> Result<Self> {
+        let is_listed = |name: &&String| known.iter().chain(shown).any(|one| one.eq_ignore_ascii_case(name));
+        match self.0.keys().find(|name| !is_listed(name)) {
+            Some(name) => Err(unknown(name, known)),
+            None => Ok(self),
+        }
     }
 
     /// In any letter case. Null counts as absent.

@@ -1,6 +1,6 @@
 //! Rotageek's API for webhooks.
 
-use super::{Account, Given, draft, in_their_words, is_disabled};
+use super::{Account, Given, NoQuery, draft, in_their_words, is_disabled};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -18,6 +18,7 @@ use tallyhook_core::{Secret, draft::Draft};
 use tallyhook_store::Stored;
 
 const DIALECT: &str = "rotageek";
+const FIELDS: [&str; 3] = ["EventName", "Uri", "Secret"];
 
 pub(super) fn routes() -> Router<Shared> {
     let mut routes = Router::new();
@@ -50,25 +51,25 @@ fn read_draft(given: &Given) -> Result<Draft> {
     Ok(Draft { secret: given.text("Secret")?.map(Secret::new), ..draft(DIALECT, given.text("Uri")?, topics) })
 }
 
-async fn list(Caller(account): Caller) -> Result<Json<Value>> {
+async fn list(Caller(account): Caller, _: NoQuery) -> Result<Json<Value>> {
     Ok(Json(account.all().await?.iter().map(view).collect()))
 }
 
-async fn read(Caller(account): Caller, path: Segments) -> Result<Json<Value>> {
+async fn read(Caller(account): Caller, _: NoQuery, path: Segments) -> Result<Json<Value>> {
     Ok(Json(view(&account.one(path.get("id")).await?)))
 }
 
-async fn create(Caller(account): Caller, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    let given = Given::read(&body)?;
-    given.require(&["EventName", "Uri", "Secret"])?;
+async fn create(Caller(account): Caller, _: NoQuery, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let given = Given::read(&body)?.only(&FIELDS, &["Id"])?;
+    given.require(&FIELDS)?;
     let created =
         account.app.create(account.tenant(), Creation { draft: read_draft(&given)?, ..Creation::default() }).await?;
     Ok((StatusCode::CREATED, Json(view(&created))))
 }
 
-async fn update(Caller(account): Caller, path: Segments, body: Body) -> Result<Json<Value>> {
+async fn update(Caller(account): Caller, _: NoQuery, path: Segments, body: Body) -> Result<Json<Value>> {
     let stored = account.one(path.get("id")).await?;
-    let changed = account.change(&stored, read_draft(&Given::read(&body)?)?).await?;
+    let changed = account.change(&stored, read_draft(&Given::read(&body)?.only(&FIELDS, &["Id"])?)?).await?;
     // These clients have no other way to bring a disabled one back.
     if is_disabled(&changed) {
         account.set_active(&changed, true).await?;
@@ -76,6 +77,6 @@ async fn update(Caller(account): Caller, path: Segments, body: Body) -> Result<J
     Ok(Json(view(&changed)))
 }
 
-async fn delete(Caller(account): Caller, path: Segments) -> Result<StatusCode> {
+async fn delete(Caller(account): Caller, _: NoQuery, path: Segments) -> Result<StatusCode> {
     account.delete(path.get("id")).await.map(|()| StatusCode::NO_CONTENT)
 }

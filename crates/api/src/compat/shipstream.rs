@@ -18,6 +18,7 @@ use tallyhook_core::{Secret, Span, draft::Draft, headers, ids};
 use tallyhook_store::{Key, Stored};
 
 const DIALECT: &str = "shipstream";
+const FIELDS: [&str; 7] = ["url", "topics", "is_active", "extra_headers", "secret_key", "merchant_id", "merchant_code"];
 const SESSION: &str = "shipstream session";
 const NAMES: Names = &[("headers", "extra_headers"), ("secret", "secret_key")];
 
@@ -64,6 +65,12 @@ pub(super) fn routes() -> Router<Shared> {
     in_their_words(routes, NAMES, |fault| reply(&Value::Null, Err(Error(NOT_A_REQUEST, fault.detail()))))
 }
 
+/// ShipStream's set-up tool drops the last part of the base URL that it is given.
+pub(super) fn set_up_routes() -> Router<Shared> {
+    let paths = ["/compat/api/jsonrpc", "/compat/api/jsonrpc/", "/api/jsonrpc", "/api/jsonrpc/"];
+    paths.into_iter().fold(Router::new(), |routes, path| routes.route(path, post(endpoint)))
+}
+
 fn reply(request: &Value, answer: Answer) -> Value {
     let version = Some(&request["jsonrpc"]).filter(|given| given.is_number()).cloned().unwrap_or(json!("2.0"));
     let (result, error) = match answer {
@@ -93,6 +100,11 @@ fn required<'a>(value: &'a Value, name: &str) -> Result<&'a Value, Error> {
 /// Text, or a number as text.
 fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+/// PHP's clients spell "nothing" in several ways.
+fn is_given(value: &Value) -> bool {
+    !value.is_null() && *value != json!([]) && *value != json!({})
 }
 
 async fn dispatch(app: &Shared, headers: &HeaderMap, request: &Value) -> Answer {
@@ -135,6 +147,9 @@ async fn account(app: &Shared, headers: &HeaderMap, session: &Value) -> Result<A
 
 async fn call(account: &Account, method: &str, arguments: &Value) -> Answer {
     match method {
+        "webhook.list" if arguments.as_array().is_some_and(|all| all.iter().any(is_given)) => {
+            return Err(Error(INVALID_DATA, "webhook.list takes no arguments".into()));
+        }
         "webhook.list" => return Ok(account.all().await?.iter().map(view).collect()),
         "webhook.create" => create(account, required(&arguments[0], "the webhook's data")?).await.map_err(|fault| {
             coded(match (fault.status, fault.field.as_deref()) {
@@ -188,10 +203,14 @@ fn view(stored: &Stored) -> Value {
 
 async fn create(account: &Account, data: &Value) -> Result<()> {
     let given = Given(data.as_object().cloned().ok_or_else(|| Fault::invalid("webhookData", "must be an object"))?);
+    let given = given.only(&FIELDS, &["webhook_id", "increment_id"])?;
+    let options =
+        ["merchant_id", "merchant_code"].into_iter().filter_map(|name| Some((name.into(), given.get(name)?.clone())));
     given.require(&["url", "topics"])?;
     let lines = given.text("extra_headers")?.unwrap_or_default();
     let draft = Draft {
         secret: given.text("secret_key")?.filter(|secret| !secret.is_empty()).map(Secret::new),
+        options: Some(Some(options.collect())),
         headers: Some(Some(headers::from_lines(&lines, "extra_headers")?)),
         ..draft(DIALECT, given.text("url")?, given.list("topics")?)
     };
@@ -204,6 +223,7 @@ async fn create(account: &Account, data: &Value) -> Result<()> {
 
 /// `choice` may narrow it to a `topic` or a `webhook_id`.
 async fn update_status(account: &Account, choice: &Value, status: &Value) -> Result<()> {
+    Given(choice.as_object().cloned().unwrap_or_default()).only(&["status", "topic", "webhook_id"], &[])?;
     let active = flag(status, "status")?;
     let mut chosen = match &choice["webhook_id"] {
         Value::Null => account.all().await?,

@@ -76,6 +76,10 @@ async fn subscribe(app: Shared, dialect: &'static str, headers: HeaderMap, uri: 
         Some(id) => app.account(app.store.key(id).await?.filter(|key| hashed_with(key, &query)), dialect)?,
         None => app.bearer_account(&headers, dialect).await?,
     };
+    // The others are part of a URL that was not percent-encoded.
+    if endpoint_url(raw_query, &query).as_deref() == query.text("url") {
+        query.only(&["url", "APIKEY", "hash"])?;
+    }
     let creation = Creation {
         draft: draft(dialect, endpoint_url(raw_query, &query), None),
         or_existing: true,

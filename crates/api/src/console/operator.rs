@@ -71,7 +71,7 @@ pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
     let made = match (form.text("delete"), form.text("make")) {
         (Some(id), _) => app.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
         (None, Some("link")) => json!(app.portal_link(&tenant, None).await?),
-        (None, _) => json!(app.create_key(&tenant).await?),
+        (None, _) => json!(app.create_key(&tenant, Default::default()).await?),
     };
     show_access(&visitor, made).await
 }

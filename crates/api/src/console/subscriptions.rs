@@ -115,7 +115,7 @@ pub(super) async fn delete(Posted(visitor, _): Posted) -> Result<Response> {
 }
 
 /// Secrets are in a page only after its visitor has asked for them.
-fn show_signing(visitor: &Visitor, stored: &Stored, revealed: bool, rotated: bool) -> Result<Response> {
+async fn show_signing(visitor: &Visitor, stored: &Stored, revealed: bool, rotated: bool) -> Result<Response> {
     let (sender, subscription) = (Sender::new(&stored.subscription)?, &stored.subscription);
     let tenant = tallyhook_core::text::segment(subscription.tenant.as_str());
     let mut values = json!({
@@ -124,18 +124,18 @@ fn show_signing(visitor: &Visitor, stored: &Stored, revealed: bool, rotated: boo
         "feed_url": format!("{}/v1/tenants/{tenant}/subscriptions/{}/events", visitor.app.config.public_url, subscription.id),
     });
     // One vendor signs with the tenant's API key, which must not outlive a portal link in a visitor's hands.
-    if revealed && visitor.only.is_some() && subscription.spec.secret.expose().starts_with("thk_") {
+    if revealed && visitor.only.is_some() && visitor.app.signs_with_key(stored).await? {
         values["secrets"]["secret"] = "(the secret of the API key that made this subscription)".into();
     }
     Ok(visitor.show("signing.html", values))
 }
 
 pub(super) async fn signing(visitor: Visitor, query: Fields) -> Result<Response> {
-    show_signing(&visitor, &visitor.subscription().await?, false, query.text("done").is_some())
+    show_signing(&visitor, &visitor.subscription().await?, false, query.text("done").is_some()).await
 }
 
 pub(super) async fn reveal(Posted(visitor, _): Posted) -> Result<Response> {
-    show_signing(&visitor, &visitor.subscription().await?, true, false)
+    show_signing(&visitor, &visitor.subscription().await?, true, false).await
 }
 
 pub(super) async fn rotate(Posted(visitor, form): Posted) -> Result<Response> {

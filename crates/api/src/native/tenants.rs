@@ -6,7 +6,7 @@ use crate::{
     auth::{Admin, Scope},
     fault::Result,
     input::{Body, Fields},
-    ops::PortalLink,
+    ops::{NewKey, PortalLink},
 };
 use axum::{Json, extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
@@ -44,11 +44,11 @@ pub(super) struct Key {
 /// Create a key
 ///
 /// Admin only. Its secret opens this tenant's routes, and the vendors' management APIs.
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/keys", tag = "Tenants",
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/keys", tag = "Tenants", request_body = Option<NewKey>,
     responses((status = 201, description = "Created.", body = Key)))]
-pub(super) async fn create_key(State(app): State<Shared>, scope: Scope) -> Result<(StatusCode, Json<Key>)> {
+pub(super) async fn create_key(State(app): State<Shared>, scope: Scope, body: Body) -> Result<(StatusCode, Json<Key>)> {
     scope.require_admin()?;
-    let key = app.create_key(&scope.tenant).await?;
+    let key = app.create_key(&scope.tenant, body.json_or_default()?).await?;
     Ok((StatusCode::CREATED, Json(Key { id: key.id, secret: Some(key.secret), created_at: key.created_at })))
 }
 

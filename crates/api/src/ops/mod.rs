@@ -9,7 +9,7 @@ mod tenants;
 pub(crate) use events::TestEvent;
 pub(crate) use history::Replay;
 pub(crate) use subscriptions::{Creation, Rotation};
-pub(crate) use tenants::{PORTAL_LINK, PortalLink};
+pub(crate) use tenants::{NewKey, PORTAL_LINK, PortalLink};
 
 /// Cuts a list that was read with room to spare down to a page, and gives the next page's cursor.
 fn paged<T>(mut items: Vec<T>, limit: usize, cursor: impl Fn(&T) -> String) -> (Vec<T>, Option<String>) {

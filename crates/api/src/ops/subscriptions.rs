@@ -59,6 +59,11 @@ impl App {
         self.store.subscription(id).await?.filter(|stored| stored.subscription.tenant == *tenant).ok_or_else(missing)
     }
 
+    /// Whether its secret is also that of an API key, as one vendor has it.
+    pub async fn signs_with_key(&self, stored: &Stored) -> Result<bool> {
+        Ok(self.store.key_with_secret(stored.subscription.spec.secret.expose()).await?.is_some())
+    }
+
     fn defaults(&self, dialect: &str, chosen: &Options) -> Result<Spec> {
         let options = self.config.default_options.get(dialect).cloned().unwrap_or_default();
         Ok(Spec { options, ..tallyhook_dialects::defaults(tallyhook_dialects::find(dialect)?, chosen) })

@@ -22,7 +22,14 @@ enum Action {
     /// List the tenant's keys (the default)
     List,
     /// Create a key, and print its secret, this once
-    Create,
+    Create {
+        /// An id of your own, for a client that demands a certain form
+        #[arg(long, requires = "secret")]
+        id: Option<String>,
+        /// A secret of your own
+        #[arg(long, requires = "id")]
+        secret: Option<String>,
+    },
     /// Delete a key
     Delete { id: String },
     /// Make a link that opens the console for this tenant alone
@@ -48,7 +55,9 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
                 "No keys. Make one with `tallyhook keys create`.",
             );
         }
-        Action::Create => output::one(json, &api.post(&path, &json!({})).await?, &["id", "secret"]),
+        Action::Create { id, secret } => {
+            output::one(json, &api.post(&path, &json!({ "id": id, "secret": secret })).await?, &["id", "secret"])
+        }
         Action::Delete { id } => {
             api.delete(&format!("{path}/{}", segment(&id))).await?;
             output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
