@@ -8,7 +8,7 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop chaos bench dist lint build release released released-optimised servers postgres
+.PHONY: help run test interop newest chaos bench dist lint build release released released-optimised servers postgres
 # The released version and this one are built through the same files.
 .NOTPARALLEL:
 
@@ -19,11 +19,20 @@ run: build ## Start Tallyhook with private servers, and show it at work
 	@exec target/debug/tallyhook dev --demo
 
 test: postgres released build ## Run every test, against private servers
+	@$(INSTALL) openssl
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
 interop: postgres build $(TOOLS)/installed ## Check the running product with tools that we did not write
 	@$(INSTALL) php openssl curl prometheus chromium systemd
 	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
+
+newest: postgres released build ## Run the end-to-end tests and some faults on the newest RabbitMQ, Redis and Valkey (Debian)
+	@$(INSTALL) openssl patchelf
+	sh tests/tools/newest.sh
+	for kind in redis valkey; do \
+		export DEV_SERVERS_PATH=$(CURDIR)/target/newest/bin/$$kind RABBITMQ_SETTINGS="$$(grep '^[a-z]' deploy/rabbitmq-4.3.conf)"; \
+		$(CARGO) test --workspace --locked --test e2e -- --test-threads $(TEST_THREADS) $(ARGS) || exit; \
+	done
 
 chaos: postgres release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
 	target/release/lab chaos $(ARGS)

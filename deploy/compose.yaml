@@ -41,7 +41,7 @@ services:
     deploy: { replicas: 2 }
 
   rabbitmq:
-    image: rabbitmq:4.1
+    image: rabbitmq:4.3
     # Its data is stored under its host name.
     hostname: rabbitmq
     restart: unless-stopped
@@ -52,12 +52,13 @@ services:
     volumes:
       - rabbitmq:/var/lib/rabbitmq
       - ./rabbitmq.conf:/etc/rabbitmq/conf.d/50-tallyhook.conf:ro
+      - ./rabbitmq-4.3.conf:/etc/rabbitmq/conf.d/51-tallyhook.conf:ro
     healthcheck:
       test: [CMD, bash, -c, "exec 3<>/dev/tcp/127.0.0.1/5672"]
       interval: 5s
       retries: 30
   redis:
-    image: redis:7.4
+    image: redis:8.0
     restart: unless-stopped
     command: [redis-server, /etc/redis.conf, --requirepass, "${SERVERS_PASSWORD:?}"]
     environment:

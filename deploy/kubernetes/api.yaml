@@ -11,6 +11,7 @@ spec:
       labels: *labels
       annotations: { prometheus.io/scrape: "true", prometheus.io/port: "9470" }
     spec:
+      terminationGracePeriodSeconds: 40
       automountServiceAccountToken: false
       enableServiceLinks: false
       volumes:
@@ -19,6 +20,9 @@ spec:
         - name: api
           image: tallyhook
           args: [api]
+          env:
+            # It goes on serving while it is taken out of the Service.
+            - { name: TALLYHOOK_SHUTDOWN_DELAY, value: 8s }
           envFrom:
             - secretRef: { name: tallyhook }
           volumeMounts:
@@ -29,7 +33,8 @@ spec:
           livenessProbe:
             httpGet: { path: /healthz, port: metrics }
           readinessProbe:
-            httpGet: { path: /readyz, port: metrics }
+            # Without RabbitMQ only publishing fails. The console, the feed and the rest go on.
+            httpGet: { path: "/readyz?exclude=publisher", port: metrics }
             periodSeconds: 5
             timeoutSeconds: 2
           resources:

@@ -120,6 +120,11 @@ pub struct OwnRabbit {
     _epmd: Process,
 }
 
+/// With those that `make newest` adds, which older versions refuse.
+pub fn rabbitmq_settings(own: &str) -> String {
+    format!("{own}\n{}", std::env::var("RABBITMQ_SETTINGS").unwrap_or_default())
+}
+
 impl OwnRabbit {
     pub fn start(settings: &str) -> Self {
         let setup = RabbitMq {
@@ -128,7 +133,7 @@ impl OwnRabbit {
             port: new_port(),
             distribution_port: new_port(),
             epmd_port: new_port(),
-            settings: settings.into(),
+            settings: rabbitmq_settings(settings),
         };
         let _epmd = start_epmd(setup.epmd_port, &setup.folder).unwrap();
         Self { process: setup.start().unwrap(), setup, _epmd }

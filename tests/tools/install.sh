@@ -25,6 +25,7 @@ for tool in "$@"; do
         luacheck) need luacheck lua-check luacheck ;;
         shellcheck) need shellcheck shellcheck shellcheck ;;
         openssl) need openssl openssl openssl ;;
+        patchelf) need patchelf patchelf patchelf ;;
         curl) need curl curl curl ;;
         systemd) need systemd-analyze systemd systemd ;;
         php) need php php-cli php ;;

@@ -11,6 +11,7 @@ use std::collections::HashMap;
 /// A check of Redis's own settings. Each finding names its mend.
 #[derive(Debug, Default)]
 pub struct Server {
+    /// Like `Valkey 9.1.2`.
     pub version: String,
     pub memory: Memory,
     /// Tallyhook will not run with these.
@@ -44,9 +45,14 @@ impl Server {
     }
 
     fn review(&mut self, node: &Info, config: &Config) {
-        self.version = node.text("redis_version").to_owned();
-        if self.version.split('.').next().and_then(|major| major.parse::<u32>().ok()).is_some_and(|major| major < 7) {
-            self.faults.push(format!("Redis is version {}; upgrade it to 7.0 or later.", self.version));
+        // Valkey also claims the version of Redis that it came from.
+        let version = node.text("redis_version");
+        self.version = match node.text("valkey_version") {
+            "" => format!("Redis {version}"),
+            own => format!("Valkey {own}"),
+        };
+        if version.split('.').next().and_then(|major| major.parse::<u32>().ok()).is_some_and(|major| major < 7) {
+            self.faults.push(format!("Redis is version {version}; upgrade it to 7.0 or later."));
         }
         self.memory = self.memory.fuller(node.memory(config.memory_budget));
         let policy = node.text("maxmemory_policy");

@@ -75,11 +75,16 @@ async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) 
     let server = match Server::inspect(&settings.store).await {
         Ok(server) => server,
         Err(error) => {
-            findings.fail(format!("{error}. Check TALLYHOOK_REDIS_URL, and that Redis is running."));
+            let mend = if matches!(error, Error::Unfit(_)) {
+                ""
+            } else {
+                " Check TALLYHOOK_REDIS_URL, and that Redis is running."
+            };
+            findings.fail(format!("{error}.{mend}"));
             return None;
         }
     };
-    findings.ok(format!("Redis {} answers.", server.version));
+    findings.ok(format!("{} answers.", server.version));
     server.faults.iter().for_each(|fault| findings.fail(fault));
     server.warnings.iter().for_each(|warning| findings.warn(warning));
     if server.faults.is_empty() && server.warnings.is_empty() {
@@ -158,6 +163,12 @@ async fn check_rabbitmq(settings: &Settings, findings: &mut Findings) {
     match numbers >= vec![3, 10] {
         true => findings.ok(format!("RabbitMQ {version} answers.")),
         false => findings.fail(format!("RabbitMQ is version {version}; upgrade it to 3.10 or later.")),
+    }
+    if numbers >= vec![4, 3] {
+        findings.warn(
+            "From RabbitMQ 4.3, losing the node of the active producer stops intake for 60 s, unless rabbitmq.conf has \
+             `consumer_disconnected_timeout = 3000`. That cannot be read from here, and matters only in a cluster.",
+        );
     }
     match broker.depths().read().await {
         Ok([events, _, rejected]) => {

@@ -106,7 +106,9 @@ pub async fn run(
         tracing::info!(address = %listener.local_addr()?, "serving the API");
         let router =
             tallyhook_api::router(settings.api, history.apart(), publisher.clone(), notifier.clone(), egress.clone());
-        workers.spawn("api", tallyhook_api::serve(tokio::net::TcpListener::from_std(listener)?, router, stop.clone()));
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        workers
+            .spawn("api", tallyhook_api::serve(listener, router, delayed(&stop, settings.shutdown_delay.duration())));
     }
     if roles.contains(&Role::Producer) {
         let (store, broker, publisher, notifier) = (store.clone(), broker.clone(), publisher.clone(), notifier.clone());
@@ -143,6 +145,18 @@ pub async fn run(
     last.cancel();
     let closed = tokio::time::timeout(LAST_WORDS, helpers.finish()).await.unwrap_or(Ok(()));
     failure.map_or(drained.and(closed), Err)
+}
+
+/// Cancelled a while after `stop`, so that load balancers have time to turn away.
+fn delayed(stop: &CancellationToken, delay: Duration) -> CancellationToken {
+    let (stop, later) = (stop.clone(), CancellationToken::new());
+    let on_time = later.clone().drop_guard();
+    tokio::spawn(async move {
+        stop.cancelled().await;
+        tokio::time::sleep(delay).await;
+        drop(on_time);
+    });
+    later
 }
 
 /// Waits for a Redis that is away, answering API requests with 503 meanwhile. Fails on one that is unfit.

@@ -3,7 +3,7 @@
 use crate::settings::Settings;
 use axum::{
     Router,
-    http::{StatusCode, header},
+    http::{StatusCode, Uri, header},
     routing::get,
 };
 use std::{
@@ -81,9 +81,14 @@ impl Probes {
         }
     }
 
-    /// What keeps this process from being ready, one line each.
-    pub fn faults(&self) -> Vec<String> {
-        self.health.report().into_iter().filter_map(|(name, fault)| Some(format!("{name}: {}", fault?))).collect()
+    /// What keeps this process from being ready, one line each, apart from the `excluded` parts.
+    pub fn faults(&self, excluded: &[&str]) -> Vec<String> {
+        self.health
+            .report()
+            .into_iter()
+            .filter(|(name, _)| !excluded.contains(name))
+            .filter_map(|(name, fault)| Some(format!("{name}: {}", fault?)))
+            .collect()
     }
 
     pub fn router(&self) -> Router {
@@ -100,9 +105,10 @@ impl Probes {
             }
             ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], for_metrics.metrics.text())
         };
-        let readiness = async move || {
+        let readiness = async move |uri: Uri| {
             for_readiness.check_redis().await;
-            match for_readiness.faults() {
+            let excluded = uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.strip_prefix("exclude="));
+            match for_readiness.faults(&excluded.collect::<Vec<_>>()) {
                 faults if faults.is_empty() => (StatusCode::OK, "ready\n".into()),
                 faults => (StatusCode::SERVICE_UNAVAILABLE, faults.join("\n") + "\n"),
             }

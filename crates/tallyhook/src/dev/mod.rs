@@ -141,7 +141,7 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
     let mut servers = tokio::task::block_in_place(|| Servers::start(&redis, &rabbitmq, postgres.as_ref()))?;
     let probes = Probes::default();
     let greeting = async {
-        while !probes.faults().is_empty() {
+        while !probes.faults(&[]).is_empty() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         folder.announce(&running)?;

@@ -25,6 +25,8 @@ pub struct Settings {
     pub json_logs: bool,
     pub log_level: tracing::Level,
     pub retention: Span,
+    /// How long the API goes on serving once it has said that it is not ready.
+    pub shutdown_delay: Span,
     pub broker: broker::Config,
     pub store: store::Config,
     pub archive: Option<archive::Config>,
@@ -49,6 +51,7 @@ impl Settings {
         let log_level = s.get("log_level", parse::one_of(&["error", "warn", "info", "debug"])).unwrap_or("info");
         let archive = read_archive(s);
         let retention = s.get("retention", parse::span).unwrap_or(Span::hours(if archive.is_some() { 1 } else { 72 }));
+        let shutdown_delay = s.get("shutdown_delay", str::parse).unwrap_or_default();
         let (broker, store) = (read_broker(s), read_store(s));
         let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges), archive.is_some());
         let admin_token = s.secret("admin_token", parse::admin_token);
@@ -85,6 +88,7 @@ impl Settings {
             json_logs,
             log_level,
             retention,
+            shutdown_delay,
             broker,
             store,
             archive,
