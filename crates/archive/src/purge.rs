@@ -1,6 +1,14 @@
-//! Deleting the rows of what was deleted, in steps that hold no lock for long.
+//! Erasing, and deleting the rows of what was deleted, in steps that hold no lock for long.
 
-use crate::{Archive, Result, pool::Work};
+use crate::{
+    Archive, Result,
+    pool::Work,
+    rows::{sql_time, subscription_key},
+};
+use tallyhook_core::{
+    Span, Timestamp,
+    archived::{ERASED_PAYLOAD, Erasure},
+};
 use tokio_postgres::{Client, types::Type};
 
 const STEP: usize = 2000;
@@ -10,8 +18,59 @@ const ONE_DELIVERY: usize = 10;
 impl Archive {
     /// Takes one step. False if there was nothing to do.
     pub async fn purge(&self) -> Result<bool> {
-        self.pool.transaction(Work::Write, async |client: &Client| purge_subscription(client).await).await
+        self.pool
+            .transaction(Work::Write, async |client: &Client| {
+                Ok(purge_subscription(client).await? | purge_tenant(client).await?)
+            })
+            .await
     }
+
+    /// The journal brings the same again, for rows that are copied after this.
+    pub async fn erase(&self, erasure: &Erasure) -> Result<()> {
+        self.pool.transaction(Work::Write, async |client: &Client| erase(client, erasure).await).await
+    }
+}
+
+pub(crate) async fn erase(client: &Client, Erasure { event, deliveries }: &Erasure) -> Result<()> {
+    if let Some(key) = event {
+        let erase =
+            format!("UPDATE events SET erased = true, payload = '{ERASED_PAYLOAD}' WHERE key = $1 AND NOT erased");
+        client.execute_typed(&erase, &[(&&key.0[..], Type::BYTEA)]).await?;
+    }
+    for (id, number) in deliveries {
+        let erase =
+            "UPDATE deliveries SET responses = NULL WHERE subscription = $1 AND number = $2 AND responses IS NOT NULL";
+        client.execute_typed(erase, &[(&subscription_key(id), Type::INT8), (&(*number as i64), Type::INT8)]).await?;
+    }
+    Ok(())
+}
+
+pub(crate) async fn note_subscription(client: &Client, id: &str) -> Result<()> {
+    let mark = "UPDATE subscriptions SET deleted = true WHERE key = $1";
+    Ok(client.execute_typed(mark, &[(&subscription_key(id), Type::INT8)]).await.map(drop)?)
+}
+
+pub(crate) async fn note_tenant(client: &Client, tenant: &str, at: Timestamp) -> Result<()> {
+    let mark = "INSERT INTO deleted_tenants VALUES ($1, $2) ON CONFLICT (tenant) DO UPDATE SET at = excluded.at";
+    let end_of_that_millisecond = sql_time(at + Span(1));
+    Ok(client
+        .execute_typed(mark, &[(&tenant, Type::TEXT), (&end_of_that_millisecond, Type::TIMESTAMPTZ)])
+        .await
+        .map(drop)?)
+}
+
+async fn purge_tenant(client: &Client) -> Result<bool> {
+    let next = "SELECT tenant, at FROM deleted_tenants LIMIT 1 FOR UPDATE SKIP LOCKED";
+    let Some(row) = client.query_typed_opt(next, &[]).await? else { return Ok(false) };
+    let (tenant, at): (&str, std::time::SystemTime) = (row.get(0), row.get(1));
+    let delete = format!(
+        "DELETE FROM events WHERE tenant = $1 AND created_at <= (SELECT max(created_at) FROM (
+            SELECT created_at FROM events WHERE tenant = $1 AND created_at < $2 ORDER BY created_at LIMIT {STEP}) first)"
+    );
+    if client.execute_typed(&delete, &[(&tenant, Type::TEXT), (&at, Type::TIMESTAMPTZ)]).await? == 0 {
+        client.execute_typed("DELETE FROM deleted_tenants WHERE tenant = $1", &[(&tenant, Type::TEXT)]).await?;
+    }
+    Ok(true)
 }
 
 /// An event that went to other subscriptions too stays until its day is dropped.

@@ -3,12 +3,12 @@
 use crate::{
     Archive, Day, Result,
     pool::Work,
-    rows::{event_columns, event_key, read_attempts, read_event, subscription_key, timestamp},
+    rows::{event_columns, event_key, from_micros, read_attempts, read_event, subscription_key, timestamp},
 };
 use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 use tallyhook_core::{
     archived::{DeliveryRecord, EventKey, EventRecord},
-    delivery::Status,
+    delivery::{Numbered, Status},
     ids::EventHash,
 };
 use tokio_postgres::{Client, Row, types::Type};
@@ -138,6 +138,28 @@ impl Archive {
             (count, from) = (count + self.pool.transaction(Work::Read, work).await? as u64, to + 1);
         }
         Ok(count)
+    }
+
+    /// A tenant's events with these positions, without their payloads.
+    pub async fn events(
+        &self,
+        tenant: &str,
+        positions: RangeInclusive<u64>,
+        descending: bool,
+        limit: usize,
+    ) -> Result<Vec<Numbered>> {
+        let (columns, order) = (event_columns(false), if descending { "DESC" } else { "" });
+        let select = format!(
+            "SELECT DISTINCT ON (created_at, key) {columns} FROM events WHERE tenant = $1 AND created_at BETWEEN $2 AND $3 \
+             ORDER BY created_at {order}, key LIMIT {limit}"
+        );
+        let [low, high] = [*positions.start(), *positions.end()].map(from_micros);
+        let work = async |client: &Client| {
+            Ok(client
+                .query_typed(&select, &[(&tenant, Type::TEXT), (&low, Type::TIMESTAMPTZ), (&high, Type::TIMESTAMPTZ)])
+                .await?)
+        };
+        Ok(self.pool.transaction(Work::Read, work).await?.iter().map(|row| read_event(row).event).collect())
     }
 
     /// The latest of a tenant's events that has had this hash.

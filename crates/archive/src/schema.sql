@@ -46,6 +46,13 @@ CREATE TABLE events (
     UNIQUE (key, day)
 ) PARTITION BY RANGE (day);
 ALTER TABLE events ALTER payload SET STORAGE EXTERNAL;
+CREATE INDEX ON events (tenant, created_at);
+
+-- Tenants whose events up to `at` have yet to be deleted.
+CREATE TABLE deleted_tenants (
+    tenant text PRIMARY KEY,
+    at timestamptz NOT NULL
+);
 
 CREATE TYPE status AS ENUM ('pending', 'delivered', 'failed', 'skipped');
 

@@ -3,6 +3,7 @@
 use crate::{
     Archive, Day, Error, Result,
     pool::Work,
+    purge,
     rows::{attempts_json, from_micros, responses_json, sql_time, subscription_key, timestamp},
 };
 use std::collections::{BTreeMap, HashMap};
@@ -142,14 +143,20 @@ fn deliveries<'a>(changes: &[Timed<'a>]) -> impl Iterator<Item = (Timestamp, &'a
 
 async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
     let rows: Vec<_> = deliveries(changes).collect();
-    let events = rows.iter().filter_map(|(.., record)| record.event.as_deref());
+    let events = changes.iter().filter_map(|(_, change)| match change {
+        Change::Delivery { record, .. } => record.event.as_deref(),
+        Change::Event(record) => Some(record),
+        _ => None,
+    });
     // In the order of their keys, so that two writers cannot wait for each other.
     let events: Vec<_> = BTreeMap::from_iter(events.map(|record| (record.key.0, record))).into_values().collect();
     tokio::try_join!(add_events(client, day, &events), add_deliveries(client, day, &rows))?;
-    for (_, change) in changes {
-        if let Change::SubscriptionDeleted(id) = change {
-            let mark = "UPDATE subscriptions SET deleted = true WHERE key = $1";
-            client.execute_typed(mark, &[(&subscription_key(id), Type::INT8)]).await?;
+    for (at, change) in changes {
+        match change {
+            Change::Erased(erasure) => purge::erase(client, erasure).await?,
+            Change::SubscriptionDeleted(id) => purge::note_subscription(client, id).await?,
+            Change::TenantDeleted(tenant) => purge::note_tenant(client, tenant, *at).await?,
+            Change::Delivery { .. } | Change::Event(_) => {}
         }
     }
     Ok(())

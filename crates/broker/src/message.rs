@@ -16,6 +16,8 @@ pub(crate) const REASON: &str = "x-tallyhook-reason";
 pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
 /// RabbitMQ can be set to add it, under this name.
 const PUBLISHED: &str = "timestamp_in_ms";
+/// The media type of a body that the payload, a JSON string, stands for.
+const RAW: &str = "x-tallyhook-raw";
 const PERSISTENT: u8 = 2;
 const USUAL_PRIORITY: u8 = 4;
 
@@ -73,13 +75,33 @@ impl Message {
         TenantId::parse(&name).map_err(|bad| Cause::Tenant.because(bad.cause))
     }
 
+    /// From an array, or from text with commas.
+    fn channels(&self) -> Result<Vec<String>, Rejection> {
+        let values = self.values("channels").flat_map(|value| match value {
+            AMQPValue::FieldArray(items) => items.as_slice(),
+            AMQPValue::Void => &[],
+            one => std::slice::from_ref(one),
+        });
+        let texts = values
+            .map(as_text)
+            .collect::<Option<Vec<_>>>()
+            .ok_or_else(|| Cause::Channels.because("must be text, or a list of texts"))?;
+        Ok(texts
+            .iter()
+            .flat_map(|text| text.split(','))
+            .map(str::trim)
+            .filter(|name| !name.is_empty())
+            .map(str::to_owned)
+            .collect())
+    }
+
     pub fn event(&self, max_payload: usize) -> Result<Event, Rejection> {
         let tenant = self.owner()?;
         let properties = &self.0.properties;
         let declared = properties.content_type().as_ref().and_then(|kind| text::charset_of(kind.as_str()));
         let encoding = properties.content_encoding().as_ref().map_or("", ShortString::as_str);
         let body = compression::inflate(self.body(), encoding, max_payload)?;
-        let traceparent = self.header("traceparent").flatten();
+        let (traceparent, media_type) = (self.header("traceparent").flatten(), self.header(RAW).flatten());
         let candidate = Candidate {
             tenant: Some(tenant.as_str()),
             id: self.id(),
@@ -87,6 +109,8 @@ impl Message {
             body: &body,
             charset: declared.or(compression::charset_in(encoding)),
             traceparent: traceparent.as_deref(),
+            channels: &self.channels()?,
+            media_type: media_type.as_deref(),
         };
         // The property has whole seconds, so its end is taken.
         let in_seconds = properties.timestamp().map(|seconds| seconds.saturating_mul(1000).saturating_add(999));
@@ -154,9 +178,13 @@ fn has_zero(name: &ShortString, value: &AMQPValue) -> bool {
 pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
     let mut headers = FieldTable::default();
     headers.insert("tenant".into(), AMQPValue::LongString(event.tenant.as_str().into()));
-    headers.insert(PUBLISHED.into(), AMQPValue::LongLongInt(Timestamp::now().0 as i64));
-    if let Some(traceparent) = event.traceparent {
-        headers.insert("traceparent".into(), AMQPValue::LongString(traceparent.into()));
+    headers
+        .insert(PUBLISHED.into(), AMQPValue::LongLongInt(event.published_at.unwrap_or_else(Timestamp::now).0 as i64));
+    let channels = (!event.channels.is_empty()).then(|| event.channels.join(","));
+    for (name, text) in [("traceparent", event.traceparent), ("channels", channels), (RAW, event.media_type)] {
+        if let Some(text) = text {
+            headers.insert(name.into(), AMQPValue::LongString(text.into()));
+        }
     }
     let properties = BasicProperties::default()
         .with_delivery_mode(PERSISTENT)

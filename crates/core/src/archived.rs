@@ -5,10 +5,11 @@ use crate::{
     delivery::{Attempt, Numbered, Status},
     ids::EventHash,
 };
+use serde::{Deserialize, Serialize};
 use std::{ops::RangeInclusive, sync::Arc};
 
 /// Names one event for good. An id may be used again once it is forgotten, so this has the time of intake too.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct EventKey(pub [u8; 16]);
 
 impl EventKey {
@@ -59,8 +60,24 @@ pub enum Change {
         subscription: Arc<str>,
         record: DeliveryRecord,
     },
+    /// One that matched no subscription.
+    Event(Arc<EventRecord>),
+    Erased(Erasure),
     SubscriptionDeleted(String),
+    TenantDeleted(String),
 }
+
+/// Stored in the journal as JSON.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Erasure {
+    /// The event whose payload goes, if any does.
+    pub event: Option<EventKey>,
+    /// The deliveries whose responses go, each a subscription's id and a number.
+    pub deliveries: Vec<(String, u64)>,
+}
+
+/// What an erased payload reads as.
+pub const ERASED_PAYLOAD: &str = "null";
 
 /// One entry of a partition's journal. Serials count up from 1.
 #[derive(Debug, Clone)]

@@ -9,9 +9,9 @@ use crate::{
 use serde::{Deserialize, Deserializer};
 
 /// Absent is `None`; null is `Some(None)`.
-type Field<T> = Option<Option<T>>;
+pub type Field<T> = Option<Option<T>>;
 
-fn given<'de, T: Deserialize<'de>, D: Deserializer<'de>>(input: D) -> Result<Field<T>, D::Error> {
+pub fn given<'de, T: Deserialize<'de>, D: Deserializer<'de>>(input: D) -> Result<Field<T>, D::Error> {
     Option::deserialize(input).map(Some)
 }
 
@@ -35,6 +35,10 @@ pub struct Draft {
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<Vec<String>>)]
     pub topics: Field<Vec<String>>,
+    /// Take only events that have one of these. Default: events with any channel or none.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub channels: Field<Vec<String>>,
     /// The dialect's own options.
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<Object>)]
@@ -101,6 +105,7 @@ impl Draft {
             secret: self.secret.unwrap_or_else(|| current.secret.clone()),
             description: pick!(description),
             topics: pick!(topics),
+            channels: pick!(channels),
             options: match self.options {
                 Some(chosen) => defaults.options.clone().into_iter().chain(chosen.unwrap_or_default()).collect(),
                 None => current.options.clone(),

@@ -1,6 +1,6 @@
 //! An event, and the checks that it passes on the way in.
 
-use crate::{Invalid, TenantId, Timestamp, ids, json, limits, text};
+use crate::{Invalid, TenantId, Timestamp, channels, ids, json, limits, text};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Event {
@@ -12,7 +12,7 @@ pub struct Event {
     pub payload: String,
     /// A W3C trace context to pass on.
     pub traceparent: Option<String>,
-    /// When its message says that it was published. Only a metric uses this.
+    /// When its message says that it was published.
     pub published_at: Option<Timestamp>,
     /// A subscription that names channels takes only the events that share one.
     pub channels: Vec<String>,
@@ -36,12 +36,13 @@ pub enum Cause {
     Unreadable,
     /// Its id is remembered from an event with another type or payload.
     IdReused,
+    Channels,
 }
 
 impl Cause {
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 12] = {
         use Cause::*;
-        [Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable, IdReused]
+        [Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable, IdReused, Channels]
     };
 
     pub fn label(self) -> &'static str {
@@ -57,6 +58,7 @@ impl Cause {
             Self::Shape => "bad_shape",
             Self::Unreadable => "unreadable",
             Self::IdReused => "id_reused",
+            Self::Channels => "bad_channels",
         }
     }
 
@@ -85,6 +87,7 @@ impl Rejection {
             Cause::Tenant => "tenant",
             Cause::Type => "type",
             Cause::Id | Cause::IdReused => "id",
+            Cause::Channels => "channels",
             _ => "data",
         }
     }
@@ -97,6 +100,7 @@ impl std::fmt::Display for Rejection {
             Cause::Type => "routing key",
             Cause::Id | Cause::IdReused => "message id",
             Cause::Unreadable => "event",
+            Cause::Channels => "channels header",
             _ => "payload",
         };
         write!(f, "{}: the {part} {}", self.cause.label(), self.detail)
@@ -134,12 +138,19 @@ pub struct Candidate<'a> {
     pub body: &'a [u8],
     pub charset: Option<&'a str>,
     pub traceparent: Option<&'a str>,
+    pub channels: &'a [String],
+    pub media_type: Option<&'a str>,
 }
 
 impl Candidate<'_> {
     pub fn check(&self, max_payload: usize) -> Result<Event, Rejection> {
         let tenant = self.tenant.map(TenantId::parse).transpose().map_err(|bad| Cause::Tenant.because(bad.cause))?;
         check_name(self.kind, Cause::Type)?;
+        channels::check(self.channels).map_err(|why| Cause::Channels.because(why))?;
+        let payload = self.payload(max_payload)?;
+        if self.media_type.is_some_and(|name| !payload.starts_with('"') || name.len() > limits::NAME_BYTES) {
+            return Err(Cause::Shape.because("must be a JSON string, with a short media type, to be sent raw"));
+        }
         let id = match self.id {
             Some(id) => check_name(id, Cause::Id).map(|()| id.to_owned())?,
             None => format!("evt_{}", ids::random_text(22)),
@@ -148,9 +159,11 @@ impl Candidate<'_> {
             tenant: tenant.unwrap_or_default(),
             id,
             kind: self.kind.to_owned(),
-            payload: self.payload(max_payload)?,
+            payload,
             traceparent: self.traceparent.filter(|header| is_traceparent(header)).map(str::to_owned),
-            ..Event::default()
+            published_at: None,
+            channels: self.channels.into(),
+            media_type: self.media_type.map(str::to_owned),
         })
     }
 

@@ -1,6 +1,8 @@
 //! Tallyhook's vocabulary and rules: events, subscriptions, topics, retry policy and limits. No I/O.
 
 pub mod archived;
+pub mod catalog;
+pub mod channels;
 pub mod compression;
 pub mod delivery;
 pub mod draft;
@@ -10,11 +12,13 @@ pub mod headers;
 pub mod health;
 pub mod ids;
 pub mod json;
+pub mod ksuid;
 pub mod limits;
 pub mod metrics;
 pub mod retry;
 pub mod server_url;
 pub mod subscription;
+pub mod tenant;
 pub mod text;
 pub mod time;
 pub mod topic;

@@ -28,6 +28,12 @@ pub const BATCH_BYTES: u32 = 8 << 20;
 pub const BATCH_WAIT: Span = Span::hours(1);
 pub const FILTER_BYTES: usize = 2048;
 pub const PAGE: usize = 1000;
+pub const PUBLISHED_AT_ONCE: usize = 1000;
 /// How much of a response an attempt keeps.
 pub const RESPONSE_BYTES: usize = 512;
 pub const KEYS_PER_TENANT: usize = 100;
+pub const METADATA_BYTES: usize = 4096;
+pub const EVENT_TYPES: usize = 2000;
+pub const EVENT_TYPE_BYTES: usize = 128 << 10;
+/// With the current one, as many signatures as our own verifier looks at.
+pub const RETIRING_SECRETS: usize = 7;

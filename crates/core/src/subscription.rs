@@ -23,10 +23,51 @@ pub struct Subscription {
     pub feed_token: Secret,
     /// The secret before the last rotation, and the time until which it signs too.
     pub retiring: Option<(Secret, Timestamp)>,
+    /// The same for earlier rotations, the latest first.
+    #[serde(default)]
+    pub retiring_earlier: Vec<(Secret, Timestamp)>,
+    #[serde(default)]
+    pub labels: Labels,
     /// What a vendor's management API must give back exactly as it was given.
     pub notes: BTreeMap<String, String>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
+}
+
+impl Subscription {
+    pub fn new(id: String, tenant: TenantId, spec: Spec, feed_token: Secret) -> Self {
+        let (now, notes, labels) = (Timestamp::now(), BTreeMap::new(), Labels::default());
+        Self {
+            id,
+            tenant,
+            spec,
+            feed_token,
+            retiring: None,
+            retiring_earlier: Vec::new(),
+            labels,
+            notes,
+            created_at: now,
+            updated_at: now,
+        }
+    }
+
+    /// Old secrets, the latest first, each with the time until which it signs too.
+    pub fn old_secrets(&self) -> impl Iterator<Item = &(Secret, Timestamp)> {
+        self.retiring.iter().chain(&self.retiring_earlier)
+    }
+
+    pub fn set_old_secrets(&mut self, mut all: Vec<(Secret, Timestamp)>) {
+        self.retiring = (!all.is_empty()).then(|| all.remove(0));
+        self.retiring_earlier = all;
+    }
+}
+
+/// What Svix's programs know a subscription by. The two names are unique within the tenant.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Labels {
+    pub endpoint_id: Option<String>,
+    pub uid: Option<String>,
+    pub metadata: crate::tenant::Metadata,
 }
 
 /// All that a subscription's owner chooses, with the defaults filled in.
@@ -36,6 +77,8 @@ pub struct Spec {
     pub url: String,
     pub description: String,
     pub topics: Vec<String>,
+    #[serde(default)]
+    pub channels: Vec<String>,
     pub dialect: String,
     pub options: Options,
     pub secret: Secret,
@@ -123,6 +166,7 @@ impl Spec {
         within("description", self.description.chars().count(), 0, limits::DESCRIPTION_CHARS)
             .map_err(|bad| Invalid::new(bad.field, format!("{} characters", bad.cause)))?;
         self.check_topics()?;
+        crate::channels::check(&self.channels).map_err(|cause| Invalid::new("channels", cause))?;
         let secret_fits = (1..=limits::SECRET_BYTES).contains(&self.secret.expose().len());
         Invalid::unless(secret_fits, "secret", format!("must have 1 to {} bytes", limits::SECRET_BYTES))?;
         headers::check(&self.headers, "headers")?;

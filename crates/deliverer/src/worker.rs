@@ -12,7 +12,7 @@ use tallyhook_core::{
     retry::Schedule,
     text,
 };
-use tallyhook_dialects::{Content, Message, MessageId, Request, Sender, sns::Identity};
+use tallyhook_dialects::{Addressee, Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
 use tallyhook_store::{Disposition, EndpointHealth, Error, Outcome, Store, Task, Version, Work};
 use tokio::sync::{OnceCell, Semaphore};
@@ -205,7 +205,8 @@ fn write(destination: &Destination, task: &Task, identity: Option<&Identity>) ->
         Work::Notice(notice, issued) => (Content::Notice(*notice, *issued), &[][..]),
         Work::Unreadable => return Err("the event's record in Redis cannot be read".into()),
     };
-    let id = MessageId::new(&destination.id, content, token);
+    let to = Addressee { id: &destination.id, sid: task.version.location.sid, traceable_from: task.traceable_from };
+    let id = MessageId::new(to, content, token);
     destination.sender.write(&Message { id, content, sent_at: Timestamp::now(), now: task.leased_at, identity })
 }
 

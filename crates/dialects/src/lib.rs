@@ -19,7 +19,7 @@ mod shipstream;
 #[cfg(test)]
 mod testing;
 
-pub use message::{Content, Message, MessageId, Request};
+pub use message::{Addressee, Content, Message, MessageId, Request};
 pub use payload::php_style;
 pub use profile::{Choice, Handshake, Profile, Shape, Snippet};
 pub use sender::Sender;
@@ -96,6 +96,11 @@ pub fn find(name: &str) -> Result<&'static dyn Dialect, Invalid> {
     })
 }
 
+/// Refuses what [`expand`] would.
+pub fn check(event: &Event) -> Result<(), Rejection> {
+    ALL.iter().find_map(|dialect| dialect.expand(event)).transpose().map(drop)
+}
+
 /// The events that a published one stands for: itself, unless a dialect takes it apart.
 pub fn expand(event: Event) -> Result<Vec<Event>, Rejection> {
     ALL.iter().find_map(|dialect| dialect.expand(&event)).unwrap_or_else(|| Ok(vec![event]))
@@ -108,6 +113,7 @@ pub fn defaults(dialect: &dyn Dialect, options: &Options) -> Spec {
         url: String::new(),
         description: String::new(),
         topics: vec!["*".into()],
+        channels: Vec::new(),
         dialect: dialect.name().into(),
         options: Options::new(),
         secret: dialect.new_secret(options, None),

@@ -46,19 +46,51 @@ impl<'a> Content<'a> {
     }
 }
 
+/// A subscription, as far as its requests' ids depend on it.
+#[derive(Clone, Copy)]
+pub struct Addressee<'a> {
+    pub id: &'a str,
+    pub sid: u32,
+    /// Lower numbers keep the ids that an earlier version gave them, which are only a hash.
+    pub traceable_from: u64,
+}
+
+/// An id is the start of a hash, and then its delivery's sid and number. So it can be looked up with no index.
+const NUMBER_BITS: u32 = 48;
+const PLACE_BITS: u32 = u32::BITS + NUMBER_BITS;
+
+/// Makes the sid and number look as random as the rest, so that every part of an id is unique.
+fn mask(check: u128) -> u128 {
+    let digest = ids::digest(&[&check.to_be_bytes()]);
+    u128::from_be_bytes(std::array::from_fn(|index| digest[index])) % (1 << PLACE_BITS)
+}
+
 /// Derived, not stored, so it is the same on every retry and replay.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct MessageId([u8; 16]);
 
 impl MessageId {
     /// `token` tells a batch from a later one with the same members.
-    pub fn new(subscription_id: &str, content: Content<'_>, token: &[u8]) -> Self {
+    pub fn new(of: Addressee<'_>, content: Content<'_>, token: &[u8]) -> Self {
         let (number, name) = match (content, content.events().first()) {
             (Content::Notice(_, issued), _) => (issued.0, ""),
             (_, first) => first.map_or((0, ""), |event| (event.increment_id, &event.id)),
         };
-        let digest = ids::digest(&[subscription_id.as_bytes(), &number.to_be_bytes(), name.as_bytes(), token]);
-        Self(std::array::from_fn(|index| digest[index]))
+        let digest = ids::digest(&[of.id.as_bytes(), &number.to_be_bytes(), name.as_bytes(), token]);
+        let hash = u128::from_be_bytes(std::array::from_fn(|index| digest[index]));
+        if number < of.traceable_from || content.events().is_empty() {
+            return Self(hash.to_be_bytes());
+        }
+        let (check, place) = (hash >> PLACE_BITS << PLACE_BITS, u128::from(of.sid) << NUMBER_BITS | u128::from(number));
+        Self((check | (place ^ mask(check))).to_be_bytes())
+    }
+
+    /// The sid and number that an id would stand for, if it is one that tells.
+    pub fn trace(text: &str) -> Option<(u32, u64)> {
+        let id = u128::from_str_radix(text.strip_prefix("msg_").filter(|digits| digits.len() == 32)?, 16).ok()?;
+        let check = id >> PLACE_BITS << PLACE_BITS;
+        let place = id ^ check ^ mask(check);
+        Some(((place >> NUMBER_BITS) as u32, (place % (1 << NUMBER_BITS)) as u64))
     }
 
     pub fn random() -> Self {

@@ -76,6 +76,11 @@ impl Snippet {
         Self { language: "PHP", code }
     }
 
+    /// Also refuses a request that is not recent. `sent` is a PHP expression for its signed time, in seconds.
+    pub(crate) fn recent(self, sent: &str) -> Self {
+        Self { code: format!("{}\n$valid = $valid && abs(time() - {sent}) <= 300;", self.code), ..self }
+    }
+
     pub(crate) fn python(code: &str) -> Self {
         Self { language: "Python", code: code.into() }
     }

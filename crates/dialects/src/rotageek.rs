@@ -47,6 +47,7 @@ impl Writer for Signer {
 
     fn snippet(&self) -> Snippet {
         Snippet::php("", "'sha256=' . hash_hmac('sha256', $body, $secret)", SIGNATURE)
+            .recent("strtotime(json_decode($body, true)['Timestamp'])")
     }
 
     fn header_names(&self) -> Vec<String> {

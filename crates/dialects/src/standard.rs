@@ -28,13 +28,24 @@ const VERIFY_HMAC: &str = "from standardwebhooks import Webhook
 event = Webhook(secret).verify(body, headers)";
 
 const VERIFY_ED25519: &str = r#"import base64, time
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+# Raises an error unless the request is genuine and recent. Pass the body as it came.
 key = Ed25519PublicKey.from_public_bytes(base64.b64decode(public_key.removeprefix("whpk_")))
-sent, signature = headers["webhook-timestamp"], headers["webhook-signature"].split()[0]
-# Raises an error unless the request is genuine. In a rotation, the new key's signature is the first.
-key.verify(base64.b64decode(signature.removeprefix("v1a,")), f"{headers['webhook-id']}.{sent}.".encode() + body)
-recent = abs(time.time() - int(sent)) < 300"#;
+sent = headers["webhook-timestamp"]
+if abs(time.time() - int(sent)) > 300:
+    raise InvalidSignature("the timestamp is too old or too new")
+signed = f"{headers['webhook-id']}.{sent}.".encode() + body
+# In a rotation there are several signatures, and any one will do.
+for signature in headers["webhook-signature"].split():
+    try:
+        key.verify(base64.b64decode(signature.partition(",")[2]), signed)
+        break
+    except InvalidSignature:
+        pass
+else:
+    raise InvalidSignature("no signature is by this key")"#;
 
 pub struct Standard;
 
@@ -64,16 +75,15 @@ impl Dialect for Standard {
     }
 
     fn writer(&self, subscription: &Subscription) -> Result<Box<dyn Writer>, Invalid> {
-        let retiring =
-            subscription.retiring.as_ref().map(|(secret, until)| Signer::new(secret).map(|old| (old, *until)));
-        Ok(Box::new(Signers { current: Signer::new(&subscription.spec.secret)?, retiring: retiring.transpose()? }))
+        Ok(Box::new(Signers::new(subscription)?))
     }
 }
 
 /// An event as requests and the feed carry it.
 pub fn envelope(event: &Numbered) -> String {
     let (id, kind, time, number) = (quote(&event.id), quote(&event.kind), event.accepted_at, event.increment_id);
-    let head = format!(r#"{{"id":{id},"type":{kind},"timestamp":"{time}","increment_id":{number},"data":"#);
+    let erased = if event.erased { r#""erased":true,"# } else { "" };
+    let head = format!(r#"{{"id":{id},"type":{kind},"timestamp":"{time}","increment_id":{number},{erased}"data":"#);
     [&head, &*event.payload, "}"].concat()
 }
 
@@ -106,9 +116,25 @@ impl Signer {
     }
 }
 
-struct Signers {
+pub(crate) struct Signers {
     current: Signer,
-    retiring: Option<(Signer, Timestamp)>,
+    retiring: Vec<(Signer, Timestamp)>,
+}
+
+impl Signers {
+    pub fn new(subscription: &Subscription) -> Result<Self, Invalid> {
+        let retiring = subscription.old_secrets().map(|(secret, until)| Signer::new(secret).map(|old| (old, *until)));
+        Ok(Self { current: Signer::new(&subscription.spec.secret)?, retiring: retiring.collect::<Result<_, _>>()? })
+    }
+
+    /// The values of the timestamp and signature headers.
+    pub fn sign(&self, id: &str, message: &Message<'_>, body: &str) -> (String, String) {
+        let time = message.sent_at.seconds().to_string();
+        let signed = [id, ".", &time, ".", body];
+        let old = self.retiring.iter().filter(|(_, until)| message.now < *until);
+        let signatures = old.fold(self.current.sign(&signed), |all, (signer, _)| all + " " + &signer.sign(&signed));
+        (time, signatures)
+    }
 }
 
 impl Writer for Signers {
@@ -122,12 +148,7 @@ impl Writer for Signers {
             ),
             other => envelope(other.one()?),
         };
-        let (id, time) = (message.id.to_string(), message.sent_at.seconds().to_string());
-        let signed = [&id, ".", &time, ".", &body];
-        let mut signatures = self.current.sign(&signed);
-        if let Some((old, _)) = self.retiring.as_ref().filter(|(_, until)| message.now < *until) {
-            signatures = format!("{signatures} {}", old.sign(&signed));
-        }
+        let (time, signatures) = self.sign(&message.id.to_string(), message, &body);
         Ok(Request::json(body).with("webhook-timestamp", time).with("webhook-signature", signatures))
     }
 

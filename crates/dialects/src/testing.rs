@@ -18,16 +18,8 @@ pub fn event(payload: &str) -> Numbered {
 
 pub fn request(dialect: &str, options: serde_json::Value, payload: &str) -> Result<Request, String> {
     let (options, now) = (options.as_object().unwrap().clone(), Timestamp(1_387_092_900_000));
-    let subscription = Subscription {
-        id: "sub".into(),
-        tenant: Default::default(),
-        spec: Spec { options: options.clone(), ..crate::defaults(crate::find(dialect).unwrap(), &options) },
-        feed_token: Default::default(),
-        retiring: None,
-        notes: Default::default(),
-        created_at: now,
-        updated_at: now,
-    };
+    let spec = Spec { options: options.clone(), ..crate::defaults(crate::find(dialect).unwrap(), &options) };
+    let subscription = Subscription::new("sub".into(), Default::default(), spec, Default::default());
     let message =
         Message { id: MessageId::random(), content: Content::One(&event(payload)), sent_at: now, now, identity: None };
     Sender::new(&subscription).map_err(|invalid| invalid.to_string())?.write(&message)

@@ -1,8 +1,11 @@
 //! One history out of two stores: Redis, and the archive if there is one. Callers need not know which has a delivery.
 
+mod events;
 mod open;
 mod page;
 mod restore;
+
+pub use events::{EventPage, EventQuery};
 
 use tallyhook_archive::Archive;
 use tallyhook_store::Store;

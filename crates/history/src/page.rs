@@ -79,6 +79,9 @@ impl History {
 
 fn entry(record: DeliveryRecord, with_payload: bool) -> Entry {
     let DeliveryRecord { number, status, accepted_at, attempts, event, .. } = record;
+    // One that is parked stays pending in the archive until its turn comes.
+    let is_erased = event.as_ref().is_some_and(|archived| archived.event.erased);
+    let status = if is_erased && status == Status::Pending { Status::Skipped } else { status };
     let event = event.and_then(|archived| {
         let payload = if with_payload { unpack_payload(&archived.payload)? } else { Default::default() };
         Some(Numbered { payload, ..archived.event.clone() })

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tallyhook_core::{
-    Event, TenantId,
+    Event, TenantId, channels,
     filter::{Filter, Subject},
     topic,
 };
@@ -34,6 +34,7 @@ pub(crate) struct Table {
     pub read_after: Serial,
     exact: HashMap<String, Vec<u32>>,
     patterns: Vec<(String, u32)>,
+    channels: HashMap<u32, Vec<String>>,
     filters: HashMap<u32, Arc<Filter>>,
 }
 
@@ -50,6 +51,7 @@ impl Table {
         );
         sids.sort_unstable();
         sids.dedup();
+        sids.retain(|sid| self.channels.get(sid).is_none_or(|own| channels::admit(own, &event.channels)));
         let subject = LazyCell::new(|| Subject::of(event));
         sids.retain(|sid| self.filters.get(sid).is_none_or(|filter| filter.accepts(&subject)));
         sids
@@ -64,6 +66,7 @@ impl Table {
         self.exact.retain(|_, sids| !sids.is_empty());
         self.patterns.retain(|(_, sid)| stays(sid));
         self.filters.retain(|sid, _| stays(sid));
+        self.channels.retain(|sid, _| stays(sid));
         self.version = version;
         for route in routes {
             for pattern in route.topics {
@@ -71,6 +74,9 @@ impl Table {
                     true => self.exact.entry(pattern).or_default().push(route.sid),
                     false => self.patterns.push((pattern, route.sid)),
                 }
+            }
+            if !route.channels.is_empty() {
+                self.channels.insert(route.sid, route.channels);
             }
             let Some(source) = route.filter else { continue };
             // It compiled when it was saved. Should it not now, too many events are better than lost ones.

@@ -108,7 +108,7 @@ impl Store {
                 layouts::Offer { tenant, size, remember_id: *remember_id, more: *more, digest, hash }.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
             script.offers.push(packed);
-            script.bodies.push(if sids.is_empty() { Vec::new() } else { pack_event(event) });
+            script.bodies.push(pack_event(event));
         }
         self.call(partition, script)
     }

@@ -7,7 +7,7 @@ use crate::{
     schema::{
         codec::{Codec, Record},
         codes::JournalKind,
-        layouts::{Delivery, DeliveryKey, JournalHeader, Journaled},
+        layouts::{Delivery, DeliveryKey, JournalHeader, Journaled, UnmatchedEvent, UnmatchedHeader},
         scripts::{self, JournalRead},
     },
 };
@@ -71,9 +71,15 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
         self.events.get(hash)?.clone()
     }
 
-    fn changes(&mut self, kind: JournalKind, body: &[u8]) -> Vec<Change> {
+    fn changes(&mut self, kind: JournalKind, mut body: &[u8]) -> Vec<Change> {
         match kind {
             JournalKind::Deliveries => DeliveryKey::each(body).filter_map(|key| self.delivery(key)).collect(),
+            JournalKind::Unmatched => {
+                let tenant = UnmatchedHeader::read(&mut body).unwrap_or_default().tenant.into();
+                UnmatchedEvent::each(body).filter_map(|one| self.event(&tenant, &one.hash)).map(Change::Event).collect()
+            }
+            JournalKind::Erased => serde_json::from_slice(body).into_iter().map(Change::Erased).collect(),
+            JournalKind::TenantDeleted => vec![Change::TenantDeleted(String::from_utf8_lossy(body).into())],
             JournalKind::SubscriptionDeleted => vec![Change::SubscriptionDeleted(String::from_utf8_lossy(body).into())],
         }
     }

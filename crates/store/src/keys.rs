@@ -3,7 +3,7 @@
 use crate::{Error, Result, Store, scripts};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tallyhook_core::{Secret, Span, TenantId, Timestamp, ids, limits};
+use tallyhook_core::{Secret, Span, TenantId, Timestamp, ids, limits, tenant::Scope};
 
 const ID_PREFIX: &str = "key_";
 const SECRET_PREFIX: &str = "thk_";
@@ -17,6 +17,20 @@ pub struct Key {
     pub tenant: TenantId,
     pub secret: Secret,
     pub created_at: Timestamp,
+    #[serde(default)]
+    pub name: String,
+    pub expires_at: Option<Timestamp>,
+    #[serde(default = "Scope::all")]
+    pub scopes: Vec<Scope>,
+}
+
+/// What a new key is to be.
+pub struct KeyTerms {
+    /// An id and a secret of the caller's own.
+    pub own: Option<(String, Secret)>,
+    pub name: String,
+    pub lifetime: Option<Span>,
+    pub scopes: Vec<Scope>,
 }
 
 impl Key {
@@ -32,8 +46,11 @@ pub enum AddedKey {
 }
 
 impl Store {
-    /// Makes a key, with an id and a secret of the caller's own if they are given.
-    pub async fn add_key(&self, tenant: &TenantId, own: Option<(String, Secret)>) -> Result<AddedKey> {
+    pub async fn add_key(
+        &self,
+        tenant: &TenantId,
+        KeyTerms { own, name, lifetime, scopes }: KeyTerms,
+    ) -> Result<AddedKey> {
         if let Some((id, secret)) = &own {
             if self.key(id).await?.is_some() || self.key_with_secret(secret.expose()).await?.is_some() {
                 return Ok(AddedKey::Taken);
@@ -47,7 +64,9 @@ impl Store {
             let secret = Secret::new(format!("{SECRET_PREFIX}{}_{}", &id[ID_PREFIX.len()..], ids::random_text(32)));
             (id, secret)
         });
-        let key = Key { id, tenant: tenant.clone(), secret, created_at: Timestamp::now() };
+        let created_at = self.now().await?;
+        let expires_at = lifetime.map(|lifetime| created_at + lifetime);
+        let key = Key { id, tenant: tenant.clone(), secret, created_at, name, expires_at, scopes };
         let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
         let add =
             scripts::AddKey { tenant: tenant.to_string(), id: key.id.clone(), sealed, limit: limits::KEYS_PER_TENANT };
@@ -78,22 +97,35 @@ impl Store {
         Ok(removed)
     }
 
-    /// The ids of a tenant's keys, and when each was made.
-    pub async fn keys(&self, tenant: &TenantId) -> Result<Vec<(String, Timestamp)>> {
-        let call = self.plain(self.partition_of(tenant), "ZRANGE", &format!("keys:{tenant}"));
-        let found: Vec<(String, u64)> = self.run(call.arg(0).arg(-1).arg("WITHSCORES")).await?.value;
-        Ok(found.into_iter().map(|(id, created)| (id, Timestamp(created))).collect())
+    /// Oldest first, with those that have expired. Each has the time at which Redis listed it.
+    pub async fn keys(&self, tenant: &TenantId) -> Result<Vec<Key>> {
+        let partition = self.partition_of(tenant);
+        let call = self.plain(partition, "ZRANGE", &format!("keys:{tenant}")).arg(0).arg(-1).arg("WITHSCORES");
+        let listed: Vec<(String, u64)> = self.run(call).await?.value;
+        let each = listed.iter().map(|(id, _)| self.plain::<Option<String>>(partition, "HGET", "keys").arg(id));
+        let mut keys = Vec::new();
+        for ((id, created), sealed) in listed.iter().zip(self.run_all(each.collect(), 0).await) {
+            let key = sealed?.value.map(|sealed| self.open_key(id, &sealed)).transpose()?;
+            keys.extend(key.map(|key| Key { created_at: Timestamp(*created), ..key }));
+        }
+        Ok(keys)
     }
 
+    fn open_key(&self, id: &str, sealed: &str) -> Result<Key> {
+        let key = self.shared.cipher.open(id, sealed).and_then(|plain| serde_json::from_slice(&plain).ok());
+        key.ok_or_else(|| Error::Unreadable(format!("the key {id}")))
+    }
+
+    /// `None` once it has expired.
     pub async fn key(&self, id: &str) -> Result<Option<Key>> {
         let partition = match id.starts_with(ID_PREFIX) {
             true => self.partition_of_id(id),
             false => self.follow(OWN_ID, id).await?.map(|tenant| ids::place(&tenant, self.partitions())),
         };
         let Some(partition) = partition else { return Ok(None) };
-        let sealed: Option<String> = self.run(self.plain(partition, "HGET", "keys").arg(id)).await?.value;
-        let open = |sealed: String| serde_json::from_slice(&self.shared.cipher.open(id, &sealed)?).ok();
-        sealed.map(|sealed| open(sealed).ok_or_else(|| Error::Unreadable(format!("the key {id}")))).transpose()
+        let reply = self.run::<Option<String>>(self.plain(partition, "HGET", "keys").arg(id)).await?;
+        let key = reply.value.map(|sealed| self.open_key(id, &sealed)).transpose()?;
+        Ok(key.filter(|key| key.expires_at.is_none_or(|end| end > reply.now)))
     }
 
     pub async fn key_with_secret(&self, secret: &str) -> Result<Option<Key>> {
@@ -105,7 +137,7 @@ impl Store {
         Ok(self.key(&id).await?.filter(|key| key.secret.matches(secret)))
     }
 
-    fn grant_place(&self, purpose: &str, token: &str) -> (u16, String) {
+    pub(crate) fn grant_place(&self, purpose: &str, token: &str) -> (u16, String) {
         let name = self.shared.cipher.fingerprint(purpose, token);
         (ids::place(&name, self.partitions()), format!("grant:{name}"))
     }

@@ -1,4 +1,4 @@
-//! Small, bounded records for people: tenants, the last hour's figures, and what was rejected.
+//! Small, bounded records for people: the last hour's figures, and what was rejected.
 
 use crate::{Result, Store, Totals};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -32,16 +32,6 @@ fn readable<T: DeserializeOwned>(entries: impl IntoIterator<Item = Vec<u8>>) -> 
 }
 
 impl Store {
-    /// Tenants that have a subscription or a key, by name.
-    pub async fn tenants(&self, after: &str, limit: usize) -> Result<Vec<String>> {
-        let call =
-            |p| self.plain(p, "ZRANGEBYLEX", "tenants").arg(format!("({after}")).arg(&["+", "LIMIT", "0"]).arg(limit);
-        let mut names = self.run_everywhere::<Vec<String>>(call).await?.concat();
-        names.sort();
-        names.truncate(limit);
-        Ok(names)
-    }
-
     /// Lists them here, since reading their queue would count against its delivery limit.
     pub async fn note_rejected(&self, rejected: &[Rejected]) -> Result<()> {
         let entries: Vec<_> = rejected.iter().map(|one| json!(one).to_string()).collect();

@@ -51,6 +51,8 @@ pub struct Task {
     /// Attempts that the schedule has spent.
     pub tries: u32,
     pub work: Work,
+    /// From this number on, a request's id tells which delivery it is for.
+    pub traceable_from: u64,
     /// Redis's time when it was leased.
     pub leased_at: Timestamp,
     /// Nothing may be sent after this.
@@ -186,7 +188,8 @@ fn read_claim(partition: u16, Reply { now, value: polled }: Reply<Polled>, start
     let read_task = |packed: &Vec<u8>| {
         let mut members = packed.as_slice();
         let request = layouts::Request::read(&mut members)?;
-        let Served { sid, version, has_backlog, notice, notice_issued } = *served.get(&request.lease.sid)?;
+        let Served { sid, version, has_backlog, notice, notice_issued, traceable_from } =
+            *served.get(&request.lease.sid)?;
         let notice = if notice == codes::Notice::Farewell { Notice::Farewell } else { Notice::Confirm };
         let numbered = |member: RequestMember| {
             Some(Numbered { increment_id: member.number, ..events.get(usize::from(member.event))?.clone()? })
@@ -199,7 +202,7 @@ fn read_claim(partition: u16, Reply { now, value: polled }: Reply<Polled>, start
         let lease = Lease { partition, deliveries: members.len() / RequestMember::SIZE, name: request.lease, version };
         let (version, tries) =
             (Version { location: Location { partition, sid }, number: version }, request.tries.into());
-        Some(Task { lease, version, has_backlog, tries, work, leased_at: now, start_by })
+        Some(Task { lease, version, has_backlog, tries, work, traceable_from, leased_at: now, start_by })
     };
     let tasks = polled.requests.iter().map(read_task).collect::<Option<_>>()?;
     Some(Claim { tasks, more: polled.still_ready > 0 })

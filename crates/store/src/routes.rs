@@ -4,10 +4,12 @@ use crate::{Result, Store, schema::scripts, subscriptions::Settings};
 use tallyhook_core::TenantId;
 
 /// What decides whether a subscription gets an event.
+#[derive(Default)]
 pub struct Route {
     pub sid: u32,
     /// Empty once it is deleted.
     pub topics: Vec<String>,
+    pub channels: Vec<String>,
     pub filter: Option<String>,
 }
 
@@ -45,10 +47,10 @@ impl Store {
 /// where matching nothing would lose them.
 fn route((sid, raw): (u32, Option<Vec<u8>>), may_be_deleted: bool) -> Route {
     if raw.is_none() && may_be_deleted {
-        return Route { sid, topics: Vec::new(), filter: None };
+        return Route { sid, ..Route::default() };
     }
     match serde_json::from_slice::<Settings>(&raw.unwrap_or_default()) {
-        Ok(settings) => Route { sid, topics: settings.topics, filter: settings.filter },
-        Err(_) => Route { sid, topics: vec!["*".into()], filter: None },
+        Ok(settings) => Route { sid, topics: settings.topics, channels: settings.channels, filter: settings.filter },
+        Err(_) => Route { sid, topics: vec!["*".into()], ..Route::default() },
     }
 }

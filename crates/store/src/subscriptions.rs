@@ -26,6 +26,8 @@ pub(crate) struct Settings {
     id: String,
     tenant: TenantId,
     pub topics: Vec<String>,
+    #[serde(default)]
+    pub channels: Vec<String>,
     pub filter: Option<String>,
     unique: Vec<String>,
     sealed: String,
@@ -47,6 +49,13 @@ pub struct State {
     pub leased: u32,
     pub window: u16,
     pub sent: u64,
+    /// Deliveries that have failed, and have not been replayed since.
+    pub failed: u64,
+    /// Of about the last 200 attempts.
+    pub failure_share: f64,
+    pub fails_often: bool,
+    /// From this number on, a request's id tells which delivery it is for.
+    pub traceable_from: u64,
     pub last_sent: u64,
     pub last_error: String,
     pub failing_since: u64,
@@ -71,6 +80,10 @@ impl State {
             leased: state.leased,
             window: description.window,
             sent: state.sent,
+            failed: state.failed,
+            failure_share: state.failure_share,
+            fails_often: description.fails_often,
+            traceable_from: state.traceable_from,
             last_sent: state.last_sent,
             last_error: state.last_error,
             failing_since: state.failing_since,
@@ -153,6 +166,7 @@ impl Store {
             id: id.clone(),
             tenant: tenant.clone(),
             topics: spec.topics.clone(),
+            channels: spec.channels.clone(),
             filter: spec.filter.clone(),
             unique: save.unique.iter().map(|text| cipher.fingerprint(tenant.as_str(), text)).collect(),
             sealed: cipher.seal(id, json!(save.subscription).to_string().as_bytes()),
@@ -232,6 +246,23 @@ impl Store {
         found.first().map(|raw| self.read_description(partition, raw)).transpose()
     }
 
+    pub async fn subscription_at(&self, tenant: &TenantId, sid: u32) -> Result<Option<Stored>> {
+        let lookup =
+            scripts::Lookup { by: LookupBy::Tenant, name: tenant.to_string(), after: sid.saturating_sub(1), limit: 1 };
+        let partition = self.partition_of(tenant);
+        let found = self.run(self.call(partition, lookup)).await?.value.descriptions;
+        Ok(self.readable(partition, found).pop().filter(|stored| stored.location.sid == sid))
+    }
+
+    /// The one that was saved with this unique text.
+    pub async fn subscription_with(&self, tenant: &TenantId, text: &str) -> Result<Option<Stored>> {
+        let call = self
+            .plain(self.partition_of(tenant), "HGET", "unique")
+            .arg(self.shared.cipher.fingerprint(tenant.as_str(), text));
+        let Some(sid) = self.run(call).await?.value else { return Ok(None) };
+        self.subscription_at(tenant, sid).await
+    }
+
     /// A tenant's subscriptions in the order of their creation, and the sid that the next page starts after.
     pub async fn subscriptions(
         &self,
@@ -256,13 +287,13 @@ impl Store {
         Ok((self.readable(partition, found), next))
     }
 
-    /// Failing, disabled or overflowing subscriptions, those with the most pending first.
+    /// Failing, disabled or overflowing subscriptions, those with the most pending or failed first.
     pub async fn troubled(&self, limit: usize) -> Result<Vec<Stored>> {
         let lookup = || scripts::Lookup { by: LookupBy::Trouble, name: String::new(), after: 0, limit };
         let each = self.run_everywhere(|partition| self.call(partition, lookup())).await?;
         let mut all: Vec<_> =
             (0..).zip(each).flat_map(|(partition, found)| self.readable(partition, found.descriptions)).collect();
-        all.sort_by_key(|stored| std::cmp::Reverse(stored.state.pending));
+        all.sort_by_key(|stored| std::cmp::Reverse(stored.state.pending + stored.state.failed));
         all.truncate(limit);
         Ok(all)
     }

@@ -86,7 +86,7 @@ impl Writer for Signer {
 
     fn snippet(&self) -> Snippet {
         let setup = format!("$signed = $body . {} . json_decode($body)->timestamp;", php_text(&self.account));
-        Snippet::php(&setup, "hash_hmac('sha256', $signed, $secret)", SIGNATURE)
+        Snippet::php(&setup, "hash_hmac('sha256', $signed, $secret)", SIGNATURE).recent("json_decode($body)->timestamp")
     }
 
     fn header_names(&self) -> Vec<String> {

@@ -96,7 +96,8 @@ fn topic_arn(Subscription { tenant, .. }: &Subscription) -> String {
 }
 
 pub fn subscription_arn(subscription: &Subscription) -> String {
-    format!("{}:{}", topic_arn(subscription), crate::MessageId::new(&subscription.id, Content::Batch(&[]), b"").uuid())
+    let to = crate::Addressee { id: &subscription.id, sid: 0, traceable_from: u64::MAX };
+    format!("{}:{}", topic_arn(subscription), crate::MessageId::new(to, Content::Batch(&[]), b"").uuid())
 }
 
 struct Notifier {

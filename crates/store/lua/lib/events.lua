@@ -4,6 +4,7 @@
 local commands = require('lib.commands')
 local constants = require('constants')
 local keys = require('lib.keys')
+local tenants = require('lib.tenants')
 local DeliveryKey = require('layout.delivery_key')
 local EventExtras = require('layout.event_extras')
 local EventHeader = require('layout.event_header')
@@ -23,11 +24,17 @@ function M.cost(length)
   return constants.EVENT_COST + length
 end
 
--- Returns the key's value, and what it costs. `place` orders the events that one script takes in.
+-- Its score in its tenant's index, `events:<tenant>`.
+function M.position(accepted, micros)
+  return accepted * 1000 + micros
+end
+
+-- Returns the key's value, and what it costs. With no deliveries, its tenant's list of unmatched events refers to it.
+-- `place` orders the events that one script takes in.
 function M.encode(tx, body, state, deliveries, place, digest)
   local count, listed = #deliveries, table.concat(deliveries)
   local cost = M.cost(EventHeader.size + #body + #listed)
-  return EventHeader.pack(count, tx.now, state, count, cost, tx.micros + place, digest) .. body .. listed, cost
+  return EventHeader.pack(math.max(1, count), tx.now, state, count, cost, tx.micros + place, digest) .. body .. listed, cost
 end
 
 -- Nil if the key holds no event.
@@ -60,6 +67,18 @@ function M.extend(key, header, state, deliveries)
   call('SETRANGE', key, 0, EventHeader.encode(header))
   call('APPEND', key, listed)
   return #listed
+end
+
+-- Unless the key holds no event, or one that was taken in at another time. Returns what that adds to its cost.
+function M.replace_body(tx, hash, accepted, body)
+  local key = keys.of_event(tx, hash)
+  local header = M.header(key)
+  if not header or header.accepted ~= accepted then return 0 end
+  local listed = header.deliveries > 0 and call('GETRANGE', key, -header.deliveries * DeliveryKey.size, -1) or ''
+  local before = header.cost
+  header.cost = M.cost(EventHeader.size + #body + #listed)
+  call('SET', key, EventHeader.encode(header) .. body .. listed)
+  return header.cost - before
 end
 
 -- The start of an event's key: all but the payload.
@@ -101,8 +120,9 @@ function M.remember_ids(tx, tenant, named, most)
   local count = call('INCRBY', counter, #named)
   if count == #named then call('PEXPIRE', counter, REMEMBER_ID) end
   local lifetime = count > most and REMEMBER_ID_BRIEFLY or REMEMBER_ID
+  local deleted_at = tenants.deleted_at(tx, tenant)
   for _, event in ipairs(named) do
-    local left = event.accepted + lifetime - tx.now
+    local left = event.accepted > deleted_at and event.accepted + lifetime - tx.now or 0
     if left > 0 then call('SET', event.key, RememberedId.pack(event.digest), 'PX', left) else call('DEL', event.key) end
   end
 end
@@ -128,14 +148,14 @@ end
 
 -- Takes references to a tenant's events away, by hash, and frees those that have none left. Returns their cost.
 function M.release(tx, tenant, counts)
-  local unused, named, freed = {}, {}, 0
+  local unused, named, hashes, freed = {}, {}, {}, 0
   for hash, count in pairs(counts) do
     local key = keys.of_event(tx, hash)
     local references, accepted, state, cost, digest = unpack(call('BITFIELD', key,
       'INCRBY', REFERENCES, REFERENCES_AT, -count,
       'GET', ACCEPTED, ACCEPTED_AT, 'GET', STATE, STATE_AT, 'GET', COST, COST_AT, 'GET', DIGEST, DIGEST_AT))
     if references <= 0 then
-      freed = freed + cost
+      freed, hashes[#hashes + 1] = freed + cost, hash
       if state == EventState.NAMED and accepted + REMEMBER_ID > tx.now then
         commands.append(named, { key = key, accepted = accepted, digest = digest })
       else
@@ -144,6 +164,7 @@ function M.release(tx, tenant, counts)
     end
   end
   commands.bulk('DEL', nil, unused)
+  commands.bulk('ZREM', keys.of_tenant(tx, tenant, 'events'), hashes)
   if #named > 0 then
     M.remember_ids(tx, tenant, named, tonumber(call('HGET', tx.keys.meta, 'remembered_ids')) or math.huge)
   end

@@ -1,7 +1,8 @@
 -- Settled deliveries: noting when each was settled, and taking them out of the log again.
 --
--- Each tenant has two lists of entries, oldest first: `delivered:<tenant>` and `undelivered:<tenant>`. A tenant that
--- has any is in `expiry`, scored by its oldest, and in `holders`, scored by the memory that it holds.
+-- Each tenant has three lists of entries, oldest first: `delivered:<tenant>`, `undelivered:<tenant>`, and for events
+-- that matched nothing `unmatched:<tenant>`. A tenant that has any is in `expiry`, scored by its oldest, and in
+-- `holders`, scored by the memory that it holds.
 local commands = require('lib.commands')
 local events = require('lib.events')
 local gaps = require('lib.gaps')
@@ -9,17 +10,21 @@ local journal = require('lib.journal')
 local keys = require('lib.keys')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
+local tenants = require('lib.tenants')
 local usage = require('lib.usage')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
 local HistoryHeader = require('layout.history_header')
+local JournalKind = require('codes.journal_kind')
+local UnmatchedEvent = require('layout.unmatched_event')
+local UnmatchedHeader = require('layout.unmatched_header')
 
 local M = {}
 
 local call, bulk, append, min = redis.call, commands.bulk, commands.append, math.min
 
 -- In the order in which they give way when memory is short.
-M.LISTS = { 'delivered', 'undelivered' }
+M.LISTS = { 'unmatched', 'delivered', 'undelivered' }
 local ENTRIES_AT_ONCE = 128
 
 -- Notes a settled delivery for its tenant's lists.
@@ -39,23 +44,32 @@ function M.add(tx, s, n, key, status, size)
   end
 end
 
-local function push(tx, tenant, used, list, time)
-  local noted, header = used[list], HistoryHeader.pack(time, journal.flush(tx))
+local function push(tx, tenant, list, noted, time)
+  local header = HistoryHeader.pack(time, journal.flush(tx))
   for first = 1, #noted, records.STRETCH do
     local entry = header .. table.concat(noted, '', first, min(first + records.STRETCH - 1, #noted))
     if call('RPUSH', keys.of_tenant(tx, tenant, list), entry) == 1 then
       call('ZADD', tx.keys.expiry, 'LT', time, tenant)
-      call('ZADD', tx.keys.holders, used.held, tenant)
+      call('ZADD', tx.keys.holders, usage.of(tx, tenant).held, tenant)
     end
   end
-  used[list] = false
+end
+
+local function journal_unmatched(tx, tenant, hashes)
+  journal.add(tx, JournalKind.UNMATCHED, UnmatchedHeader.pack(tenant) .. table.concat(hashes))
+end
+
+function M.add_unmatched(tx, tenant, hashes)
+  journal_unmatched(tx, tenant, hashes)
+  push(tx, tenant, 'unmatched', hashes, tx.now)
 end
 
 -- Writes what has been noted, as settled at `time`.
 function M.file(tx, time)
   for tenant, used in pairs(tx.usages) do
-    if used.delivered then push(tx, tenant, used, 'delivered', time) end
-    if used.undelivered then push(tx, tenant, used, 'undelivered', time) end
+    if used.delivered then push(tx, tenant, 'delivered', used.delivered, time) end
+    if used.undelivered then push(tx, tenant, 'undelivered', used.undelivered, time) end
+    used.delivered, used.undelivered = false, false
   end
 end
 
@@ -70,12 +84,10 @@ local function header_of(entry)
   return HistoryHeader.unpack(entry)
 end
 
--- The keys that follow an entry's header.
-function M.keys_in(entry, header_size)
-  local listed = {}
-  for at = header_size + 1, #entry - DeliveryKey.size + 1, DeliveryKey.size do
-    listed[#listed + 1] = string.sub(entry, at, at + DeliveryKey.size - 1)
-  end
+-- What follows an entry's header: the keys of deliveries, unless another `layout` is given.
+function M.keys_in(entry, header_size, layout)
+  local listed, size = {}, (layout or DeliveryKey).size
+  for at = header_size + 1, #entry - size + 1, size do listed[#listed + 1] = string.sub(entry, at, at + size - 1) end
   return listed
 end
 
@@ -110,13 +122,28 @@ local function forget_listed(tx, tenant, listed, times)
   return #forgotten
 end
 
+local function forget_unmatched(tx, tenant, hashes)
+  local references = {}
+  for _, hash in ipairs(hashes) do references[hash] = 1 end
+  usage.count_records(usage.of(tx, tenant), -#hashes, -events.release(tx, tenant, references))
+  return 0
+end
+
+local function journal_deliveries(tx, _, listed)
+  for i, r in ipairs(records.by_keys(tx, listed)) do journal.note(tx, listed[i], r and r.size + #r.attempts or 0) end
+end
+
+-- How to treat a list's entries.
+local OF_DELIVERIES = { layout = DeliveryKey, forget = forget_listed, journal = journal_deliveries }
+local OF_EVENTS = { layout = UnmatchedEvent, forget = forget_unmatched, journal = journal_unmatched }
+
 -- Puts history from before the archive was attached in the journal, from the entry at `first`.
-local function journal_missed(tx, key, entries, first, most)
+local function journal_missed(tx, tenant, key, kind, entries, first, most)
   for i = first, #entries do
     local time, serial = header_of(entries[i])
     if most <= 0 or records.has_read_enough(tx) or not journal.has_missed(tx, serial) then return end
-    local listed = M.keys_in(entries[i], HistoryHeader.size)
-    for j, r in ipairs(records.by_keys(tx, listed)) do journal.note(tx, listed[j], r and r.size + #r.attempts or 0) end
+    local listed = M.keys_in(entries[i], HistoryHeader.size, kind.layout)
+    kind.journal(tx, tenant, listed)
     call('LSET', key, i - 1, HistoryHeader.pack(time, journal.flush(tx)) .. table.concat(listed))
     most = most - #listed
   end
@@ -126,25 +153,26 @@ end
 -- many were listed, and how many of those went. What the archive has yet to copy stays.
 function M.trim(tx, tenant, list, cutoff, most)
   local key, totals = keys.of_tenant(tx, tenant, list), tx.totals
+  local kind = list == 'unmatched' and OF_EVENTS or OF_DELIVERIES
   local taken, seen, forgotten, listed, times = 0, 0, 0, {}, {}
   local entries = call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)
   for i, entry in ipairs(entries) do
     local time, serial = header_of(entry)
     if time > cutoff or seen >= most or records.has_read_enough(tx) then break end
     if #entry > HistoryHeader.size and not journal.lets_go(tx, serial) then
-      journal_missed(tx, key, entries, i, most - seen)
+      journal_missed(tx, tenant, key, kind, entries, i, most - seen)
       break
     end
-    for _, delivery in ipairs(M.keys_in(entry, HistoryHeader.size)) do
+    for _, delivery in ipairs(M.keys_in(entry, HistoryHeader.size, kind.layout)) do
       listed[#listed + 1], times[#times + 1], seen = delivery, time, seen + 1
     end
     taken, totals.trimmed_serial = taken + 1, math.max(totals.trimmed_serial, serial)
     if #listed >= records.STRETCH then
-      forgotten, listed, times = forgotten + forget_listed(tx, tenant, listed, times), {}, {}
+      forgotten, listed, times = forgotten + kind.forget(tx, tenant, listed, times), {}, {}
     end
   end
   if taken > 0 then call('LTRIM', key, taken, -1) end
-  return math.max(seen, taken), forgotten + forget_listed(tx, tenant, listed, times)
+  return math.max(seen, taken), forgotten + kind.forget(tx, tenant, listed, times)
 end
 
 local STEP, MOST_TENANTS = 400, 32
@@ -155,8 +183,9 @@ function M.trim_oldest(tx, cutoff)
   local left, forgotten = STEP, 0
   for _, tenant in ipairs(call('ZRANGE', tx.keys.expiry, '-inf', cutoff, 'BYSCORE', 'LIMIT', 0, MOST_TENANTS)) do
     if left <= 0 or records.has_read_enough(tx) then break end
+    local its_cutoff = math.max(cutoff, tenants.deleted_at(tx, tenant))
     for _, list in ipairs(M.LISTS) do
-      local seen, gone = M.trim(tx, tenant, list, cutoff, math.max(1, left))
+      local seen, gone = M.trim(tx, tenant, list, its_cutoff, math.max(1, left))
       left, forgotten = left - seen, forgotten + gone
     end
     M.reindex(tx, tenant)
@@ -176,7 +205,8 @@ function M.reindex(tx, tenant)
   end
   if oldest then
     used.ranked = used.held
-    call('ZADD', tx.keys.expiry, oldest, tenant)
+    -- What a deleted tenant had is due at once.
+    call('ZADD', tx.keys.expiry, oldest > tenants.deleted_at(tx, tenant) and oldest or 0, tenant)
     call('ZADD', tx.keys.holders, used.held, tenant)
   else
     call('ZREM', tx.keys.expiry, tenant)

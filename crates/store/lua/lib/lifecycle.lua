@@ -8,6 +8,7 @@ local pacing = require('lib.pacing')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local replays = require('lib.replays')
+local tenants = require('lib.tenants')
 local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
 local JournalKind = require('codes.journal_kind')
@@ -75,13 +76,6 @@ function M.note_change(tx, s)
   call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
 end
 
-function M.forget_tenant_if_empty(tx, tenant)
-  if call('EXISTS', keys.of_tenant(tx, tenant, 'tenant')) == 1 then return end
-  call('HDEL', tx.keys.versions, tenant)
-  call('UNLINK', keys.of_tenant(tx, tenant, 'changes'))
-  if call('EXISTS', keys.of_tenant(tx, tenant, 'keys')) == 0 then call('ZREM', tx.keys.tenants, tenant) end
-end
-
 -- Takes it out of sight at once. What it holds is freed by a chore.
 function M.delete(tx, s, reason)
   if s.status == Status.DELETED then return end
@@ -96,11 +90,12 @@ function M.delete(tx, s, reason)
   call('HDEL', tx.keys.subs, s.sid)
   call('ZREM', keys.of_tenant(tx, s.tenant, 'tenant'), s.sid)
   M.note_change(tx, s)
-  M.forget_tenant_if_empty(tx, s.tenant)
+  tenants.forget_if_empty(tx, s.tenant)
 end
 
 function M.fail(tx, s, r, cause)
   queue.finish(tx, s, r, DeliveryStatus.FAILED)
+  s.failed = s.failed + 1
   local event = events.info(tx, r.event)
   M.report(tx, s, 'delivery.failed', { increment_id = r.n, event_id = event.id, type = event.kind, error = cause })
 end

@@ -82,6 +82,21 @@ function M.crowded_pause(sid)
   return CROWDED_PAUSE + sid % CROWDED_PAUSE
 end
 
+-- The recent share of failures: an average over about this many attempts.
+
+local AVERAGED, FEWEST_TO_JUDGE, WORRYING_SHARE = 200, 5, 1 / 10
+M.MOST_AVERAGED = AVERAGED
+
+-- Returns the new share, and how many attempts it is over.
+function M.failure_share(share, averaged, failed)
+  averaged = min(AVERAGED, averaged + 1)
+  return share + ((failed and 1 or 0) - share) / averaged, averaged
+end
+
+function M.fails_often(share, averaged)
+  return averaged >= FEWEST_TO_JUDGE and share >= WORRYING_SHARE
+end
+
 -- Giving up on an endpoint.
 
 M.LONGEST_PAUSE = 30 * 24 * 3600 * 1000

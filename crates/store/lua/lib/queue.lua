@@ -87,6 +87,23 @@ local function readable(tx, s, found)
   return list
 end
 
+-- Batches that are due in the same millisecond.
+local MOST_LEADERS = 32
+
+-- The numbers of the waiting request that a delivery belongs to.
+function M.request_of(tx, s, r)
+  if not r.batched then return { r.n } end
+  local due = keys.of_subscription(tx, s, 'due')
+  local leaders = call('ZRANGE', due, r.time, r.time, 'BYSCORE', 'LIMIT', 0, MOST_LEADERS)
+  for _, leader in ipairs(commands.to_numbers(leaders)) do
+    local numbers = leader <= r.n and records.batch(tx, s, leader, r.n) or {}
+    for _, n in ipairs(numbers) do
+      if n == r.n then return numbers end
+    end
+  end
+  return {}
+end
+
 -- Takes numbers out of the waiting sets, and returns the records that can be read.
 function M.take_waiting(tx, s, numbers)
   local members = {}
@@ -133,10 +150,27 @@ function M.release_step(tx, s, most)
   return #numbers < most
 end
 
+local function has_erased(members)
+  for i = 1, #members do
+    if members[i].erased then return true end
+  end
+end
+
+-- A batch that loses a member is another batch, so the rest wait one by one.
+local function wait_without_erased(tx, s, members, due)
+  call('HDEL', keys.of_subscription(tx, s, 'batches'), members[1].n)
+  for _, r in ipairs(members) do
+    r.batched = false
+    if r.erased then M.finish(tx, s, r, DeliveryStatus.SKIPPED) else M.wait_until(tx, s, { r }, due) end
+  end
+end
+
 -- Returns leased records to the queue, unless their subscription has stopped meanwhile.
 function M.requeue(tx, s, members, due)
   if s.status == Status.DISABLED or (s.status == Status.UNCONFIRMED and s.notice == Notice.FAREWELL) then
     for _, r in ipairs(members) do M.finish(tx, s, r, DeliveryStatus.SKIPPED) end
+  elseif has_erased(members) then
+    wait_without_erased(tx, s, members, due)
   elseif #members > 0 then
     M.wait_until(tx, s, members, due)
   end

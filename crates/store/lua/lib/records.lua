@@ -94,6 +94,13 @@ local function in_brief(attempts, longest)
   return table.concat(parts)
 end
 
+-- Returns by how much the record grew, which is not at all or less.
+function M.drop_responses(r)
+  local before = #r.attempts
+  r.attempts = in_brief(r.attempts, AttemptFrame.highest.length)
+  return #r.attempts - before
+end
+
 -- Adds an attempt within `most` bytes for them all. With `brief`, responses make room first; then the oldest attempts
 -- do. Returns by how much the record grew.
 function M.add_attempt(r, attempt, most, brief)
@@ -103,7 +110,8 @@ function M.add_attempt(r, attempt, most, brief)
   if brief and #all > most then all = in_brief(all, most) end
   while #all > most and first_length(all) < #all do all = string.sub(all, first_length(all) + 1) end
   r.attempts = all
-  return #all - before
+  if r.erased then M.drop_responses(r) end
+  return #r.attempts - before
 end
 
 -- The numbers in the batch whose first is `leader`, and the token that fixes its id. With `reaching`, none if

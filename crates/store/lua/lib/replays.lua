@@ -60,10 +60,14 @@ function M.cancel_all(tx, s)
   M.schedule(tx, s)
 end
 
+-- For a pending delivery.
+function M.is_waiting(tx, s, r)
+  return r.n <= s.cursor and call('ZSCORE', keys.of_subscription(tx, s, 'waiting'), queue.member(r.n))
+end
+
 -- A delivery that is fresh or in flight is on its way already.
 function M.would_send(tx, s, r)
-  if r.status ~= DeliveryStatus.PENDING then return true end
-  return r.n <= s.cursor and call('ZSCORE', keys.of_subscription(tx, s, 'waiting'), queue.member(r.n))
+  return not r.erased and (r.status ~= DeliveryStatus.PENDING or M.is_waiting(tx, s, r))
 end
 
 return M

@@ -100,6 +100,7 @@ local function settle_one(tx, s, outcome, first, args)
   if #members == 0 then return end
   s.latency = outcome.duration
   local delivered = outcome.disposition == Disposition.DELIVERED
+  s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
   local brief = not delivered and backlog.keeps_attempts_brief(tx, Limits.decode(args.limits), s)
   for i = 1, #members do queue.add_attempt(tx, s, members[i], outcome.attempt, #members, brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.

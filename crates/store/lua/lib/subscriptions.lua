@@ -1,5 +1,6 @@
 -- Reads subscriptions' running state. Each is read once, changed in place, and written back by `lib.commit`.
 local commands = require('lib.commands')
+local policy = require('lib.policy')
 local State = require('layout.state')
 local Status = require('codes.subscription_status')
 
@@ -8,7 +9,13 @@ local M = {}
 local bulk, append, decode = commands.bulk, commands.append, State.decode
 
 function M.in_trouble(s)
-  return s.status ~= Status.DELETED and (s.failing_since > 0 or s.status == Status.DISABLED or s.overflowed)
+  return s.status ~= Status.DELETED and (s.failing_since > 0 or s.status == Status.DISABLED or s.overflowed
+    or policy.fails_often(s.failure_share, s.attempts_averaged))
+end
+
+-- Its score in `trouble`.
+function M.outstanding(s)
+  return s.pending + s.parked + s.failed
 end
 
 function M.last_unparked(s)

@@ -9,6 +9,7 @@ local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local queue = require('lib.queue')
 local subscriptions = require('lib.subscriptions')
+local tenants = require('lib.tenants')
 local usage = require('lib.usage')
 local Admission = require('codes.admission')
 local Delivery = require('layout.delivery')
@@ -76,6 +77,32 @@ local function number(tx, run, s, offer, overflows)
   return key
 end
 
+local function list_of(lists, tenant)
+  lists[tenant] = lists[tenant] or {}
+  return lists[tenant]
+end
+
+-- Returns what it costs.
+local function store(tx, args, run, offer, key, place, state, deliveries)
+  local value, cost = events.encode(tx, args.bodies[place], state, deliveries, place, offer.digest)
+  append(run.event_writes, key, value)
+  append(list_of(run.positions, args.tenants[offer.tenant + 1]), events.position(tx.now, tx.micros + place), offer.hash)
+  run.known[key], run.digests[key] = true, offer.digest
+  return cost
+end
+
+-- An event that matched nothing is kept if its tenant exists. Otherwise only its id is.
+local function admit_unmatched(tx, args, run, offer, key, place, state)
+  local tenant = args.tenants[offer.tenant + 1]
+  if run.unmatched[tenant] or (not run.ids_only[tenant] and tenants.exists(tx, tenant)) then
+    usage.count_records(usage.of(tx, tenant), 1, store(tx, args, run, offer, key, place, state, {}))
+    append(list_of(run.unmatched, tenant), offer.hash)
+  elseif offer.remember_id then
+    run.known[key], run.digests[key] = true, offer.digest
+    append(list_of(run.ids_only, tenant), { key = key, accepted = tx.now, digest = offer.digest })
+  end
+end
+
 local function admit(tx, args, run, offer, key, place)
   local tenant = args.tenants[offer.tenant + 1]
   if run.held[tenant] then return run.held[tenant] end
@@ -88,24 +115,16 @@ local function admit(tx, args, run, offer, key, place)
     if full ~= Admission.UNREADABLE then run.held[tenant] = full end
     return full
   end
+  local state = offer.more and EventState.INCOMPLETE or offer.remember_id and EventState.NAMED or EventState.ANONYMOUS
   if #takers == 0 and not begun then
-    if offer.remember_id and not offer.more then
-      run.known[key], run.digests[key], run.unmatched[tenant] = true, offer.digest, run.unmatched[tenant] or {}
-      append(run.unmatched[tenant], { key = key, accepted = tx.now, digest = offer.digest })
-    end
+    if not offer.more then admit_unmatched(tx, args, run, offer, key, place, state) end
     return Admission.UNMATCHED
   end
 
-  local deliveries, value, cost = {}
+  local deliveries = {}
   for i, s in ipairs(takers) do deliveries[i] = number(tx, run, s, offer, full and full[s]) end
-  local state = offer.more and EventState.INCOMPLETE or offer.remember_id and EventState.NAMED or EventState.ANONYMOUS
-  if begun then
-    cost = events.extend(key, begun, state, deliveries)
-  else
-    value, cost = events.encode(tx, args.bodies[place], state, deliveries, place, offer.digest)
-    append(run.event_writes, key, value)
-  end
-  run.known[key], run.digests[key] = true, offer.digest
+  local cost = begun and events.extend(key, begun, state, deliveries)
+    or store(tx, args, run, offer, key, place, state, deliveries)
   usage.count_records(usage.of(tx, tenant), #deliveries, cost)
   return Admission.ACCEPTED
 end
@@ -134,8 +153,10 @@ return function(tx, args)
     known = {},
     digests = {},
     event_writes = {},
-    -- By tenant, the events of which only the id is to be kept.
+    -- By tenant: scores and members for its index, its unmatched events, and those of which only the id is kept.
+    positions = {},
     unmatched = {},
+    ids_only = {},
     skipped = 0,
   }
   for i, version in ipairs(bulk('HMGET', tx.keys.versions, args.tenants)) do
@@ -151,6 +172,8 @@ return function(tx, args)
   local admissions = {}
   for i, offer in ipairs(offers) do admissions[i] = admit(tx, args, run, offer, event_keys[i], i) end
   bulk('MSET', nil, run.event_writes)
-  for tenant, named in pairs(run.unmatched) do events.remember_ids(tx, tenant, named, run.limits.remembered_ids) end
+  for tenant, entries in pairs(run.positions) do bulk('ZADD', keys.of_tenant(tx, tenant, 'events'), entries) end
+  for tenant, hashes in pairs(run.unmatched) do history.add_unmatched(tx, tenant, hashes) end
+  for tenant, named in pairs(run.ids_only) do events.remember_ids(tx, tenant, named, run.limits.remembered_ids) end
   return { admissions = admissions, ready = commit(tx), skipped = run.skipped }
 end

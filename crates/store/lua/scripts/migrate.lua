@@ -9,6 +9,7 @@ local events = require('lib.events')
 local history = require('lib.history')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
+local policy = require('lib.policy')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local transaction = require('lib.transaction')
@@ -38,7 +39,7 @@ local function begin(meta)
 end
 
 -- Returns its cost, or 0 if it was met before or cannot be read.
-local function rewrite_event(tx, hash)
+local function rewrite_event(tx, s, hash, n)
   local key = keys.of_event(tx, hash)
   local start = call('GETRANGE', key, 0, EventHeaderV1.size - 1)
   local header = #start == EventHeaderV1.size and EventHeaderV1.decode(start)
@@ -46,7 +47,9 @@ local function rewrite_event(tx, hash)
   local rest = EventExtras.encode({}) .. call('GETRANGE', key, EventHeaderV1.size, -1)
   header.state = header.remember_id == 1 and EventState.NAMED or EventState.ANONYMOUS
   header.cost = events.cost(EventHeader.size + #rest)
+  header.micros = n % 1000
   call('SET', key, EventHeader.encode(header) .. rest)
+  call('ZADD', keys.of_tenant(tx, s.tenant, 'events'), events.position(header.accepted, header.micros), hash)
   return header.cost
 end
 
@@ -54,7 +57,7 @@ end
 local function rewrite_record(tx, s, key, raw)
   if #raw < DeliveryV1.size then return 0 end
   local r, used = DeliveryV1.decode(raw), usage.of(tx, s.tenant)
-  local cost = rewrite_event(tx, r.event)
+  local cost = rewrite_event(tx, s, r.event, (select(2, DeliveryKey.unpack(key))))
   call('HSET', tx.keys.log, key, Delivery.encode(r))
   usage.count_records(used, 1, #r.attempts + cost)
   if r.status == DeliveryStatus.PENDING and s.pending > 0 then
@@ -73,6 +76,10 @@ local function read_state(tx, sid, is_new)
     local used = usage.of(tx, s.tenant)
     used.bytes, used.pending, used.leased = used.bytes + s.bytes, used.pending + s.pending, used.leased + s.leased
     s.id, s.expired = lifecycle.settings(tx, s).id or '', s.trimmed
+    s.traceable_from, s.failed = s.last + 1, call('ZCARD', keys.of_subscription(tx, s, 'failed'))
+    s.attempts_averaged = math.min(policy.MOST_AVERAGED, s.failed + s.sent)
+    s.failure_share = s.failed / math.max(1, s.failed + s.sent)
+    if subscriptions.in_trouble(s) then call('ZADD', tx.keys.trouble, subscriptions.outstanding(s), sid) end
     -- Format 1 cannot tell idle time from failing, so only what its last attempt saw counts, and at most the time
     -- that its schedule spans.
     s.failing_for = s.failing_since > 0 and math.max(0, math.min(s.last_sent - s.failing_since, s.retry_span)) or 0

@@ -45,7 +45,7 @@ return function(tx, args)
   local served = {}
   for i, s in ipairs(claim.served) do
     local has_backlog = s.fresh > 0 or s.leased >= pacing.window(s)
-    served[i] = Served.pack(s.sid, s.version, has_backlog, s.notice, s.notice_issued)
+    served[i] = Served.pack(s.sid, s.version, has_backlog, s.notice, s.notice_issued, s.traceable_from)
   end
   commit(tx)
   return {

@@ -8,6 +8,8 @@ local DeliveryKey = require('layout.delivery_key')
 local JournalHeader = require('layout.journal_header')
 local Journaled = require('layout.journaled')
 local Kind = require('codes.journal_kind')
+local UnmatchedEvent = require('layout.unmatched_event')
+local UnmatchedHeader = require('layout.unmatched_header')
 
 local call, bulk, sub = redis.call, commands.bulk, string.sub
 
@@ -44,15 +46,21 @@ local function add_deliveries(tx, read, entry)
   return bytes + add_events(tx, read, hashes)
 end
 
+local function add_unmatched(tx, read, entry)
+  local header = UnmatchedHeader.encode(UnmatchedHeader.decode(entry, JournalHeader.size + 1))
+  return add_events(tx, read, history.keys_in(entry, JournalHeader.size + #header, UnmatchedEvent))
+end
+
 return function(tx, args)
   local read = { entries = {}, records = {}, hashes = {}, events = {}, subscriptions = {}, seen = {}, sids = {} }
   local length, bytes = tx.totals.journaled - tx.totals.archived, 0
   if length == 0 or not takes_turn(tx, args.reader) then return read end
   for i, entry in ipairs(call('LRANGE', tx.keys.journal, 0, MOST_ENTRIES - 1)) do
-    if #read.records >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end
+    if math.max(#read.records, #read.hashes) >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end
     local _, _, kind = JournalHeader.unpack(entry)
     read.entries[i] = entry
     if kind == Kind.DELIVERIES then bytes = bytes + add_deliveries(tx, read, entry) end
+    if kind == Kind.UNMATCHED then bytes = bytes + add_unmatched(tx, read, entry) end
   end
   subscriptions.load(tx, read.sids)
   for _, s in ipairs(tx.loaded) do

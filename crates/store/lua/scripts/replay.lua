@@ -1,7 +1,6 @@
 -- One step of a replay: makes a bounded stretch of deliveries pending again, each with a fresh schedule.
 local archive = require('lib.archive')
 local backlog = require('lib.backlog')
-local commands = require('lib.commands')
 local commit = require('lib.commit')
 local gaps = require('lib.gaps')
 local keys = require('lib.keys')
@@ -25,26 +24,10 @@ local STEP = 250
 local LOOK_SOON, LOOK_LATER = 20, 1000
 -- A replay that has just been asked for has this many times the usual room.
 local HEAD_START = 2
--- Batches that are due in the same millisecond.
-local MOST_LEADERS = 32
-
--- The numbers of the waiting request that a delivery belongs to. A batch stays as it was formed.
-local function request_of(tx, s, r)
-  if not r.batched then return { r.n } end
-  local due = keys.of_subscription(tx, s, 'due')
-  local leaders = call('ZRANGE', due, r.time, r.time, 'BYSCORE', 'LIMIT', 0, MOST_LEADERS)
-  for _, leader in ipairs(commands.to_numbers(leaders)) do
-    local numbers = leader <= r.n and records.batch(tx, s, leader, r.n) or {}
-    for _, n in ipairs(numbers) do
-      if n == r.n then return numbers end
-    end
-  end
-  return {}
-end
 
 -- Returns how many deliveries it touched.
 local function retry_now(tx, s, r)
-  local members = queue.take_waiting(tx, s, request_of(tx, s, r))
+  local members = queue.take_waiting(tx, s, queue.request_of(tx, s, r))
   for _, member in ipairs(members) do member.tries, member.started = 0, tx.now end
   if #members > 0 then queue.wait_until(tx, s, members, tx.now) end
   return #members
@@ -56,6 +39,7 @@ local function send_again(tx, s, r)
     gaps.remove(tx, s, r.n)
   end
   if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
+  if r.status == DeliveryStatus.FAILED then s.failed = math.max(0, s.failed - 1) end
   r.status, r.replayed, r.tries, r.started, r.time = DeliveryStatus.PENDING, true, 0, tx.now, 0
   usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
   if r.n > s.cursor then
@@ -83,7 +67,7 @@ local function step(tx, s, query, archived, limits, stretch)
   if archived then add_archived(tx, s, found, archived, reach) end
   local count, work = 0, 0
   for _, r in ipairs(found) do
-    if r.status ~= DeliveryStatus.PENDING then
+    if r.status ~= DeliveryStatus.PENDING and not r.erased then
       if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count, true end
       send_again(tx, s, r)
       count = count + 1

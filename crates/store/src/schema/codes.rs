@@ -47,6 +47,12 @@ codes! {
             Deliveries = 0,
             /// The subscription's id.
             SubscriptionDeleted = 1,
+            /// An `UnmatchedHeader`, and the hash of each event.
+            Unmatched = 2,
+            /// An `Erasure`, as JSON.
+            Erased = 3,
+            /// The tenant.
+            TenantDeleted = 4,
         }
         pub(crate) Compression as "compression" {
             None = 0,
@@ -138,6 +144,15 @@ codes! {
             Id = 0,
             Tenant = 1,
             Trouble = 2,
+        }
+        /// Whose an event's id is.
+        pub Reservation as "reservation" {
+            /// The caller's.
+            Own = 0,
+            /// Another caller's, whose event has yet to be numbered.
+            Contested = 1,
+            /// An event with that id has been numbered, and the caller holds no reservation.
+            Used = 2,
         }
         pub(crate) MarkMode as "mark_mode" {
             Read = 0,

@@ -113,6 +113,13 @@ layouts! {
         skip_to: U48,
         /// The highest number that has left the log and is not in the archive either.
         expired: U48,
+        /// Deliveries that have failed, and have not been replayed since.
+        failed: U48,
+        /// A moving average of how many attempts fail, and how many it is over.
+        failure_share: F64,
+        attempts_averaged: U8,
+        /// From this number on, a request's id tells which delivery it is for. Earlier ones keep the ids that they had.
+        traceable_from: U48,
     } + scratch {
         /// The small number that names it within its partition.
         sid,
@@ -313,6 +320,21 @@ layouts! {
         kind: JournalKind,
     }
 
+    /// What `unmatched:<tenant>` and the journal list in place of a `DeliveryKey`.
+    UnmatchedEvent as "unmatched_event" {
+        hash: EventHash,
+    }
+
+    UnmatchedHeader as "unmatched_header" {
+        tenant: Text,
+    }
+
+    /// A claim on an event's id, made before it is published: `reserved:<hash>`.
+    Reserved as "reserved" {
+        at: U48,
+        token: Rest,
+    }
+
     /// A replay under way: a field of `replays:<sid>`, under a token.
     ReplayJob as "replay_job" {
         /// It takes only deliveries with this status.
@@ -419,6 +441,7 @@ layouts! {
         window: U16,
         hold: Hold,
         held_until: U48,
+        fails_often: Flag,
     }
 
     /// An event to be numbered. A `Recipient` follows for each subscription that it matched.
@@ -452,6 +475,7 @@ layouts! {
         has_backlog: Flag,
         notice: Notice,
         notice_issued: U48,
+        traceable_from: U48,
     }
 
     /// A leased request. A `RequestMember` follows for each of its deliveries.

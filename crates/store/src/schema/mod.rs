@@ -20,8 +20,8 @@ pub(crate) mod constants {
     /// A lease outlasts its request's timeout by this much.
     pub const LEASE_GRACE: Span = Span::seconds(5);
 
-    /// About what Redis spends on an event, beyond its bytes.
-    pub const EVENT_COST: usize = 128;
+    /// About what Redis spends on an event, beyond its bytes, with its place in its tenant's index.
+    pub const EVENT_COST: usize = 224;
 
     pub(crate) fn lua() -> String {
         let (grace, system) = (LEASE_GRACE.0, TenantId::SYSTEM);

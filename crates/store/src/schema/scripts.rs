@@ -271,6 +271,72 @@ scripts! {
         done: bool,
     }
 
+    ListEvents as "list_events" {
+        tenant: String,
+        /// Positions; both are included.
+        low: u64,
+        high: u64,
+        descending: bool,
+        limit: usize,
+    } -> EventsListed {
+        /// The start of each one's key.
+        heads: Vec<Packed>,
+    }
+
+    Erase as "erase" {
+        /// Each a `DeliveryKey`, whose responses go.
+        deliveries: Vec<Packed>,
+        tenant: String,
+        /// Those under which the event may be stored, if its payload goes too; and when it was taken in.
+        hashes: Vec<Packed>,
+        accepted: u64,
+        /// What is to replace its body. Empty until all its deliveries have been dealt with.
+        body: Packed,
+        /// For the journal.
+        erasure: String,
+    } -> Erased {
+        ready: u64,
+    }
+
+    Reserve as "reserve" [NeedsMemory] {
+        tenant: String,
+        hash: Packed,
+        token: Packed,
+        /// Take it from another caller.
+        force: bool,
+    } -> IdReserved {
+        reservation: Coded<Reservation>,
+        at: u64,
+    }
+
+    DeleteTenant as "delete_tenant" {
+        tenant: String,
+    } -> TenantDeleted {
+        done: bool,
+    }
+
+    PutRecord as "put_record" {
+        collection: String,
+        name: String,
+        /// The value that it replaces, and the new one. Either may be empty, for none.
+        old: String,
+        new: String,
+        /// All that each can be found by, starting with the one that it is listed by.
+        old_handles: Vec<String>,
+        new_handles: Vec<String>,
+        /// On the collection's records.
+        limit: usize,
+    } -> RecordPut {
+        result: Coded<ResultCode>,
+    }
+
+    GetRecords as "get_records" {
+        collection: String,
+        handles: Vec<String>,
+    } -> RecordsGot {
+        values: Vec<Option<String>>,
+    }
+
     Migrate as "migrate" [Unmarked] {
         epoch: String,
     } -> Migrated {
