@@ -60,7 +60,20 @@ async function keepFresh() {
   setTimeout(keepFresh, REFRESH_MS);
 }
 
+/**
+ * A time that the reader typed is in their zone, which the server cannot know.
+ * @param {HTMLFormElement} form
+ * @returns {void}
+ */
+function addZone(form) {
+  const [time, zone] = [form.elements.namedItem("since"), form.elements.namedItem("zone")];
+  if (!(time instanceof HTMLInputElement && zone instanceof HTMLInputElement)) return;
+  const behind = new Date(time.value).getTimezoneOffset();
+  zone.value = (behind > 0 ? "-" : "+") + new Date(Math.abs(behind) * 60000).toISOString().slice(11, 16);
+}
+
 document.addEventListener("submit", (event) => {
+  if (event.target instanceof HTMLFormElement) addZone(event.target);
   const question = event.target instanceof HTMLElement && event.target.dataset.confirm;
   if (question && !confirm(question)) event.preventDefault();
 });
@@ -69,10 +82,9 @@ document.addEventListener("click", async ({ target }) => {
   const text = target instanceof HTMLElement && "copy" in target.dataset && target.previousElementSibling;
   if (!text) return;
   getSelection()?.selectAllChildren(text);
-  // Browsers offer the clipboard only over https and on loopback; elsewhere the text is left selected.
-  if (!navigator.clipboard) return;
-  await navigator.clipboard.writeText(text.textContent ?? "");
-  target.textContent = "Copied";
+  // Browsers refuse the clipboard over plain http and in most frames; there the text is left selected.
+  const copied = await navigator.clipboard?.writeText(text.textContent ?? "").then(() => true, () => false);
+  target.textContent = copied ? "Copied" : "Selected";
 });
 
 localiseTimes();

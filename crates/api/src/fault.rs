@@ -34,6 +34,10 @@ impl Fault {
         Self::new(StatusCode::UNAUTHORIZED, cause)
     }
 
+    pub fn forbidden(cause: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, cause)
+    }
+
     pub fn not_found(what: &str) -> Self {
         Self::new(StatusCode::NOT_FOUND, format!("there is no such {what}"))
     }

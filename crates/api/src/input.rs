@@ -11,7 +11,7 @@ use axum::{
 use futures_util::StreamExt;
 use serde::Deserialize;
 use std::{str::FromStr, time::Duration};
-use tallyhook_core::{compression, json, limits, text};
+use tallyhook_core::{Span, Timestamp, compression, json, limits, text};
 
 /// What a request may hold beside a payload.
 const ENVELOPE_BYTES: usize = 256 << 10;
@@ -26,6 +26,9 @@ pub(crate) struct Body(pub String);
 
 impl Body {
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
+        if self.0.trim().is_empty() {
+            return Err(Fault::invalid("body", "is required, and must be a JSON object"));
+        }
         Ok(json::read(&self.0)?)
     }
 
@@ -107,6 +110,20 @@ impl Fields {
     pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
         let parsed = self.text(name).map(|text| text.trim().parse());
         parsed.transpose().map_err(|_| Fault::invalid(name, "must be a whole number, 0 or more"))
+    }
+
+    pub fn time(&self, name: &str) -> Result<Option<Timestamp>> {
+        // A `+` that was not escaped has become a space.
+        let parsed = self.text(name).map(|text| text.parse().or_else(|_| text.replace(' ', "+").parse()));
+        parsed.transpose().map_err(|cause: String| Fault::invalid(name, cause))
+    }
+
+    pub fn span(&self, name: &str) -> Result<Option<Span>> {
+        self.text(name).map(str::parse).transpose().map_err(|cause: String| Fault::invalid(name, cause))
+    }
+
+    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     pub fn limit(&self) -> Result<usize> {

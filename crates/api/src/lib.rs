@@ -1,16 +1,19 @@
 //! Everything that Tallyhook serves over HTTP. `ops` holds the operations; the native API, the vendors'
 //! management APIs and the console are thin translations onto them.
 
+mod audit;
 mod auth;
 mod compat;
 mod console;
 mod fault;
+mod idempotency;
 mod input;
 mod native;
 mod ops;
 mod server;
 mod throttle;
 
+pub use console::Portal;
 pub use server::serve;
 
 use axum::{Router, http::StatusCode};
@@ -36,6 +39,7 @@ pub struct Config {
     pub rate_limit: u32,
     /// The options that new subscriptions start with, by dialect.
     pub default_options: HashMap<String, Options>,
+    pub portal: Portal,
 }
 
 /// What every operation works with.
@@ -61,7 +65,7 @@ pub fn router(config: Config, history: History, publisher: Publisher, notifier: 
     let (throttle, store) = (Throttle::new(config.rate_limit), history.store().clone());
     let app =
         Arc::new(App { config, store, history, publisher, notifier, egress, throttle, identity: Default::default() });
-    with_fallbacks(native::routes()).merge(compat::routes(&app)).merge(console::routes(&app)).with_state(app)
+    with_fallbacks(native::routes(&app)).merge(compat::routes(&app)).merge(console::routes(&app)).with_state(app)
 }
 
 fn with_fallbacks(routes: Router<Shared>) -> Router<Shared> {

@@ -1,7 +1,10 @@
 //! An HTTP server that gives slow clients a deadline, and finishes its requests when it stops.
 
 use axum::Router;
-use hyper::server::conn::http1;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -28,7 +31,9 @@ pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToke
         };
         // Failing here only costs latency.
         let _ = stream.set_nodelay(true);
-        let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+        let routes = TowerToHyperService::new(router.clone());
+        let service = service_fn(move |request| crate::audit::track(None, routes.call(request)));
+        let connection = http.serve_connection(TokioIo::new(stream), service);
         let stop = stop.clone();
         connections.spawn(async move {
             let mut connection = std::pin::pin!(connection);

@@ -133,9 +133,8 @@ impl Account {
         let body = changes.into_iter().map(change).collect::<Value>().to_string();
         let (tenant, kind) = (Some(self.tenant().as_str()), "courierinvoice.changes");
         // The change is made, so an error would only have the client make it again.
-        if let Err(fault) =
-            self.app.publish(Candidate { tenant, kind, body: body.as_bytes(), ..Candidate::default() }).await
-        {
+        let event = self.app.check_event(&Candidate { tenant, kind, body: body.as_bytes(), ..Candidate::default() });
+        if let Err(fault) = async { self.app.publish(vec![event?]).await }.await {
             tracing::error!(
                 tenant,
                 cause = fault.detail(),

@@ -10,7 +10,7 @@ mod sns;
 
 use crate::{
     App, Shared,
-    auth::credentials,
+    auth::{credentials, lacks},
     fault::{Fault, Result},
     input::{Body, Fields, unknown},
 };
@@ -23,7 +23,7 @@ use axum::{
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Map, Value};
-use tallyhook_core::{TenantId, draft::Draft, limits, subscription::Status};
+use tallyhook_core::{TenantId, draft::Draft, subscription::Status, tenant::Scope};
 use tallyhook_store::{Action, Key, Stored};
 
 pub(crate) fn routes(app: &Shared) -> Router<Shared> {
@@ -188,7 +188,12 @@ impl App {
     }
 
     fn account(self: &Shared, proven: Option<Key>, dialect: &'static str) -> Result<Account> {
-        Ok(Account { app: self.clone(), key: self.admit(proven)?, dialect })
+        let key = self.admit(proven)?;
+        // These APIs show secrets in what they list.
+        if !key.scopes.contains(&Scope::Manage) {
+            return Err(lacks(Scope::Manage));
+        }
+        Ok(Account { app: self.clone(), key, dialect })
     }
 }
 
@@ -198,23 +203,15 @@ impl Account {
     }
 
     async fn all(&self) -> Result<Vec<Stored>> {
-        let (mut all, mut next) = (Vec::new(), Some(0));
-        while let Some(after) = next {
-            let page;
-            (page, next) = self.app.store.subscriptions(self.tenant(), after, limits::PAGE).await?;
-            all.extend(page.into_iter().filter(|stored| stored.subscription.spec.dialect == self.dialect));
-        }
-        Ok(all)
+        self.app.subscriptions_in(self.tenant(), self.dialect).await
     }
 
     /// By its small integer id.
     async fn one(&self, number: &str) -> Result<Stored> {
         let missing = || Fault::not_found("webhook");
         let sid = number.parse::<std::num::NonZeroU32>().map_err(|_| missing())?.get();
-        let found = self.app.store.subscriptions(self.tenant(), sid - 1, 1).await?.0.pop();
-        found
-            .filter(|stored| stored.location.sid == sid && stored.subscription.spec.dialect == self.dialect)
-            .ok_or_else(missing)
+        let found = self.app.store.subscription_at(self.tenant(), sid).await?;
+        found.filter(|stored| stored.subscription.spec.dialect == self.dialect).ok_or_else(missing)
     }
 
     async fn change(&self, stored: &Stored, draft: Draft) -> Result<Stored> {

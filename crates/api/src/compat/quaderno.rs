@@ -16,7 +16,6 @@ use axum::{
     routing::get,
 };
 use serde_json::{Value, json};
-use std::sync::{Arc, OnceLock};
 use tallyhook_core::{Secret, Timestamp, draft::Draft, ids, subscription::Options};
 use tallyhook_store::Stored;
 
@@ -41,16 +40,10 @@ pub(super) fn routes(app: &Shared) -> Router<Shared> {
     .layer(from_fn_with_state(app.clone(), tell_rate_limit))
 }
 
-/// The id of the key that a request turns out to have.
-#[derive(Clone, Default)]
-struct ProvenKey(Arc<OnceLock<String>>);
-
 /// Quaderno's clients read these from every reply.
-async fn tell_rate_limit(State(app): State<Shared>, mut request: Request, next: Next) -> Response {
-    let key = ProvenKey::default();
-    request.extensions_mut().insert(key.clone());
+async fn tell_rate_limit(State(app): State<Shared>, request: Request, next: Next) -> Response {
     let mut response = next.run(request).await;
-    let standing = app.throttle.standing(key.0.get().map_or("", String::as_str));
+    let standing = app.throttle.standing(&crate::audit::actor().unwrap_or_default());
     for (name, value) in ["x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"].into_iter().zip(standing) {
         response.headers_mut().insert(name, value.into());
     }
@@ -75,9 +68,6 @@ impl FromRequestParts<Shared> for Caller {
         let secret = secret.as_deref().or(crate::auth::credentials(&parts.headers, "bearer"));
         let key =
             app.store.key_with_secret(secret.ok_or_else(|| Fault::unauthorized("credentials are missing"))?).await?;
-        if let (Some(key), Some(ProvenKey(place))) = (&key, parts.extensions.get()) {
-            place.get_or_init(|| key.id.clone());
-        }
         app.account(key, DIALECT).map(Self)
     }
 }

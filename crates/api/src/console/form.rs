@@ -35,11 +35,16 @@ pub(super) fn values_of(view: &Value) -> Values {
     let retry = Some(joined("retry", ", ")).filter(|delays| !delays.is_empty()).unwrap_or("none".into());
     let headers = headers::to_lines(&serde_json::from_value(view["headers"].clone()).unwrap_or_default());
     values.extend([("topics".into(), joined("topics", "\n")), ("retry".into(), retry), ("headers".into(), headers)]);
+    values.insert("channels".into(), joined("channels", ", "));
     values
 }
 
+/// The types that are ticked join those that are typed.
 pub(super) fn posted(form: &Fields) -> Values {
-    form.0.iter().map(|(name, text)| (name.clone(), text.replace("\r\n", "\n"))).collect()
+    let mut values: Values = form.0.iter().map(|(name, text)| (name.clone(), text.replace("\r\n", "\n"))).collect();
+    let typed = values.remove("topics").unwrap_or_default();
+    values.insert("topics".into(), form.all("picked").chain(typed.lines()).collect::<Vec<_>>().join("\n"));
+    values
 }
 
 /// An empty field is its default. `old_topics` stay whole even if they hold a comma.
@@ -73,6 +78,8 @@ pub(super) fn draft(values: &Values, dialect: &dyn Dialect, old_topics: &[String
         false => line.split(',').map(str::trim).filter(|topic| !topic.is_empty()).map(str::to_owned).collect(),
     };
     body["topics"] = json!(given("topics").map(|text| text.lines().flat_map(split).collect::<Vec<_>>()));
+    body["channels"] =
+        json!(given("channels").map(|text| text.split([',', ' ']).filter(|one| !one.is_empty()).collect::<Vec<_>>()));
     body["retry"] = json!(
         given("retry").map(|text| text.split([',', ' ']).filter(|one| !["", "none"].contains(one)).collect::<Vec<_>>())
     );

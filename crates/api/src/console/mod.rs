@@ -1,61 +1,75 @@
 //! The console for operators, and the portal for their customers: pages rendered on the server, over
 //! the same operations as the API.
 
+mod catalog;
 mod charts;
+mod credential;
 mod deliveries;
+mod events;
 mod form;
 mod operator;
 mod page;
+mod payload;
+mod portal;
 mod session;
+mod signing;
 mod subscriptions;
+mod tenants;
+mod visitor;
 
-use crate::Shared;
+pub use portal::Portal;
+
+use crate::{Shared, with_fallbacks};
 use axum::{
     Router,
-    extract::State,
     http::header::CONTENT_TYPE,
-    middleware::map_response_with_state,
+    middleware::from_fn_with_state,
     routing::{get, post},
 };
-use serde_json::{Value, json};
 
-pub(crate) fn routes(app: &Shared) -> Router<Shared> {
+/// The pages that customers see too.
+fn shared_pages() -> Router<Shared> {
     let of_subscription = Router::new()
         .route("/", get(deliveries::list))
         .route("/deliveries/{number}", get(deliveries::one))
         .route("/replay", post(deliveries::replay))
+        .route("/recover", post(deliveries::recover))
         .route("/test", post(deliveries::test))
         .route("/edit", get(subscriptions::edit).post(subscriptions::change))
         .route("/pause", post(subscriptions::pause))
         .route("/resume", post(subscriptions::resume))
-        .route("/secret", get(subscriptions::signing).post(subscriptions::reveal))
-        .route("/rotate", post(subscriptions::rotate))
+        .route("/secret", get(signing::show).post(signing::reveal))
+        .route("/rotate", post(signing::rotate))
         .route("/delete", get(subscriptions::confirm).post(subscriptions::delete));
-    let signed_in = Router::new()
-        .route("/rejected", get(operator::rejected).post(operator::dispose))
-        .route("/tenants", get(operator::tenants))
+    Router::new()
+        .route("/event-types", get(catalog::list).post(catalog::change))
         .route("/tenants/{tenant}", get(subscriptions::list))
-        .route("/tenants/{tenant}/access", get(operator::access).post(operator::grant))
         .route("/tenants/{tenant}/new", get(subscriptions::blank).post(subscriptions::create))
-        .nest("/tenants/{tenant}/subscriptions/{id}", of_subscription);
+        .route("/tenants/{tenant}/events", get(events::list))
+        .route("/tenants/{tenant}/event", get(events::one).post(events::erase))
+        .nest("/tenants/{tenant}/subscriptions/{id}", of_subscription)
+}
+
+pub(crate) fn routes(app: &Shared) -> Router<Shared> {
+    let all_pages = shared_pages()
+        .route("/rejected", get(operator::rejected).post(operator::dispose))
+        .route("/tenants", get(tenants::list))
+        .route("/tenants/{tenant}/access", get(tenants::access).post(tenants::grant))
+        .route("/tenants/{tenant}/settings", get(tenants::settings).post(tenants::change));
     let asset = |kind: &'static str, text: &'static str| get(async move || ([(CONTENT_TYPE, kind)], text));
+    let (css, brand) = ("text/css; charset=utf-8", app.config.portal.style());
     Router::new()
         .route("/", get(operator::home))
+        .route("/embed/{session}/", get(operator::home))
         .route("/signin", get(session::sign_in_by_link).post(session::sign_in))
         .route("/signout", post(session::sign_out))
         .route("/portal/{token}", get(session::enter_portal))
-        .route("/reference", get(reference))
-        .route("/assets/console.css", asset("text/css; charset=utf-8", include_str!("../../assets/console.css")))
+        .route("/reference", get(operator::reference))
+        .route("/assets/console.css", asset(css, include_str!("../../assets/console.css")))
+        .route("/assets/brand.css", get(async move || ([(CONTENT_TYPE, css)], brand)))
         .route("/assets/console.js", asset("text/javascript; charset=utf-8", include_str!("../../assets/console.js")))
         .route("/assets/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
-        .nest("/console", crate::with_fallbacks(signed_in))
-        .layer(map_response_with_state(app.clone(), page::finish))
-}
-
-async fn reference(
-    State(app): State<Shared>,
-    visitor: crate::fault::Result<session::Visitor>,
-) -> axum::response::Response {
-    let values = json!({ "document": serde_json::from_str::<Value>(&crate::native::DOCUMENT).unwrap_or_default() });
-    page::render(&app, visitor.ok().map(|visitor| visitor.summary()), "reference.html", values)
+        .nest("/console", with_fallbacks(all_pages))
+        .nest("/embed/{session}/console", with_fallbacks(shared_pages()))
+        .layer(from_fn_with_state(app.clone(), page::finish))
 }

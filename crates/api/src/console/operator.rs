@@ -2,37 +2,44 @@
 
 use super::{
     charts,
-    page::render,
-    session::{Posted, Visitor},
+    credential::Credential,
+    page::{Audience, render},
+    visitor::{Posted, Visitor, redirect},
 };
 use crate::{
     Shared,
     fault::{Fault, Result},
     input::Fields,
-    native::views::Subscription,
+    native::{DOCUMENT, views::Subscription},
 };
 use axum::{
     extract::State,
-    http::StatusCode,
-    response::{IntoResponse, Redirect, Response},
+    http::{Extensions, HeaderMap, StatusCode},
+    response::Response,
 };
 use serde_json::{Value, json};
 use tallyhook_broker::Disposal;
-use tallyhook_core::TenantId;
 use tallyhook_store::Sample;
 
 pub(super) const PAGE: usize = 50;
 const MOST_TROUBLED: usize = 10;
 
-pub(super) async fn home(State(app): State<Shared>, visitor: Result<Visitor>) -> Result<Response> {
+pub(super) async fn home(
+    State(app): State<Shared>,
+    headers: HeaderMap,
+    extensions: Extensions,
+    visitor: Result<Visitor>,
+) -> Result<Response> {
     let visitor = match visitor {
-        Err(Fault { status: StatusCode::UNAUTHORIZED, cause, .. }) => {
-            return Ok(render(&app, None, "signin.html", json!({ "cause": cause })));
+        Err(Fault { status: StatusCode::UNAUTHORIZED, cause, .. })
+            if !Credential::of(&headers, &extensions).is_customers() =>
+        {
+            return Ok(render(&app, Audience::default(), "signin.html", json!({ "cause": cause })));
         }
         other => other?,
     };
-    if let Some(tenant) = &visitor.only {
-        return Ok(Redirect::to(&visitor.tenant_link(tenant.as_str())).into_response());
+    if let Some(pass) = &visitor.pass {
+        return Ok(redirect(visitor.tenant_link(pass.tenant.as_str()), ""));
     }
     let store = &app.store;
     let (mut samples, totals, troubled, now) =
@@ -46,34 +53,11 @@ pub(super) async fn home(State(app): State<Shared>, visitor: Result<Visitor>) ->
     ))
 }
 
-pub(super) async fn tenants(visitor: Visitor, query: Fields) -> Result<Response> {
-    visitor.require_operator()?;
-    if let Some(name) = query.text("name") {
-        return Ok(Redirect::to(&visitor.tenant_link(TenantId::parse(name)?.as_str())).into_response());
-    }
-    let (tenants, next) = visitor.app.tenants(query.text("after"), PAGE).await?;
-    Ok(visitor.show("tenants.html", json!({ "tenants": tenants, "next": next, "after": query.text("after") })))
-}
-
-async fn show_access(visitor: &Visitor, made: Value) -> Result<Response> {
-    visitor.require_operator()?;
-    Ok(visitor.show("access.html", json!({ "keys": visitor.app.store.keys(&visitor.tenant()?).await?, "made": made })))
-}
-
-pub(super) async fn access(visitor: Visitor) -> Result<Response> {
-    show_access(&visitor, Value::Null).await
-}
-
-/// Makes a key or a portal link, which is shown this once, or deletes a key.
-pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
-    visitor.require_operator()?;
-    let (app, tenant) = (&visitor.app, visitor.tenant()?);
-    let made = match (form.text("delete"), form.text("make")) {
-        (Some(id), _) => app.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
-        (None, Some("link")) => json!(app.portal_link(&tenant, None).await?),
-        (None, _) => json!(app.create_key(&tenant, Default::default()).await?),
-    };
-    show_access(&visitor, made).await
+/// It needs no signing in. But it lists the admin's routes, so it is no part of the portal.
+pub(super) async fn reference(State(app): State<Shared>, visitor: Result<Visitor>) -> Result<Response> {
+    visitor.iter().try_for_each(Visitor::require_operator)?;
+    let values = json!({ "document": serde_json::from_str::<Value>(&DOCUMENT).unwrap_or_default() });
+    Ok(render(&app, visitor.map(|visitor| visitor.audience()).unwrap_or_default(), "reference.html", values))
 }
 
 pub(super) async fn rejected(visitor: Visitor, query: Fields) -> Result<Response> {
@@ -90,5 +74,5 @@ pub(super) async fn dispose(Posted(visitor, form): Posted) -> Result<Response> {
         (None, id) => (id.unwrap_or("none"), Disposal::Discard),
     };
     let count = visitor.app.dispose_of_rejected((id != "all").then(|| vec![id.into()]), disposal).await?;
-    Ok(Redirect::to(&format!("{}/console/rejected?done={count}", visitor.app.base_path())).into_response())
+    Ok(redirect(visitor.link("rejected"), &format!("?done={count}")))
 }

@@ -1,9 +1,11 @@
 //! Rendering: the templates, the headers that every page gets, and errors as pages.
 
+use super::credential::Credential;
 use crate::{App, Shared, fault::Fault};
 use axum::{
-    extract::State,
-    http::{HeaderValue, StatusCode},
+    extract::{Request, State},
+    http::{HeaderValue, StatusCode, header},
+    middleware::Next,
     response::{Html, IntoResponse, Response},
 };
 use minijinja::{Environment, UndefinedBehavior, value::Serde};
@@ -11,16 +13,8 @@ use serde_json::{Value, json};
 use std::sync::LazyLock;
 use tallyhook_core::text::segment;
 
-const HEADERS: [(&str, &str); 4] = [
-    (
-        "content-security-policy",
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-         form-action 'self'; frame-ancestors 'none'; base-uri 'none'",
-    ),
-    ("x-content-type-options", "nosniff"),
-    ("referrer-policy", "same-origin"),
-    ("cache-control", "no-store"),
-];
+const HEADERS: [(&str, &str); 3] =
+    [("x-content-type-options", "nosniff"), ("referrer-policy", "same-origin"), ("cache-control", "no-store")];
 
 /// Their names end in `.html`, so every value in them is escaped.
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
@@ -31,31 +25,35 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
             all.add_template(concat!($name, ".html"), source).expect("the tests render every template");
         )*};
     }
-    add!("access" "delete" "delivery" "form" "layout" "message" "overview" "parts" "reference" "rejected");
-    add!("signin" "signing" "subscription" "subscription_layout" "subscriptions" "tenants");
+    add!("access" "catalog" "delete" "delivery" "event" "events" "form" "layout" "message" "overview" "parts" "reference" "rejected");
+    add!("signin" "signing" "subscription" "subscription_layout" "subscriptions" "tenant" "tenants");
     all.set_undefined_behavior(UndefinedBehavior::Chainable);
     all.add_filter("segment", segment);
     all.add_filter("grouped", grouped);
     all
 });
 
-impl App {
-    /// The path of `PUBLIC_URL`, which every link starts with.
-    pub(super) fn base_path(&self) -> &str {
-        let after_scheme = self.config.public_url.split_once("://").unwrap_or_default().1;
-        after_scheme.find('/').map_or("", |start| &after_scheme[start..])
-    }
-}
-
 /// With commas between the thousands.
 pub(super) fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }
 
-/// `visitor` is what the page's frame shows of whoever is signed in.
-pub(super) fn render(app: &App, visitor: Option<Value>, template: &str, mut values: Value) -> Response {
-    values["base"] = app.base_path().into();
-    values["visitor"] = visitor.into();
+/// Whom a page is for.
+#[derive(Default)]
+pub(super) struct Audience {
+    pub credential: Credential,
+    pub is_customer: bool,
+    /// What the page's frame shows of whoever is signed in.
+    pub visitor: Option<Value>,
+}
+
+pub(super) fn render(app: &App, audience: Audience, template: &str, mut values: Value) -> Response {
+    let portal = &app.config.portal;
+    let brand = json!({ "name": portal.name.as_deref().unwrap_or("Webhooks"), "logo": portal.logo.as_ref().map(|(url, _)| url) });
+    values["brand"] = audience.is_customer.then_some(brand).into();
+    (values["base"], values["assets"]) =
+        (audience.credential.root(app).into(), format!("{}/assets", app.base_path()).into());
+    (values["framed"], values["visitor"]) = (audience.credential.in_path.into(), audience.visitor.into());
     match TEMPLATES.get_template(template).and_then(|template| template.render(Serde(values))) {
         Ok(page) => Html(page).into_response(),
         Err(error) => {
@@ -65,16 +63,24 @@ pub(super) fn render(app: &App, visitor: Option<Value>, template: &str, mut valu
     }
 }
 
-pub(super) async fn finish(State(app): State<Shared>, mut response: Response) -> Response {
+pub(super) async fn finish(State(app): State<Shared>, request: Request, next: Next) -> Response {
+    let (credential, path) = (Credential::of(request.headers(), request.extensions()), request.uri().path());
+    let may_be_framed = credential.in_path || path.starts_with("/portal/");
+    // With no cookie at all, a tenant's page is most likely a customer's bookmark.
+    let is_bookmark = credential.token.is_none() && path.starts_with("/console/tenants/");
+    let is_customer = may_be_framed || is_bookmark || (credential.is_customers() && path != "/signin");
+    let mut response = next.run(request).await;
     if let Some(fault) = response.extensions_mut().remove::<Fault>() {
-        let template = if fault.status == StatusCode::UNAUTHORIZED { "signin.html" } else { "message.html" };
-        response = fault.dress(render(
-            &app,
-            None,
-            template,
-            json!({ "status": fault.status.as_u16(), "cause": fault.detail() }),
-        ));
+        let asks_for_token = fault.status == StatusCode::UNAUTHORIZED && !is_customer;
+        let values = json!({ "status": fault.status.as_u16(), "cause": fault.detail() });
+        let audience = Audience { credential, is_customer, visitor: None };
+        response =
+            fault.dress(render(&app, audience, if asks_for_token { "signin.html" } else { "message.html" }, values));
     }
+    // A policy that cannot be a header must not leave the page without one.
+    let policy = HeaderValue::try_from(app.config.portal.security_policy(may_be_framed));
+    let strictest = HeaderValue::from_static("default-src 'none'; frame-ancestors 'none'");
+    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy.unwrap_or(strictest));
     for (name, value) in HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }

@@ -1,41 +1,54 @@
 //! Pages that list, create, change, control and delete subscriptions.
 
 use super::{
+    catalog,
     form::{self, Values},
     operator::PAGE,
-    session::{Posted, Visitor},
+    visitor::{Posted, Visitor, redirect},
 };
 use crate::{
     fault::{Fault, Result},
     input::Fields,
-    native::views::{Secrets, Subscription},
-    ops::{Creation, Rotation},
+    ops::Creation,
 };
-use axum::response::{IntoResponse, Redirect, Response};
+use axum::response::Response;
 use serde_json::json;
-use tallyhook_dialects::{Dialect, Sender};
+use tallyhook_dialects::Dialect;
 use tallyhook_store::{Action, Stored};
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
     let after = query.number("after")?;
     let (found, next) = visitor.app.store.subscriptions(&visitor.tenant()?, after.unwrap_or(0), PAGE).await?;
-    let subscriptions: Vec<_> = found.iter().map(Subscription::from).collect();
+    let subscriptions: Vec<_> = found.iter().map(|stored| visitor.view(stored)).collect();
     let values = json!({ "subscriptions": subscriptions, "next": next, "after": after, "done": query.text("done") });
     Ok(visitor.show("subscriptions.html", values))
 }
 
 /// The form, with any fault that its owner can mend beside its field.
-fn show_form(
+async fn show_form(
     visitor: &Visitor,
     dialect: &dyn Dialect,
     stored: Option<&Stored>,
-    values: Values,
+    mut values: Values,
     fault: Option<Fault>,
-) -> Response {
-    let profile = dialect.profile();
-    let all: Vec<_> = tallyhook_dialects::ALL.iter().map(|one| (one.name(), one.profile().title)).collect();
+) -> Result<Response> {
+    let (profile, types) = (dialect.profile(), visitor.app.catalog().await?);
+    let offered: Vec<_> = visitor
+        .app
+        .config
+        .portal
+        .offered(visitor.pass.as_ref())
+        .iter()
+        .map(|one| (one.name(), one.profile().title))
+        .collect();
+    // Topics that the picker has are ticked there, and the rest stay in the box.
+    let topics = values.remove("topics").unwrap_or_default();
+    let (picked, typed): (Vec<_>, Vec<_>) =
+        topics.lines().partition(|topic| types.iter().any(|one| one.name == *topic));
+    values.insert("topics".into(), if picked.is_empty() && typed == ["*"] { String::new() } else { typed.join("\n") });
     let page = json!({
-        "subscription": stored.map(Subscription::from), "values": values, "dialects": all,
+        "subscription": stored.map(|stored| visitor.view(stored)), "values": values, "dialects": offered, "picked": picked,
+        "groups": catalog::grouped(types.iter().filter(|one| !one.deprecated || picked.contains(&one.name.as_str()))),
         "fault": fault.as_ref().map(|fault| json!({ "field": fault.field, "cause": fault.cause })),
         "dialect": {
             "name": dialect.name(), "title": profile.title, "options": profile.options, "can_batch": profile.can_batch,
@@ -43,43 +56,48 @@ fn show_form(
         },
     });
     let page = visitor.show("form.html", page);
-    match fault {
+    Ok(match fault {
         Some(fault) => fault.dress(page),
         None => page,
-    }
+    })
 }
 
-fn chosen_dialect(fields: &Fields) -> Result<&'static dyn Dialect> {
-    Ok(tallyhook_dialects::find(fields.text("dialect").unwrap_or("standard"))?)
+fn chosen_dialect(visitor: &Visitor, fields: &Fields) -> Result<&'static dyn Dialect> {
+    let portal = &visitor.app.config.portal;
+    let offered = portal.offered(visitor.pass.as_ref());
+    let name = fields.text("dialect").or(offered.first().map(|usual| usual.name())).unwrap_or_default();
+    if !portal.dialects.is_empty() && offered.iter().all(|one| one.name() != name) {
+        return Err(Fault::forbidden("this format is not offered"));
+    }
+    Ok(tallyhook_dialects::find(name)?)
 }
 
 pub(super) async fn blank(visitor: Visitor, query: Fields) -> Result<Response> {
-    visitor.tenant()?;
-    let (dialect, profile) = chosen_dialect(&query).map(|dialect| (dialect, dialect.profile()))?;
+    visitor.tenant().and(visitor.require_change())?;
+    let (dialect, profile) = chosen_dialect(&visitor, &query).map(|dialect| (dialect, dialect.profile()))?;
     let mut values = form::values_of(&json!({ "batch": profile.batch, "on_exhausted": profile.on_exhausted }));
     values.remove("retry");
-    Ok(show_form(&visitor, dialect, None, values, None))
+    show_form(&visitor, dialect, None, values, None).await
 }
 
 pub(super) async fn create(Posted(visitor, fields): Posted) -> Result<Response> {
-    let (tenant, dialect, values) = (visitor.tenant()?, chosen_dialect(&fields)?, form::posted(&fields));
+    let (tenant, dialect, values) = (visitor.tenant()?, chosen_dialect(&visitor, &fields)?, form::posted(&fields));
     let created = async {
         visitor
             .app
             .create(&tenant, Creation { draft: form::draft(&values, dialect, &[])?, ..Creation::default() })
             .await
     };
-    Ok(match created.await {
-        Ok(stored) => Redirect::to(&format!("{}?done=created", visitor.subscription_link(&stored.subscription.id)))
-            .into_response(),
-        Err(fault) => show_form(&visitor, dialect, None, values, Some(fault)),
-    })
+    match created.await {
+        Ok(stored) => Ok(redirect(visitor.subscription_link(&stored.subscription.id), "?done=created")),
+        Err(fault) => show_form(&visitor, dialect, None, values, Some(fault)).await,
+    }
 }
 
 pub(super) async fn edit(visitor: Visitor) -> Result<Response> {
     let stored = visitor.subscription().await?;
     let dialect = tallyhook_dialects::find(&stored.subscription.spec.dialect)?;
-    Ok(show_form(&visitor, dialect, Some(&stored), form::values_of(&json!(Subscription::from(&stored))), None))
+    show_form(&visitor, dialect, Some(&stored), form::values_of(&json!(visitor.view(&stored))), None).await
 }
 
 pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> {
@@ -87,10 +105,10 @@ pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> 
     let tallyhook_core::Subscription { tenant, id, spec, .. } = &stored.subscription;
     let dialect = tallyhook_dialects::find(&spec.dialect)?;
     let changed = async { visitor.app.change(tenant, id, form::draft(&values, dialect, &spec.topics)?).await };
-    Ok(match changed.await {
-        Ok(_) => visitor.go("?done=saved"),
-        Err(fault) => show_form(&visitor, dialect, Some(&stored), values, Some(fault)),
-    })
+    match changed.await {
+        Ok(_) => Ok(visitor.go("?done=saved")),
+        Err(fault) => show_form(&visitor, dialect, Some(&stored), values, Some(fault)).await,
+    }
 }
 
 async fn control(visitor: &Visitor, action: Action) -> Result<()> {
@@ -106,42 +124,11 @@ pub(super) async fn resume(Posted(visitor, _): Posted) -> Result<Response> {
 }
 
 pub(super) async fn confirm(visitor: Visitor) -> Result<Response> {
-    Ok(visitor.show("delete.html", json!({ "subscription": Subscription::from(&visitor.subscription().await?) })))
+    visitor.require_change()?;
+    Ok(visitor.show("delete.html", json!({ "subscription": visitor.view(&visitor.subscription().await?) })))
 }
 
 pub(super) async fn delete(Posted(visitor, _): Posted) -> Result<Response> {
     control(&visitor, Action::Delete).await?;
-    Ok(Redirect::to(&format!("{}?done=deleted", visitor.tenant_link(visitor.path.get("tenant")))).into_response())
-}
-
-/// Secrets are in a page only after its visitor has asked for them.
-async fn show_signing(visitor: &Visitor, stored: &Stored, revealed: bool, rotated: bool) -> Result<Response> {
-    let (sender, subscription) = (Sender::new(&stored.subscription)?, &stored.subscription);
-    let tenant = tallyhook_core::text::segment(subscription.tenant.as_str());
-    let mut values = json!({
-        "subscription": Subscription::from(stored), "secrets": revealed.then(|| Secrets::from(stored)), "rotated": rotated,
-        "snippet": sender.snippet(), "can_overlap": sender.profile.can_overlap, "uses_secret": !sender.profile.needs_identity,
-        "feed_url": format!("{}/v1/tenants/{tenant}/subscriptions/{}/events", visitor.app.config.public_url, subscription.id),
-    });
-    // One vendor signs with the tenant's API key, which must not outlive a portal link in a visitor's hands.
-    if revealed && visitor.only.is_some() && visitor.app.signs_with_key(stored).await? {
-        values["secrets"]["secret"] = "(the secret of the API key that made this subscription)".into();
-    }
-    Ok(visitor.show("signing.html", values))
-}
-
-pub(super) async fn signing(visitor: Visitor, query: Fields) -> Result<Response> {
-    show_signing(&visitor, &visitor.subscription().await?, false, query.text("done").is_some()).await
-}
-
-pub(super) async fn reveal(Posted(visitor, _): Posted) -> Result<Response> {
-    show_signing(&visitor, &visitor.subscription().await?, true, false).await
-}
-
-pub(super) async fn rotate(Posted(visitor, form): Posted) -> Result<Response> {
-    let overlap =
-        form.text("overlap").map(str::parse).transpose().map_err(|cause: String| Fault::invalid("overlap", cause))?;
-    visitor.app.rotate(&visitor.tenant()?, visitor.path.get("id"), Rotation { overlap, ..Rotation::default() }).await?;
-    // Not the page itself: reloading that would rotate again, and end the overlap.
-    Ok(visitor.go("/secret?done=rotated"))
+    Ok(visitor.go_home("?done=deleted"))
 }

@@ -3,15 +3,15 @@
 use super::views::Delivery;
 use crate::{
     Shared,
-    auth::{FeedReader, Scope},
+    auth::{Access, FeedReader},
     fault::{Fault, Result},
     input::{Body, Fields},
-    ops::Replay,
+    ops::{Period, Replay},
 };
 use axum::{Json, extract::State, http::StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
-use tallyhook_core::delivery::Status;
+use tallyhook_core::{Timestamp, delivery::Status};
 use tallyhook_store::Query;
 use utoipa::ToSchema;
 
@@ -34,7 +34,7 @@ pub(super) struct Deliveries {
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "By `increment_id`.", body = Deliveries)))]
-pub(super) async fn list(State(app): State<Shared>, scope: Scope, fields: Fields) -> Result<Json<Deliveries>> {
+pub(super) async fn list(State(app): State<Shared>, access: Access, fields: Fields) -> Result<Json<Deliveries>> {
     let query = Query {
         status: fields.text("status").map(str::parse).transpose()?,
         event_id: fields.text("event_id"),
@@ -48,16 +48,17 @@ pub(super) async fn list(State(app): State<Shared>, scope: Scope, fields: Fields
         limit: fields.limit()?,
         payloads: false,
     };
-    let page = app.page(&app.subscription(&scope.tenant, scope.id()).await?, &query).await?;
+    let page = app.page(&app.subscription(&access.tenant, access.id()).await?, &query).await?;
     Ok(Json(Deliveries { data: page.entries.iter().map(Delivery::from).collect(), next: page.next }))
 }
 
 /// Read a delivery
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions/{id}/deliveries/{increment_id}", tag = "Deliveries",
-    operation_id = "read_delivery", responses((status = 200, description = "With its attempts and payload.", body = Delivery)))]
-pub(super) async fn read(State(app): State<Shared>, scope: Scope) -> Result<Json<Delivery>> {
-    let stored = app.subscription(&scope.tenant, scope.id()).await?;
-    Ok(Json((&app.delivery(&stored, scope.path.get("increment_id")).await?).into()))
+    operation_id = "read_delivery", responses((status = 200, description = "With its attempts, payload and request.", body = Delivery)))]
+pub(super) async fn read(State(app): State<Shared>, access: Access) -> Result<Json<Delivery>> {
+    let stored = app.subscription(&access.tenant, access.id()).await?;
+    let entry = app.delivery(&stored, access.path.get("increment_id")).await?;
+    Ok(Json(Delivery::from(&entry).with(app.request_of(&stored, &entry, access.sees_secrets()).await?)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -68,21 +69,51 @@ pub(super) struct Replayed {
 /// Replay deliveries
 ///
 /// Numbers and `webhook-id` stay, and the retry schedule starts afresh. One that waits for a retry goes now.
+/// `{}` replays the whole log.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/replay", tag = "Deliveries",
     request_body = Replay, responses((status = 202, description = "They are pending again.", body = Replayed)))]
 pub(super) async fn replay(
     State(app): State<Shared>,
-    scope: Scope,
+    access: Access,
     body: Body,
 ) -> Result<(StatusCode, Json<Replayed>)> {
-    let stored = app.subscription(&scope.tenant, scope.id()).await?;
-    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed: app.replay(stored, body.json_or_default()?).await? })))
+    let stored = app.subscription(&access.tenant, access.id()).await?;
+    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed: app.replay(&stored, body.json()?).await? })))
+}
+
+/// Send all that is outstanding
+///
+/// For when an endpoint has been mended. It resumes the subscription, and sends now what waits for a retry, what has
+/// failed and what was skipped.
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/recover", tag = "Deliveries",
+    request_body = Option<Period>, responses((status = 202, description = "They are on their way.", body = Replayed)))]
+pub(super) async fn recover(
+    State(app): State<Shared>,
+    access: Access,
+    body: Body,
+) -> Result<(StatusCode, Json<Replayed>)> {
+    let stored = app.subscription(&access.tenant, access.id()).await?;
+    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed: app.recover(&stored, body.json_or_default()?).await? })))
+}
+
+/// An event as the feed and a Standard Webhooks request carry it.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes text that the dialect writes")]
+pub(super) struct Envelope {
+    id: String,
+    r#type: String,
+    timestamp: Timestamp,
+    increment_id: u64,
+    /// Present only if the payload has been erased, and `data` is null.
+    erased: Option<bool>,
+    /// The payload.
+    data: serde_json::Value,
 }
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Feed {
-    /// Standard envelopes, `{id, type, timestamp, increment_id, data}`, with no number missing.
-    #[schema(value_type = Vec<Object>)]
+    /// With no number missing.
+    #[schema(value_type = Vec<Envelope>)]
     data: Vec<Box<RawValue>>,
     /// The last number given.
     head: u64,

@@ -1,40 +1,41 @@
-//! The native API, and the OpenAPI document that is generated from it.
+//! The native API.
 
 mod deliveries;
+mod document;
+mod event_types;
 mod events;
+mod keys;
+mod publishing;
+mod rejected;
 mod subscriptions;
 mod tenants;
 pub(crate) mod views;
 
-use crate::{Shared, fault::Problem};
-use axum::{Router, http::header, routing::get};
-use std::sync::LazyLock;
-use utoipa::{
-    OpenApi,
-    openapi::{
-        self, ContentBuilder, Ref, Required, ResponseBuilder,
-        path::{ParameterBuilder, ParameterIn},
-        schema::{ObjectBuilder, Type},
-        security::{Http, HttpAuthScheme, SecurityScheme},
-    },
+use crate::{
+    Shared,
+    idempotency::{self, Rules},
 };
+use axum::{Router, http::header, middleware::from_fn_with_state, routing::get};
+use std::sync::LazyLock;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-#[derive(OpenApi)]
-#[openapi(
-    info(
-        title = "Tallyhook",
-        description = "Send `Authorization: Bearer` with the admin token, or with a tenant key's secret for that \
-                       tenant alone. Tenants need no creating. Times are RFC 3339; durations are like 500ms, 5m, 2h."
-    ),
-    components(schemas(Problem)),
-    security(("bearer" = []))
-)]
-struct Document;
+/// The OpenAPI document, as JSON.
+pub(crate) static DOCUMENT: LazyLock<String> = LazyLock::new(|| document::complete(described().into_openapi()));
+
+const IDEMPOTENCY: Rules = Rules {
+    takes_portal_tokens: false,
+    compares_bodies: true,
+    is_left_to_intake: |route, _| route.ends_with("/events") || route.ends_with("/events/batch"),
+};
 
 fn described() -> OpenApiRouter<Shared> {
-    OpenApiRouter::with_openapi(Document::openapi())
-        .routes(routes!(events::publish))
+    OpenApiRouter::with_openapi(document::start())
+        .routes(routes!(publishing::publish, events::list))
+        .routes(routes!(publishing::publish_batch))
+        .routes(routes!(events::read))
+        .routes(routes!(events::erase))
+        .routes(routes!(event_types::list))
+        .routes(routes!(event_types::read, event_types::put, event_types::delete))
         .routes(routes!(subscriptions::create, subscriptions::list))
         .routes(routes!(subscriptions::read, subscriptions::change, subscriptions::delete))
         .routes(routes!(subscriptions::secret))
@@ -45,43 +46,22 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(deliveries::list))
         .routes(routes!(deliveries::read))
         .routes(routes!(deliveries::replay))
+        .routes(routes!(deliveries::recover))
         .routes(routes!(deliveries::feed))
         .routes(routes!(tenants::list))
-        .routes(routes!(tenants::create_key, tenants::list_keys))
-        .routes(routes!(tenants::delete_key))
-        .routes(routes!(tenants::create_portal_link))
-        .routes(routes!(events::list_rejected))
-        .routes(routes!(events::republish))
-        .routes(routes!(events::discard))
+        .routes(routes!(tenants::read, tenants::put, tenants::delete))
+        .routes(routes!(keys::create_key, keys::list_keys))
+        .routes(routes!(keys::delete_key))
+        .routes(routes!(keys::create_portal_link))
+        .routes(routes!(rejected::list_rejected))
+        .routes(routes!(rejected::republish))
+        .routes(routes!(rejected::discard))
 }
 
-/// The OpenAPI document, as JSON.
-pub(crate) static DOCUMENT: LazyLock<String> = LazyLock::new(|| {
-    let mut document = described().into_openapi();
-    document.info.license = None;
-    document.info.contact = None;
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("bearer", bearer);
-    document.paths.paths.iter_mut().for_each(|(path, item)| complete(path, item));
-    document.to_pretty_json().unwrap_or_default()
-});
-
-/// Adds what every operation has in common: its path's parameters, and the shape of an error.
-fn complete(path: &str, item: &mut openapi::PathItem) {
-    let problem = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).build();
-    let error = ResponseBuilder::new().description("An error.").content("application/problem+json", problem).build();
-    for operation in [&mut item.get, &mut item.post, &mut item.patch, &mut item.delete].into_iter().flatten() {
-        operation.responses.responses.insert("default".into(), error.clone().into());
-        for name in path.rsplit('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}')) {
-            let kind = if name == "increment_id" { Type::Integer } else { Type::String };
-            let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path).required(Required::True);
-            let parameter = parameter.schema(Some(ObjectBuilder::new().schema_type(kind))).build();
-            operation.parameters.get_or_insert_default().insert(0, parameter.into());
-        }
-    }
-}
-
-pub(crate) fn routes() -> Router<Shared> {
+pub(crate) fn routes(app: &Shared) -> Router<Shared> {
     let document = async || ([(header::CONTENT_TYPE, "application/json")], DOCUMENT.as_str());
-    Router::from(described()).route("/openapi.json", get(document))
+    Router::from(described())
+        .route("/v1/tenants/{tenant}/events/batch", get(events::read))
+        .route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once))
+        .route("/openapi.json", get(document))
 }

@@ -1,16 +1,19 @@
 //! What the native API answers with.
 
+use crate::ops::SentRequest;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tallyhook_core::{
     Secret, Span, Timestamp,
-    delivery::{self, Attempt},
+    archived::EventRecord,
+    delivery::{self, Attempt, Numbered},
     headers::{self, MASK},
     retry::OnExhausted,
     subscription::{Batch, OAuth2, Options, Status, Tls},
+    tenant::Scope,
 };
 use tallyhook_dialects::Sender;
-use tallyhook_store::{Entry, Stored};
+use tallyhook_store::{Entry, Stored, unpack_payload};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -30,6 +33,7 @@ pub(crate) struct Subscription {
     url: String,
     description: String,
     topics: Vec<String>,
+    channels: Vec<String>,
     dialect: String,
     #[schema(value_type = Object)]
     options: Options,
@@ -57,6 +61,12 @@ pub(crate) struct Subscription {
     held: Option<Hold>,
     /// Deliveries that have succeeded.
     events_sent: u64,
+    /// Deliveries that have failed for good, and have not been replayed since.
+    failed: u64,
+    /// From 0 to 1: the share of about the last 200 attempts that failed.
+    failure_rate: f64,
+    /// Whether that share is high enough to need a look.
+    unreliable: bool,
     /// When an attempt last ended.
     last_sent_at: Option<Timestamp>,
     /// Why that attempt failed. Null after a success.
@@ -65,6 +75,28 @@ pub(crate) struct Subscription {
     failing_since: Option<Timestamp>,
     created_at: Timestamp,
     updated_at: Timestamp,
+    /// Topics that match no type in the catalog. Not in lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warnings: Option<Vec<String>>,
+}
+
+impl Subscription {
+    /// For those who may see no secret, it hides wherever one might be.
+    pub fn new(stored: &Stored, sees_secrets: bool) -> Self {
+        let mut view = Self::from(stored);
+        if !sees_secrets {
+            view.url = view.url.split_once('?').map_or(view.url.clone(), |(bare, _)| format!("{bare}?{MASK}"));
+            view.headers.values_mut().for_each(|value| *value = MASK.into());
+            let templates = view.options.get_mut("headers").and_then(|headers| headers.as_object_mut());
+            templates.into_iter().flat_map(|all| all.values_mut()).for_each(|value| *value = MASK.into());
+        }
+        view
+    }
+
+    /// With its warnings.
+    pub async fn whole(app: &crate::App, stored: &Stored, sees_secrets: bool) -> Self {
+        Self { warnings: Some(app.topic_warnings(&stored.subscription).await), ..Self::new(stored, sees_secrets) }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -91,6 +123,7 @@ impl From<&Stored> for Subscription {
             url: spec.masked_url(),
             description: spec.description,
             topics: spec.topics,
+            channels: spec.channels,
             dialect: spec.dialect,
             options: spec.options,
             headers: headers::masked(&spec.headers),
@@ -114,11 +147,15 @@ impl From<&Stored> for Subscription {
                 .or(state.hold.reason())
                 .map(|reason| Hold { reason, until: Timestamp::unless_zero(state.held_until) }),
             events_sent: state.sent,
+            failed: state.failed,
+            failure_rate: (state.failure_share * 1000.0).round() / 1000.0,
+            unreliable: state.fails_often,
             last_sent_at: Timestamp::unless_zero(state.last_sent),
             last_error: Some(state.last_error.clone()).filter(|error| !error.is_empty()),
             failing_since: Timestamp::unless_zero(state.failing_since),
             created_at: subscription.created_at,
             updated_at: subscription.updated_at,
+            warnings: None,
         }
     }
 }
@@ -131,6 +168,14 @@ pub(crate) struct Secrets {
     /// For an Ed25519 secret: the key to give the receiver.
     #[serde(skip_serializing_if = "Option::is_none")]
     public_key: Option<String>,
+    /// Earlier secrets that still sign too, the latest first.
+    previous: Vec<PreviousSecret>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct PreviousSecret {
+    secret: Secret,
+    expires_at: Timestamp,
 }
 
 impl From<&Stored> for Secrets {
@@ -139,6 +184,11 @@ impl From<&Stored> for Secrets {
             secret: subscription.spec.secret.clone(),
             feed_token: subscription.feed_token.clone(),
             public_key: Sender::new(subscription).ok().and_then(|sender| sender.public_key()),
+            previous: subscription
+                .old_secrets()
+                .filter(|(_, until)| *until > Timestamp::now())
+                .map(|(secret, until)| PreviousSecret { secret: secret.clone(), expires_at: *until })
+                .collect(),
         }
     }
 }
@@ -158,7 +208,7 @@ pub(crate) struct Delivery {
     #[serde(rename = "type")]
     kind: String,
     status: delivery::Status,
-    /// When its event was taken in.
+    /// When its event was created.
     created_at: Timestamp,
     /// When it is, or was, due. Null unless it is pending.
     next_attempt_at: Option<Timestamp>,
@@ -167,6 +217,24 @@ pub(crate) struct Delivery {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<serde_json::Value>)]
     data: Option<Box<RawValue>>,
+    /// Its payload has been erased.
+    erased: bool,
+    /// The `Webhook-Id` header, when one delivery is read. A batch has one of its own, which is not shown.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    webhook_id: Option<String>,
+    /// When one delivery is read, unless it is erased or goes in a batch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    request: Option<SentRequest>,
+}
+
+impl Delivery {
+    pub fn with(self, request: Option<SentRequest>) -> Self {
+        Self {
+            webhook_id: request.as_ref().and_then(|request| request.headers.get("webhook-id").cloned()),
+            request,
+            ..self
+        }
+    }
 }
 
 impl From<&Entry> for Delivery {
@@ -180,6 +248,78 @@ impl From<&Entry> for Delivery {
             next_attempt_at: entry.next_attempt_at,
             attempts: entry.attempts.clone(),
             data: RawValue::from_string(entry.event.payload.to_string()).ok(),
+            erased: entry.event.erased,
+            webhook_id: None,
+            request: None,
         }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct EventSummary {
+    id: String,
+    #[serde(rename = "type")]
+    kind: String,
+    created_at: Timestamp,
+    channels: Vec<String>,
+    /// Its payload has been erased.
+    erased: bool,
+}
+
+impl From<&Numbered> for EventSummary {
+    fn from(event: &Numbered) -> Self {
+        let (id, kind, channels) = (event.id.to_string(), event.kind.to_string(), event.channels.clone());
+        Self { id, kind, created_at: event.accepted_at, channels, erased: event.erased }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Event {
+    #[serde(flatten)]
+    summary: EventSummary,
+    /// The payload; null once it is erased.
+    #[schema(value_type = serde_json::Value)]
+    data: Option<Box<RawValue>>,
+    /// Empty if it matched no subscription.
+    deliveries: Vec<EventDelivery>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct EventDelivery {
+    subscription_id: String,
+    increment_id: u64,
+    status: delivery::Status,
+}
+
+impl Event {
+    pub fn new(record: &EventRecord, deliveries: &[(Stored, Entry)]) -> Self {
+        let delivery = |(stored, entry): &(Stored, Entry)| EventDelivery {
+            subscription_id: stored.subscription.id.clone(),
+            increment_id: entry.event.increment_id,
+            status: entry.status,
+        };
+        Self {
+            summary: (&record.event).into(),
+            data: unpack_payload(&record.payload).and_then(|payload| RawValue::from_string(payload.to_string()).ok()),
+            deliveries: deliveries.iter().map(delivery).collect(),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct Key {
+    pub id: String,
+    pub name: String,
+    /// Shown once, when the key is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret: Option<Secret>,
+    pub scopes: Vec<Scope>,
+    pub created_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
+}
+
+impl From<tallyhook_store::Key> for Key {
+    fn from(tallyhook_store::Key { id, name, scopes, created_at, expires_at, .. }: tallyhook_store::Key) -> Self {
+        Self { id, name, secret: None, scopes, created_at, expires_at }
     }
 }

@@ -1,74 +1,94 @@
-//! Publishing events, and dealing with rejected ones.
+//! Listing, finding and erasing a tenant's events.
 
 use crate::{
-    App,
+    App, audit,
     fault::{Fault, Result},
+    input::Fields,
 };
-use serde::Deserialize;
-use serde_json::value::RawValue;
-use tallyhook_broker::Disposal;
-use tallyhook_core::event::{Candidate, Rejected};
-use tallyhook_store::{Action, Admission, Offer, Query, Stored};
+use tallyhook_core::{TenantId, Timestamp, archived::EventRecord, delivery::Numbered, ids::EventHash, ksuid, topic};
+use tallyhook_dialects::MessageId;
+use tallyhook_history::{EventPage, EventQuery};
+use tallyhook_store::{Query, Stored};
 
-#[derive(Default, Deserialize, utoipa::ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct TestEvent {
-    /// `tallyhook.test` unless given.
-    #[serde(rename = "type")]
-    pub kind: Option<String>,
-    /// Any JSON value.
-    #[schema(value_type = Option<serde_json::Value>)]
-    pub data: Option<Box<RawValue>>,
+pub(crate) struct EventSearch<'a> {
+    /// A type, or a pattern as in topics.
+    kind: Option<&'a str>,
+    channel: Option<&'a str>,
+    since: Option<Timestamp>,
+    until: Option<Timestamp>,
+    after: Option<u64>,
+}
+
+impl<'a> EventSearch<'a> {
+    pub fn read(query: &'a Fields) -> Result<Self> {
+        let (kind, channel) = (query.text("type"), query.text("channel"));
+        Ok(Self {
+            kind,
+            channel,
+            since: query.time("since")?,
+            until: query.time("until")?,
+            after: query.number("after")?,
+        })
+    }
 }
 
 impl App {
-    /// Returns the event's id once RabbitMQ has confirmed it. What the producer would reject is refused here.
-    pub async fn publish(&self, candidate: Candidate<'_>) -> Result<String> {
-        let event = candidate.check(self.config.max_payload)?;
-        tallyhook_dialects::expand(event.clone())?;
-        let id = event.id.clone();
-        self.publisher.events([event]).await?;
-        Ok(id)
-    }
-
-    /// Gives one subscription a real event, whatever its topics and filter. Returns its id and number.
-    pub async fn send_test(&self, stored: &Stored, test: TestEvent) -> Result<(String, u64)> {
-        let (tenant, id) = (&stored.subscription.tenant, &stored.subscription.id);
-        let candidate = Candidate {
-            tenant: Some(tenant.as_str()),
-            kind: test.kind.as_deref().unwrap_or("tallyhook.test"),
-            body: test.data.as_deref().map_or(r#"{"test":true}"#, RawValue::get).as_bytes(),
-            ..Candidate::default()
+    /// Newest first, with the next page's cursor.
+    pub async fn events(
+        &self,
+        tenant: &TenantId,
+        search: EventSearch<'_>,
+        limit: usize,
+    ) -> Result<(Vec<Numbered>, Option<String>)> {
+        let EventSearch { kind, channel, since, until, after } = search;
+        let wanted = &|event: &Numbered| {
+            kind.is_none_or(|kind| topic::matches(kind, &event.kind))
+                && channel.is_none_or(|channel| event.channels.iter().any(|one| one == channel))
         };
-        let event = candidate.check(self.config.max_payload)?;
-        let sids = &[stored.location.sid];
-        let offer = Offer { event: &event, remember_id: false, joined: false, version: None, sids, more: false };
-        self.store.measure_if_stale(&[stored.location.partition]).await;
-        match self.store.accept(&[offer]).await.admissions.remove(0)? {
-            Admission::Accepted => {}
-            Admission::AtCap | Admission::Draining => {
-                return Err(Fault::conflict("the subscription's backlog is at its cap"));
-            }
-            _ => return Err(Fault::conflict("the subscription gets no events until its receiver confirms it")),
+        let query = EventQuery { since, until, beyond: after, newest_first: true, limit, wanted };
+        let EventPage { events, reached } = self.history.events(tenant, &query).await?;
+        Ok((events, reached.map(|last| last.position.to_string())))
+    }
+
+    /// The delivery that a request with this `Webhook-Id` was for, or the first in its batch.
+    pub async fn trace(&self, tenant: &TenantId, webhook_id: &str) -> Result<Option<(Stored, Numbered)>> {
+        let Some((sid, number)) = MessageId::trace(webhook_id) else { return Ok(None) };
+        let Some(stored) = self.store.subscription_at(tenant, sid).await? else { return Ok(None) };
+        let mut page = self.page(&stored, &Query { from: number, to: number, ..Query::default() }).await?;
+        Ok(page.entries.pop().map(|entry| (stored, entry.event)))
+    }
+
+    /// By its id, or by the `Webhook-Id` of a request that carried it.
+    pub async fn find_event(&self, tenant: &TenantId, id: &str) -> Result<Option<EventRecord>> {
+        let hash_of = |id: &str| EventHash::of(tenant.as_str(), id);
+        if let Some(found) = self.history.event(tenant, hash_of(id)).await? {
+            return Ok(Some(found));
         }
-        self.control(tenant, id, Action::Probe).await?;
-        let page = self.page(stored, &Query { event_id: Some(&event.id), ..Query::default() }).await?;
-        Ok((event.id.clone(), page.entries.first().map_or(page.head, |entry| entry.event.increment_id)))
+        let traced = self.trace(tenant, id).await?.map(|(_, event)| hash_of(&event.id));
+        match traced.or(ksuid::read_message_id(id).map(|(hash, _)| hash)) {
+            Some(hash) => Ok(self.history.event(tenant, hash).await?),
+            None => Ok(None),
+        }
     }
 
-    /// The newest first, from beyond the one with the id `after`.
-    pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<(Vec<Rejected>, Option<String>)> {
-        let mut all = self.store.rejected().await?;
-        all.drain(..all.iter().position(|one| Some(&*one.id) == after).map_or(0, |index| index + 1));
-        Ok(super::paged(all, limit, |one| one.id.clone()))
+    pub async fn event(&self, tenant: &TenantId, id: &str) -> Result<EventRecord> {
+        self.find_event(tenant, id).await?.ok_or_else(|| Fault::not_found("event"))
     }
 
-    /// Republishes or discards the rejected messages with these ids, or all. Returns how many there were.
-    pub async fn dispose_of_rejected(&self, ids: Option<Vec<String>>, disposal: Disposal) -> Result<usize> {
-        let listed: Vec<_> = self.store.rejected().await?.into_iter().map(|rejected| rejected.id).collect();
-        let done = self.publisher.dispose_of_rejected(ids.as_deref(), disposal).await?;
-        // Whatever was asked for is now out of the queue, even if it was not found there.
-        self.store.forget_rejected(&ids.unwrap_or(listed)).await?;
-        Ok(done.len())
+    pub async fn erase_payload(&self, tenant: &TenantId, record: &EventRecord) -> Result<()> {
+        let deliveries = self.history.deliveries_of(tenant, record).await?;
+        let numbers: Vec<_> = deliveries.iter().map(|(stored, entry)| (stored, entry.event.increment_id)).collect();
+        self.history.erase(tenant, Some(record), &numbers).await?;
+        // An ordered subscription may have been held behind it.
+        self.notifier.notify(&[self.store.partition_of(tenant)]);
+        audit::record("event.erased", Some(tenant), &record.event.id);
+        Ok(())
+    }
+
+    pub async fn erase_responses(&self, of: &Stored, number: u64) -> Result<()> {
+        let subscription = &of.subscription;
+        self.history.erase(&subscription.tenant, None, &[(of, number)]).await?;
+        audit::record("responses.erased", Some(&subscription.tenant), &format!("{} #{number}", subscription.id));
+        Ok(())
     }
 }

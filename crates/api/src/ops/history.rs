@@ -1,14 +1,14 @@
 //! Reading a subscription's log, and replaying from it.
 
 use crate::{
-    App,
+    App, audit,
     fault::{Fault, Result},
 };
 use axum::http::StatusCode;
 use serde::Deserialize;
 use std::time::{Duration, Instant};
-use tallyhook_core::{Timestamp, delivery::Status, ids};
-use tallyhook_store::{Entry, Page, Query, Replayed, Selection, Step, Stored};
+use tallyhook_core::{Span, Timestamp, delivery::Status, ids, subscription};
+use tallyhook_store::{Action, Entry, Page, Query, Replayed, Selection, Step, Stored};
 
 /// How long a request for a replay works on it before it answers.
 const REPLAY_IN_REQUEST: Duration = Duration::from_secs(1);
@@ -22,8 +22,18 @@ pub(crate) struct Replay {
     /// The last number, included.
     pub to: Option<u64>,
     pub status: Option<Status>,
-    /// Those whose events were taken in at this time or later.
+    /// Those whose events were created at this time or later.
     pub since: Option<Timestamp>,
+    /// Those whose events were created at this time or earlier.
+    pub until: Option<Timestamp>,
+}
+
+/// When events were created. Both ends are included, and either may be left open.
+#[derive(Default, Clone, Copy, Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Period {
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
 }
 
 impl App {
@@ -63,18 +73,55 @@ impl App {
         Err(Fault { oldest: Some(oldest), ..Fault::new(StatusCode::GONE, cause).on("after") })
     }
 
-    /// Returns how many deliveries will be sent again. What does not fit at once, the scheduler takes on.
-    pub async fn replay(&self, of: Stored, replay: Replay) -> Result<u64> {
-        let (from, to) = (replay.from.unwrap_or(0), replay.to.unwrap_or(u64::MAX));
+    /// The numbers that were given in a period.
+    pub async fn numbers_in(&self, of: &Stored, Period { since, until }: Period) -> Result<Selection> {
+        if since.zip(until).is_some_and(|(since, until)| since > until) {
+            return Err(Fault::invalid("until", "must not be before `since`"));
+        }
+        let mut all = Selection { status: None, from: 1, to: of.state.last };
+        if let Some(time) = since {
+            all.from = self.history.first_since(of, time).await?;
+        }
+        if let Some(time) = until {
+            all.to = self.history.first_since(of, time + Span(1)).await? - 1;
+        }
+        Ok(all)
+    }
+
+    /// Returns how many deliveries will be sent again.
+    pub async fn replay(&self, of: &Stored, Replay { from, to, status, since, until }: Replay) -> Result<u64> {
+        let (from, to) = (from.unwrap_or(0), to.unwrap_or(u64::MAX));
         if from > to {
             return Err(Fault::invalid("to", "must not be below `from`"));
         }
-        let first = match replay.since {
-            Some(time) => self.history.first_since(&of, time).await?,
-            None => 0,
-        };
-        let selection = Selection { status: replay.status, from: from.max(first), to: to.min(of.state.last) };
-        let (expected, token) = (self.history.count_replay(&of, selection).await?, ids::random_text(12));
+        let dated = self.numbers_in(of, Period { since, until }).await?;
+        let count =
+            self.start_replay(of, Selection { status, from: from.max(dated.from), to: to.min(dated.to) }).await?;
+        audit::record("subscription.replayed", Some(&of.subscription.tenant), &of.subscription.id);
+        Ok(count)
+    }
+
+    /// Resumes a subscription, and sends now all that it has not delivered. Returns how many that is.
+    pub async fn recover(&self, of: &Stored, period: Period) -> Result<u64> {
+        let (tenant, id, dated) = (&of.subscription.tenant, &of.subscription.id, self.numbers_in(of, period).await?);
+        if of.state.status == subscription::Status::Unconfirmed {
+            return Err(Fault::conflict("the subscription's receiver has not confirmed it"));
+        }
+        self.store.control(tenant, id, Action::Resume).await?;
+        let mut count = 0;
+        // Pending ones first, since the others then become pending.
+        for status in [Status::Pending, Status::Failed, Status::Skipped] {
+            let replayed = self.start_replay(of, Selection { status: Some(status), ..dated }).await?;
+            let is_all_pending = status == Status::Pending && period.since.or(period.until).is_none();
+            count += if is_all_pending { of.state.pending } else { replayed };
+        }
+        audit::record("subscription.recovered", Some(tenant), id);
+        Ok(count)
+    }
+
+    /// What does not fit at once, the scheduler takes on.
+    async fn start_replay(&self, of: &Stored, selection: Selection) -> Result<u64> {
+        let (expected, token) = (self.history.count_replay(of, selection).await?, ids::random_text(12));
         let (began, mut step) = (Instant::now(), Step::Start(&token, selection, expected));
         loop {
             let replayed = match self.history.replay(of.location, step).await {

@@ -1,7 +1,7 @@
 //! Creating, changing and controlling subscriptions.
 
 use crate::{
-    App,
+    App, audit,
     auth::FEED_TOKEN_PREFIX,
     fault::{Fault, Result},
 };
@@ -11,8 +11,8 @@ use std::collections::BTreeMap;
 use tallyhook_core::{
     Secret, Span, Spec, Subscription, TenantId, Timestamp,
     draft::Draft,
-    ids,
-    subscription::{Options, Status},
+    ids, limits,
+    subscription::{Labels, Options, Status},
 };
 use tallyhook_dialects::{Handshake, Sender};
 use tallyhook_store::{Action, Controlled, Save, Saved, Stored};
@@ -26,6 +26,7 @@ const TRIES_AGAINST_OTHERS: usize = 20;
 pub(crate) struct Creation {
     pub draft: Draft,
     pub notes: BTreeMap<String, String>,
+    pub labels: Labels,
     pub disabled: bool,
     /// If an equal subscription exists, give that one rather than a conflict.
     pub or_existing: bool,
@@ -36,7 +37,7 @@ pub(crate) struct Creation {
 pub(crate) struct Rotation {
     /// The new secret: made for you unless given.
     pub secret: Option<Secret>,
-    /// How long the old secret signs too: 24h unless given. Only the standard dialect can overlap.
+    /// How long the old secret signs too: 24h unless given. Only `standard` and `svix` can overlap.
     pub overlap: Option<Span>,
     /// Replace the feed token as well, at once.
     pub feed_token: bool,
@@ -44,6 +45,19 @@ pub(crate) struct Rotation {
 
 fn new_feed_token() -> Secret {
     Secret::new(format!("{FEED_TOKEN_PREFIX}{}", ids::random_text(32)))
+}
+
+fn audit_name(action: Action) -> Option<&'static str> {
+    Some(match action {
+        Action::Pause => "subscription.paused",
+        Action::Resume => "subscription.resumed",
+        Action::Disable => "subscription.disabled",
+        Action::Delete => "subscription.deleted",
+        Action::Ask => "subscription.asked",
+        Action::Confirm(_) => "subscription.confirmed",
+        Action::Unsubscribe => "subscription.unsubscribed",
+        Action::Probe => return None,
+    })
 }
 
 fn missing() -> Fault {
@@ -59,6 +73,17 @@ impl App {
         self.store.subscription(id).await?.filter(|stored| stored.subscription.tenant == *tenant).ok_or_else(missing)
     }
 
+    /// All of a tenant's subscriptions in one dialect, oldest first.
+    pub async fn subscriptions_in(&self, tenant: &TenantId, dialect: &str) -> Result<Vec<Stored>> {
+        let (mut all, mut next) = (Vec::new(), Some(0));
+        while let Some(after) = next {
+            let page;
+            (page, next) = self.store.subscriptions(tenant, after, limits::PAGE).await?;
+            all.extend(page.into_iter().filter(|stored| stored.subscription.spec.dialect == dialect));
+        }
+        Ok(all)
+    }
+
     /// Whether its secret is also that of an API key, as one vendor has it.
     pub async fn signs_with_key(&self, stored: &Stored) -> Result<bool> {
         Ok(self.store.key_with_secret(stored.subscription.spec.secret.expose()).await?.is_some())
@@ -70,23 +95,18 @@ impl App {
     }
 
     pub async fn create(&self, tenant: &TenantId, creation: Creation) -> Result<Stored> {
-        let Creation { draft, notes, disabled, or_existing } = creation;
+        let Creation { draft, notes, labels, disabled, or_existing } = creation;
         let chosen = draft.options.clone().flatten().unwrap_or_default();
         let defaults = self.defaults(draft.dialect.as_deref().unwrap_or("standard"), &chosen)?;
         let spec = draft.apply(&defaults, &defaults)?;
-        let now = Timestamp::now();
-        let subscription = Subscription {
-            id: self.store.new_subscription_id(tenant),
-            tenant: tenant.clone(),
-            spec,
-            feed_token: new_feed_token(),
-            retiring: None,
-            notes,
-            created_at: now,
-            updated_at: now,
-        };
+        let id = self.store.new_subscription_id(tenant);
+        let subscription =
+            Subscription { notes, labels, ..Subscription::new(id, tenant.clone(), spec, new_feed_token()) };
         match self.save(&subscription, None, disabled).await? {
-            Saved::Done(stored) => Ok(stored),
+            Saved::Done(stored) => {
+                audit::record("subscription.created", Some(tenant), &subscription.id);
+                Ok(stored)
+            }
             Saved::Taken(other) if or_existing => Ok(other),
             Saved::Taken(other) => Err(taken(&other)),
             _ => {
@@ -97,14 +117,25 @@ impl App {
     }
 
     pub async fn change(&self, tenant: &TenantId, id: &str, draft: Draft) -> Result<Stored> {
-        self.rewrite(tenant, id, |subscription| {
+        self.change_with(tenant, id, |_| Ok(draft.clone())).await
+    }
+
+    /// `write` makes the draft from the subscription as it is, and may change its labels.
+    pub async fn change_with(
+        &self,
+        tenant: &TenantId,
+        id: &str,
+        write: impl Fn(&mut Subscription) -> Result<Draft>,
+    ) -> Result<Stored> {
+        self.rewrite(tenant, id, "subscription.changed", |subscription| {
+            let draft = write(subscription)?;
             let old = &subscription.spec;
-            let spec = draft.clone().apply(old, &self.defaults(&old.dialect, &old.options)?)?;
-            if spec.secret != old.secret {
-                subscription.retiring = None;
-            }
+            let spec = draft.apply(old, &self.defaults(&old.dialect, &old.options)?)?;
             if spec.headers != old.headers {
                 subscription.notes.clear();
+            }
+            if spec.secret != old.secret {
+                subscription.set_old_secrets(Vec::new());
             }
             subscription.spec = spec;
             Ok(())
@@ -114,7 +145,8 @@ impl App {
 
     pub async fn rotate(&self, tenant: &TenantId, id: &str, rotation: Rotation) -> Result<Stored> {
         let now = self.store.now().await?;
-        self.rewrite(tenant, id, |subscription| {
+        self.rewrite(tenant, id, "secret.rotated", |subscription| {
+            let mut old: Vec<_> = subscription.old_secrets().filter(|(_, until)| *until > now).cloned().collect();
             let spec = &mut subscription.spec;
             let dialect = tallyhook_dialects::find(&spec.dialect)?;
             let overlap = match (rotation.overlap, dialect.profile().can_overlap) {
@@ -129,11 +161,14 @@ impl App {
                 (Some(overlap), true) => overlap,
             };
             let new = rotation.secret.clone().unwrap_or_else(|| dialect.new_secret(&spec.options, Some(&spec.secret)));
-            // The same request twice must not end the overlap that the first began.
-            if new != spec.secret || overlap.0 == 0 {
-                let old = std::mem::replace(&mut spec.secret, new);
-                subscription.retiring = (overlap.0 > 0).then_some((old, now + overlap));
+            // The same request twice changes nothing. The present secret with no overlap ends all the old ones.
+            old.retain(|(secret, _)| *secret != new && (new != spec.secret || overlap.0 > 0));
+            let replaced = std::mem::replace(&mut spec.secret, new);
+            if replaced != spec.secret && overlap.0 > 0 {
+                old.insert(0, (replaced, now + overlap));
             }
+            old.truncate(limits::RETIRING_SECRETS);
+            subscription.set_old_secrets(old);
             if rotation.feed_token {
                 subscription.feed_token = new_feed_token();
             }
@@ -147,6 +182,7 @@ impl App {
         &self,
         tenant: &TenantId,
         id: &str,
+        action: &str,
         edit: impl Fn(&mut Subscription) -> Result<()>,
     ) -> Result<Stored> {
         for _ in 0..TRIES_AGAINST_OTHERS {
@@ -154,7 +190,10 @@ impl App {
             let mut new = Subscription { updated_at: Timestamp::now(), ..old.subscription.clone() };
             edit(&mut new)?;
             match self.save(&new, Some(&old), false).await? {
-                Saved::Done(stored) => return Ok(stored),
+                Saved::Done(stored) => {
+                    audit::record(action, Some(tenant), id);
+                    return Ok(stored);
+                }
                 Saved::Taken(other) => return Err(taken(&other)),
                 Saved::Changed => {}
                 Saved::Missing | Saved::TooMany => return Err(missing()),
@@ -211,7 +250,11 @@ impl App {
 
     /// `None` once it is deleted.
     pub async fn control(&self, tenant: &TenantId, id: &str, action: Action) -> Result<Option<Stored>> {
-        match self.store.control(tenant, id, action).await? {
+        let controlled = self.store.control(tenant, id, action).await?;
+        if let (Controlled::Done(_) | Controlled::Deleted, Some(name)) = (&controlled, audit_name(action)) {
+            audit::record(name, Some(tenant), id);
+        }
+        match controlled {
             Controlled::Done(stored) => {
                 self.wake(&stored);
                 Ok(Some(*stored))

@@ -1,83 +1,82 @@
-//! Tenants, their keys and their portal links.
+//! Tenants, and what is said about them.
 
 use super::paged;
 use crate::{
-    App,
+    App, audit,
     fault::{Fault, Result},
 };
-use tallyhook_core::{Invalid, Secret, Span, TenantId, Timestamp, ids, limits};
-use tallyhook_store::{AddedKey, Key};
-
-pub(crate) const PORTAL_LINK: &str = "portal link";
-const LONGEST_LINK: Span = Span::hours(7 * 24);
-
-#[derive(serde::Serialize, utoipa::ToSchema)]
-pub(crate) struct PortalLink {
-    url: String,
-    /// When the link, and any visit that it began, ends.
-    expires_at: Timestamp,
-}
+use std::collections::BTreeMap;
+use tallyhook_core::{TenantId, tenant::Tenant};
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct NewKey {
-    /// An id of your own, for a client that demands a certain form: 8 to 128 letters, digits, `-`, `_` or `.`.
-    pub id: Option<String>,
-    /// A secret of your own, given with `id`: 16 to 256 printable ASCII characters, without a space or `:`.
-    pub secret: Option<Secret>,
-}
-
-impl NewKey {
-    fn own(&self) -> Result<Option<(String, Secret)>, Invalid> {
-        let (id, secret) = match (&self.id, &self.secret) {
-            (Some(id), Some(secret)) => (id, secret),
-            (None, None) => return Ok(None),
-            (None, _) => return Err(Invalid::new("id", "is required with secret")),
-            (_, None) => return Err(Invalid::new("secret", "is required with id")),
-        };
-        let id_fits = (8..=128).contains(&id.len())
-            && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-        Invalid::unless(id_fits, "id", "must be 8 to 128 letters, digits, `-`, `_` or `.`")?;
-        let text = secret.expose();
-        let secret_fits =
-            (16..=256).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b':');
-        Invalid::unless(secret_fits, "secret", "must be 16 to 256 printable ASCII characters, without a space or `:`")?;
-        for (field, text) in [("id", id.as_str()), ("secret", text)] {
-            let ours = Key::PREFIXES
-                .into_iter()
-                .chain([crate::auth::FEED_TOKEN_PREFIX])
-                .find(|prefix| text.starts_with(prefix));
-            Invalid::unless(ours.is_none(), field, format!("must not start with {}", ours.unwrap_or_default()))?;
-        }
-        Ok(Some((id.clone(), secret.clone())))
-    }
+pub(crate) struct TenantSettings {
+    /// For people: its id unless given.
+    pub name: Option<String>,
+    /// Texts of your own, up to 4,096 bytes in all.
+    pub metadata: Option<BTreeMap<String, String>>,
 }
 
 impl App {
-    pub async fn portal_link(&self, tenant: &TenantId, lifetime: Option<Span>) -> Result<PortalLink> {
-        let (lifetime, token) = (lifetime.unwrap_or(Span::hours(1)), ids::random_text(40));
-        if !(Span::seconds(1)..=LONGEST_LINK).contains(&lifetime) {
-            return Err(Fault::invalid("expires_in", format!("must be from 1s to {LONGEST_LINK}")));
-        }
-        let expires_at = self.store.grant(PORTAL_LINK, &token, tenant.as_str(), lifetime).await?;
-        Ok(PortalLink { url: format!("{}/portal/{token}", self.config.public_url), expires_at })
+    /// By id, each with its record if it has one, and the next page's cursor.
+    pub async fn tenants(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<(Vec<(String, Option<Tenant>)>, Option<String>)> {
+        let (ids, next) = paged(self.store.tenants(after.unwrap_or_default(), limit + 1).await?, limit, String::clone);
+        let found = self.store.records::<Tenant>(&ids).await?.into_iter();
+        let mut records: BTreeMap<_, _> = found.map(|one| (one.record.id.to_string(), one.record)).collect();
+        Ok((ids.into_iter().map(|id| (id.clone(), records.remove(&id))).collect(), next))
     }
 
-    pub async fn tenants(&self, after: Option<&str>, limit: usize) -> Result<(Vec<String>, Option<String>)> {
-        Ok(paged(self.store.tenants(after.unwrap_or_default(), limit + 1).await?, limit, String::clone))
+    pub async fn tenant_record(&self, id: &TenantId) -> Result<Option<Tenant>> {
+        // A record is also found by its other names.
+        Ok(self.store.record::<Tenant>(id.as_str()).await?.map(|found| found.record).filter(|tenant| tenant.id == *id))
     }
 
-    pub async fn create_key(&self, tenant: &TenantId, new: NewKey) -> Result<Key> {
-        match self.store.add_key(tenant, new.own()?).await? {
-            AddedKey::Done(key) => Ok(key),
-            AddedKey::Taken => Err(Fault::conflict("another key has this id or this secret")),
-            AddedKey::TooMany => {
-                Err(Fault::invalid("tenant", format!("has {} keys, which is the limit", limits::KEYS_PER_TENANT)))
+    /// `edit` is given the present record, if there is one. Also returns whether it is new.
+    pub async fn edit_tenant(
+        &self,
+        id: &TenantId,
+        edit: impl Fn(Option<&Tenant>) -> Result<Tenant>,
+    ) -> Result<(Tenant, bool)> {
+        let checked = |old: Option<&Tenant>| {
+            if let Some(other) = old.filter(|old| old.id != *id) {
+                return Err(Fault::conflict(format!("is another name of the tenant {}", other.id)).on("tenant"));
             }
-        }
+            let new = Tenant { updated_at: tallyhook_core::Timestamp::now(), ..edit(old)? };
+            new.check()?;
+            Ok(new)
+        };
+        let saved = self.put(id.as_str(), checked).await?;
+        self.store.declare_tenant(id).await?;
+        audit::record("tenant.saved", Some(id), id.as_str());
+        Ok(saved)
     }
 
-    pub async fn delete_key(&self, tenant: &TenantId, id: &str) -> Result<()> {
-        if self.store.remove_key(tenant, id).await? { Ok(()) } else { Err(Fault::not_found("key")) }
+    pub async fn put_tenant(&self, id: &TenantId, TenantSettings { name, metadata }: TenantSettings) -> Result<Tenant> {
+        let (name, metadata) = (name.unwrap_or_else(|| id.to_string()), metadata.unwrap_or_default());
+        let edit = |old: Option<&Tenant>| {
+            Ok(Tenant {
+                name: name.clone(),
+                metadata: metadata.clone(),
+                ..old.cloned().unwrap_or_else(|| Tenant::new(id.clone()))
+            })
+        };
+        Ok(self.edit_tenant(id, edit).await?.0)
+    }
+
+    /// The record goes last, so that a deletion that was cut off can be asked for again.
+    pub async fn delete_tenant(&self, id: &TenantId) -> Result<()> {
+        let has_record = self.tenant_record(id).await?.is_some();
+        // One with only a portal link is not listed, and that link must end too.
+        let existed = has_record || self.store.has_tenant(id).await?;
+        self.store.delete_tenant(id).await?;
+        if has_record {
+            self.remove::<Tenant>(id.as_str()).await?;
+        }
+        audit::record("tenant.deleted", Some(id), id.as_str());
+        if existed { Ok(()) } else { Err(Fault::not_found("tenant")) }
     }
 }

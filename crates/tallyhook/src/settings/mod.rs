@@ -64,6 +64,15 @@ impl Settings {
             subscriptions_per_tenant: s.get("subscriptions_per_tenant", parse::number(1..=100_000)).unwrap_or(2500),
             rate_limit: s.get("api_rate_limit", parse::number(1..=1_000_000)).unwrap_or(200),
             default_options: read_default_options(s),
+            portal: api::Portal {
+                name: s.get("portal_name", str::parse),
+                logo: s.get("portal_logo", parse::logo),
+                color: s.get("portal_color", parse::color),
+                dialects: s.list("portal_dialects", |name| {
+                    tallyhook_dialects::find(name).map(|one| one.name()).map_err(|bad| bad.cause)
+                }),
+                embed_origins: s.list("portal_embed_origins", parse::origin),
+            },
         };
         let max_in_flight = s.get("max_in_flight", parse::number(1..=1_000_000)).unwrap_or(8192);
         let deliverer = deliverer::Config {

@@ -78,3 +78,49 @@ pub fn admin_token(text: &str) -> Result<Secret, &'static str> {
     let fits = text.chars().count() >= 16 && !text.chars().any(char::is_control);
     if fits { Ok(Secret::new(text)) } else { Err("must have at least 16 characters, on one line") }
 }
+
+pub fn color(text: &str) -> Result<[u8; 3], &'static str> {
+    let digits: Option<Vec<_>> =
+        text.trim_start_matches('#').chars().map(|c| c.to_digit(16).map(|digit| digit as u8)).collect();
+    match digits.unwrap_or_default()[..] {
+        [red, green, blue] => Ok([red, green, blue].map(|digit| digit * 17)),
+        [a, b, c, d, e, f] => Ok([a * 16 + b, c * 16 + d, e * 16 + f]),
+        _ => Err("must be a colour like #0a7d55"),
+    }
+}
+
+/// As a content security policy names it, where a host may start with `*.`.
+pub fn origin(text: &str) -> Result<String, &'static str> {
+    let url = parse_url(text, "").ok().filter(|url| url.as_str() == url.origin().ascii_serialization() + "/");
+    let is_plain =
+        |origin: &String| origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":/.-*".contains(&byte));
+    let origin = url.map(|url| url.origin().ascii_serialization().replace("%2A", "*")).filter(is_plain);
+    origin.ok_or("must be an origin like https://app.example.com, with no path")
+}
+
+/// The image's URL, and where a content security policy must let images come from.
+pub fn logo(text: &str) -> Result<(String, String), &'static str> {
+    if text.starts_with("data:image/") {
+        return Ok((text.into(), "data:".into()));
+    }
+    let found = parse_url(text, "")
+        .ok()
+        .and_then(|url| Some((url.to_string(), origin(&url.origin().ascii_serialization()).ok()?)));
+    found.ok_or("must be an image's URL, starting with https:// or data:image/")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_but_an_origin_or_a_colour_reaches_a_policy_or_a_style() {
+        assert_eq!(origin("HTTPS://App.Example.com:443/").as_deref(), Ok("https://app.example.com"));
+        assert_eq!(origin("https://*.example.com").as_deref(), Ok("https://*.example.com"));
+        for bad in ["*", "app.example.com", "https://a.test/page", "https://a.test;script-src", "https://u@a.test"] {
+            assert!(origin(bad).is_err(), "{bad}");
+        }
+        assert_eq!((color("#0a7D55"), color("f80")), (Ok([10, 125, 85]), Ok([255, 136, 0])));
+        assert!(color("red").is_err() && color("#fff;}").is_err() && logo("javascript:1").is_err());
+    }
+}

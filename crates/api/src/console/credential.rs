@@ -1,0 +1,70 @@
+//! Where a browser carries its session: in a cookie, or, inside another site's frame, in the path.
+
+use crate::App;
+use axum::{
+    extract::OriginalUri,
+    http::{Extensions, HeaderMap, header},
+    response::{IntoResponse, Redirect, Response},
+};
+use tallyhook_core::Span;
+
+const COOKIE: &str = "tallyhook_session";
+/// Starts a customer's token, so that one who comes back late is not asked for the admin token.
+pub(super) const CUSTOMER: &str = "portal_";
+/// A cookie outlives its session by this long, for the same reason.
+const LINGER: Span = Span::hours(30 * 24);
+
+#[derive(Clone, Default)]
+pub(super) struct Credential {
+    pub token: Option<String>,
+    /// Browsers may refuse cookies in a frame.
+    pub in_path: bool,
+}
+
+impl Credential {
+    pub fn of(headers: &HeaderMap, extensions: &Extensions) -> Self {
+        let path = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
+        if let Some(rest) = path.strip_prefix("/embed/") {
+            let is_plain = |token: &&str| token.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+            let token = rest.split('/').next().filter(|token| token.starts_with(CUSTOMER)).filter(is_plain);
+            return Self { token: token.map(String::from), in_path: true };
+        }
+        let cookies =
+            headers.get_all(header::COOKIE).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b';'));
+        let token = cookies
+            .filter_map(|cookie| std::str::from_utf8(cookie).ok())
+            .find_map(|cookie| cookie.trim().strip_prefix(COOKIE)?.strip_prefix('='));
+        Self { token: token.map(String::from), in_path: false }
+    }
+
+    pub fn is_customers(&self) -> bool {
+        self.in_path || self.token.as_ref().is_some_and(|token| token.starts_with(CUSTOMER))
+    }
+
+    /// What every link to a page starts with.
+    pub fn root(&self, app: &App) -> String {
+        match self.token.as_ref().filter(|_| self.in_path) {
+            Some(token) => format!("{}/embed/{token}", app.base_path()),
+            None => app.base_path().into(),
+        }
+    }
+
+    /// Goes to the first page, which takes the link's token out of the address bar.
+    pub fn hand_over(&self, app: &App, lifetime: Span) -> Response {
+        let start = Redirect::to(&format!("{}/", self.root(app)));
+        let Some(token) = self.token.as_ref().filter(|_| !self.in_path) else { return start.into_response() };
+        let secure = if app.config.public_url.starts_with("https") { "; Secure" } else { "" };
+        // Lax, not Strict: a portal link is followed from another site.
+        let (path, seconds) = (app.base_path(), (lifetime.0 + LINGER.0) / 1000);
+        let cookie = format!("{COOKIE}={token}; Path={path}/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
+        ([(header::SET_COOKIE, cookie)], start).into_response()
+    }
+}
+
+impl App {
+    /// The path of `PUBLIC_URL`.
+    pub(super) fn base_path(&self) -> &str {
+        let after_scheme = self.config.public_url.split_once("://").unwrap_or_default().1;
+        after_scheme.find('/').map_or("", |start| &after_scheme[start..])
+    }
+}

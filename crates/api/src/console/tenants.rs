@@ -1,0 +1,87 @@
+//! An operator's pages about tenants: the list, their names, their keys and their portal links.
+
+use super::{
+    operator::PAGE,
+    visitor::{Posted, Visitor, redirect},
+};
+use crate::{
+    fault::Result,
+    input::Fields,
+    native::views::Key,
+    ops::{LinkRequest, NewKey, TenantSettings},
+};
+use axum::response::Response;
+use serde_json::{Value, json};
+use tallyhook_core::{TenantId, json, tenant::Scope};
+
+pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
+    visitor.require_operator()?;
+    if let Some(name) = query.text("name") {
+        return Ok(redirect(visitor.tenant_link(TenantId::parse(name)?.as_str()), ""));
+    }
+    let (tenants, next) = visitor.app.tenants(query.text("after"), PAGE).await?;
+    Ok(visitor.show(
+        "tenants.html",
+        json!({ "tenants": tenants, "next": next, "after": query.text("after"), "done": query.text("done") }),
+    ))
+}
+
+async fn show_access(visitor: &Visitor, made: Value) -> Result<Response> {
+    visitor.require_operator()?;
+    let keys: Vec<_> = visitor.app.store.keys(&visitor.tenant()?).await?.into_iter().map(Key::from).collect();
+    Ok(visitor.show("access.html", json!({ "keys": keys, "made": made, "scopes": Scope::all() })))
+}
+
+pub(super) async fn access(visitor: Visitor) -> Result<Response> {
+    show_access(&visitor, Value::Null).await
+}
+
+/// Makes a key or a portal link, which is shown this once, or deletes a key.
+pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
+    visitor.require_operator()?;
+    let (app, tenant, expires_in) = (&visitor.app, visitor.tenant()?, form.span("expires_in")?);
+    let made = match (form.text("delete"), form.text("make")) {
+        (Some(id), _) => app.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
+        (None, Some("link")) => {
+            let request =
+                LinkRequest { expires_in, read_only: Some(form.text("read_only").is_some()), ..LinkRequest::default() };
+            json!(app.portal_link(&tenant, request, None).await?)
+        }
+        (None, _) => {
+            let ticked = Scope::all().into_iter().filter(|scope| form.text(scope.name()).is_some()).collect();
+            let new = NewKey {
+                name: form.text("name").map(String::from),
+                expires_in,
+                scopes: Some(ticked),
+                ..NewKey::default()
+            };
+            json!(app.create_key(&tenant, new).await?)
+        }
+    };
+    show_access(&visitor, made).await
+}
+
+pub(super) async fn settings(visitor: Visitor, query: Fields) -> Result<Response> {
+    visitor.require_operator()?;
+    let record = visitor.app.tenant_record(&visitor.tenant()?).await?;
+    let metadata = record
+        .as_ref()
+        .filter(|record| !record.metadata.is_empty())
+        .map(|record| format!("{:#}", json!(record.metadata)));
+    Ok(visitor.show("tenant.html", json!({ "record": record, "metadata": metadata, "done": query.text("done") })))
+}
+
+pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
+    visitor.require_operator()?;
+    let (app, tenant) = (&visitor.app, visitor.tenant()?);
+    if form.text("delete").is_some() {
+        return app.delete_tenant(&tenant).await.map(|()| redirect(visitor.link("tenants"), "?done=deleted"));
+    }
+    let metadata = form
+        .text("metadata")
+        .map(json::read)
+        .transpose()
+        .map_err(|bad| crate::fault::Fault::invalid("metadata", bad.cause))?;
+    app.put_tenant(&tenant, TenantSettings { name: form.text("name").map(String::from), metadata }).await?;
+    Ok(visitor.go_home("/settings?done=saved"))
+}
