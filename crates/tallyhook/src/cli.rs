@@ -2,7 +2,7 @@
 
 use crate::{
     archive,
-    client::{self, deliveries, keys, listen, publish, rejected, subscriptions},
+    client::{self, deliveries, event_types, events, keys, listen, publish, rejected, subscriptions, tenants},
     dev, doctor,
     role::Role,
     settings::{Settings, Source},
@@ -62,6 +62,22 @@ enum Command {
     Deliveries(deliveries::Args),
     /// Send deliveries again
     Replay(deliveries::ReplayArgs),
+    /// Resume a subscription, and send all that it has not delivered
+    Recover(deliveries::RecoverArgs),
+    /// List a tenant's events, show where one went, or erase its payload
+    Events(events::Args),
+    /// Keep the catalog of event types
+    EventTypes(event_types::Args),
+    /// List, name and delete tenants
+    Tenants(tenants::Args),
+    /// Make a link that opens the portal for one tenant
+    #[command(after_help = "Example:\n  tallyhook portal-link --tenant acme --read-only")]
+    PortalLink {
+        #[command(flatten)]
+        link: tenants::Link,
+        #[command(flatten)]
+        common: client::Common,
+    },
     /// List, republish or discard rejected messages
     Rejected(rejected::Args),
     /// Create, list and delete a tenant's keys
@@ -90,6 +106,11 @@ impl Cli {
             Command::Subscriptions(args) => return subscriptions::run(*args).await,
             Command::Deliveries(args) => return deliveries::run(args).await,
             Command::Replay(args) => return deliveries::replay(args).await,
+            Command::Recover(args) => return deliveries::recover(args).await,
+            Command::Events(args) => return events::run(args).await,
+            Command::EventTypes(args) => return event_types::run(args).await,
+            Command::Tenants(args) => return tenants::run(args).await,
+            Command::PortalLink { link, common } => return link.make(&common).await,
             Command::Rejected(args) => return rejected::run(args).await,
             Command::Keys(args) => return keys::run(args).await,
             Command::Completions { shell } => {

@@ -1,9 +1,9 @@
-//! `tallyhook deliveries` and `tallyhook replay`.
+//! `tallyhook deliveries`, `replay` and `recover`.
 
-use super::{Common, output};
-use anyhow::{Result, anyhow};
+use super::{Common, output, time_or_age};
+use anyhow::{Result, anyhow, bail};
 use serde_json::{Value, json};
-use tallyhook_core::{Span, Timestamp, json::Members, text::printable};
+use tallyhook_core::{Timestamp, json::Members};
 
 const STATUSES: [&str; 4] = ["pending", "delivered", "failed", "skipped"];
 
@@ -63,7 +63,7 @@ pub async fn run(args: Args) -> Result<()> {
         ("STATUS", "status"),
         ("TYPE", "type"),
         ("EVENT", "event_id"),
-        ("TAKEN IN", "created_at"),
+        ("CREATED", "created_at"),
         ("ATTEMPTS", "attempts"),
         ("NEXT ATTEMPT", "next_attempt_at"),
         ("LAST ERROR", "last"),
@@ -76,12 +76,9 @@ pub async fn run(args: Args) -> Result<()> {
 fn show(text: &str) -> Result<()> {
     let members = Members::of(text).ok_or_else(|| anyhow!("the reply is not a delivery"))?;
     let value = |name: &str| serde_json::from_str::<Value>(members.get(name).unwrap_or_default()).unwrap_or_default();
-    let names = ["increment_id", "status", "type", "event_id", "created_at", "next_attempt_at"];
+    let names = ["increment_id", "status", "type", "event_id", "webhook_id", "created_at", "next_attempt_at"];
     output::one(false, &names.iter().map(|name| (*name, value(name))).collect(), &names);
-    output::say(format!(
-        "\n{}\n",
-        members.get("data").unwrap_or_default().lines().map(printable).collect::<Vec<_>>().join("\n")
-    ));
+    output::payload(members.get("data").unwrap_or_default());
     let columns =
         [("AT", "at"), ("STATUS", "status_code"), ("MS", "duration_ms"), ("ERROR", "error"), ("RESPONSE", "response")];
     output::list(false, value("attempts").as_array().map_or(&[], Vec::as_slice), &columns, "No attempts yet.");
@@ -111,9 +108,12 @@ pub struct ReplayArgs {
     /// Only those with this status
     #[arg(long, group = "which", value_parser = STATUSES)]
     status: Option<String>,
-    /// Only those taken in since an RFC 3339 time, or since a while ago, like 2h
+    /// Only those created since an RFC 3339 time, or since a while ago, like 2h
     #[arg(long, group = "which", value_parser = time_or_age)]
     since: Option<Timestamp>,
+    /// Only those created until then
+    #[arg(long, group = "which", value_parser = time_or_age)]
+    until: Option<Timestamp>,
     /// Everything that the log still has
     #[arg(long, group = "which")]
     all: bool,
@@ -121,17 +121,47 @@ pub struct ReplayArgs {
     common: Common,
 }
 
-fn time_or_age(text: &str) -> Result<Timestamp, String> {
-    let ago = |age: Span| Timestamp(Timestamp::now().0.saturating_sub(age.0));
-    text.parse().map(ago).or_else(|_| text.parse()).map_err(|cause: String| format!("{cause}, or a duration like 2h"))
-}
-
 pub async fn replay(args: ReplayArgs) -> Result<()> {
     let api = args.common.api()?;
     let (from, to) = (args.number.or(args.from), args.number.or(args.to));
-    let body = json!({ "from": from, "to": to, "status": args.status, "since": args.since });
+    let body = json!({ "from": from, "to": to, "status": args.status, "since": args.since, "until": args.until });
+    if let Some(number) = args.number {
+        // Fails, with the reason, if there is no such delivery.
+        api.get(&api.of_subscription(&args.subscription, &format!("deliveries/{number}"))).await?;
+    }
     let reply = api.post(&api.of_subscription(&args.subscription, "replay"), &body).await?;
+    let is_beyond = async |from| {
+        Result::<_>::Ok(
+            api.get(&api.of_subscription(&args.subscription, "")).await?["increment_id"].as_u64() < Some(from),
+        )
+    };
+    if let Some(from) = from
+        && reply["replayed"] == 0
+        && is_beyond(from).await?
+    {
+        bail!("there is no delivery {from} yet");
+    }
     let count = output::count(reply["replayed"].as_u64().unwrap_or(0), "delivery", "deliveries");
     output::done(args.common.json, &reply, format!("Replaying {count}."));
+    Ok(())
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tallyhook recover sub_… --tenant acme")]
+pub struct RecoverArgs {
+    /// The subscription's id
+    subscription: String,
+    /// Only those created since an RFC 3339 time, or since a while ago, like 2h
+    #[arg(long, value_parser = time_or_age)]
+    since: Option<Timestamp>,
+    #[command(flatten)]
+    common: Common,
+}
+
+pub async fn recover(args: RecoverArgs) -> Result<()> {
+    let api = args.common.api()?;
+    let reply = api.post(&api.of_subscription(&args.subscription, "recover"), &json!({ "since": args.since })).await?;
+    let count = output::count(reply["replayed"].as_u64().unwrap_or(0), "delivery", "deliveries");
+    output::done(args.common.json, &reply, format!("Sending {count}."));
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! `tallyhook keys`.
 
-use super::{Common, output, segment};
+use super::{Common, output, segment, tenants};
 use anyhow::Result;
 use serde_json::json;
 
@@ -29,16 +29,21 @@ enum Action {
         /// A secret of your own
         #[arg(long, requires = "id")]
         secret: Option<String>,
+        /// A note for people
+        #[arg(long)]
+        name: Option<String>,
+        /// How long it works [default: for ever]
+        #[arg(long, value_name = "DURATION")]
+        expires_in: Option<String>,
+        /// What it may do [default: all three]
+        #[arg(long, visible_alias = "scope", value_delimiter = ',', value_parser = ["read", "manage", "publish"])]
+        scopes: Option<Vec<String>>,
     },
     /// Delete a key
     Delete { id: String },
-    /// Make a link that opens the console for this tenant alone
-    PortalLink {
-        /// How long it lasts [default: 1h]
-        #[arg(long, value_name = "DURATION")]
-        expires_in: Option<String>,
-    },
-    /// List the tenants that have a key or a subscription
+    /// The same as `tallyhook portal-link`
+    PortalLink(tenants::Link),
+    /// The same as `tallyhook tenants`
     Tenants,
 }
 
@@ -51,24 +56,26 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
             output::list(
                 json,
                 &keys,
-                &[("ID", "id"), ("CREATED", "created_at")],
-                "No keys. Make one with `tallyhook keys create`.",
+                &[
+                    ("ID", "id"),
+                    ("CREATED", "created_at"),
+                    ("EXPIRES", "expires_at"),
+                    ("SCOPES", "scopes"),
+                    ("NAME", "name"),
+                ],
+                &(common.none("keys") + " Make one with `tallyhook keys create`."),
             );
         }
-        Action::Create { id, secret } => {
-            output::one(json, &api.post(&path, &json!({ "id": id, "secret": secret })).await?, &["id", "secret"])
+        Action::Create { id, secret, name, expires_in, scopes } => {
+            let body = json!({ "id": id, "secret": secret, "name": name, "expires_in": expires_in, "scopes": scopes });
+            output::one(json, &api.post(&path, &body).await?, &["id", "secret"])
         }
         Action::Delete { id } => {
             api.delete(&format!("{path}/{}", segment(&id))).await?;
             output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
         }
-        Action::PortalLink { expires_in } => {
-            let link = api.post(&api.of_tenant("portal-links"), &json!({ "expires_in": expires_in })).await?;
-            output::one(json, &link, &["url"]);
-        }
-        Action::Tenants => {
-            output::list(json, &api.list("/v1/tenants", &[], usize::MAX).await?, &[("TENANT", "name")], "No tenants.");
-        }
+        Action::PortalLink(link) => link.make(&common).await?,
+        Action::Tenants => tenants::list(&api, json).await?,
     }
     Ok(())
 }

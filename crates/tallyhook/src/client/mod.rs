@@ -1,6 +1,8 @@
 //! The client commands, and how they reach the API.
 
 pub mod deliveries;
+pub mod event_types;
+pub mod events;
 pub mod keys;
 pub mod listen;
 pub mod output;
@@ -8,6 +10,7 @@ pub mod publish;
 mod records;
 pub mod rejected;
 pub mod subscriptions;
+pub mod tenants;
 
 use crate::{dev::folder::find_running, settings::read_text};
 use anyhow::{Context, Result, anyhow, bail};
@@ -15,7 +18,7 @@ use reqwest::{Method, StatusCode};
 use serde_json::Value;
 use std::{path::PathBuf, time::Duration};
 use tallyhook_core::{
-    limits,
+    Span, Timestamp, limits,
     text::{printable, segment},
 };
 
@@ -40,6 +43,11 @@ pub struct Common {
 }
 
 impl Common {
+    /// Says that a list is empty, and whose.
+    fn none(&self, things: &str) -> String {
+        format!("The tenant `{}` has no {things}.", printable(&self.tenant))
+    }
+
     pub fn api(&self) -> Result<Api> {
         let token = self.token.clone().map(Ok).or_else(|| self.token_file.as_deref().map(read_text)).transpose()?;
         // A `dev`'s token goes to that `dev` alone.
@@ -51,6 +59,11 @@ impl Common {
             token.or(dev.map(|dev| dev.token)).context("set TALLYHOOK_TOKEN to the admin token or a key's secret")?;
         Api::new(&url, token.trim(), &self.tenant)
     }
+}
+
+fn time_or_age(text: &str) -> Result<Timestamp, String> {
+    let ago = |age: Span| Timestamp(Timestamp::now().0.saturating_sub(age.0));
+    text.parse().map(ago).or_else(|_| text.parse()).map_err(|cause: String| format!("{cause}, or a duration like 2h"))
 }
 
 pub struct Api {
@@ -104,11 +117,19 @@ impl Api {
             match status {
                 _ if status.is_success() => return Ok(text),
                 StatusCode::TOO_MANY_REQUESTS => tokio::time::sleep(Duration::from_secs(1)).await,
-                _ => bail!(
-                    "{} ({status})",
-                    problem().unwrap_or_else(|| format!("{} did not answer as Tallyhook", self.base))
-                ),
+                _ => {
+                    let cause = problem().unwrap_or_else(|| format!("{} did not answer as Tallyhook", self.base));
+                    bail!("{cause} ({status}{})", self.assumption(path))
+                }
             }
+        }
+    }
+
+    /// The tenant may be only a default, which is easy to forget.
+    fn assumption(&self, path: &str) -> String {
+        match format!("{path}/").starts_with(&self.of_tenant("")) {
+            true => format!("; the tenant is `{}`, and --tenant names another", printable(&self.tenant)),
+            false => String::new(),
         }
     }
 
@@ -123,6 +144,10 @@ impl Api {
 
     pub async fn post(&self, path: &str, body: &Value) -> Result<Value> {
         self.json(Method::POST, path, Some(body)).await
+    }
+
+    pub async fn put(&self, path: &str, body: &Value) -> Result<Value> {
+        self.json(Method::PUT, path, Some(body)).await
     }
 
     pub async fn patch(&self, path: &str, body: &Value) -> Result<Value> {

@@ -53,6 +53,11 @@ pub fn one(json: bool, item: &Value, first: &[&str]) {
     print(table);
 }
 
+/// JSON as it was spelled, between empty lines.
+pub fn payload(text: &str) {
+    say(format!("\n{}\n", text.lines().map(printable).collect::<Vec<_>>().join("\n")));
+}
+
 /// The outcome of an action.
 pub fn done(json: bool, reply: &Value, words: impl Display) {
     if json { say(format!("{reply:#}")) } else { say(words) }

@@ -37,7 +37,7 @@ Examples:
   tallyhook publish invoice.paid --file payloads.jsonl --amqp
   echo '{"type": "invoice.paid", "id": "inv-2", "data": {}}' | tallyhook publish"#)]
 pub struct Args {
-    /// The event type. Without it, each record is {"type", "data", "id"?, "tenant"?}
+    /// The event type. Without it, each record is {"type", "data", "id"?, "tenant"?, "channels"?}
     #[arg(value_name = "TYPE")]
     kind: Option<String>,
     /// The payload, as JSON [default: from --file or standard input]
@@ -49,6 +49,9 @@ pub struct Args {
     /// The event's id, for a single event; a repeat is dropped
     #[arg(long)]
     id: Option<String>,
+    /// A channel to give every event
+    #[arg(long = "channel", value_name = "CHANNEL", value_delimiter = ',')]
+    channels: Vec<String>,
     /// Publish to RabbitMQ at TALLYHOOK_AMQP_URL, not through the API; much faster for many events
     #[arg(long)]
     amqp: bool,
@@ -77,7 +80,8 @@ impl Args {
 pub async fn run(args: Args, mut source: Source) -> Result<()> {
     // Over HTTP the server applies its own limit.
     let max_payload = if args.amqp { settings::read_max_payload(&mut source) } else { usize::MAX / 2 };
-    let given = Given { kind: args.kind.as_deref(), tenant: &args.common.tenant, max_payload };
+    let given =
+        Given { kind: args.kind.as_deref(), tenant: &args.common.tenant, channels: &args.channels, max_payload };
     let mut events =
         records::read(&args.input()?, &given).map_err(|error| anyhow!("{error}. Nothing was published"))?;
     ensure!(!events.is_empty(), "the input is empty");
@@ -111,7 +115,8 @@ pub async fn run(args: Args, mut source: Source) -> Result<()> {
 async fn over_http(common: &Common, events: &[(usize, Event)], progress: &ProgressBar) -> Result<()> {
     let api = common.api()?;
     for (_, event) in events {
-        let body = format!(r#"{{"type":{},"id":{},"data":{}}}"#, quote(&event.kind), quote(&event.id), event.payload);
+        let (kind, id, channels) = (quote(&event.kind), quote(&event.id), json!(event.channels));
+        let body = format!(r#"{{"type":{kind},"id":{id},"channels":{channels},"data":{}}}"#, event.payload);
         api.send(reqwest::Method::POST, &format!("/v1/tenants/{}/events", segment(event.tenant.as_str())), Some(body))
             .await?;
         progress.inc(1);

@@ -10,6 +10,7 @@ pub struct Given<'a> {
     /// With a type, each value is a payload. Without, each is a record, or a list of records.
     pub kind: Option<&'a str>,
     pub tenant: &'a str,
+    pub channels: &'a [String],
     pub max_payload: usize,
 }
 
@@ -22,6 +23,7 @@ struct Record<'a> {
     data: &'a RawValue,
     id: Option<String>,
     tenant: Option<String>,
+    channels: Option<Vec<String>>,
 }
 
 /// Every event with the line that it starts on, or the first fault with its line.
@@ -45,14 +47,15 @@ pub fn read(text: &str, given: &Given<'_>) -> Result<Vec<(usize, Event)>> {
 }
 
 fn event(value: &str, given: &Given<'_>) -> Result<Event, Invalid> {
-    let check = |kind, tenant, id, payload: &str| {
-        let event = Candidate { tenant: Some(tenant), id, kind, body: payload.as_bytes(), ..Candidate::default() };
+    let check = |kind, tenant, id, channels, payload: &str| {
+        let event =
+            Candidate { tenant: Some(tenant), id, kind, body: payload.as_bytes(), channels, ..Candidate::default() };
         let event = event.check(given.max_payload)?;
-        tallyhook_dialects::expand(event.clone())?;
+        tallyhook_dialects::check(&event)?;
         Ok(event)
     };
     if let Some(kind) = given.kind {
-        return check(kind, given.tenant, None, value);
+        return check(kind, given.tenant, None, given.channels, value);
     }
     let record: Record<'_> = json::read(value).map_err(|fault| {
         Invalid::new(
@@ -60,7 +63,13 @@ fn event(value: &str, given: &Given<'_>) -> Result<Event, Invalid> {
             format!("{}. Without a TYPE, each record is {{\"type\": …, \"data\": …}}", fault.cause),
         )
     })?;
-    check(&record.kind, record.tenant.as_deref().unwrap_or(given.tenant), record.id.as_deref(), record.data.get())
+    check(
+        &record.kind,
+        record.tenant.as_deref().unwrap_or(given.tenant),
+        record.id.as_deref(),
+        record.channels.as_deref().unwrap_or(given.channels),
+        record.data.get(),
+    )
 }
 
 #[cfg(test)]
@@ -68,7 +77,8 @@ mod tests {
     use super::*;
 
     fn read_as(kind: Option<&str>, text: &str) -> Result<Vec<(usize, String)>, String> {
-        let events = read(text, &Given { kind, tenant: "t", max_payload: 100 }).map_err(|error| error.to_string())?;
+        let events = read(text, &Given { kind, tenant: "t", channels: &[], max_payload: 100 })
+            .map_err(|error| error.to_string())?;
         Ok(events.into_iter().map(|(line, event)| (line, event.payload)).collect())
     }
 

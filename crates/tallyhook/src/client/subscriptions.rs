@@ -55,7 +55,12 @@ enum Action {
     /// Deliver again, after a pause or after it was disabled
     Resume { id: String },
     /// Send it a test event
-    Test { id: String },
+    Test {
+        id: String,
+        /// Its type; the payload is that type's example in the catalog
+        #[arg(long = "type", value_name = "TYPE")]
+        kind: Option<String>,
+    },
     /// Print its secret and feed token
     Secret { id: String },
     /// Replace its secret
@@ -81,6 +86,9 @@ struct Fields {
     /// Event types; * matches any run of characters
     #[arg(long = "topic", value_name = "TOPIC", value_delimiter = ',')]
     topics: Option<Vec<String>>,
+    /// Take only events that have one of these channels
+    #[arg(long = "channel", value_name = "CHANNEL", value_delimiter = ',')]
+    channels: Option<Vec<String>>,
     /// The wire format [default: standard]
     #[arg(long)]
     dialect: Option<String>,
@@ -143,7 +151,7 @@ impl Fields {
             "on_exhausted": self.on_exhausted, "timeout": self.timeout, "max_in_flight": self.max_in_flight,
             "ordered": self.ordered.then_some(true), "rate_limit": self.rate_limit, "filter": self.filter,
             "batch": self.batch.map(|count| json!({ "max_events": count, "max_wait": self.batch_wait.unwrap_or("0s".into()) })),
-            "description": self.description,
+            "description": self.description, "channels": self.channels,
         });
         body.extend(
             flags.as_object().into_iter().flatten().filter(|(_, v)| !v.is_null()).map(|(k, v)| (k.clone(), v.clone())),
@@ -163,11 +171,17 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
                 ("DIALECT", "dialect"),
                 ("LAST", "increment_id"),
                 ("PENDING", "pending"),
+                ("FAILED", "failed"),
                 ("TOPICS", "topics"),
                 ("URL", "url"),
                 ("LAST ERROR", "last_error"),
             ];
-            output::list(json, &all, &columns, "No subscriptions. Make one with `tallyhook subscriptions create URL`.");
+            output::list(
+                json,
+                &all,
+                &columns,
+                &(common.none("subscriptions") + " Make one with `tallyhook subscriptions create URL`."),
+            );
             return Ok(());
         }
         Action::Delete { id } => {
@@ -184,7 +198,7 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
         }
         Action::Pause { id } => api.post(&api.of_subscription(&id, "pause"), &nothing).await?,
         Action::Resume { id } => api.post(&api.of_subscription(&id, "resume"), &nothing).await?,
-        Action::Test { id } => api.post(&api.of_subscription(&id, "test"), &nothing).await?,
+        Action::Test { id, kind } => api.post(&api.of_subscription(&id, "test"), &json!({ "type": kind })).await?,
         Action::Secret { id } => api.get(&api.of_subscription(&id, "secret")).await?,
         Action::RotateSecret { id, secret, overlap, feed_token } => {
             let body = json!({ "secret": secret, "overlap": overlap, "feed_token": feed_token });
