@@ -1,66 +1,22 @@
-"""The console and the portal, in headless Chromium. Set SCREENSHOTS to a folder to keep a picture of each page."""
+"""The console and the portal, in headless Chromium, with Redis alone and with an archive."""
 
-import os
 import re
-import shutil
 
 import pika
 import pytest
 import requests
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from harness import TOKEN, eventually, free_port
-from test_signatures import PAYLOAD, php
-
-MARKUP = "<img src=x onerror=\"document.title='run'\"><script>document.title='run'</script>"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-expect.set_options(timeout=30_000)
+from browsing import MARKUP, click, look, portal, sign_in
+from harness import TOKEN, Product, eventually, free_port
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-
-
-@pytest.fixture
-def page(browser, product):
-    """Fails its test on a script error, a breach of the security policy, or a request to another host."""
-    context, faults = browser.new_context(base_url=product.url), []
-    opened = context.new_page()
-    opened.on("pageerror", lambda error: faults.append(error))
-    opened.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
-    opened.on("request", lambda request: request.url.startswith(product.url) or faults.append(request.url))
-    opened.on("dialog", lambda dialog: dialog.accept())
-    yield opened
-    context.close()
-    assert faults == []
-
-
-def look(page, name):
-    """Checks that the page fits a desk and a phone."""
-    page.wait_for_load_state()
-    for width, scheme in [(390, "dark"), (1200, "light")]:
-        page.set_viewport_size({"width": width, "height": 700})
-        page.emulate_media(color_scheme=scheme)
-        assert page.evaluate("document.documentElement.scrollWidth") <= width, name
-        if folder := os.environ.get("SCREENSHOTS"):
-            page.screenshot(path=f"{folder}/{name}-{width}.png", full_page=True)
-
-
-def click(page, name, role="button"):
-    page.get_by_role(role, name=name, exact=True).first.click()
-    # A click returns before the next page has all of its text, or its style.
-    page.wait_for_load_state()
-
-
-def sign_in(page, product):
-    page.goto(re.search(r"Console +(\S+)", product.banner)[1])
-    expect(page.get_by_role("heading", name="Overview")).to_be_visible()
-
-
-def portal(product, tenant, **request):
-    return product.call("POST", f"/tenants/{tenant}/portal-links", json=request)["url"]
+@pytest.fixture(scope="module", params=["redis", "archive"])
+def product(tmp_path_factory, request):
+    # With so short a retention, the pages get their history from the archive.
+    settings = {"archive": True, "retention": "1s"} if request.param == "archive" else {}
+    with Product(tmp_path_factory.mktemp("dev"), **settings) as running:
+        yield running
 
 
 def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page, product, sink):
@@ -94,13 +50,22 @@ def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page
     assert page.locator("main img, main script").count() == 0 and page.title() != "run"
     failed = page.url
 
+    long_name = "northwind_traders_international"
+    product.subscribe(long_name, url=f"{sink.url}/broken?with={'a-long-query' * 8}", retry=[])
+    product.publish(long_name, "x", 1)
     click(page, "Overview", "link")
+    expect(page.get_by_text(long_name)).to_be_visible()
     look(page, "overview")
+    count_lines = (
+        "cell => { const all = new Range(); all.selectNodeContents(cell); return all.getClientRects().length }"
+    )
+    assert page.get_by_text(long_name).evaluate(count_lines) == 1
     click(page, f"{sink.url}/broken", "link")
     click(page, "Settings", "link")
     look(page, "settings")
     page.get_by_label("URL", exact=True).fill(f"{sink.url}/mended")
     click(page, "Save")
+    page.get_by_text("Replay only some").click()
     click(page, "Replay all that failed")
     expect(page.get_by_role("link", name="Number 1, delivered")).to_be_visible()
     page.goto(failed)
@@ -135,12 +100,13 @@ def test_a_customer_finds_a_gap_and_manages_their_own_subscription(page, product
     click(page, "Failed", "link")
     expect(page.locator("#deliveries a")).to_have_text([re.compile(f"#{n} ") for n in (55, 42, 41)])
     for search, number in [("inv-42", 42), ("#7", 7)]:
-        page.get_by_label("Number or event id").fill(search)
+        page.get_by_label("Number, event id or Webhook-Id").fill(search)
         page.keyboard.press("Enter")
         expect(page.locator("#deliveries a")).to_have_text([re.compile(f"#{number} ")])
     click(page, "All", "link")
     click(page, "Older", "link")
     expect(page.locator("#deliveries tbody tr")).to_have_count(10)
+    page.get_by_text("Replay only some").click()
     page.get_by_label("From").fill("3")
     page.get_by_label("to", exact=True).fill("4")
     click(page, "Replay the range")
@@ -195,6 +161,10 @@ def test_one_tenants_link_opens_nothing_of_anothers(page, product, sink):
     assert page.request.post(own, form=form).status == 200
     click(page, "Sign out")
     assert page.request.get(own).status == 401
+    for path in ("/", own):
+        page.goto(path)
+        expect(page.get_by_role("heading")).to_have_text("This link has expired")
+        assert "admin" not in page.content().lower()
 
     link = portal(product, "intruder", expires_in="1s")
     eventually("the link to expire", lambda: requests.get(link, allow_redirects=False, timeout=10).status_code == 410)
@@ -232,50 +202,34 @@ def test_the_operators_other_pages(page, product):
     expect(page.get_by_text("The key is deleted")).to_be_visible()
     assert page.request.get("/v1/tenants/shop one/subscriptions", headers=bearer).status == 401
 
+    click(page, "Settings", "link")
+    page.get_by_label("Name").fill(MARKUP)
+    page.get_by_label("Metadata").fill('{"plan": "pro"}')
+    click(page, "Save")
+    assert product.call("GET", "/tenants/shop one") == {"id": "shop one", "name": MARKUP, "metadata": {"plan": "pro"}}
+    look(page, "tenant")
+    click(page, "Events", "link")
+    click(page, "x", "link")
+    click(page, "Erase the payload")
+    expect(page.get_by_text("The payload has been erased.")).to_be_visible()
+    click(page, "shop one", "link")
+    click(page, "Settings", "link")
+    click(page, "Delete for good")
+    expect(page.get_by_text("The tenant is deleted.")).to_be_visible()
+
+    click(page, "Event types", "link")
+    page.get_by_text("Declare an event type").click()
+    page.get_by_label("Name", exact=True).fill("order.placed")
+    page.get_by_label("Example payload").fill('{"order": 1}')
+    click(page, "Save")
+    click(page, "Change", "link")
+    expect(page.get_by_label("Example payload")).to_have_value('{\n  "order": 1\n}')
+    look(page, "declare")
+    click(page, "Delete")
+    assert product.call("GET", "/event-types")["data"] == []
+
     click(page, "API", "link")
     operations = sum(len(item) for item in page.request.get("/openapi.json").json()["paths"].values())
     expect(page.locator("details.operation")).to_have_count(operations)
     page.get_by_text("List deliveries").click()
     look(page, "reference")
-
-
-@pytest.mark.parametrize(
-    ("dialect", "options"),
-    [(name, {}) for name in ("shipstream", "quaderno", "rotageek", "custom")]
-    + [("quaderno", {"Encoding": "form"}), ("quaderno", {"Signature": "body"}), ("courierinvoice", {"Account": "o'k"})]
-    + [("custom", {"Preset": name}) for name in ("github", "stripe", "shopify", "slack")]
-    + [("custom", {"Headers": '{"X-Own": "v1={{ signature }}"}', "Body": "[{{ data }}]"})]
-    + [("standard", {}), ("standard", {"Key": "ed25519"})],
-    ids=str,
-)
-def test_a_dialects_form_works_and_its_snippet_verifies(page, product, sink, dialect, options):
-    tenant = f"snippet{sink.server_port}"
-    page.goto(portal(product, tenant))
-    page.goto(f"/console/tenants/{tenant}/new?dialect={dialect}")
-    page.get_by_label("URL", exact=True).fill(sink.url)
-    for label, value in options.items():
-        field = page.get_by_label(label, exact=True)
-        (field.select_option if field.evaluate("e => e.tagName") == "SELECT" else field.fill)(value)
-    click(page, "Create the subscription")
-    click(page, "Signing", "link")
-    code = page.locator("#snippet").inner_text()
-    (created,) = product.call("GET", f"/tenants/{tenant}/subscriptions")["data"]
-    assert len(created["options"]) == len(options)
-    secrets = product.call("GET", f"/tenants/{tenant}/subscriptions/{created['id']}/secret")
-    product.publish(tenant, "thing.done", PAYLOAD)
-    hit = sink.wait(1)[0]
-
-    def verifies(body):
-        if dialect == "standard":
-            try:
-                exec(code, secrets | {"body": body, "headers": hit.headers})
-            except Exception as error:
-                assert "signature" in repr(error).lower()
-                return False
-            return True
-        server = {f"HTTP_{name.upper().replace('-', '_')}": value for name, value in hit.headers.items()}
-        setup = "".join(f"$_SERVER['{name}'] = ${name};" for name in server) + "parse_str($body, $_POST);"
-        run = code.replace("file_get_contents('php://input')", "$body") + "\nvar_export($valid);"
-        return php(setup + run, body=body, secret=secrets["secret"], url=sink.url, **server) == "true"
-
-    assert verifies(hit.body) and not verifies(hit.body.replace(b"xyz", b"xyy"))

@@ -1,11 +1,14 @@
 """SNS messages, checked by both outside validators. One needs https, so a TLS front is put before the API."""
 
+import html
 import json
+import re
 import socket
 import socketserver
 import ssl
 import subprocess
 import threading
+from urllib.parse import urlparse
 
 import pytest
 import requests
@@ -81,6 +84,22 @@ def test_every_kind_of_message_verifies(product, sink, options):
     assert notification["Message"] == PAYLOAD
     requests.get(notification["UnsubscribeURL"], timeout=10).raise_for_status()
     assert check(sink.wait(3)[2])["Type"] == "UnsubscribeConfirmation"
+
+
+def test_the_portal_s_snippet_takes_only_genuine_messages_for_its_topic(product, sink):
+    sink.answer = confirm_before_answering
+    own = product.subscribe("own", url=sink.url, dialect="sns")
+    genuine = sink.wait(1)[0].body.decode()
+    product.subscribe("other", url=sink.url, dialect="sns")
+    link, session = product.call("POST", "/tenants/own/portal-links")["url"], requests.Session()
+    cookie = session.get(product.url + urlparse(link).path, allow_redirects=False).headers["Set-Cookie"].split(";")[0]
+    page = session.get(
+        f"{product.url}/console/tenants/own/subscriptions/{own['id']}/secret", headers={"Cookie": cookie}
+    )
+    code = html.unescape(re.search(r'id="snippet"[^>]*>(.*?)</pre>', page.text, re.S)[1])
+    code = "const { body, host } = process.env;" + code.replace(";\n});", "; console.log(valid); });")
+    bodies = [genuine, genuine.replace("You have chosen", "You had chosen"), sink.wait(2)[1].body.decode()]
+    assert [node(code, body=body, host=urlparse(link).netloc) for body in bodies] == ["true", "false", "false"]
 
 
 def test_a_tabs_client_subscribes_with_a_hash_made_by_php(product, sink):

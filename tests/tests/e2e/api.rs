@@ -29,7 +29,10 @@ async fn a_subscription_is_created_listed_changed_and_deleted() {
     );
     let restored = sub.patch(json!({ "timeout": null })).await.expect(200);
     assert_eq!((&restored["timeout"], &restored["rate_limit"]), (&json!("15s"), &json!(5)));
-    assert_eq!(sub.get("/secret").await.expect(200), json!({ "secret": sub.secret, "feed_token": sub.feed_token }));
+    assert_eq!(
+        sub.get("/secret").await.expect(200),
+        json!({ "secret": sub.secret, "feed_token": sub.feed_token, "previous": [] })
+    );
 
     let first = rig.api.get("/v1/tenants/acme/subscriptions?limit=1").await.expect(200);
     let second =
@@ -133,7 +136,10 @@ async fn a_key_opens_its_own_tenant_until_it_is_deleted() {
 
     let listed = rig.api.get("/v1/tenants/acme/keys").await;
     assert!(listed.json["data"][0]["id"] == id && !listed.text.contains(&secret));
-    assert_eq!(rig.api.get("/v1/tenants").await.expect(200)["data"], json!([{ "name": "acme" }]));
+    assert_eq!(
+        rig.api.get("/v1/tenants").await.expect(200)["data"],
+        json!([{ "name": "acme", "id": "acme", "display_name": "acme", "metadata": {} }])
+    );
     rig.api.call("DELETE", &format!("/v1/tenants/other/keys/{id}"), Value::Null).await.expect(404);
     rig.api.call("DELETE", &format!("/v1/tenants/acme/keys/{id}"), Value::Null).await.expect(204);
     acme.get("/v1/tenants/acme/subscriptions").await.expect(401);

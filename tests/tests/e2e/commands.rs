@@ -19,6 +19,30 @@ async fn fails(rig: &Rig, arguments: &[&str], input: &str) -> String {
 }
 
 #[tokio::test]
+async fn tenants_events_and_portal_links_have_commands_of_their_own() {
+    let rig = Rig::new().with("tenant", "acme").serve().await;
+    ok(&rig, &["tenants", "set", "acme", "--name", "Acme Ltd", "--metadata", "plan=pro"]).await;
+    assert_eq!(parsed(&rig, &["tenants", "show", "acme"]).await["metadata"], json!({ "plan": "pro" }));
+    says(ok(&rig, &["tenants"]).await, "Acme Ltd");
+    assert_eq!(ok(&rig, &["tenants"]).await, ok(&rig, &["keys", "tenants"]).await);
+    says(ok(&rig, &["portal-link", "--read-only", "--return-url", "https://example.com/"]).await, "/portal/");
+    assert_eq!(
+        parsed(&rig, &["keys", "create", "--scopes", "publish,read", "--name", "CI"]).await["scopes"],
+        json!(["read", "publish"])
+    );
+    ok(&rig, &["event-types", "set", "paid", "--description", "It was paid.", "--example", "{}"]).await;
+    says(ok(&rig, &["event-types"]).await, "It was paid.");
+
+    ok(&rig, &["publish", "paid", r#"{"n": 1.50}"#, "--id", "one", "--channel", "eu"]).await;
+    until("the event", async || ok(&rig, &["events", "--channel", "eu", "--since", "1h"]).await.contains("one")).await;
+    says(ok(&rig, &["events", "show", "one"]).await, "{\"n\": 1.50}\n\nIt matched no subscription.");
+    ok(&rig, &["events", "erase", "one"]).await;
+    says(ok(&rig, &["events", "show", "one"]).await, "The payload is erased.");
+    ok(&rig, &["tenants", "delete", "acme"]).await;
+    says(ok(&rig, &["events", "list"]).await, "The tenant `acme` has no events.");
+}
+
+#[tokio::test]
 async fn subscriptions_deliveries_replay_and_keys_cover_the_api() {
     let (rig, sink) =
         (Rig::new().with("tenant", "a b").serve().await, Sink::new(|_| Reply::status(500).body("\u{1b}[2Jno")));

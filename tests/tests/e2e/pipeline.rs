@@ -131,7 +131,10 @@ async fn a_repeated_id_takes_no_number_within_its_tenant() {
     let (first, second) = (rig.api.subscribe("a", settings.clone()).await, rig.api.subscribe("b", settings).await);
     rig.amqp().await.publish([counted("a", [1, 1, 2]), counted("b", [1])].concat()).await;
     first.settles(2).await;
-    rig.api.call("POST", "/v1/tenants/a/events", json!({ "type": "x", "data": 0, "id": "2" })).await.expect(202);
+    rig.api
+        .call("POST", "/v1/tenants/a/events", json!({ "type": "count", "data": { "n": 2 }, "id": "2" }))
+        .await
+        .expect(202);
     rig.metric_reaches("events_repeated_total", 2.0).await;
     first.settles(2).await;
     second.settles(1).await;

@@ -43,17 +43,7 @@ impl Walk {
         (spec.ordered, spec.max_in_flight, spec.retry) = (seed & 1 > 0, 6, Schedule(vec![Span::minutes(1); 2]));
         spec.batch = (seed & 2 > 0).then_some(Batch { max_events: 3, max_wait: Span::seconds(5), ..Batch::default() });
         spec.rate_limit = (seed & 4 > 0).then_some(10.0);
-        let (id, now) = (store.new_subscription_id(&tenant), Timestamp::now());
-        let subscription = &Subscription {
-            id,
-            tenant,
-            spec,
-            feed_token: Default::default(),
-            retiring: None,
-            notes: Default::default(),
-            created_at: now,
-            updated_at: now,
-        };
+        let subscription = &Subscription::new(store.new_subscription_id(&tenant), tenant, spec, Default::default());
         let save = Save {
             subscription,
             replaces: 0,
@@ -265,15 +255,16 @@ async fn whatever_happens_the_books_agree_the_backlog_drains_and_nothing_leaks()
         let mut oldest = vec![(walk.sub.location.partition, Timestamp(0))];
         while walk.store.expire(&mut oldest, Timestamp(1 << 46)).await.unwrap().is_some() {}
         let kinds: BTreeSet<_> = walk.rig.keys().iter().map(|key| key.split(':').nth(2).unwrap().to_owned()).collect();
-        let leaked: Vec<_> = "log due waiting batches failed skipped gone leases usage delivered undelivered expiry holders replays replaying"
+        let leaked: Vec<_> = "log due waiting batches failed skipped gone leases usage delivered undelivered unmatched events expiry holders replays replaying"
             .split(' ')
             .filter(|kind| kinds.contains(*kind))
             .collect();
+        // An id that is remembered keeps only a short digest.
         let payloads = walk
             .rig
             .keys()
             .into_iter()
-            .filter(|key| key.contains(":e:") && walk.rig.redis::<u64>(&["STRLEN", key]) > 0);
+            .filter(|key| key.contains(":e:") && walk.rig.redis::<u64>(&["STRLEN", key]) > 8);
         assert_eq!((leaked, payloads.count()), (vec![], 0));
     }
 }

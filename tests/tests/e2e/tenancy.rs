@@ -12,19 +12,27 @@ async fn no_route_gives_one_tenant_anothers_data() {
         victims.push(rig.api.subscribe("victim", json!({ "url": sink.url("/private"), "dialect": dialect })).await);
     }
     let victims_key = rig.api.new_key("victim").await.0;
-    rig.api.publish("victim", "private", "\"private\"").await;
+    let victims_event = rig.api.publish("victim", "private", "\"private\"").await;
     let state = async || futures_util::future::join_all(victims.iter().map(|sub| sub.settles(1))).await;
     let before = state().await;
 
     // Every native route there is, from the document that the router is built with.
     let document = rig.api.get("/openapi.json").await.expect(200);
     let paths = document["paths"].as_object().unwrap().iter();
-    let routes: Vec<_> = paths
+    let mut routes: Vec<_> = paths
         .flat_map(|(path, item)| item.as_object().unwrap().keys().map(move |method| (method.to_uppercase(), path)))
         .collect();
+    // Any key may read the catalog, which is no tenant's.
+    routes.retain(|(method, path)| method != "GET" || !path.contains("event-types"));
     assert!(routes.len() > 20);
     let aimed = |path: &str, tenant: &str| {
-        let id = if path.contains("/keys/") { &victims_key } else { &victims[0].id };
+        let id = if path.contains("/keys/") {
+            &victims_key
+        } else if path.contains("}/events/{id}") {
+            &victims_event
+        } else {
+            &victims[0].id
+        };
         path.replace("/v1/tenants/{tenant}", &tenant_path(tenant)).replace("{id}", id).replace("{increment_id}", "1")
     };
     let refused = async |token: &str, method: &str, path: &str| {
