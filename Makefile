@@ -78,6 +78,7 @@ $(TOOLS)/installed: tests/tools/requirements.txt tests/tools/package.json tests/
 	@$(INSTALL) python node
 	python3 -m venv $(TOOLS)/python
 	$(PYTHON)/pip install --quiet --disable-pip-version-check -r tests/tools/requirements.txt
+	$(PYTHON)/pip install --quiet --disable-pip-version-check --upgrade --no-deps --target $(TOOLS)/svix-1 svix==1.99.1
 	cp tests/tools/package.json tests/tools/eslint.config.mjs $(TOOLS)
 	cd $(TOOLS) && npm install --silent --no-audit --no-fund
 	touch $@

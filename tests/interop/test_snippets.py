@@ -11,7 +11,7 @@ from standardwebhooks import WebhookVerificationError
 from browsing import click, portal
 from test_signatures import PAYLOAD, php
 
-OVERLAPPING = ["standard"]
+OVERLAPPING = ["standard", "svix"]
 # The others sign no time of sending, so a receiver cannot tell that a request is old.
 TIMED = [*OVERLAPPING, "rotageek", "courierinvoice", "stripe", "slack"]
 
@@ -39,7 +39,7 @@ def python_accepts(code, variables, later):
     + [("quaderno", {"Encoding": "form"}), ("quaderno", {"Signature": "body"}), ("courierinvoice", {"Account": "o'k"})]
     + [("custom", {"Preset": name}) for name in ("github", "stripe", "shopify", "slack")]
     + [("custom", {"Headers": '{"X-Own": "v1={{ signature }}"}', "Body": "[{{ data }}]"})]
-    + [("standard", {}), ("standard", {"Key": "ed25519"})],
+    + [("svix", {}), ("standard", {}), ("standard", {"Key": "ed25519"})],
     ids=str,
 )
 def test_a_dialects_form_works_and_its_snippet_verifies(page, product, sink, dialect, options):

@@ -18,9 +18,9 @@ pub use server::serve;
 
 use axum::{Router, http::StatusCode};
 use fault::Fault;
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Instant};
 use tallyhook_broker::{Notifier, Publisher};
-use tallyhook_core::{Secret, subscription::Options};
+use tallyhook_core::{Secret, TenantId, subscription::Options};
 use tallyhook_egress::Egress;
 use tallyhook_history::History;
 use tallyhook_store::Store;
@@ -51,6 +51,8 @@ pub(crate) struct App {
     notifier: Notifier,
     egress: Egress,
     throttle: Throttle,
+    /// Tenants by the names that messages gave lately, and when each was looked up.
+    recent_tenants: quick_cache::sync::Cache<String, (TenantId, Instant)>,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
 }
 
@@ -63,8 +65,17 @@ pub fn not_yet() -> Router {
 
 pub fn router(config: Config, history: History, publisher: Publisher, notifier: Notifier, egress: Egress) -> Router {
     let (throttle, store) = (Throttle::new(config.rate_limit), history.store().clone());
-    let app =
-        Arc::new(App { config, store, history, publisher, notifier, egress, throttle, identity: Default::default() });
+    let app = Arc::new(App {
+        config,
+        store,
+        history,
+        publisher,
+        notifier,
+        egress,
+        throttle,
+        recent_tenants: quick_cache::sync::Cache::new(10_000),
+        identity: Default::default(),
+    });
     with_fallbacks(native::routes(&app)).merge(compat::routes(&app)).merge(console::routes(&app)).with_state(app)
 }
 

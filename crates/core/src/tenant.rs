@@ -35,6 +35,12 @@ impl Tenant {
         }
     }
 
+    /// Its other names that fit in a message's `tenant` header.
+    pub fn aliases(&self) -> Vec<TenantId> {
+        let names = self.uid.iter().chain([&self.application_id]).filter_map(|name| TenantId::parse(name).ok());
+        names.filter(|name| *name != self.id).collect()
+    }
+
     pub fn check(&self) -> Result<(), Invalid> {
         let (length, most) = (self.name.chars().count(), limits::DESCRIPTION_CHARS);
         Invalid::unless((1..=most).contains(&length), "name", format!("must have 1 to {most} characters"))?;

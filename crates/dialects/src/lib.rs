@@ -6,6 +6,7 @@
 pub mod signing;
 pub mod sns;
 pub mod standard;
+pub mod svix;
 
 mod courierinvoice;
 mod custom;
@@ -37,6 +38,7 @@ pub static ALL: &[&dyn Dialect] = &[
     &courierinvoice::CourierInvoice,
     &sns::SNS,
     &sns::TABS,
+    &svix::Svix,
 ];
 
 pub trait Dialect: Sync {

@@ -34,7 +34,10 @@ impl Sender {
     }
 
     pub fn write(&self, message: &Message<'_>) -> Result<Request, String> {
-        let mut request = self.writer.write(message)?.with("webhook-id", message.id.to_string());
+        let mut request = self.writer.write(message)?;
+        if !request.headers.contains_key("webhook-id") {
+            request = request.with("webhook-id", message.id.to_string());
+        }
         let events = message.content.events();
         if !events.is_empty() {
             let numbers: Vec<_> = events.iter().map(|event| event.increment_id.to_string()).collect();

@@ -97,14 +97,14 @@ impl Signer {
         let (prefix, encoded) = secret.expose().split_once('_').unwrap_or_default();
         let bytes = BASE64.decode(encoded).unwrap_or_default();
         let signer = match (prefix, bytes.len()) {
-            ("whsec", 24..=64) => Some(Self::Hmac(Key::sha256(bytes).into())),
+            ("whsec", 24..=75) => Some(Self::Hmac(Key::sha256(bytes).into())),
             ("whsk", 32) => Ed25519KeyPair::from_seed_unchecked(&bytes).ok().map(Self::Ed25519),
             ("whsk", 64) => {
                 Ed25519KeyPair::from_seed_and_public_key(&bytes[..32], &bytes[32..]).ok().map(Self::Ed25519)
             }
             _ => None,
         };
-        let rule = "must be whsec_ and base64 of 24 to 64 bytes, or whsk_ and base64 of an Ed25519 private key";
+        let rule = "must be whsec_ and base64 of 24 to 75 bytes, or whsk_ and base64 of an Ed25519 private key";
         signer.ok_or_else(|| Invalid::new("secret", rule))
     }
 

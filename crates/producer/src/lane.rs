@@ -57,6 +57,18 @@ impl Lane {
         self.unread.push_back(serial);
     }
 
+    /// Gives up its messages as far as `last`, in their order.
+    pub fn take_through(&mut self, last: Serial) -> Vec<Serial> {
+        let mut taken = Vec::new();
+        while let Some(pending) = self.events.pop_front_if(|pending| pending.serial <= last) {
+            self.bytes -= pending.event.payload.len();
+            taken.push(pending.serial);
+        }
+        taken.extend(std::iter::from_fn(|| self.unread.pop_front_if(|serial| *serial <= last)));
+        taken.dedup();
+        taken
+    }
+
     pub fn is_empty(&self) -> bool {
         self.unread.is_empty() && self.events.is_empty()
     }

@@ -16,7 +16,7 @@ use std::{
 };
 use tallyhook_broker::{Inbox, Message};
 use tallyhook_core::{
-    TenantId,
+    Event, TenantId,
     event::{Cause, Rejection},
     health::Part,
 };
@@ -107,17 +107,20 @@ impl Numbering {
 
     pub fn add(&mut self, message: Message) {
         self.newest += 1;
+        let serial = self.newest;
         if *self.priority.get_or_insert(message.priority()) != message.priority() {
             self.priorities.warn(MIXED_PRIORITIES);
         }
         match message.owner() {
-            Ok(tenant) => {
-                let new = |tenant: &TenantId| (self.producer.store.partition_of(tenant), Lane::default());
-                self.lanes.entry(tenant).or_insert_with_key(new).1.push(self.newest);
-            }
-            Err(rejection) => drop(self.bad.insert(self.newest, rejection)),
+            Ok(tenant) => self.lane_of(tenant).push(serial),
+            Err(rejection) => drop(self.bad.insert(serial, rejection)),
         }
-        self.unacked.add(self.newest, Arc::new(message));
+        self.unacked.add(serial, Arc::new(message));
+    }
+
+    fn lane_of(&mut self, tenant: TenantId) -> &mut Lane {
+        let new = |tenant: &TenantId| (self.producer.store.partition_of(tenant), Lane::default());
+        &mut self.lanes.entry(tenant).or_insert_with_key(new).1
     }
 
     pub async fn finish(&mut self, finished: Finished, inbox: &Inbox) -> tallyhook_broker::Result<()> {
@@ -127,6 +130,11 @@ impl Numbering {
                 let partition = *partition;
                 (lane.matching, lane.stale) = (false, false);
                 match outcome {
+                    // It is not cached, since an alias may come to stand for another tenant.
+                    Ok((table, _)) if let Some(owner) = table.alias_of.clone() => {
+                        let serials = lane.take_through(table.read_after);
+                        serials.into_iter().for_each(|serial| self.lane_of(owner.clone()).push(serial));
+                    }
                     Ok((table, found)) => {
                         lane.set_matches(&table, found);
                         self.router.keep(tenant, table);
@@ -202,10 +210,14 @@ impl Numbering {
     }
 
     fn read(&mut self) {
-        for (_, lane) in self.lanes.values_mut() {
+        for (tenant, (_, lane)) in &mut self.lanes {
             while let Some(serial) = lane.next_unread() {
                 let Some(message) = self.unacked.get(serial) else { continue };
-                match message.event(self.producer.config.max_payload).and_then(tallyhook_dialects::expand) {
+                // Its header may have named an alias.
+                let event = message
+                    .event(self.producer.config.max_payload)
+                    .map(|event| Event { tenant: tenant.clone(), ..event });
+                match event.and_then(tallyhook_dialects::expand) {
                     Ok(events) if events.is_empty() => self.unacked.mark_stored(serial),
                     Ok(events) => lane.add_events(serial, message.id().is_some(), events),
                     Err(rejection) => drop(self.bad.insert(serial, rejection)),

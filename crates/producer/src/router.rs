@@ -32,6 +32,8 @@ pub(crate) struct Table {
     pub version: u64,
     /// It was read from Redis after this message had arrived.
     pub read_after: Serial,
+    /// The tenant that its name stands for, if it is none itself.
+    pub alias_of: Option<TenantId>,
     exact: HashMap<String, Vec<u32>>,
     patterns: Vec<(String, u32)>,
     channels: HashMap<u32, Vec<String>>,
@@ -57,7 +59,7 @@ impl Table {
         sids
     }
 
-    fn update(&mut self, Routes { version, changes, routes }: Routes, compiled: &Filters) {
+    fn update(&mut self, Routes { version, changes, routes, alias_of }: Routes, compiled: &Filters) {
         // A subscription that changed while the pages were read may be in two. The later is the newer.
         let mut changed = HashSet::new();
         let routes: Vec<_> = routes.into_iter().rev().filter(|route| changed.insert(route.sid)).collect();
@@ -67,7 +69,7 @@ impl Table {
         self.patterns.retain(|(_, sid)| stays(sid));
         self.filters.retain(|sid, _| stays(sid));
         self.channels.retain(|sid, _| stays(sid));
-        self.version = version;
+        (self.version, self.alias_of) = (version, alias_of);
         for route in routes {
             for pattern in route.topics {
                 match topic::is_exact(&pattern) {

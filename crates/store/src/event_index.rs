@@ -90,15 +90,22 @@ impl Store {
         Ok((reply.reservation.0, Timestamp(reply.at)))
     }
 
-    /// Whether an id is reserved, and its event not numbered yet. Without a hash, the last that the tenant reserved.
-    pub async fn is_awaited(&self, tenant: &TenantId, hash: Option<EventHash>) -> Result<bool> {
-        let partition = self.partition_of(tenant);
+    /// Names an id that is reserved, if its event is not numbered yet. Without a hash, the last that the tenant reserved.
+    pub async fn awaited(&self, tenant: &TenantId, hash: Option<EventHash>) -> Result<Option<String>> {
         let spelled = match hash {
             Some(hash) => Some(text(hash)),
-            None => self.run(self.plain(partition, "GET", &format!("last_reserved:{tenant}"))).await?.value,
+            None => {
+                self.run(self.plain(self.partition_of(tenant), "GET", &format!("last_reserved:{tenant}"))).await?.value
+            }
         };
-        let Some(spelled) = spelled else { return Ok(false) };
-        let exists = async |kind| self.run::<bool>(self.plain(partition, "EXISTS", &format!("{kind}:{spelled}"))).await;
+        let Some(spelled) = spelled else { return Ok(None) };
+        Ok(self.is_awaited(tenant, &spelled).await?.then_some(spelled))
+    }
+
+    pub async fn is_awaited(&self, tenant: &TenantId, name: &str) -> Result<bool> {
+        let exists = async |kind| {
+            self.run::<bool>(self.plain(self.partition_of(tenant), "EXISTS", &format!("{kind}:{name}"))).await
+        };
         Ok(exists("reserved").await?.value && !exists("e").await?.value)
     }
 }

@@ -19,6 +19,8 @@ pub struct Routes {
     /// These are only the ones that have changed since the version that was asked about.
     pub changes: bool,
     pub routes: Vec<Route>,
+    /// The tenant that this name stands for, if it is none itself.
+    pub alias_of: Option<TenantId>,
 }
 
 impl Store {
@@ -31,7 +33,8 @@ impl Store {
             // The list of changes may lose its start between two pages, and then all is read.
             found.take_if(|found| found.changes != page.changes);
             let (version, changes) = (page.version, page.changes);
-            let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new() });
+            let alias_of = page.alias_of.and_then(|name| TenantId::parse(&name).ok());
+            let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new(), alias_of });
             routes.routes.extend(page.sids.into_iter().zip(page.settings).map(|found| route(found, changes)));
             match page.next_after {
                 Some(reached) if !changes => (since, after) = (None, reached),

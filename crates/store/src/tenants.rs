@@ -26,6 +26,13 @@ impl Store {
         self.run_durably::<u64>(self.plain(partition, "ZADD", "tenants").arg(0).arg(tenant.as_str())).await.map(drop)
     }
 
+    /// Lets producers take `name` for a tenant, or no longer.
+    pub async fn set_alias(&self, name: &TenantId, tenant: Option<&TenantId>) -> Result<()> {
+        let script =
+            scripts::SetAlias { name: name.to_string(), tenant: tenant.map(TenantId::to_string).unwrap_or_default() };
+        self.run_durably(self.call(self.partition_of(name), script)).await.map(drop)
+    }
+
     /// Ends its keys and subscriptions. What they held is freed in the background.
     pub async fn delete_tenant(&self, tenant: &TenantId) -> Result<()> {
         let step = || self.call(self.partition_of(tenant), scripts::DeleteTenant { tenant: tenant.to_string() });

@@ -2,7 +2,7 @@
 
 use crate::{
     archive,
-    client::{self, deliveries, event_types, events, keys, listen, publish, rejected, subscriptions, tenants},
+    client::{self, deliveries, event_types, events, import, keys, listen, publish, rejected, subscriptions, tenants},
     dev, doctor,
     role::Role,
     settings::{Settings, Source},
@@ -82,6 +82,9 @@ enum Command {
     Rejected(rejected::Args),
     /// Create, list and delete a tenant's keys
     Keys(keys::Args),
+    /// Copy subscriptions from another webhook sender
+    #[command(subcommand)]
+    Import(import::Source),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(tallyhook completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -111,6 +114,7 @@ impl Cli {
             Command::EventTypes(args) => return event_types::run(args).await,
             Command::Tenants(args) => return tenants::run(args).await,
             Command::PortalLink { link, common } => return link.make(&common).await,
+            Command::Import(from) => return import::run(from).await,
             Command::Rejected(args) => return rejected::run(args).await,
             Command::Keys(args) => return keys::run(args).await,
             Command::Completions { shell } => {

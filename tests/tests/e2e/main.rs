@@ -51,6 +51,7 @@ mod scaling;
 mod shares;
 mod startup;
 mod state_machine;
+mod svix;
 mod tenancy;
 mod upgrade;
 mod vendors_clients;

@@ -7,6 +7,7 @@ mod record_query;
 mod rotageek;
 mod shipstream;
 mod sns;
+mod svix;
 
 use crate::{
     App, Shared,
@@ -35,6 +36,7 @@ pub(crate) fn routes(app: &Shared) -> Router<Shared> {
         .merge(shipstream::set_up_routes())
         .nest("/compat/sns", sns::routes("sns"))
         .nest("/compat/tabs", sns::routes("tabs"))
+        .nest("/compat/svix", svix::routes(app))
 }
 
 /// Native fields, each with the vendor's name for it.

@@ -30,7 +30,7 @@ pub(crate) struct Subscription {
     tenant: String,
     status: Status,
     /// With any password hidden.
-    url: String,
+    pub url: String,
     description: String,
     topics: Vec<String>,
     channels: Vec<String>,
@@ -38,7 +38,7 @@ pub(crate) struct Subscription {
     #[schema(value_type = Object)]
     options: Options,
     /// Values that look like credentials are hidden.
-    headers: std::collections::BTreeMap<String, String>,
+    pub headers: std::collections::BTreeMap<String, String>,
     retry: Vec<Span>,
     on_exhausted: OnExhausted,
     timeout: Span,

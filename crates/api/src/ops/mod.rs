@@ -9,6 +9,7 @@ mod portal_links;
 mod publishing;
 mod records;
 mod requests;
+mod reserving;
 mod subscriptions;
 mod tenants;
 
@@ -16,7 +17,7 @@ pub(crate) use catalog::EventTypeSettings;
 pub(crate) use events::EventSearch;
 pub(crate) use history::{Period, Replay};
 pub(crate) use keys::NewKey;
-pub(crate) use portal_links::{LinkRequest, Pass, PortalLink};
+pub(crate) use portal_links::{LinkRequest, PORTAL_LINK, Pass, PortalLink};
 pub(crate) use publishing::TestEvent;
 pub(crate) use requests::SentRequest;
 pub(crate) use subscriptions::{Creation, Rotation};

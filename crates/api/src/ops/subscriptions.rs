@@ -11,10 +11,10 @@ use std::collections::BTreeMap;
 use tallyhook_core::{
     Secret, Span, Spec, Subscription, TenantId, Timestamp,
     draft::Draft,
-    ids, limits,
+    ids, ksuid, limits,
     subscription::{Labels, Options, Status},
 };
-use tallyhook_dialects::{Handshake, Sender};
+use tallyhook_dialects::{Handshake, Sender, svix};
 use tallyhook_store::{Action, Controlled, Save, Saved, Stored};
 
 const USUAL_OVERLAP: Span = Span::hours(24);
@@ -64,13 +64,25 @@ fn missing() -> Fault {
     Fault::not_found("subscription")
 }
 
+fn unique_text(dialect: &str, text: &str) -> String {
+    format!("{dialect}\n{text}")
+}
+
 fn taken(other: &Stored) -> Fault {
-    Fault::conflict(format!("is already subscribed, by {}", other.subscription.id)).on("url")
+    match &other.subscription.labels.endpoint_id {
+        Some(id) => Fault::conflict(format!("is taken, by {id}")).on("uid"),
+        None => Fault::conflict(format!("is already subscribed, by {}", other.subscription.id)).on("url"),
+    }
 }
 
 impl App {
     pub async fn subscription(&self, tenant: &TenantId, id: &str) -> Result<Stored> {
         self.store.subscription(id).await?.filter(|stored| stored.subscription.tenant == *tenant).ok_or_else(missing)
+    }
+
+    /// By either of the names in its labels.
+    pub async fn labelled(&self, tenant: &TenantId, name: &str) -> Result<Option<Stored>> {
+        Ok(self.store.subscription_with(tenant, &unique_text(svix::NAME, name)).await?)
     }
 
     /// All of a tenant's subscriptions in one dialect, oldest first.
@@ -95,10 +107,13 @@ impl App {
     }
 
     pub async fn create(&self, tenant: &TenantId, creation: Creation) -> Result<Stored> {
-        let Creation { draft, notes, labels, disabled, or_existing } = creation;
+        let Creation { draft, notes, mut labels, disabled, or_existing } = creation;
         let chosen = draft.options.clone().flatten().unwrap_or_default();
         let defaults = self.defaults(draft.dialect.as_deref().unwrap_or("standard"), &chosen)?;
         let spec = draft.apply(&defaults, &defaults)?;
+        if spec.dialect == svix::NAME {
+            labels.endpoint_id.get_or_insert_with(|| ksuid::random("ep_"));
+        }
         let id = self.store.new_subscription_id(tenant);
         let subscription =
             Subscription { notes, labels, ..Subscription::new(id, tenant.clone(), spec, new_feed_token()) };
@@ -220,7 +235,9 @@ impl App {
         if sender.profile.needs_identity {
             self.identity().await?;
         }
-        let unique = sender.dialect.unique(spec).into_iter().map(|text| format!("{}\n{text}", spec.dialect));
+        let Labels { endpoint_id, uid, .. } = subscription.labels.clone();
+        let texts = sender.dialect.unique(spec).into_iter().chain(endpoint_id).chain(uid);
+        let unique = texts.map(|text| unique_text(&spec.dialect, &text));
         let save = Save {
             subscription,
             replaces: old.map_or(0, |old| old.state.version),

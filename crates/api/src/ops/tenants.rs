@@ -49,8 +49,14 @@ impl App {
             new.check()?;
             Ok(new)
         };
+        let before = self.tenant_record(id).await?.map(|old| old.aliases()).unwrap_or_default();
         let saved = self.put(id.as_str(), checked).await?;
+        let now = saved.0.aliases();
+        for name in before.iter().filter(|name| !now.contains(name)).chain(&now) {
+            self.store.set_alias(name, now.contains(name).then_some(id)).await?;
+        }
         self.store.declare_tenant(id).await?;
+        self.recent_tenants.clear();
         audit::record("tenant.saved", Some(id), id.as_str());
         Ok(saved)
     }
@@ -69,13 +75,17 @@ impl App {
 
     /// The record goes last, so that a deletion that was cut off can be asked for again.
     pub async fn delete_tenant(&self, id: &TenantId) -> Result<()> {
-        let has_record = self.tenant_record(id).await?.is_some();
+        let record = self.tenant_record(id).await?;
         // One with only a portal link is not listed, and that link must end too.
-        let existed = has_record || self.store.has_tenant(id).await?;
+        let existed = record.is_some() || self.store.has_tenant(id).await?;
         self.store.delete_tenant(id).await?;
-        if has_record {
+        if let Some(record) = record {
+            for name in record.aliases() {
+                self.store.set_alias(&name, None).await?;
+            }
             self.remove::<Tenant>(id.as_str()).await?;
         }
+        self.recent_tenants.clear();
         audit::record("tenant.deleted", Some(id), id.as_str());
         if existed { Ok(()) } else { Err(Fault::not_found("tenant")) }
     }

@@ -70,10 +70,16 @@ end
 
 -- Makes every producer's copy of its tenant's subscriptions stale, and tells them which one to read again.
 function M.note_change(tx, s)
-  local version, changes = call('HINCRBY', tx.keys.meta, 'version_serial', 1), keys.of_tenant(tx, s.tenant, 'changes')
-  call('HSET', tx.keys.versions, s.tenant, version)
+  local version, changes = M.outdate_routes(tx, s.tenant), keys.of_tenant(tx, s.tenant, 'changes')
   call('ZADD', changes, version, s.sid)
   call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
+end
+
+-- Returns the new version.
+function M.outdate_routes(tx, tenant)
+  local version = call('HINCRBY', tx.keys.meta, 'version_serial', 1)
+  call('HSET', tx.keys.versions, tenant, version)
+  return version
 end
 
 -- Takes it out of sight at once. What it holds is freed by a chore.

@@ -2,6 +2,7 @@
 -- have changed by the version of the change.
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
+local tenants = require('lib.tenants')
 
 local call = redis.call
 
@@ -17,6 +18,7 @@ return function(tx, args)
   local version = tonumber(call('HGET', tx.keys.versions, args.tenant) or 0)
   local changes = keys.of_tenant(tx, args.tenant, 'changes')
   local page = { version = version, sids = {}, settings = {} }
+  page.alias_of = not tenants.exists(tx, args.tenant) and call('GET', keys.of_tenant(tx, args.tenant, 'alias'))
   page.changes = lists_all_changes(changes, args.since, version)
   local list = page.changes and changes or keys.of_tenant(tx, args.tenant, 'tenant')
   local after = page.changes and args.since or args.after

@@ -111,6 +111,8 @@ scripts! {
         /// None for a subscription that is deleted.
         settings: Vec<Option<Packed>>,
         next_after: Option<u64>,
+        /// The tenant that this name stands for, if it is none itself.
+        alias_of: Option<String>,
     }
 
     Save as "save" [NeedsMemory] {
@@ -312,6 +314,14 @@ scripts! {
     DeleteTenant as "delete_tenant" {
         tenant: String,
     } -> TenantDeleted {
+        done: bool,
+    }
+
+    SetAlias as "set_alias" {
+        name: String,
+        /// Empty to end it.
+        tenant: String,
+    } -> AliasSet {
         done: bool,
     }
 

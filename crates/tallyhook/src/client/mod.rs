@@ -3,6 +3,7 @@
 pub mod deliveries;
 pub mod event_types;
 pub mod events;
+pub mod import;
 pub mod keys;
 pub mod listen;
 pub mod output;
@@ -31,6 +32,12 @@ pub struct Common {
     /// Print JSON, for scripts
     #[arg(long, global = true, display_order = 100)]
     pub json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+struct Connection {
     /// The API's URL [default: a running `dev`]
     #[arg(long, global = true, value_name = "URL", env = "TALLYHOOK_URL", display_order = 100)]
     server: Option<String>,
@@ -49,6 +56,12 @@ impl Common {
     }
 
     pub fn api(&self) -> Result<Api> {
+        self.connection.api(&self.tenant)
+    }
+}
+
+impl Connection {
+    fn api(&self, tenant: &str) -> Result<Api> {
         let token = self.token.clone().map(Ok).or_else(|| self.token_file.as_deref().map(read_text)).transpose()?;
         // A `dev`'s token goes to that `dev` alone.
         let dev =
@@ -57,7 +70,7 @@ impl Common {
         let url = url.context("no `tallyhook dev` is running. Start one, or set TALLYHOOK_URL and TALLYHOOK_TOKEN")?;
         let token =
             token.or(dev.map(|dev| dev.token)).context("set TALLYHOOK_TOKEN to the admin token or a key's secret")?;
-        Api::new(&url, token.trim(), &self.tenant)
+        Api::new(&url, token.trim(), tenant)
     }
 }
 
@@ -66,14 +79,32 @@ fn time_or_age(text: &str) -> Result<Timestamp, String> {
     text.parse().map(ago).or_else(|_| text.parse()).map_err(|cause: String| format!("{cause}, or a duration like 2h"))
 }
 
+/// Svix's API lists the fields at fault.
+fn cause_in(detail: &Value) -> Option<String> {
+    let of_field = || {
+        Some(format!(
+            "{}: {}",
+            detail[0]["loc"].get(1).or(detail[0]["loc"].get(0))?.as_str()?,
+            detail[0]["msg"].as_str()?
+        ))
+    };
+    detail.as_str().map(String::from).or_else(of_field)
+}
+
 pub struct Api {
     pub http: reqwest::Client,
     pub base: String,
     token: String,
     tenant: String,
+    /// What errors call the server.
+    name: &'static str,
 }
 
 impl Api {
+    fn named(self, name: &'static str) -> Self {
+        Self { name, ..self }
+    }
+
     pub fn new(url: &str, token: &str, tenant: &str) -> Result<Self> {
         let parsed = tallyhook_core::subscription::parse_url(url, "TALLYHOOK_URL")?;
         let mut http =
@@ -90,6 +121,7 @@ impl Api {
             base: url.trim_end_matches('/').into(),
             token: token.into(),
             tenant: tenant.into(),
+            name: "Tallyhook",
         })
     }
 
@@ -110,15 +142,16 @@ impl Api {
                 request = request.header("content-type", "application/json").body(body.clone());
             }
             let response = request.send().await.map_err(|error| {
-                anyhow!("cannot reach Tallyhook at {}: {}", self.base, anyhow::Error::from(error).root_cause())
+                anyhow!("cannot reach {} at {}: {}", self.name, self.base, anyhow::Error::from(error).root_cause())
             })?;
             let (status, text) = (response.status(), response.text().await?);
-            let problem = || serde_json::from_str::<Value>(&text).ok()?["detail"].as_str().map(printable);
+            let problem =
+                || cause_in(&serde_json::from_str::<Value>(&text).ok()?["detail"]).map(|cause| printable(&cause));
             match status {
                 _ if status.is_success() => return Ok(text),
                 StatusCode::TOO_MANY_REQUESTS => tokio::time::sleep(Duration::from_secs(1)).await,
                 _ => {
-                    let cause = problem().unwrap_or_else(|| format!("{} did not answer as Tallyhook", self.base));
+                    let cause = problem().unwrap_or_else(|| format!("{} did not answer as {}", self.base, self.name));
                     bail!("{cause} ({status}{})", self.assumption(path))
                 }
             }

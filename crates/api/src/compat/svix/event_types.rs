@@ -1,0 +1,127 @@
+//! Event types, which are the catalog's.
+
+use super::{
+    applications::saved,
+    paging::{Page, Paging},
+    request::{Call, Unsupported, check_name, required},
+};
+use crate::{
+    fault::{Fault, Result},
+    input::Body,
+};
+use axum::{Json, http::StatusCode};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use tallyhook_core::{
+    catalog::EventType,
+    draft::{Field, given},
+    limits,
+};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+struct Given {
+    name: Option<String>,
+    description: Option<String>,
+    archived: Option<bool>,
+    deprecated: Option<bool>,
+    #[serde(deserialize_with = "given")]
+    schemas: Field<Map<String, Value>>,
+    #[serde(deserialize_with = "given")]
+    group_name: Field<String>,
+    feature_flag: Unsupported,
+    feature_flags: Unsupported,
+}
+
+impl Given {
+    /// What is left out stays as it is.
+    fn patched(&self, mut one: EventType) -> Result<EventType> {
+        self.feature_flag.refuse("featureFlag", "").and(self.feature_flags.refuse("featureFlags", ""))?;
+        if self.name.as_ref().is_some_and(|name| *name != one.name) {
+            return Err(Fault::invalid("name", "cannot be changed"));
+        }
+        if let Some(schemas) = self.schemas.clone() {
+            let latest = schemas.iter().flatten().max_by_key(|(version, _)| version.parse::<u64>().ok());
+            (one.schema, one.example) = (latest.map(|(_, schema)| schema.clone()), None);
+            one.schemas = schemas.filter(|all| !all.keys().eq(["1"]));
+        }
+        one.description = self.description.clone().unwrap_or(one.description);
+        one.group = self.group_name.clone().unwrap_or(one.group);
+        (one.archived, one.deprecated) =
+            (self.archived.unwrap_or(one.archived), self.deprecated.unwrap_or(one.deprecated));
+        Ok(one)
+    }
+
+    fn whole(&self, name: &str) -> Result<EventType> {
+        check_name("name", name)?;
+        self.patched(EventType {
+            name: name.into(),
+            description: required("description", self.description.clone())?,
+            ..EventType::default()
+        })
+    }
+}
+
+fn view(one: &EventType, with_schemas: bool) -> Value {
+    let schemas = one.schemas.clone().map(Value::from).or_else(|| one.schema.as_ref().map(|only| json!({ "1": only })));
+    json!({
+        "name": one.name, "description": one.description, "archived": one.archived, "deprecated": one.deprecated,
+        "schemas": schemas.filter(|_| with_schemas), "groupName": one.group, "createdAt": one.created_at, "updatedAt": one.updated_at,
+    })
+}
+
+pub(super) async fn list(call: Call) -> Result<Page> {
+    call.query.only(&["limit", "iterator", "order", "include_archived", "with_content"])?;
+    let (with_archived, with_schemas) =
+        (call.query.flag("include_archived", false)?, call.query.flag("with_content", false)?);
+    let (paging, (all, _)) =
+        (Paging::read(&call.query, false)?, call.app.event_types(None, limits::EVENT_TYPES).await?);
+    Ok(paging.cut(
+        all.iter()
+            .filter(|one| with_archived || !one.archived)
+            .map(|one| (one.name.clone(), view(one, with_schemas)))
+            .collect(),
+    ))
+}
+
+/// One that is archived comes back.
+pub(super) async fn create(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    call.require_organisation()?;
+    let given: Given = body.json()?;
+    let name = required("name", given.name.as_deref())?;
+    let fresh = |old: Option<&EventType>| match old {
+        Some(old) if !old.archived => Err(Fault::conflict("is that of an event type already").on("name")),
+        _ => given.whole(name),
+    };
+    Ok(saved(view(&call.app.edit_event_type(name, fresh).await?.0, true), true))
+}
+
+pub(super) async fn read(call: Call) -> Result<Json<Value>> {
+    Ok(Json(view(&call.app.event_type(call.path.get("name")).await?, true)))
+}
+
+pub(super) async fn put(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    call.require_organisation()?;
+    let (given, name): (Given, _) = (body.json()?, call.path.get("name"));
+    let (one, is_new) = call.app.edit_event_type(name, |_| given.whole(name)).await?;
+    Ok(saved(view(&one, true), is_new))
+}
+
+async fn change(call: &Call, given: Given) -> Result<EventType> {
+    let changed = |old: Option<&EventType>| given.patched(old.cloned().ok_or_else(|| Fault::not_found("event type"))?);
+    Ok(call.app.edit_event_type(call.path.get("name"), changed).await?.0)
+}
+
+pub(super) async fn patch(call: Call, body: Body) -> Result<Json<Value>> {
+    call.require_organisation()?;
+    Ok(Json(view(&change(&call, body.json()?).await?, true)))
+}
+
+pub(super) async fn delete(call: Call) -> Result<StatusCode> {
+    call.require_organisation().and(call.query.only(&["expunge"]))?;
+    match call.query.flag("expunge", false)? {
+        true => call.app.delete_event_type(call.path.get("name")).await?,
+        false => drop(change(&call, Given { archived: Some(true), ..Given::default() }).await?),
+    }
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,278 @@
+//! Messages, which are events.
+
+use super::{
+    applications::Application,
+    errors::unsupported,
+    paging::{Page, Paging, bad_iterator},
+    request::{Call, Query, Unsupported, check_name},
+};
+use crate::{
+    fault::{Fault, Result},
+    idempotency,
+    input::{Body, header_text},
+};
+use axum::{
+    Json,
+    http::{HeaderMap, StatusCode},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+use tallyhook_core::{
+    Span, TenantId, Timestamp,
+    archived::EventRecord,
+    delivery::Numbered,
+    event::Candidate,
+    ids::{self, EventHash},
+    json::quote,
+    ksuid,
+};
+use tallyhook_dialects::svix::message_id;
+use tallyhook_history::EventQuery;
+use tallyhook_store::unpack_payload;
+
+/// Starts the id of an event whose message had no `eventId`, which cannot hold a colon.
+const UNNAMED: &str = "svix:";
+/// What the SDKs send unless they are told otherwise.
+const USUAL_RETENTION_DAYS: u32 = 90;
+/// How long messages may still go to an application that another instance has renamed or deleted.
+const REMEMBER_APPLICATION: Duration = Duration::from_secs(1);
+/// How much later than a message's own time its event is looked for.
+const INTAKE_LAG: Span = Span::minutes(1);
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Message {
+    pub id: String,
+    event_id: Option<String>,
+    event_type: String,
+    channels: Option<Vec<String>>,
+    payload: Option<Box<RawValue>>,
+    timestamp: Timestamp,
+}
+
+impl Message {
+    pub fn new(tenant: &TenantId, event: &Numbered, with_content: bool) -> Self {
+        // It must be an object, whatever was published.
+        let payload = match &*event.payload {
+            _ if !with_content => "{}".into(),
+            text if event.erased || text.is_empty() => r#"{"expired":true}"#.into(),
+            text if text.starts_with('{') => text.into(),
+            text => format!(r#"{{"raw":{text}}}"#),
+        };
+        Self {
+            id: message_id(tenant, event),
+            event_id: Some(event.id.to_string()).filter(|id| !id.starts_with(UNNAMED)),
+            event_type: event.kind.to_string(),
+            channels: Some(event.channels.clone()).filter(|channels| !channels.is_empty()),
+            payload: RawValue::from_string(payload).ok(),
+            timestamp: event.published_at,
+        }
+    }
+
+    pub fn of_record(tenant: &TenantId, record: &EventRecord, with_content: bool) -> Self {
+        Self::new(
+            tenant,
+            &Numbered { payload: unpack_payload(&record.payload).unwrap_or_default(), ..record.event.clone() },
+            with_content,
+        )
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct NewMessage<'a> {
+    event_type: String,
+    event_id: Option<String>,
+    #[serde(borrow)]
+    payload: &'a RawValue,
+    channels: Option<Vec<String>>,
+    application: Option<Application>,
+    transformations_params: Option<Raw>,
+    payload_retention_period: Option<u32>,
+    #[serde(default)]
+    payload_retention_hours: Unsupported,
+    #[serde(default)]
+    tags: Unsupported,
+    #[serde(default)]
+    deliver_at: Unsupported,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Raw {
+    raw_payload: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+}
+
+impl NewMessage<'_> {
+    fn check(&self) -> Result<()> {
+        self.tags.refuse("tags", "; use channels")?;
+        self.deliver_at.refuse("deliverAt", "")?;
+        let whole_installation = ", where retention is one setting for all messages";
+        self.payload_retention_hours.refuse("payloadRetentionHours", whole_installation)?;
+        if self.payload_retention_period.is_some_and(|days| days != USUAL_RETENTION_DAYS) {
+            return Err(unsupported("payloadRetentionPeriod", whole_installation));
+        }
+        if self.channels.as_ref().is_some_and(Vec::is_empty) {
+            return Err(Fault::invalid("channels", "must not be empty; null means none"));
+        }
+        if self.event_id.as_ref().is_some_and(|id| id.starts_with("msg_")) {
+            return Err(Fault::invalid("eventId", "must not start with msg_"));
+        }
+        self.event_id.iter().try_for_each(|id| check_name("eventId", id)).and(check_name("eventType", &self.event_type))
+    }
+
+    /// The payload, and the media type of the body that it stands for if it is not that body itself.
+    fn content(&self) -> Result<(String, Option<&str>)> {
+        let params = self.transformations_params.as_ref();
+        let mut media_type = None;
+        for (name, value) in params.iter().filter_map(|raw| raw.headers.as_ref()).flatten() {
+            if !name.eq_ignore_ascii_case("content-type") {
+                return Err(unsupported(
+                    &format!("transformationsParams.headers.{name}"),
+                    ", which takes only content-type here",
+                ));
+            }
+            media_type = Some(value.as_str()).filter(|name| *name != "application/json");
+        }
+        let body = match params.and_then(|raw| raw.raw_payload.as_deref()) {
+            Some(raw) => raw,
+            None if self.payload.get().starts_with('{') => self.payload.get(),
+            None => return Err(Fault::invalid("payload", "must be a JSON object")),
+        };
+        // Kept as JSON where that changes no byte, so that filters and the other dialects can read it.
+        let is_json = media_type.is_none()
+            && (params.is_none() || serde_json::from_str(body).is_ok_and(|json: &RawValue| json.get() == body));
+        Ok(if is_json { (body.into(), None) } else { (quote(body), media_type.or(Some("application/json"))) })
+    }
+}
+
+async fn addressee(call: &Call, described: Option<&Application>) -> Result<TenantId> {
+    let (recent, name) = (&call.app.recent_tenants, call.path.get("app"));
+    if let Some((tenant, _)) =
+        recent.get(name).filter(|(tenant, at)| at.elapsed() < REMEMBER_APPLICATION && call.may_open(tenant))
+    {
+        return Ok(tenant);
+    }
+    let (asked, tenant) = (Instant::now(), Application::in_path(described, call).await?);
+    recent.insert(name.into(), (tenant.clone(), asked));
+    Ok(tenant)
+}
+
+pub(super) async fn create(call: Call, headers: HeaderMap, body: Body) -> Result<(StatusCode, Json<Message>)> {
+    call.query.only(&["with_content"])?;
+    let (given, with_content): (NewMessage<'_>, _) = (body.json()?, call.query.flag("with_content", true)?);
+    given.check()?;
+    let ((payload, media_type), tenant) = (given.content()?, addressee(&call, given.application.as_ref()).await?);
+    let key = idempotency::key(&headers).map_or_else(|| ids::random_text(22), String::from);
+    let id = given.event_id.clone().unwrap_or_else(|| idempotency::event_id(UNNAMED, &key, 0));
+    let event = call.app.check_event(&Candidate {
+        tenant: Some(tenant.as_str()),
+        id: Some(&id),
+        kind: &given.event_type,
+        body: payload.as_bytes(),
+        charset: None,
+        traceparent: header_text(&headers, "traceparent"),
+        channels: given.channels.as_deref().unwrap_or_default(),
+        media_type,
+    })?;
+    let message = match call.app.publish_once(event, &key, given.event_id.is_some()).await? {
+        Some(published_at) => {
+            let (kind, channels) = (given.event_type.as_str().into(), given.channels.clone().unwrap_or_default());
+            Message::new(
+                &tenant,
+                &Numbered {
+                    id: id.into(),
+                    kind,
+                    channels,
+                    published_at,
+                    payload: payload.into(),
+                    ..Numbered::default()
+                },
+                with_content,
+            )
+        }
+        None if given.event_id.is_some() => return Err(Fault::conflict("is that of an earlier message").on("eventId")),
+        None => Message::of_record(&tenant, &call.app.event(&tenant, &id).await?, with_content),
+    };
+    Ok((StatusCode::ACCEPTED, Json(message)))
+}
+
+/// By its id or its `eventId`.
+pub(super) async fn in_path(call: &Call, tenant: &TenantId) -> Result<EventRecord> {
+    let name = call.path.get("msg");
+    let hash = ksuid::read_message_id(name).map_or_else(|| EventHash::of(tenant.as_str(), name), |(hash, _)| hash);
+    call.app.awaited_event(tenant, hash).await?.ok_or_else(|| Fault::not_found("message"))
+}
+
+pub(super) async fn read(call: Call) -> Result<Json<Message>> {
+    call.query.only(&["with_content"])?;
+    let tenant = call.tenant().await?;
+    Ok(Json(Message::of_record(&tenant, &in_path(&call, &tenant).await?, call.query.flag("with_content", true)?)))
+}
+
+pub(super) async fn erase(call: Call) -> Result<StatusCode> {
+    let tenant = call.tenant().await?;
+    call.app.erase_payload(&tenant, &in_path(&call, &tenant).await?).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// What every list of messages or attempts can be narrowed by.
+pub(super) struct Filter<'a> {
+    types: Vec<&'a str>,
+    channel: Option<&'a str>,
+    pub after: Option<Timestamp>,
+    pub before: Option<Timestamp>,
+    pub with_content: bool,
+}
+
+impl<'a> Filter<'a> {
+    /// `more` are the route's own parameters.
+    pub fn read(query: &'a Query, more: &[&str]) -> Result<Self> {
+        query.only(
+            &[&["limit", "iterator", "event_types", "channel", "after", "before", "with_content"], more].concat(),
+        )?;
+        let (after, before, with_content) =
+            (query.time("after")?, query.time("before")?, query.flag("with_content", true)?);
+        Ok(Self { types: query.list("event_types"), channel: query.text("channel"), after, before, with_content })
+    }
+
+    /// `at` is the item's own time.
+    pub fn admits(&self, event: &Numbered, at: Timestamp) -> bool {
+        (self.types.is_empty() || self.types.contains(&&*event.kind))
+            && self.channel.is_none_or(|channel| event.channels.iter().any(|one| one == channel))
+            && self.after.is_none_or(|after| at > after)
+            && self.before.is_none_or(|before| at < before)
+    }
+}
+
+pub(super) async fn list(call: Call) -> Result<Page<Message>> {
+    let (filter, paging) = (Filter::read(&call.query, &[])?, Paging::read(&call.query, true)?);
+    let (tenant, history) = (call.tenant().await?, &call.app.history);
+    call.app.await_intake(&tenant, None).await?;
+    let mut beyond = None;
+    if let Some(id) = paging.beyond {
+        let (hash, time) = ksuid::read_message_id(id).ok_or_else(bad_iterator)?;
+        beyond = Some(history.event(&tenant, hash).await?.map_or(time.0 * 1000, |record| record.event.position));
+    }
+    let (until, wanted) =
+        (filter.before.map(|before| before + INTAKE_LAG), &|event: &Numbered| filter.admits(event, event.published_at));
+    let query =
+        EventQuery { since: filter.after, until, beyond, newest_first: paging.descending, limit: paging.limit, wanted };
+    let (page, mut items) = (history.events(&tenant, &query).await?, Vec::new());
+    for event in &page.events {
+        let whole = match filter.with_content {
+            true => history.event(&tenant, EventHash::of(tenant.as_str(), &event.id)).await?,
+            false => None,
+        };
+        let message = whole.map_or_else(
+            || Message::new(&tenant, event, filter.with_content),
+            |record| Message::of_record(&tenant, &record, true),
+        );
+        items.push((message.id.clone(), message));
+    }
+    Ok(paging.page(items, page.reached.map(|event| message_id(&tenant, &event))))
+}

@@ -1,0 +1,113 @@
+//! Sending again, and sending examples.
+
+use super::{
+    messages::{self, Message},
+    request::{Call, Unsupported, check_name},
+};
+use crate::{
+    fault::{Fault, Result},
+    input::Body,
+    ops::{Replay, TestEvent},
+};
+use axum::{Json, http::StatusCode};
+use serde::Deserialize;
+use serde_json::{Value, json, value::RawValue};
+use tallyhook_core::{Timestamp, delivery::Status, ksuid};
+use tallyhook_store::Query;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Stretch {
+    since: Timestamp,
+    until: Option<Timestamp>,
+    status: Option<u8>,
+    #[serde(default)]
+    event_types: Unsupported,
+    #[serde(default)]
+    channel: Unsupported,
+    #[serde(default)]
+    tag: Unsupported,
+    #[serde(default)]
+    status_code_class: Unsupported,
+}
+
+/// `usual` are the statuses that the route replays; without any, the request chooses.
+async fn replay(call: Call, body: Body, task: &str, usual: &[Status]) -> Result<(StatusCode, Json<Value>)> {
+    let (stored, given): (_, Stretch) = (call.endpoint().await?, body.json()?);
+    let filters = [
+        ("eventTypes", &given.event_types),
+        ("channel", &given.channel),
+        ("tag", &given.tag),
+        ("statusCodeClass", &given.status_code_class),
+    ];
+    filters
+        .into_iter()
+        .try_for_each(|(name, filter)| filter.refuse(name, " in a replay, which goes by time and status"))?;
+    let statuses = match (given.status, usual) {
+        (None, []) => vec![None],
+        (None, _) => usual.iter().copied().map(Some).collect(),
+        (Some(code @ 0..=4), []) => vec![Some(super::attempts::STATUSES[usize::from(code)].0)],
+        (Some(_), _) => return Err(Fault::invalid("status", "must be from 0 to 4, and is for bulk-replay alone")),
+    };
+    for status in statuses {
+        call.app
+            .replay(&stored, Replay { status, since: Some(given.since), until: given.until, ..Replay::default() })
+            .await?;
+    }
+    // The replay is stored, and there is no route to ask about a task later.
+    let task =
+        json!({ "id": ksuid::random("qtask_"), "status": "finished", "task": task, "updatedAt": Timestamp::now() });
+    Ok((StatusCode::ACCEPTED, Json(task)))
+}
+
+pub(super) async fn recover(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    replay(call, body, "endpoint.recover", &[Status::Pending, Status::Failed]).await
+}
+
+pub(super) async fn replay_missing(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    replay(call, body, "endpoint.replay", &[Status::Skipped]).await
+}
+
+pub(super) async fn bulk_replay(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    replay(call, body, "endpoint.bulk-replay", &[]).await
+}
+
+pub(super) async fn resend(call: Call) -> Result<(StatusCode, Json<Value>)> {
+    let stored = call.endpoint().await?;
+    let record = messages::in_path(&call, &stored.subscription.tenant).await?;
+    if record.event.erased {
+        return Err(Fault::new(StatusCode::BAD_REQUEST, "the message's payload has been erased"));
+    }
+    let found =
+        call.app.page(&stored, &Query { event_id: Some(&record.event.id), ..Query::default() }).await?.entries.pop();
+    let number =
+        Some(found.ok_or_else(|| Fault::not_found("delivery of this message to this endpoint"))?.event.increment_id);
+    call.app.replay(&stored, Replay { from: number, to: number, ..Replay::default() }).await?;
+    Ok((StatusCode::ACCEPTED, Json(json!({}))))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Example {
+    event_type: String,
+    example_index: Option<usize>,
+    payload: Option<Box<RawValue>>,
+}
+
+pub(super) async fn send_example(call: Call, body: Body) -> Result<Json<Message>> {
+    let (app, stored, given): (_, _, Example) = (&call.app, call.endpoint().await?, body.json()?);
+    check_name("eventType", &given.event_type)?;
+    let data = match given.payload {
+        Some(own) => Some(own),
+        None if given.event_type == "svix.ping" => RawValue::from_string(r#"{"success":true}"#.into()).ok(),
+        None => {
+            let example =
+                app.event_type(&given.event_type).await?.examples().nth(given.example_index.unwrap_or_default());
+            let missing = || Fault::new(StatusCode::BAD_REQUEST, "the event type has no such example");
+            RawValue::from_string(example.ok_or_else(missing)?).ok()
+        }
+    };
+    let (id, _) = app.send_test(&stored, TestEvent { kind: Some(given.event_type), data }).await?;
+    let tenant = &stored.subscription.tenant;
+    Ok(Json(Message::of_record(tenant, &app.event(tenant, &id).await?, true)))
+}
