@@ -15,7 +15,7 @@ macro_rules! modules {
 }
 const MODULES: &[(&str, &str)] = modules!(
     "archive" "backlog" "commands" "commit" "describe" "dispatch" "events" "gaps" "history" "journal" "keys" "lease"
-    "lifecycle" "pacing" "policy" "queue" "records" "replays" "search" "settle" "subscriptions" "tenants" "transaction" "usage"
+    "lifecycle" "pacing" "policy" "queue" "records" "replays" "search" "settle" "subscriptions" "successes" "tenants" "transaction" "usage"
 );
 
 pub(crate) struct Library {

@@ -34,7 +34,8 @@ end
 function M.encode(tx, body, state, deliveries, place, digest)
   local count, listed = #deliveries, table.concat(deliveries)
   local cost = M.cost(EventHeader.size + #body + #listed)
-  return EventHeader.pack(math.max(1, count), tx.now, state, count, cost, tx.micros + place, digest) .. body .. listed, cost
+  local header = EventHeader.pack(math.max(1, count), tx.now, state, count, cost, tx.micros + place, digest)
+  return header .. body .. listed, cost
 end
 
 -- Nil if the key holds no event.

@@ -33,6 +33,16 @@ function M.note(tx, s, key, status)
   if used[list] then append(used[list], key) else used[list] = { key } end
 end
 
+-- The same for a list of keys, which it may keep.
+function M.note_delivered(tx, s, listed)
+  local used = usage.of(tx, s.tenant)
+  if not used.delivered then
+    used.delivered = listed
+    return
+  end
+  for i = 1, #listed do append(used.delivered, listed[i]) end
+end
+
 -- `size` is that of its payload and attempts.
 function M.add(tx, s, n, key, status, size)
   M.note(tx, s, key, status)

@@ -7,6 +7,9 @@ local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local usage = require('lib.usage')
+local Delivery = require('layout.delivery')
+local DeliveryKey = require('layout.delivery_key')
+local DeliveryStatus = require('codes.delivery_status')
 local Lease = require('layout.lease')
 local Request = require('layout.request')
 local RequestMember = require('layout.request_member')
@@ -15,6 +18,8 @@ local Status = require('codes.subscription_status')
 local M = {}
 
 local call, append, min, max = redis.call, commands.append, math.min, math.max
+
+local PENDING = DeliveryStatus.PENDING
 
 local MOST_DELIVERIES = 500
 
@@ -49,12 +54,16 @@ local function place_of_event(tx, claim, hash)
   return place
 end
 
+local function expiry(tx, s)
+  s.lease_expiry = s.lease_expiry or string.format('%d', tx.now + s.timeout + constants.LEASE_GRACE)
+  return s.lease_expiry
+end
+
 -- Leases one request. With no members, it is the subscription's notice.
 local function lease(tx, claim, s, members, batch_token)
   local first, token = members[1], claim.offer.token
   local name = Lease.pack(s.sid, first and first.n or 0, token, s.opened > 0)
-  s.lease_expiry = s.lease_expiry or string.format('%d', tx.now + s.timeout + constants.LEASE_GRACE)
-  append(claim.leases, s.lease_expiry, name)
+  append(claim.leases, expiry(tx, s), name)
   local parts = { Request.pack(name, first and first.tries or s.notice_tries, batch_token, batch_token or token), '' }
   local bytes = 0
   for i = 1, #members do
@@ -120,9 +129,39 @@ local function lease_waiting(tx, claim, s)
   end
 end
 
+-- How many more bytes its tenant may have in flight, for a subscription that has this many requests out.
+local function tenant_bytes_left(tx, claim, s, leased)
+  local share = leased == 0 and 1 or policy.FURTHER_BYTES_SHARE
+  return claim.offer.tenant_bytes_in_flight * share - usage.of(tx, s.tenant).leased_bytes
+end
+
 local function tenant_has_bytes(tx, claim, s)
-  local share = s.leased == 0 and 1 or policy.FURTHER_BYTES_SHARE
-  return usage.of(tx, s.tenant).leased_bytes < claim.offer.tenant_bytes_in_flight * share
+  return tenant_bytes_left(tx, claim, s, s.leased) > 0
+end
+
+-- Leases up to `most` fresh deliveries, one to a request, as far as they follow the cursor with no skipped one between.
+-- That is nearly all leasing, so it makes no table for a record, and keeps the books once. False if it leased none.
+local function lease_run(tx, claim, s, most)
+  local wanted, sid, cursor = {}, s.sid, s.cursor
+  for i = 1, min(most, s.fresh) do wanted[i] = DeliveryKey.pack(sid, cursor + i) end
+  local leases, packed, token, until_then = claim.leases, claim.packed, claim.offer.token, expiry(tx, s)
+  local is_probe, bytes_left = s.opened > 0, min(claim.bytes, tenant_bytes_left(tx, claim, s, 1))
+  local count, bytes = 0, 0
+  for i, raw in ipairs(commands.bulk('HMGET', tx.keys.log, wanted)) do
+    if not raw or #raw ~= Delivery.size or (i > 1 and bytes >= bytes_left) then break end
+    local status, tries, _, _, _, size, accepted, _, _, event = Delivery.unpack(raw)
+    if status ~= PENDING then break end
+    local name = Lease.pack(sid, cursor + i, token, is_probe)
+    append(leases, until_then, name)
+    packed[#packed + 1] = Request.pack(name, tries, false, token)
+      .. RequestMember.pack(cursor + i, place_of_event(tx, claim, event))
+    count, bytes, s.fresh_since = i, bytes + size, accepted
+  end
+  if count == 0 then return false end
+  s.cursor, s.fresh, s.fresh_bytes = cursor + count, s.fresh - count, max(0, s.fresh_bytes - bytes)
+  usage.count_leased(tx, s, count, bytes)
+  claim.requests, claim.deliveries, claim.bytes = claim.requests - count, claim.deliveries - count, claim.bytes - bytes
+  return true
 end
 
 local function lease_fresh(tx, claim, s, room)
@@ -133,6 +172,7 @@ local function lease_fresh(tx, claim, s, room)
     if #members > 0 then lease_new_batch(tx, claim, s, members) end
     return
   end
+  if lease_run(tx, claim, s, min(room, claim.requests)) then return end
   for _, r in ipairs(queue.peek_fresh(tx, s, min(room, claim.requests))) do
     if claim.bytes <= 0 or not tenant_has_bytes(tx, claim, s) then break end
     queue.take_fresh(s, r)

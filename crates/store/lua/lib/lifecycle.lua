@@ -5,6 +5,7 @@ local events = require('lib.events')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local pacing = require('lib.pacing')
+local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local replays = require('lib.replays')
@@ -73,6 +74,13 @@ function M.note_change(tx, s)
   local version, changes = M.outdate_routes(tx, s.tenant), keys.of_tenant(tx, s.tenant, 'changes')
   call('ZADD', changes, version, s.sid)
   call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
+end
+
+function M.note_successes(tx, s, requests)
+  if s.opened > 0 then M.report(tx, s, 'subscription.recovered', { pending = s.pending + s.parked }) end
+  pacing.close_breaker(s)
+  s.failing_since, s.failing_for, s.last_ok, s.last_error = 0, 0, tx.now, ''
+  if s.window_was_used then s.window = policy.window_after_successes(s.window, requests, s.max_in_flight) end
 end
 
 -- Returns the new version.

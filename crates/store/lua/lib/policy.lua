@@ -12,8 +12,8 @@ function M.window_in_use(window, leased)
   return leased * 2 >= window
 end
 
-function M.window_after_success(window, limit)
-  return window < limit and window + 1 or window
+function M.window_after_successes(window, successes, limit)
+  return max(window, min(limit, window + successes))
 end
 
 function M.window_after_timeout(window, limit)

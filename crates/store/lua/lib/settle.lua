@@ -6,6 +6,7 @@ local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
+local settle_successes = require('lib.successes')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local Attempt = require('layout.attempt')
@@ -29,13 +30,6 @@ local function deliver(tx, s, members)
     queue.finish(tx, s, members[i], DeliveryStatus.DELIVERED)
   end
   totals.delivered, s.sent, s.last_sent = totals.delivered + #members, s.sent + #members, now
-end
-
-local function note_success(tx, s)
-  if s.opened > 0 then lifecycle.report(tx, s, 'subscription.recovered', { pending = s.pending + s.parked }) end
-  pacing.close_breaker(s)
-  s.failing_since, s.failing_for, s.last_ok, s.last_error = 0, 0, tx.now, ''
-  if s.window_was_used then s.window = policy.window_after_success(s.window, s.max_in_flight) end
 end
 
 -- What a failure says about the endpoint.
@@ -107,7 +101,7 @@ local function settle_one(tx, s, outcome, first, args)
   local outdated = outcome.version ~= s.version
   if delivered then
     deliver(tx, s, members)
-    return outdated or note_success(tx, s)
+    return outdated or lifecycle.note_successes(tx, s, 1)
   end
   tx.totals.failures = tx.totals.failures + #members
   if outdated then return queue.requeue(tx, s, members, tx.now) end
@@ -127,7 +121,7 @@ end
 -- `args` are those of `poll`.
 return function(tx, args)
   local packed = args.outcomes
-  if #packed == 0 then return end
+  if #packed == 0 or settle_successes(tx, packed) then return end
   local outcomes, leases, sids, first_keys = {}, {}, {}, {}
   for i = 1, #packed do
     local outcome = Outcome.decode(packed[i])

@@ -38,11 +38,12 @@ local function charge(s, usage, bytes, replayed)
   if replayed then s.replay_bytes, usage.replay_bytes = s.replay_bytes + bytes, usage.replay_bytes + bytes end
 end
 
--- Counts a delivery as pending, or with -1 as no longer pending. `size` is that of its payload and attempts.
-function M.count_pending(tx, s, sign, size, replayed)
+-- Counts deliveries as pending, or with a negative count as no longer pending. `size` is that of all their payloads
+-- and attempts.
+function M.count_pending(tx, s, count, size, replayed)
   local usage = M.of(tx, s.tenant)
-  s.pending, usage.pending = s.pending + sign, usage.pending + sign
-  charge(s, usage, sign * (size + DELIVERY_OVERHEAD), replayed)
+  s.pending, usage.pending = s.pending + count, usage.pending + count
+  charge(s, usage, (count < 0 and -size or size) + count * DELIVERY_OVERHEAD, replayed)
 end
 
 -- For a pending delivery whose attempts have grown or shrunk.

@@ -46,7 +46,7 @@ local function recipients(tx, limits, offer, after)
 end
 
 local function new_record(tx, offer, status, time)
-  return Delivery.encode({ status = status, size = offer.size, accepted = tx.now, time = time, event = offer.hash })
+  return Delivery.pack(status, 0, false, false, false, offer.size, tx.now, 0, time, offer.hash, '')
 end
 
 -- Returns the new delivery's key.

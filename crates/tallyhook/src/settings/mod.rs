@@ -172,7 +172,7 @@ fn read_producer(s: &mut Source, exchanges: u16, has_archive: bool) -> producer:
     producer::Config {
         queues: if queues.is_empty() { (0..exchanges).collect() } else { queues },
         bindings: s.list("bind_exchanges", str::parse),
-        prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(1000),
+        prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(2000),
         max_payload: read_max_payload(s),
         has_archive,
     }
