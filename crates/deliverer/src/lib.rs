@@ -1,17 +1,19 @@
 //! The deliverer: leases deliveries, signs and posts them, and reports what happened.
 
 mod fairness;
+mod launcher;
 mod meters;
 mod poller;
 mod sharing;
 mod worker;
 
+use launcher::Launcher;
 use meters::Meters;
 use poller::Poller;
 use tallyhook_broker::{Broker, Notifier, Wakeups};
 use tallyhook_core::{Span, health::Health, metrics::Metrics};
 use tallyhook_egress::Egress;
-use tallyhook_store::Store;
+use tallyhook_store::{Express, Store};
 use tokio_util::sync::CancellationToken;
 use worker::Worker;
 
@@ -35,6 +37,8 @@ pub struct Deliverer {
     /// Where jobs for this deliverer arrive.
     pub wakeups: Wakeups,
     pub notifier: Notifier,
+    /// Where a producer in this process finds it.
+    pub express: Express,
 }
 
 impl Deliverer {
@@ -44,9 +48,10 @@ impl Deliverer {
         let meters = Meters::new(metrics, self.config.max_in_flight);
         let in_flight = meters.in_flight.clone();
         let worker = Worker::new(self.store.clone(), self.egress, self.config.public_url.clone(), meters);
-        let poller = Poller::new(self.config, self.store.apart(), worker, self.wakeups, self.notifier, in_flight);
+        let launcher = Launcher::new(self.config, worker, self.wakeups.clone());
+        let poller = Poller::new(launcher, self.store.apart(), self.wakeups, self.notifier, in_flight);
         async move {
-            tokio::join!(jobs, poller.run(stop));
+            tokio::join!(jobs, poller.run(self.express, stop));
         }
     }
 }

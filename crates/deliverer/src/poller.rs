@@ -2,53 +2,40 @@
 //! work as there is room for, so batches form by themselves under load and nothing waits for one.
 
 use crate::{
-    Config, Worker,
-    fairness::{BYTES_IN_FLIGHT, Supply},
+    fairness::Supply,
+    launcher::{Finished, Launcher, MOST_REQUESTS},
     sharing::Sharing,
 };
 use prometheus::Gauge;
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
     time::Duration,
 };
 use tallyhook_broker::{Notifier, Wakeups};
 use tallyhook_core::health::Part;
-use tallyhook_store::{Claim, Disposition, Outcome, Poll, Rules, Store};
+use tallyhook_store::{Claim, Disposition, Express, Outcome, Poll, Store};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-/// Requests that start together each need a connection, of some 30 KB.
-const MOST_REQUESTS: usize = 256;
 /// A few full scripts cost less than many small ones.
 const LEAST_SHARE: usize = 64;
 /// Bounds on one script, so that it holds Redis only briefly.
 const MOST_SETTLED: usize = 500;
 const MOST_BYTES: usize = 2 << 20;
-/// Of payloads in flight, for each deliverer that there is.
-const TENANT_BYTES: usize = BYTES_IN_FLIGHT / 4;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
-/// How long a success that nothing waits for may wait to share the next poll's disk sync.
-const LINGER: Duration = Duration::from_millis(3);
+/// How long a success that nothing waits for may wait to be reported. Each report is a disk sync, for which Redis stops,
+/// and so delays new events.
+const LINGER: Duration = Duration::from_millis(30);
 const REST: Duration = Duration::from_millis(500);
 /// How long a deliverer that is stopping goes on trying to report. Its leases then expire instead.
 const REPORT_FOR: Duration = Duration::from_secs(10);
 
-/// A finished request, and what it was charged.
-struct Finished {
-    outcome: Outcome,
-    bytes: usize,
-    awaited: bool,
-}
-
 pub(crate) struct Poller {
-    config: Config,
+    launcher: Launcher,
     store: Store,
-    worker: Arc<Worker>,
     wakeups: Wakeups,
     notifier: Notifier,
-    report: mpsc::UnboundedSender<Finished>,
     finished: mpsc::UnboundedReceiver<Finished>,
     /// By partition.
     unreported: BTreeMap<u16, Vec<Outcome>>,
@@ -59,8 +46,6 @@ pub(crate) struct Poller {
     /// Partitions that failed, and when each is tried again, so that the others go on at full speed.
     resting: BTreeMap<u16, Instant>,
     sharing: Sharing,
-    requests: usize,
-    bytes: usize,
     /// Moves on with each poll, so that no partition is always served first.
     rotation: usize,
     gauge: Gauge,
@@ -69,42 +54,39 @@ pub(crate) struct Poller {
 
 impl Poller {
     pub fn new(
-        config: Config,
+        (launcher, finished): (Launcher, mpsc::UnboundedReceiver<Finished>),
         store: Store,
-        worker: Worker,
         wakeups: Wakeups,
         notifier: Notifier,
         gauge: Gauge,
     ) -> Self {
-        let (report, finished) = mpsc::unbounded_channel();
         Self {
-            config,
+            launcher,
             store,
-            worker: Arc::new(worker),
             wakeups,
             notifier,
-            report,
             finished,
             unreported: BTreeMap::new(),
             report_by: None,
             wanted: BTreeSet::new(),
             resting: BTreeMap::new(),
             sharing: Sharing::new(),
-            requests: 0,
-            bytes: 0,
             rotation: 0,
             gauge,
             health: Part::new("deliverer"),
         }
     }
 
-    pub async fn run(mut self, stop: CancellationToken) {
-        let mut next_sweep = Instant::now();
+    pub async fn run(mut self, express: Express, stop: CancellationToken) {
+        *express.write().await = Some(Box::new(self.launcher.clone()));
+        let (mut next_sweep, mut changes) = (Instant::now(), self.store.watch_changes());
         while !stop.is_cancelled() {
             self.gather();
             if Instant::now() >= next_sweep {
                 next_sweep = Instant::now() + SWEEP_EVERY;
-                self.wanted.extend(0..self.store.partitions());
+                if changes.any().await {
+                    self.wanted.extend(0..self.store.partitions());
+                }
             }
             let room = self.room();
             self.wakeups.set_full(room == 0);
@@ -123,13 +105,14 @@ impl Poller {
                 () = stop.cancelled() => {}
             }
         }
+        *express.write().await = None;
         self.drain().await;
     }
 
     async fn drain(&mut self) {
         self.wakeups.set_full(true);
         let mut give_up = Instant::now() + REPORT_FOR;
-        while self.requests > 0 || !self.unreported.is_empty() {
+        while self.launcher.in_flight() > 0 || !self.unreported.is_empty() {
             if self.unreported.is_empty()
                 && let Some(finished) = self.finished.recv().await
             {
@@ -139,7 +122,7 @@ impl Poller {
             self.poll(0).await;
             if self.unreported.keys().all(|partition| !self.resting.contains_key(partition)) {
                 give_up = Instant::now() + REPORT_FOR;
-            } else if self.requests == 0 && Instant::now() > give_up {
+            } else if self.launcher.in_flight() == 0 && Instant::now() > give_up {
                 tracing::warn!("stopping with outcomes that Redis has not taken; those requests will repeat");
                 break;
             } else {
@@ -164,20 +147,20 @@ impl Poller {
             self.report_by = Some(now);
         }
         self.resting.retain(|_, until| *until > now);
-        self.gauge.set(self.requests as f64);
+        self.gauge.set(self.launcher.in_flight() as f64);
     }
 
-    fn note(&mut self, Finished { outcome, bytes, awaited }: Finished) {
+    fn note(&mut self, finished: Finished) {
+        self.launcher.release(&finished);
+        let Finished { outcome, awaited, .. } = finished;
         let may_linger = !awaited && outcome.disposition == Disposition::Delivered;
         let due = Instant::now() + if may_linger { LINGER } else { Duration::ZERO };
         self.report_by = Some(self.report_by.map_or(due, |time| time.min(due)));
-        self.requests -= 1;
-        self.bytes -= bytes;
         self.unreported.entry(outcome.lease.partition).or_default().push(outcome);
     }
 
     fn room(&self) -> usize {
-        if self.bytes < BYTES_IN_FLIGHT { self.config.max_in_flight.saturating_sub(self.requests) } else { 0 }
+        self.launcher.slots().free
     }
 
     /// Shares `room` among the partitions that have outcomes or may have work.
@@ -218,18 +201,8 @@ impl Poller {
     }
 
     async fn poll(&mut self, room: usize) {
-        let slots = Supply { total: self.config.max_in_flight, free: room };
-        let bytes = Supply { total: BYTES_IN_FLIGHT, free: BYTES_IN_FLIGHT.saturating_sub(self.bytes) };
-        let polls = self.plan(slots.on_offer());
-        let deliverers = self.wakeups.deliverers() as usize;
-        let usual = self.config.tenant_in_flight.map_or((slots.total * 3).div_ceil(4) * deliverers, |cap| cap as usize);
-        let rules = Rules {
-            tenant_in_flight: slots.tenant_cap(usual, deliverers).try_into().unwrap_or(u32::MAX),
-            tenant_bytes_in_flight: bytes.tenant_cap(TENANT_BYTES * deliverers, deliverers),
-            nearly_full: slots.is_low(),
-            disable_after: self.config.disable_after,
-        };
-        let claims = self.store.poll(&polls, rules).await;
+        let polls = self.plan(Supply { free: room, ..self.launcher.slots() }.on_offer());
+        let claims = self.store.poll(&polls, self.launcher.rules()).await;
         for (mut poll, claim) in polls.into_iter().zip(claims) {
             match claim {
                 Ok(claim) => self.start(poll.partition, claim),
@@ -259,16 +232,6 @@ impl Poller {
         } else if claim.more {
             self.wanted.insert(partition);
         }
-        for task in claim.tasks {
-            let bytes = task.work.events().iter().map(|event| event.payload.len()).sum();
-            let awaited = task.has_backlog;
-            self.requests += 1;
-            self.bytes += bytes;
-            let (worker, report) = (self.worker.clone(), self.report.clone());
-            // The receiver outlives every request, since `drain` waits for them.
-            tokio::spawn(
-                async move { report.send(Finished { outcome: worker.deliver(task).await, bytes, awaited }).ok() },
-            );
-        }
+        self.launcher.start(claim.tasks);
     }
 }

@@ -40,6 +40,7 @@ pub struct Producer {
     pub broker: Broker,
     pub publisher: Publisher,
     pub notifier: Notifier,
+    pub express: tallyhook_store::Express,
 }
 
 impl Producer {

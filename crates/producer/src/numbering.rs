@@ -282,7 +282,7 @@ impl Numbering {
             }
         }
 
-        let Producer { store, notifier, .. } = &self.producer;
+        let Producer { store, notifier, express, .. } = &self.producer;
         let refusals = self.room.refusals(store, &reachable, bytes).await;
         let refused = offers.extract_if(.., |(partition, _)| refusals.contains_key(partition)).map(|(p, _)| p);
         let mut failures: BTreeMap<_, _> =
@@ -291,7 +291,7 @@ impl Numbering {
         failures
             .extend(refusals.iter().filter(|(_, error)| **error != Error::Full).map(|(p, error)| (*p, error.clone())));
         let (partitions, offers): (Vec<_>, Vec<_>) = offers.into_iter().unzip();
-        let accepted = store.accept(&offers).await;
+        let accepted = store.accept_for(&offers, express.read().await.as_deref()).await;
         notifier.notify(&accepted.ready);
         self.meters.skipped.inc_by(accepted.skipped);
 

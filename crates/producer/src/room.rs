@@ -15,11 +15,14 @@ const PARTS_BETWEEN_LOOKS: u64 = 100;
 const PARTS_AT_ONCE: u64 = 32;
 const MOST_AT_ONCE: u64 = 4 << 20;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// A look delays the events behind it, so there are fewer while less than this share is used.
+const ROOMY: f64 = 0.25;
+const LOOK_WHILE_ROOMY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Room {
     /// The smallest that a primary has.
     budget: u64,
-    looked: Option<Instant>,
+    next_look: Option<Instant>,
     bytes_since: u64,
     /// Why partitions had no room at the last look.
     refusals: BTreeMap<u16, Error>,
@@ -28,7 +31,7 @@ pub(crate) struct Room {
 
 impl Room {
     pub fn new(trimmed: IntCounter) -> Self {
-        Self { budget: 0, looked: None, bytes_since: 0, refusals: BTreeMap::new(), trimmed }
+        Self { budget: 0, next_look: None, bytes_since: 0, refusals: BTreeMap::new(), trimmed }
     }
 
     /// How many bytes to offer together, so that no backlog gets far past its share before the next look.
@@ -40,7 +43,7 @@ impl Room {
     /// answer could have changed.
     pub async fn refusals(&mut self, store: &Store, reachable: &[u16], bytes: usize) -> &BTreeMap<u16, Error> {
         self.bytes_since += bytes as u64;
-        let is_recent = self.looked.is_some_and(|at| at.elapsed() < LOOK_EVERY);
+        let is_recent = self.next_look.is_some_and(|at| Instant::now() < at);
         let all_full = self.refusals.values().all(|error| *error == Error::Full);
         if !is_recent || !all_full || self.bytes_since > self.budget / PARTS_BETWEEN_LOOKS {
             self.look(store, reachable, bytes as u64).await;
@@ -62,10 +65,12 @@ impl Room {
             self.trimmed.inc_by(store.make_room(&short, START_AT - needed, None).await);
             memories = store.measure(partitions).await;
         }
+        let is_roomy = memories.iter().all(|memory| memory.as_ref().is_ok_and(|memory| memory.share() < ROOMY));
         for (partition, memory) in partitions.iter().zip(memories) {
             let refusal = memory.map_or_else(Some, |memory| (memory.share() > limit(partition)).then_some(Error::Full));
             self.refusals.extend(refusal.map(|error| (*partition, error)));
         }
-        (self.looked, self.bytes_since) = (Some(Instant::now()), 0);
+        (self.next_look, self.bytes_since) =
+            (Some(Instant::now() + if is_roomy { LOOK_WHILE_ROOMY } else { LOOK_EVERY }), 0);
     }
 }

@@ -34,7 +34,7 @@ impl Scheduler {
         let (rounds, seen) = watch::channel(Vec::new());
         let (store, meters) = (self.history.store().clone(), archiver::Meters::new(metrics));
         let archiver = self.history.archive().map(|archive| Archiver::new(store.apart(), archive.clone(), meters));
-        let clock = Clock::new(store.apart(), self.notifier.clone(), rounds, metrics);
+        let clock = Clock::new(store.apart(), self.notifier.clone(), rounds, self.retention, metrics);
         let housekeeping = Housekeeping::new(self.history, self.notifier, self.retention, metrics);
         let reports = Reports::new(store.clone(), self.publisher, &self.broker);
         let gauges = Gauges::new(metrics);

@@ -1,8 +1,9 @@
 //! Numbering events.
 
 use crate::{
-    Admission, Call, Result, Store,
+    Admission, Call, LocalDeliverer, Poll, Result, Store,
     events::{digest, pack_event, spell},
+    poll::{read_claim, start_by},
     schema::{
         codec::{Codec, Record},
         layouts, scripts,
@@ -14,6 +15,8 @@ use tallyhook_core::{Event, ids::EventHash};
 /// What one script may take on, so that it holds Redis only briefly.
 pub const MOST_DELIVERIES: usize = 400;
 const MOST_BYTES: usize = 2 << 20;
+/// With more, the deliverer is busy enough that its own next poll, which it needs anyway, comes as soon.
+const MOST_EXPRESS: usize = 64;
 
 /// An event, and the subscriptions that it is to be numbered for.
 pub struct Offer<'a> {
@@ -51,6 +54,11 @@ struct Step {
 impl Store {
     /// Numbers events, in their order within each tenant.
     pub async fn accept(&self, offers: &[Offer<'_>]) -> Accepted {
+        self.accept_for(offers, None).await
+    }
+
+    /// The same. If they are few, it also leases what is then ready, and hands that to the deliverer.
+    pub async fn accept_for(&self, offers: &[Offer<'_>], deliverer: Option<&dyn LocalDeliverer>) -> Accepted {
         let mut steps = BTreeMap::<u16, Step>::new();
         for (index, offer) in offers.iter().enumerate() {
             let step = steps.entry(self.partition_of(&offer.event.tenant)).or_default();
@@ -70,15 +78,33 @@ impl Store {
             together = step.deliveries + if joined { together } else { 0 };
             self.accept_call(*partition, step.offers.iter().map(|index| &offers[*index])).joined(joined)
         };
-        let replies = self.run_all(steps.iter().map(call).collect(), self.shared.config.replicas).await;
+        let mut commands: Vec<_> = steps.iter().map(call).map(|call| call.command).collect();
+        // A cluster would run the two scripts in any order.
+        let is_light = offers.iter().map(|offer| offer.sids.len()).sum::<usize>() <= MOST_EXPRESS
+            && !self.shared.config.address.is_cluster();
+        if let Some((requests, rules)) = deliverer.filter(|_| is_light).and_then(LocalDeliverer::offer) {
+            let (requests, bytes) = (requests.div_ceil(steps.len().max(1)), MOST_BYTES);
+            let poll = |partition: &u16| Poll { partition: *partition, outcomes: Vec::new(), requests, bytes };
+            commands.extend(steps.keys().map(|partition| self.poll_call(&poll(partition), rules).joined(true).command));
+        }
+        let start_by = start_by();
+        let mut replies = self.link.run(commands, self.shared.config.replicas).await;
+        let mut served = Vec::new();
+        for (partition, raw) in steps.keys().zip(replies.split_off(steps.len())) {
+            let claim = self.read_reply(raw).ok().and_then(|reply| read_claim(*partition, reply, start_by));
+            if let Some((deliverer, claim)) = deliverer.zip(claim) {
+                served.push(*partition);
+                deliverer.take(*partition, claim);
+            }
+        }
 
         let admissions = vec![Ok(Admission::Deferred); offers.len()];
         let mut accepted = Accepted { admissions, ready: Vec::new(), skipped: 0 };
         for ((partition, step), reply) in steps.into_iter().zip(replies) {
-            match reply.map(|reply| reply.value) {
+            match self.read_reply(reply).map(|reply| reply.value) {
                 Ok(scripts::Accepted { admissions, ready, skipped }) => {
                     step.offers.iter().zip(admissions).for_each(|(i, coded)| accepted.admissions[*i] = Ok(coded.0));
-                    accepted.ready.extend((ready > 0).then_some(partition));
+                    accepted.ready.extend((ready > 0 && !served.contains(&partition)).then_some(partition));
                     accepted.skipped += skipped;
                 }
                 Err(error) => step.offers.iter().for_each(|i| accepted.admissions[*i] = Err(error.clone())),

@@ -148,7 +148,7 @@ impl Store {
         // Only a failure's attempt is judged against the limits.
         let has_failure = |poll: &&Poll| poll.outcomes.iter().any(|outcome| outcome.attempt.error.is_some());
         self.measure_if_stale(&Vec::from_iter(polls.iter().filter(has_failure).map(|poll| poll.partition))).await;
-        let start_by = Instant::now() + START_WITHIN;
+        let start_by = start_by();
         let calls = polls.iter().map(|poll| self.poll_call(poll, rules)).collect();
         let replies = self.run_all(calls, self.shared.config.replicas).await;
         let read = |(poll, reply): (&Poll, Result<Reply<Polled>>)| {
@@ -157,7 +157,7 @@ impl Store {
         polls.iter().zip(replies).map(read).collect()
     }
 
-    fn poll_call(&self, poll: &Poll, rules: Rules) -> Call<Polled> {
+    pub(crate) fn poll_call(&self, poll: &Poll, rules: Rules) -> Call<Polled> {
         let token: <layouts::Token as Codec>::Value = ids::random_bytes();
         let script = scripts::Poll {
             token: token.into(),
@@ -181,7 +181,16 @@ impl Store {
     }
 }
 
-fn read_claim(partition: u16, Reply { now, value: polled }: Reply<Polled>, start_by: Instant) -> Option<Claim> {
+/// For requests that are about to be leased.
+pub(crate) fn start_by() -> Instant {
+    Instant::now() + START_WITHIN
+}
+
+pub(crate) fn read_claim(
+    partition: u16,
+    Reply { now, value: polled }: Reply<Polled>,
+    start_by: Instant,
+) -> Option<Claim> {
     let events: Vec<_> = polled.events.into_iter().map(|raw| unpack_event(&raw?, true)).collect();
     let served = polled.served.iter().map(|raw| Served::from_bytes(raw).map(|served| (served.sid, served)));
     let served: HashMap<_, _> = served.collect::<Option<_>>()?;

@@ -100,17 +100,6 @@ impl Store {
         replies.into_iter().map(read).collect()
     }
 
-    /// False only if no partition has a timer. One command, where one server has them all.
-    pub async fn may_have_timers(&self) -> bool {
-        if self.shared.config.address.is_cluster() {
-            return true;
-        }
-        let keys: Vec<_> =
-            (0..self.partitions()).map(|p| key_name(&self.shared.config.namespace, p, "timers")).collect();
-        let exists = Command::ordinary(String::new(), redis::cmd("EXISTS").arg(keys).clone());
-        self.link.run(vec![exists], 0).await.pop() != Some(Ok(redis::Value::Int(0)))
-    }
-
     pub async fn tick(&self, partitions: &[u16]) -> Vec<Result<Tick>> {
         let replies = self.run_all(partitions.iter().map(|p| self.call(*p, scripts::Tick {})).collect(), 0).await;
         let read = |(partition, reply): (&u16, Result<Reply<scripts::Ticked>>)| {

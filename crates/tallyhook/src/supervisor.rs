@@ -101,7 +101,7 @@ pub async fn run(
     let wakeups = roles.contains(&Role::Deliverer).then(Wakeups::default);
     let (notifier, notifying) = Notifier::new(publisher.clone(), wakeups.clone(), last.clone());
     helpers.spawn("jobs", notifying);
-    let Probes { health, metrics, .. } = &probes;
+    let (Probes { health, metrics, .. }, express) = (&probes, tallyhook_store::Express::default());
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
         let router =
@@ -112,7 +112,8 @@ pub async fn run(
     }
     if roles.contains(&Role::Producer) {
         let (store, broker, publisher, notifier) = (store.clone(), broker.clone(), publisher.clone(), notifier.clone());
-        let producer = Producer { config: settings.producer, store, broker, publisher, notifier };
+        let producer =
+            Producer { config: settings.producer, store, broker, publisher, notifier, express: express.clone() };
         workers.spawn("producer", producer.run(health, metrics, stop.clone()));
     }
     if roles.contains(&Role::Scheduler) {
@@ -124,7 +125,8 @@ pub async fn run(
     if let Some(wakeups) = wakeups {
         let mut config = settings.deliverer;
         config.max_in_flight = slots_within_file_limit(config.max_in_flight);
-        let deliverer = Deliverer { config, store: store.clone(), broker, egress, wakeups, notifier: notifier.clone() };
+        let deliverer =
+            Deliverer { config, store: store.clone(), broker, egress, wakeups, notifier: notifier.clone(), express };
         workers.spawn("deliverer", deliverer.run(health, metrics, stop.clone()));
     }
     drop((publisher, notifier));

@@ -75,8 +75,14 @@ impl Probes {
 
     /// Keeps the log and the connection gauge true when no one asks `/readyz`.
     pub async fn watch_redis(self) {
+        let Some(mut changes) = self.store.get().map(Store::watch_changes) else { return };
         loop {
-            self.check_redis().await;
+            // Redis answers this too, so an outage shows as a change.
+            if tokio::time::timeout(PROBE_TIMEOUT, changes.any()).await != Ok(false)
+                || self.faults(&[]).iter().any(|fault| fault.starts_with("redis"))
+            {
+                self.check_redis().await;
+            }
             tokio::time::sleep(WATCH_EVERY).await;
         }
     }

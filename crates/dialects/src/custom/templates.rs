@@ -7,6 +7,7 @@ use super::{
 };
 use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value, filters, tests};
 use std::{
+    borrow::Cow,
     collections::BTreeMap,
     io::{self, Write},
     sync::LazyLock,
@@ -21,6 +22,7 @@ const OUTPUT_BYTES: usize = 16 << 20;
 
 static BASE: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut base = Environment::empty();
+    base.set_fuel(Some(MOST_FUEL as u64));
     base.set_undefined_behavior(UndefinedBehavior::SemiStrict);
     base.set_formatter(|out, _, value| {
         let written = match value.as_str() {
@@ -111,14 +113,16 @@ impl Templates {
     }
 
     /// These templates, with the fuel that they get for one payload.
-    pub fn fuelled_for(&self, payload: &str) -> Self {
+    pub fn fuelled_for(&self, payload: &str) -> Cow<'_, Self> {
         let (mut longest, mut run, mut escaped) = (payload.len() / 256, 0, false);
         for byte in payload.bytes() {
             run = if byte == b'"' && !escaped { 0 } else { run + 1 };
             (longest, escaped) = (longest.max(run), byte == b'\\' && !escaped);
         }
-        let mut fuelled = self.clone();
-        fuelled.0.set_fuel(Some((BYTES_HANDLED / longest.max(1)).clamp(LEAST_FUEL, MOST_FUEL) as u64));
+        let (mut fuelled, fuel) = (Cow::Borrowed(self), (BYTES_HANDLED / longest.max(1)).max(LEAST_FUEL));
+        if fuel < MOST_FUEL {
+            fuelled.to_mut().0.set_fuel(Some(fuel as u64));
+        }
         fuelled
     }
 

@@ -1,0 +1,104 @@
+//! Starts the requests of a claim, whoever leased it, and counts what is in flight.
+
+use crate::{
+    Config, Worker,
+    fairness::{BYTES_IN_FLIGHT, Supply},
+};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+use tallyhook_broker::Wakeups;
+use tallyhook_store::{Claim, LocalDeliverer, Outcome, Rules, Task};
+use tokio::sync::mpsc;
+
+/// Requests that start together each need a connection, of some 30 KB.
+pub(crate) const MOST_REQUESTS: usize = 256;
+/// Of payloads in flight, for each deliverer that there is.
+const TENANT_BYTES: usize = BYTES_IN_FLIGHT / 4;
+/// A producer may lease for a deliverer while less than one part in this many of its room is used.
+const PLENTY: usize = 4;
+
+/// A finished request, and what it was charged.
+pub(crate) struct Finished {
+    pub outcome: Outcome,
+    bytes: usize,
+    pub awaited: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Launcher {
+    config: Config,
+    worker: Arc<Worker>,
+    wakeups: Wakeups,
+    report: mpsc::UnboundedSender<Finished>,
+    requests: Arc<AtomicUsize>,
+    bytes: Arc<AtomicUsize>,
+}
+
+impl Launcher {
+    pub fn new(config: Config, worker: Worker, wakeups: Wakeups) -> (Self, mpsc::UnboundedReceiver<Finished>) {
+        let (report, finished) = mpsc::unbounded_channel();
+        (
+            Self { config, worker: Arc::new(worker), wakeups, report, requests: Arc::default(), bytes: Arc::default() },
+            finished,
+        )
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.requests.load(Relaxed)
+    }
+
+    pub fn slots(&self) -> Supply {
+        let (total, has_bytes) = (self.config.max_in_flight, self.bytes.load(Relaxed) < BYTES_IN_FLIGHT);
+        Supply { total, free: if has_bytes { total.saturating_sub(self.in_flight()) } else { 0 } }
+    }
+
+    pub fn rules(&self) -> Rules {
+        let (slots, deliverers) = (self.slots(), self.wakeups.deliverers() as usize);
+        let bytes = Supply { total: BYTES_IN_FLIGHT, free: BYTES_IN_FLIGHT.saturating_sub(self.bytes.load(Relaxed)) };
+        let usual = self.config.tenant_in_flight.map_or((slots.total * 3).div_ceil(4) * deliverers, |cap| cap as usize);
+        Rules {
+            tenant_in_flight: slots.tenant_cap(usual, deliverers).try_into().unwrap_or(u32::MAX),
+            tenant_bytes_in_flight: bytes.tenant_cap(TENANT_BYTES * deliverers, deliverers),
+            nearly_full: slots.is_low(),
+            disable_after: self.config.disable_after,
+        }
+    }
+
+    pub fn start(&self, tasks: Vec<Task>) {
+        for task in tasks {
+            let (bytes, awaited) = (task.work.events().iter().map(|event| event.payload.len()).sum(), task.has_backlog);
+            self.requests.fetch_add(1, Relaxed);
+            self.bytes.fetch_add(bytes, Relaxed);
+            let (worker, report) = (self.worker.clone(), self.report.clone());
+            // The receiver outlives every request, since the poller waits for them.
+            tokio::spawn(
+                async move { report.send(Finished { outcome: worker.deliver(task).await, bytes, awaited }).ok() },
+            );
+        }
+    }
+
+    pub fn release(&self, finished: &Finished) {
+        self.requests.fetch_sub(1, Relaxed);
+        self.bytes.fetch_sub(finished.bytes, Relaxed);
+    }
+}
+
+impl LocalDeliverer for Launcher {
+    /// The poller may be leasing at the same time, as may the producer of each other queue. So this needs far more
+    /// room than they could all take.
+    fn offer(&self) -> Option<(usize, Rules)> {
+        let has_plenty = self.slots().free >= 2 * PLENTY * MOST_REQUESTS
+            && self.in_flight() < self.config.max_in_flight / PLENTY
+            && self.bytes.load(Relaxed) < BYTES_IN_FLIGHT / PLENTY;
+        (has_plenty && self.wakeups.deliverers() == 1).then(|| (MOST_REQUESTS / PLENTY, self.rules()))
+    }
+
+    fn take(&self, partition: u16, claim: Claim) {
+        self.start(claim.tasks);
+        if claim.more {
+            self.wakeups.add(&[partition]);
+        }
+    }
+}
