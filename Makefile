@@ -15,7 +15,8 @@ TEST_THREADS ?= 4
 help:
 	@grep -E '^[a-z]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 10
 
-run: build ## Start Tallyhook with private servers, and show it at work
+run: servers ## Start Tallyhook with private servers, and show it at work
+	$(CARGO) build --package tallyhook --locked
 	@exec target/debug/tallyhook dev --demo
 
 test: postgres released build ## Run every test, against private servers
@@ -60,12 +61,12 @@ lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	$(TOOLS)/node_modules/.bin/tsc --noEmit --strict --allowJs --checkJs --target es2022 crates/api/assets/console.js
 	shellcheck .ci/run tests/tools/*.sh
 
-# The whole workspace, so that `run` and `test` share one build.
+# As the tests need it.
 build: servers
-	$(CARGO) build --workspace --bins --examples --locked
+	$(CARGO) build --workspace --bins --examples --profile test --locked
 
 release: servers
-	$(CARGO) build --workspace --bins --release --locked
+	$(CARGO) build --workspace --bins --example slow_sync --release --locked
 
 # The last release of each stored format, for the upgrade tests and the benchmark.
 released: servers

@@ -2,19 +2,21 @@
 
 use crate::{
     load::{Events, Load},
-    plot::{self, Pair},
+    plot::{self, Headline, Target},
     receiver::Receiver,
-    stand::{Stand, cpu, megabytes},
+    stand::{Stand, megabytes},
 };
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
-use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, rig::Build, tls::Authority};
+use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, tls::Authority};
 
-const SCENARIOS: [&str; 14] = [
+const SCENARIOS: [&str; 16] = [
     "latency",
     "rate",
     "release",
+    "http",
+    "build",
     "retries",
     "isolation",
     "neighbours",
@@ -34,32 +36,34 @@ pub struct Args {
     only: Vec<String>,
     /// Each figure is the median of this many alternating runs
     #[arg(long, default_value_t = 3)]
-    runs: usize,
+    pub runs: usize,
     /// How long `memory` and `archive` run at full rate
     #[arg(long, default_value_t = 600)]
     pub seconds: u64,
     /// Events that `backlog` parks
     #[arg(long, default_value_t = 5_000_000)]
     pub backlog: u64,
-    /// Where to draw `rate` and `latency`
+    /// Where to draw the headline measures
     #[arg(long, default_value = "target/performance.svg")]
     plot: PathBuf,
 }
 
 pub struct Bench {
     pub args: Args,
-    pairs: Vec<Pair>,
+    headlines: Vec<Headline>,
     missed: usize,
 }
 
 pub async fn run(args: Args) -> bool {
-    let mut bench = Bench { args, pairs: Vec::new(), missed: 0 };
+    let mut bench = Bench { args, headlines: Vec::new(), missed: 0 };
     println!("| Measure | Result | Target | |\n|---|---|---|---|");
     for scenario in bench.args.only.clone() {
         match scenario.as_str() {
             "rate" => bench.rate().await,
             "release" => bench.release().await,
             "latency" => bench.latency().await,
+            "http" => bench.http().await,
+            "build" => bench.build(),
             "retries" => bench.retries().await,
             "isolation" => bench.isolation().await,
             "neighbours" => bench.neighbours().await,
@@ -73,9 +77,7 @@ pub async fn run(args: Args) -> bool {
             _ => bench.memory().await,
         }
     }
-    if !bench.pairs.is_empty() {
-        std::fs::write(&bench.args.plot, plot::draw(&bench.pairs)).unwrap();
-    }
+    plot::save(&bench.args.plot, bench.headlines);
     println!("\n{} targets missed.", bench.missed);
     bench.missed == 0
 }
@@ -84,12 +86,27 @@ pub fn instant() -> Receiver {
     Receiver::start(Duration::ZERO, None)
 }
 
-fn paced(seconds: u64) -> Load {
+pub fn paced(seconds: u64) -> Load {
     Load { pace: Some(500), ..Load::of(500 * seconds) }
 }
 
 pub fn note(measure: &str, result: String) {
     println!("| {measure} | {result} | | |");
+}
+
+/// The median of each figure that a round gives.
+pub async fn medians(runs: usize, mut round: impl AsyncFnMut() -> Vec<f64>) -> Vec<f64> {
+    let mut rounds = Vec::new();
+    for _ in 0..runs {
+        rounds.push(round().await);
+        eprintln!("  {:.1?}", rounds[rounds.len() - 1]);
+    }
+    let median = |index: usize| {
+        let mut column: Vec<_> = rounds.iter().map(|figures| figures[index]).collect();
+        column.sort_by(f64::total_cmp);
+        column[column.len() / 2]
+    };
+    (0..rounds[0].len()).map(median).collect()
 }
 
 impl Bench {
@@ -98,72 +115,14 @@ impl Bench {
         println!("| {measure} | {result} | {target} | {} |", if met { "met" } else { "**missed**" });
     }
 
-    /// The median of each figure that a round gives.
-    pub async fn medians(&self, mut round: impl AsyncFnMut() -> Vec<f64>) -> Vec<f64> {
-        let mut rounds = Vec::new();
-        for _ in 0..self.args.runs {
-            rounds.push(round().await);
-            eprintln!("  {:.1?}", rounds[rounds.len() - 1]);
-        }
-        let median = |index: usize| {
-            let mut column: Vec<_> = rounds.iter().map(|figures| figures[index]).collect();
-            column.sort_by(f64::total_cmp);
-            column[column.len() / 2]
-        };
-        (0..rounds[0].len()).map(median).collect()
+    /// Also goes in the plot.
+    pub fn headline(&mut self, title: &str, value: f64, target: Target, detail: String) {
+        self.judge(title, format!("{}: {detail}", plot::figure(value)), &target.describe(), target.is_met_by(value));
+        self.headlines.push(Headline { title: title.into(), value, target });
     }
 
-    async fn rate(&mut self) {
-        for (name, copies, events, least) in
-            [("one subscription", 1, 120_000, 0.65), ("ten subscriptions", 10, 25_000, 0.40)]
-        {
-            let load = Load { copies, ..Load::of(events) };
-            let round = async || {
-                let (relay, ours) =
-                    (Stand::relay(copies).await.once(&load).await, Stand::usual(&load).await.once(&load).await);
-                [&[relay.0.rate, ours.0.rate][..], &relay.1, &ours.1].concat()
-            };
-            let figures = self.medians(round).await;
-            let (title, relay, tallyhook) = (format!("Deliveries a second, {name} an event"), figures[0], figures[1]);
-            let result = format!("{:.3} of the relay: {tallyhook:.0} against {relay:.0}", tallyhook / relay);
-            self.judge(&title, result, &format!("at least {least:.2}"), tallyhook / relay >= least);
-            note(
-                "µs a delivery in the sender, Redis, RabbitMQ, the load",
-                format!("{:.0?}; the relay {:.0?}", &figures[6..], &figures[2..6]),
-            );
-            self.pairs.push(Pair { title, relay, tallyhook, unit: "/s" });
-        }
-    }
-
-    /// Against the release of format 1, and against this build when Redis refuses it Functions.
-    async fn release(&mut self) {
-        let load = Load::of(60_000);
-        let round = async || {
-            let mut figures = Vec::new();
-            for (build, rights) in [(Build::Released, "+@all"), (Build::Current, "+@all"), (Build::Current, "-fcall")] {
-                let (outcome, [_, redis, ..]) = Stand::of_build(build, rights, &load).await.once(&load).await;
-                figures.extend([outcome.rate, redis]);
-            }
-            figures
-        };
-        let [old_rate, old_time, rate, time, eval_rate, eval_time] = self.medians(round).await[..] else { return };
-        let result = format!("{:.2}: {rate:.0}/s against {old_rate:.0}", rate / old_rate);
-        self.judge("Rate against the first release", result, "at least 1", rate >= old_rate);
-        let result = format!("{:.2}: {time:.0} µs against {old_time:.0}", time / old_time);
-        self.judge("Redis's time for a delivery, against that release", result, "at most 0.5", time <= old_time / 2.0);
-        note("The same through EVAL", format!("{eval_time:.0} µs, at {eval_rate:.0}/s"));
-    }
-
-    async fn latency(&mut self) {
-        let load = paced(10);
-        let round = async || {
-            vec![Stand::relay(1).await.once(&load).await.0.p99, Stand::usual(&load).await.once(&load).await.0.p99]
-        };
-        let (figures, title) = (self.medians(round).await, "p99 at 500 events a second");
-        let (relay, tallyhook) = (figures[0], figures[1]);
-        let result = format!("{:.2} times the relay's: {tallyhook:.1} ms against {relay:.1}", tallyhook / relay);
-        self.judge(title, result, "at most 3.5", tallyhook / relay <= 3.5);
-        self.pairs.push(Pair { title: title.into(), relay, tallyhook, unit: " ms" });
+    pub async fn medians(&self, round: impl AsyncFnMut() -> Vec<f64>) -> Vec<f64> {
+        medians(self.args.runs, round).await
     }
 
     /// With the shortest delay and nothing else to do, which is when the scheduler sees a timer latest.
@@ -306,6 +265,9 @@ impl Bench {
     }
 
     async fn compare(&mut self, measure: &str, stands: [Stand; 2], loads: [Load; 2]) {
+        for stand in &stands {
+            stand.time_scripts();
+        }
         let rates = self
             .medians(async || {
                 vec![stands[0].measure(&loads[0]).await.0.rate, stands[1].measure(&loads[1]).await.0.rate]
@@ -317,28 +279,16 @@ impl Bench {
         let (longest, over) =
             (times.iter().copied().fold(0.0, f64::max), times.iter().filter(|time| **time > 20.0).count());
         let result = format!("{longest:.1} ms; {over} over 20 ms, of {} over 1 ms", times.len());
-        self.judge("The longest script at that size, by the wall clock", result, "at most 20 ms", over == 0);
+        self.judge("The longest script at that size", result, "at most 20 ms", over == 0);
         for stand in stands {
             stand.clear().await;
         }
-    }
-
-    async fn idle(&mut self) {
-        let stand = Stand::usual(&Load::of(0)).await;
-        stand.measure(&Load::of(1000)).await;
-        let used = || cpu(stand.sender()) + cpu(stand.redis.process.id());
-        let before = used();
-        tokio::time::sleep(Duration::from_secs(30)).await;
-        let share = (used() - before) / 30.0 * 100.0;
-        self.judge("Idle, Redis included", format!("{share:.2}% of a core"), "under 1%", share < 1.0);
-        stand.clear().await;
     }
 
     async fn variety(&mut self) {
         let (authority, usual) = (Authority::generate(), Load::of(30_000));
         let mut cases = vec![
             ("HTTPS endpoints".to_owned(), usual.clone(), json!({ "tls": { "ca": authority.pem() } })),
-            ("Events in by HTTP".into(), Load { over_http: true, ..Load::of(20_000) }, json!({})),
             ("8 KB payloads".into(), Load { bytes: 8192, ..Load::of(15_000) }, json!({})),
             ("One ordered subscription".into(), Load { tenants: 1, ..Load::of(3000) }, json!({ "ordered": true })),
             (
@@ -383,7 +333,11 @@ impl Bench {
                 samples.push(megabytes(stand.sender(), "VmRSS"));
             }
         };
-        let ((outcome, _), ()) = tokio::join!(stand.measure(&load), sample);
+        let ((outcome, [_, redis, ..]), ()) = tokio::join!(stand.measure(&load), sample);
+        note(
+            "With history trimmed as fast as it is written",
+            format!("{:.0}/s; {redis:.0} µs of Redis each, so {:.0}/s for a core", outcome.rate, 1e6 / redis),
+        );
         let (peak, fifths) = (megabytes(stand.sender(), "VmHWM"), samples.chunks(samples.len().div_ceil(5)));
         let means: Vec<_> = fifths.map(|fifth| fifth.iter().sum::<f64>() / fifth.len() as f64).collect();
         let measure = format!("Resident memory of `serve` over {} s at {:.0}/s", self.args.seconds, outcome.rate);

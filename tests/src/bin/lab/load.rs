@@ -14,6 +14,7 @@ use tallyhook_tests::{Rig, amqp::Outgoing, until};
 /// The publisher keeps at most this many events ahead of the receiver, so that a long run is a steady one.
 const MOST_AHEAD: u64 = 20_000;
 const CONFIRM_TOGETHER: u64 = 250;
+const IN_A_BATCH: u64 = 100;
 
 #[derive(Clone)]
 pub struct Load {
@@ -28,7 +29,16 @@ pub struct Load {
     pub bytes: usize,
     /// Events a second; as many as possible without it.
     pub pace: Option<u64>,
-    pub over_http: bool,
+    pub route: Route,
+}
+
+/// How events come in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Route {
+    Amqp,
+    Http,
+    Batch,
+    Svix,
 }
 
 impl Load {
@@ -41,7 +51,7 @@ impl Load {
             copies: 1,
             bytes: 1024,
             pace: None,
-            over_http: false,
+            route: Route::Amqp,
         }
     }
 }
@@ -52,6 +62,7 @@ pub struct Outcome {
     /// Between the arrival of the first fifth and that of the last.
     pub steady_rate: f64,
     /// In milliseconds.
+    pub p50: f64,
     pub p99: f64,
 }
 
@@ -104,6 +115,30 @@ impl Events {
         self.checksum.load(Ordering::Relaxed)
     }
 
+    /// A path and a body. A batch is all for one tenant.
+    fn request(&self, range: Range<u64>) -> (String, String) {
+        let (tenant, native) = (
+            format!("tenant-{}", range.start / (range.end - range.start) % self.load.tenants),
+            |(_, kind, id, payload): (String, String, String, String)| {
+                format!(r#"{{"type":"{kind}","id":"{id}","data":{payload}}}"#)
+            },
+        );
+        match self.load.route {
+            Route::Batch => {
+                let all: Vec<_> = range.map(|n| native(self.nth(n))).collect();
+                (format!("/v1/tenants/{tenant}/events/batch"), format!(r#"{{"events":[{}]}}"#, all.join(",")))
+            }
+            Route::Svix => {
+                let (_, kind, id, payload) = self.nth(range.start);
+                (
+                    format!("/compat/svix/api/v1/app/{tenant}/msg?with_content=false"),
+                    format!(r#"{{"eventType":"{kind}","eventId":"{id}","payload":{payload}}}"#),
+                )
+            }
+            _ => (format!("/v1/tenants/{tenant}/events"), native(self.nth(range.start))),
+        }
+    }
+
     pub fn outgoing(&self, range: Range<u64>) -> Vec<Outgoing> {
         range
             .map(|n| self.nth(n))
@@ -117,7 +152,11 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     std::mem::take(&mut *receiver.arrivals.lock().unwrap());
     let (events, amqp, http) =
         (&Events::new(load), &rig.amqp().await, &reqwest::Client::builder().no_proxy().build().unwrap());
-    let (step, at_once) = if load.pace.is_some() || load.over_http { (1, 128) } else { (CONFIRM_TOGETHER, 4) };
+    let (step, at_once) = match load.route {
+        Route::Amqp if load.pace.is_none() => (CONFIRM_TOGETHER, 4),
+        Route::Batch => (IN_A_BATCH, 10),
+        _ => (1, 128),
+    };
     let (began, start, published) = (clock(), tokio::time::Instant::now(), &AtomicU64::new(0));
     let firsts = stream::iter((0..load.events).step_by(step as usize).take_while(|_| start.elapsed() < load.limit));
     let paced = firsts.then(async |first| {
@@ -131,14 +170,20 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     });
     let publish = async |range: Range<u64>| {
         published.fetch_add(range.end - range.start, Ordering::Relaxed);
-        if !load.over_http {
+        if load.route == Route::Amqp {
             return amqp.publish(events.outgoing(range)).await;
         }
-        let (tenant, kind, id, payload) = events.nth(range.start);
-        let request = http
-            .post(format!("{}/v1/tenants/{tenant}/events", rig.api.base))
-            .bearer_auth(tallyhook_tests::rig::ADMIN_TOKEN);
-        let answer = request.body(format!(r#"{{"type":"{kind}","id":"{id}","data":{payload}}}"#)).send().await.unwrap();
+        // As Svix's SDKs put one on every request.
+        let key = (load.route == Route::Svix).then(|| format!("auto_{}", range.start));
+        let (path, body) = events.request(range);
+        let request = http.post(format!("{}{path}", rig.api.base)).bearer_auth(tallyhook_tests::rig::ADMIN_TOKEN);
+        let answer = key
+            .into_iter()
+            .fold(request, |request, key| request.header("idempotency-key", key))
+            .body(body)
+            .send()
+            .await
+            .unwrap();
         assert_eq!((answer.status().as_u16(), answer.bytes().await.is_ok()), (202, true));
     };
     paced.for_each_concurrent(at_once, publish).await;
@@ -153,6 +198,8 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     let rate = |deliveries: usize, from: u64, to: u64| deliveries as f64 * 1e6 / (to - from) as f64;
     let (whole, steady_rate) =
         (rate(count, began, times[count - 1].0), rate(count * 3 / 5, times[count / 5].0, times[count * 4 / 5].0));
-    let p99 = f64::from(times.select_nth_unstable_by_key(count * 99 / 100, |(_, latency)| *latency).1.1) / 1000.0;
-    Outcome { deliveries: owed, rate: whole, steady_rate, p99 }
+    let [p50, p99] = [50, 99].map(|rank| {
+        f64::from(times.select_nth_unstable_by_key(count * rank / 100, |(_, latency)| *latency).1.1) / 1000.0
+    });
+    Outcome { deliveries: owed, rate: whole, steady_rate, p50, p99 }
 }

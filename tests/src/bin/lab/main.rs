@@ -4,6 +4,7 @@
 mod archive;
 mod bench;
 mod chaos;
+mod headlines;
 mod load;
 mod plot;
 mod receiver;
@@ -24,6 +25,8 @@ enum Command {
     Bench(bench::Args),
     /// The benchmark's baseline
     Relay(relay::Args),
+    /// The part of the benchmark that runs with slow syncs
+    Latencies { runs: usize },
 }
 
 #[tokio::main]
@@ -31,6 +34,10 @@ async fn main() -> ExitCode {
     let passed = match Command::parse() {
         Command::Chaos(args) => chaos::run(args).await,
         Command::Bench(args) => bench::run(args).await,
+        Command::Latencies { runs } => {
+            println!("{:?}", headlines::latencies(runs).await);
+            true
+        }
         Command::Relay(args) => relay::run(args).await,
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }

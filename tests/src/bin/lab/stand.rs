@@ -15,17 +15,21 @@ use tallyhook_tests::{
     until,
 };
 
+/// The user and system time that begin at this place among the numbers of `/proc/<pid>/stat`, in seconds.
+fn seconds_at(pid: u32, place: usize) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).expect("the benchmark needs Linux");
+    let after_name = stat.rsplit(')').next().unwrap().split_whitespace();
+    after_name.skip(place).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+}
+
 /// Seconds of processor time that a process has used.
 pub fn cpu(pid: u32) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).expect("the benchmark needs Linux");
-    stat.rsplit(')')
-        .next()
-        .unwrap()
-        .split_whitespace()
-        .skip(11)
-        .take(2)
-        .map(|ticks| ticks.parse::<f64>().unwrap() / 100.0)
-        .sum()
+    seconds_at(pid, 11)
+}
+
+/// The same for this program's children that have ended.
+pub fn cpu_of_children() -> f64 {
+    seconds_at(std::process::id(), 13)
 }
 
 /// A line of `/proc/<pid>/status`, in MB.
@@ -85,6 +89,9 @@ impl Stand {
                 (format!("tenant-{}", n % load.tenants), settings)
             })
             .await;
+        for tenant in (0..load.tenants).filter(|_| load.route == load::Route::Svix) {
+            stand.rig.api.call("PUT", &format!("/v1/tenants/tenant-{tenant}"), json!({})).await.expect(200);
+        }
         if settings["dialect"] == "sns" || settings["dialect"] == "tabs" {
             let links = || stand.receiver.arrivals.lock().unwrap().confirmations.clone();
             until("confirmations", async || links().len() as u64 == count).await;
@@ -125,7 +132,24 @@ impl Stand {
         number("used_memory:") - number("mem_not_counted_for_evict:")
     }
 
-    /// In milliseconds, by the clock on the wall: on a busy machine that includes waiting for a core.
+    /// Those inside scripts too.
+    pub fn redis_commands(&self) -> f64 {
+        let info: String = self.rig.redis(&["INFO", "commandstats"]);
+        info.split(":calls=").skip(1).map(|rest| rest.split(',').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    /// Redis times its scripts by the wall clock. At the highest priority it does not wait for a core, so that is their
+    /// processor time. Only root may set it.
+    pub fn time_scripts(&self) {
+        if rustix::process::setpriority_process(rustix::process::Pid::from_raw(self.redis.process.id() as i32), -20)
+            .is_err()
+        {
+            eprintln!("  Redis's priority cannot be raised, so its scripts' times include waiting for a core");
+        }
+        self.redis.ask("SLOWLOG RESET");
+    }
+
+    /// In milliseconds.
     pub fn script_times(&self) -> Vec<f64> {
         let entries: Vec<Vec<redis::Value>> = self.rig.redis(&["SLOWLOG", "GET", "-1"]);
         entries

@@ -1,0 +1,137 @@
+//! The benchmark's headline measures: rates, latency, Redis's time, idling and the first build.
+
+use crate::{
+    bench::{Bench, medians, note, paced},
+    load::{Load, Route},
+    plot::Target::{AtLeast, AtMost},
+    stand::{Stand, cpu, cpu_of_children},
+};
+use std::{process::Command, time::Duration};
+use tallyhook_tests::{
+    rig::Build,
+    servers::{build_folder, new_folder},
+};
+
+/// The relay's p50 and p99, and then ours.
+pub async fn latencies(runs: usize) -> Vec<f64> {
+    let load = paced(10);
+    let round = async || {
+        let (relay, ours) = (Stand::relay(1).await.once(&load).await.0, Stand::usual(&load).await.once(&load).await.0);
+        vec![relay.p50, relay.p99, ours.p50, ours.p99]
+    };
+    medians(runs, round).await
+}
+
+impl Bench {
+    pub async fn latency(&mut self) {
+        // In a program of its own, whose servers all inherit the library.
+        let mut slowed = Command::new(std::env::current_exe().unwrap());
+        let library = build_folder().join("examples/libslow_sync.so");
+        assert!(library.exists(), "{} is missing; use `make bench`", library.display());
+        slowed.args(["latencies", &self.args.runs.to_string()]).env("LD_PRELOAD", library).stderr(std::io::stderr());
+        let slow: Vec<f64> = serde_json::from_slice(&slowed.output().unwrap().stdout).unwrap();
+        let real = latencies(self.args.runs).await;
+        for (name, index) in [("p50", 0), ("p99", 1)] {
+            let detail = |all: &[f64]| format!("{:.1} ms against {:.1}", all[index + 2], all[index]);
+            let title = format!("{name} at 500 events a second with 4 ms syncs, against the relay's");
+            self.headline(&title, slow[index + 2] / slow[index], AtMost(3.0), detail(&slow));
+            note("The same on the real disk", format!("{:.2}: {}", real[index + 2] / real[index], detail(&real)));
+        }
+    }
+
+    pub async fn rate(&mut self) {
+        for (name, copies, events, least) in
+            [("one subscription", 1, 120_000, 0.78), ("ten subscriptions", 10, 25_000, 0.55)]
+        {
+            let load = Load { copies, ..Load::of(events) };
+            let round = async || {
+                let (relay, ours) =
+                    (Stand::relay(copies).await.once(&load).await, Stand::usual(&load).await.once(&load).await);
+                [&[relay.0.rate, ours.0.rate][..], &relay.1, &ours.1].concat()
+            };
+            let figures = self.medians(round).await;
+            let (title, relay, ours) = (format!("Rate against the relay, {name} an event"), figures[0], figures[1]);
+            self.headline(&title, ours / relay, AtLeast(least), format!("{ours:.0}/s against {relay:.0}"));
+            let times = format!("{:.0?}; the relay {:.0?}", &figures[6..], &figures[2..6]);
+            note("µs a delivery in the sender, Redis, RabbitMQ, the load", times);
+        }
+    }
+
+    /// Against the release of format 1, and against this build when Redis refuses it Functions.
+    pub async fn release(&mut self) {
+        let load = Load::of(60_000);
+        let round = async || {
+            let mut figures = Vec::new();
+            for (build, rights) in [(Build::Released, "+@all"), (Build::Current, "+@all"), (Build::Current, "-fcall")] {
+                let (outcome, [_, redis, ..]) = Stand::of_build(build, rights, &load).await.once(&load).await;
+                figures.extend([outcome.rate, redis]);
+            }
+            figures
+        };
+        let [old_rate, old_time, rate, time, eval_rate, eval_time] = self.medians(round).await[..] else { return };
+        let result = format!("{:.2}: {rate:.0}/s against {old_rate:.0}", rate / old_rate);
+        self.judge("Rate against the first release", result, "at least 1", rate >= old_rate);
+        let detail = format!("{time:.0} µs against {old_time:.0}");
+        self.headline("Redis's time for a delivery, against the first release's", time / old_time, AtMost(0.5), detail);
+        note("The same through EVAL", format!("{eval_time:.0} µs, at {eval_rate:.0}/s"));
+    }
+
+    pub async fn http(&mut self) {
+        let round = async || {
+            let mut rates = vec![Stand::relay(1).await.once(&Load::of(60_000)).await.0.rate];
+            for (route, events) in
+                [(Route::Amqp, 60_000), (Route::Http, 30_000), (Route::Batch, 60_000), (Route::Svix, 30_000)]
+            {
+                let load = Load { route, ..Load::of(events) };
+                rates.push(Stand::usual(&load).await.once(&load).await.0.rate);
+            }
+            rates
+        };
+        let [relay, amqp, http, batch, svix] = self.medians(round).await[..] else { return };
+        for (title, rate, base, least) in [
+            ("Events in by HTTP, one a request, against the relay", http, relay, 0.45),
+            ("Events in by HTTP, 100 a request, against our AMQP rate", batch, amqp, 0.9),
+            ("Messages in by Svix's API, against our own HTTP route", svix, http, 0.7),
+        ] {
+            self.headline(title, rate / base, AtLeast(least), format!("{rate:.0}/s against {base:.0}"));
+        }
+    }
+
+    pub async fn idle(&mut self) {
+        let stand = Stand::usual(&Load::of(0)).await;
+        stand.measure(&Load::of(1000)).await;
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        let used = || (cpu(stand.sender()) + cpu(stand.redis.process.id()), stand.redis_commands());
+        let before = used();
+        tokio::time::sleep(Duration::from_secs(120)).await;
+        let (share, commands) = ((used().0 - before.0) / 120.0 * 100.0, (used().1 - before.1) / 2.0);
+        self.headline(
+            "Redis commands a minute while idle",
+            commands,
+            AtMost(1500.0),
+            "with those inside scripts".into(),
+        );
+        self.judge("Idle, Redis included", format!("{share:.2}% of a core"), "under 1%", share < 1.0);
+        stand.clear().await;
+    }
+
+    /// What each version's `make run` builds, from nothing but the downloaded crates.
+    pub fn build(&mut self) {
+        let seconds = |source: std::path::PathBuf, what: &[&str]| {
+            let (folder, before) = (new_folder("build"), cpu_of_children());
+            let mut cargo = Command::new("cargo");
+            cargo
+                .current_dir(source)
+                .args(["build", "--quiet", "--locked"])
+                .args(what)
+                .env("CARGO_TARGET_DIR", &folder);
+            assert!(cargo.status().unwrap().success());
+            std::fs::remove_dir_all(folder).unwrap();
+            cpu_of_children() - before
+        };
+        let old = seconds(Build::released_folder().join("source"), &["--workspace", "--bins", "--examples"]);
+        let new = seconds(".".into(), &["--package", "tallyhook"]);
+        let detail = format!("{new:.0} s of processor time against {old:.0}");
+        self.headline("Building for the first make run, against the first release", new / old, AtMost(0.6), detail);
+    }
+}
