@@ -41,7 +41,7 @@ def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page
     expect(page.get_by_text("No events yet")).to_be_visible()
 
     # Nothing below reloads the page: it refreshes by itself.
-    sink.answer = lambda hit: (500, MARKUP.encode()) if hit.path == "/broken" else (200, b"thanks")
+    sink.answer = lambda hit: (500, MARKUP.encode()) if hit.path.startswith("/broken") else (200, b"thanks")
     product.call("POST", "/tenants/default/events", json={"type": f"a{MARKUP}", "id": MARKUP, "data": {"html": MARKUP}})
     click(page, "Number 1, failed", "link")
     expect(page.locator(".attempt")).to_contain_text("answered 500 Internal Server Error")

@@ -3,13 +3,14 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 
 import pytest
 from standardwebhooks import WebhookVerificationError
 
-from harness import PROGRAM, ROOT, TOKEN, Product, code_blocks, eventually, node
+from harness import PROGRAM, ROOT, TOKEN, Product, code_blocks, eventually, free_port, node
 
 
 def test_the_python_receiver_ends_with_everything_once_and_in_order(product, sink):
@@ -51,6 +52,40 @@ def test_each_way_to_publish_delivers_an_event(product, sink):
     eventually(
         "the API page's subscription", lambda: len(product.call("GET", "/tenants/acme/subscriptions")["data"]) == 2
     )
+
+
+def test_the_guide_from_top_to_bottom(tmp_path):
+    blocks, port = code_blocks("guide.md", "sh"), str(free_port())
+    (tmp_path / "receiver.py").write_text(code_blocks("guide.md", "python")[0].replace("3000", port))
+    with Product(tmp_path) as product:
+        path = f"{(ROOT / PROGRAM).parent}:{os.environ['PATH']}"
+        environment = {"TALLYHOOK_URL": product.url, "TALLYHOOK_TOKEN": TOKEN, "PATH": path}
+
+        def run(some):
+            script = "\n".join(some).replace("curl", "curl --fail --silent").replace("3000", port)
+            return subprocess.check_output(["sh", "-ec", script], env=environment, cwd=tmp_path, text=True)
+
+        assert "/portal/" in run(blocks[:3])
+        with subprocess.Popen(
+            [sys.executable, "receiver.py"], cwd=tmp_path, stdout=subprocess.PIPE, text=True
+        ) as receiver:
+            try:
+                eventually("the receiver", lambda: socket.socket().connect_ex(("127.0.0.1", int(port))) == 0)
+                run(blocks[3:4])
+                first = sorted(receiver.stdout.readline()[:5] for _ in range(3))
+                rest = run(blocks[4:])
+                assert (first, receiver.stdout.readline()[:5]) == (["200 1", "200 3", "500 2"], "200 2")
+            finally:
+                receiver.terminate()
+        assert '"id":"A-2-paid"' in rest and "Sending" in rest and "thk_" in rest
+
+
+def test_the_sdk_calls_in_the_readme_and_on_the_svix_page(product):
+    environment = {"TALLYHOOK_URL": product.url, "TALLYHOOK_TOKEN": TOKEN}
+    for page in ("svix.md", "../README.md"):
+        subprocess.run([sys.executable, "-c", code_blocks(page, "python")[-1]], env=environment, check=True)
+    sent = {"A-1005-paid", "A-1006-paid"}
+    eventually("both", lambda: sent <= {one["id"] for one in product.call("GET", "/tenants/acme/events")["data"]})
 
 
 def test_the_archive_page_s_queries_run(tmp_path, sink):

@@ -19,7 +19,8 @@ const body = { url: process.env.SINK, dialect: "custom", options: { preset: "git
 const made = await client.POST("/v1/tenants/{tenant}/subscriptions", { params: { path: { tenant } }, body });
 const params = { path: { tenant, id: made.data!.id } };
 await client.PATCH("/v1/tenants/{tenant}/subscriptions/{id}", { params, body: { batch: null, retry: ["1s"] } });
-await client.PUT("/v1/event-types/{name}", { params: { path: { name: "a" } }, body: { description: "", example: [1] } });
+const declared = { description: "", example: [1] };
+await client.PUT("/v1/event-types/{name}", { params: { path: { name: "a" } }, body: declared });
 await client.POST("/v1/tenants/{tenant}/subscriptions/{id}/rotate-secret", { params });
 await client.POST("/v1/tenants/{tenant}/subscriptions/{id}/test", { params, body: { type: "a" } });
 const replayed = await client.POST("/v1/tenants/{tenant}/subscriptions/{id}/replay", { params, body: { from: 2 } });
@@ -27,7 +28,8 @@ const feed = await client.GET("/v1/tenants/{tenant}/subscriptions/{id}/events", 
 const first: { increment_id: number; type: string; data: unknown } = feed.data!.data[0];
 const listed = await client.GET("/v1/tenants/{tenant}/events", { params: { path: { tenant }, query: { type: "a" } } });
 const missing = await client.GET("/v1/tenants/{tenant}/events/{id}", { params });
-const seen = [first.increment_id, first.data, replayed.data!.replayed, listed.data!.data[0].type, missing.error!.status];
+const seen = [first.increment_id, first.data, replayed.data!.replayed];
+seen.push(listed.data!.data[0].type, missing.error!.status);
 console.log(JSON.stringify(seen));
 """
 

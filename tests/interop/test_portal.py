@@ -15,7 +15,7 @@ from browsing import MARKUP, click, look, portal
 from harness import Product
 
 LOGO = '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 9 9"><path d="M0 9 4.5 0 9 9z" fill="#0a7d55"/></svg>'
-JARGON = re.compile(r"taken in|take no number|tenant|dialect|breaker|admin|tallyhook[^/]|shipstream|redis", re.I)
+JARGON = re.compile(r"taken in|take no number|tenant(?!s/)|dialect|breaker|admin|tallyhook[^/]|shipstream|redis", re.I)
 TYPES = {
     "invoice.paid": {"description": f"An invoice was paid. {MARKUP}", "example": {"invoice": "A-1", "note": MARKUP}},
     "invoice.sent": {"description": "An invoice was sent.", "schema": {"type": "object", "examples": [{"to": "a"}]}},

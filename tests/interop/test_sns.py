@@ -98,7 +98,7 @@ def test_the_portal_s_snippet_takes_only_genuine_messages_for_its_topic(product,
     )
     code = html.unescape(re.search(r'id="snippet"[^>]*>(.*?)</pre>', page.text, re.S)[1])
     code = "const { body, host } = process.env;" + code.replace(";\n});", "; console.log(valid); });")
-    bodies = [genuine, genuine.replace("You have chosen", "You had chosen"), sink.wait(2)[1].body.decode()]
+    bodies = [genuine, json.dumps(json.loads(genuine) | {"Message": "changed"}), sink.wait(2)[1].body.decode()]
     assert [node(code, body=body, host=urlparse(link).netloc) for body in bodies] == ["true", "false", "false"]
 
 

@@ -7,7 +7,10 @@ export default [
   js.configs.recommended,
   {
     languageOptions: {
-      globals: readonly("AbortSignal confirm document DOMParser fetch getSelection HTMLElement location navigator setTimeout"),
+      globals: readonly(
+        "AbortSignal confirm document DOMParser fetch getSelection HTMLElement HTMLFormElement HTMLInputElement location navigator setTimeout",
+      ),
     },
   },
+  { files: ["tests/**/*.mjs"], languageOptions: { globals: readonly("console process URL") } },
 ];

@@ -123,7 +123,7 @@ async fn an_application_takes_events_over_amqp_by_any_of_its_names() {
     sub.settles(601).await;
     let hit = sink.hits().into_iter().find(|hit| hit.json() == json!({ "n": 601 })).unwrap();
     assert_eq!(api.get("/app/renamed/msg/601").await.expect(200)["id"], hit.header("svix-id"));
-    let by_id: Vec<_> = sub
+    let by_id: Vec<u64> = sub
         .deliveries("")
         .await
         .iter()
