@@ -23,7 +23,7 @@ pub struct Tenant {
 impl Tenant {
     pub fn new(id: TenantId) -> Self {
         let (name, now) = (id.to_string(), Timestamp::now());
-        let uid = Some(name.clone()).filter(|name| check_uid(name, "app_").is_ok());
+        let uid = Some(name.clone()).filter(|name| check_uid(name, "app_").is_ok() && name != TenantId::SYSTEM);
         Self {
             id,
             name,
@@ -45,6 +45,7 @@ impl Tenant {
         let (length, most) = (self.name.chars().count(), limits::DESCRIPTION_CHARS);
         Invalid::unless((1..=most).contains(&length), "name", format!("must have 1 to {most} characters"))?;
         self.uid.iter().try_for_each(|uid| check_uid(uid, "app_"))?;
+        Invalid::unless(self.uid.as_deref() != Some(TenantId::SYSTEM), "uid", "is kept for Tallyhook's own events")?;
         check_metadata(&self.metadata)
     }
 }

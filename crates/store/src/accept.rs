@@ -9,12 +9,14 @@ use crate::{
         layouts, scripts,
     },
 };
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use tallyhook_core::{Event, ids::EventHash};
 
 /// What one script may take on, so that it holds Redis only briefly.
 pub const MOST_DELIVERIES: usize = 400;
 const MOST_BYTES: usize = 2 << 20;
+/// For one partition in one round. What is left over is acknowledged out of order, which costs RabbitMQ far more.
+const MOST_STEPS: usize = 3;
 /// With more, the deliverer is busy enough that its own next poll, which it needs anyway, comes as soon.
 const MOST_EXPRESS: usize = 64;
 
@@ -52,28 +54,18 @@ struct Step {
 }
 
 impl Store {
-    /// Numbers events, in their order within each tenant.
+    /// Numbers events, in their order within each tenant. Each tenant's offers must be together.
     pub async fn accept(&self, offers: &[Offer<'_>]) -> Accepted {
         self.accept_for(offers, None).await
     }
 
     /// The same. If they are few, it also leases what is then ready, and hands that to the deliverer.
     pub async fn accept_for(&self, offers: &[Offer<'_>], deliverer: Option<&dyn LocalDeliverer>) -> Accepted {
-        let mut steps = BTreeMap::<u16, Step>::new();
-        for (index, offer) in offers.iter().enumerate() {
-            let step = steps.entry(self.partition_of(&offer.event.tenant)).or_default();
-            let stretch = 1 + usize::from(offer.joined);
-            step.full |= step.deliveries >= stretch * MOST_DELIVERIES || step.bytes >= stretch * MOST_BYTES;
-            if !step.full {
-                step.offers.push(index);
-                step.deliveries += offer.sids.len().max(1);
-                step.bytes += offer.event.payload.len();
-            }
-        }
+        let steps = self.steps(offers);
         // Redis reads some 32 KB at a time and syncs after each read, unless a transaction is still open. One
         // holds Redis as a script does, so it gets the same bound.
         let mut together = 0;
-        let call = |(partition, step): (&u16, &Step)| {
+        let call = |(partition, step): &(u16, Step)| {
             let joined = together > 0 && together + step.deliveries <= MOST_DELIVERIES;
             together = step.deliveries + if joined { together } else { 0 };
             self.accept_call(*partition, step.offers.iter().map(|index| &offers[*index])).joined(joined)
@@ -85,12 +77,14 @@ impl Store {
         if let Some((requests, rules)) = deliverer.filter(|_| is_light).and_then(LocalDeliverer::offer) {
             let (requests, bytes) = (requests.div_ceil(steps.len().max(1)), MOST_BYTES);
             let poll = |partition: &u16| Poll { partition: *partition, outcomes: Vec::new(), requests, bytes };
-            commands.extend(steps.keys().map(|partition| self.poll_call(&poll(partition), rules).joined(true).command));
+            commands.extend(
+                steps.iter().map(|(partition, _)| self.poll_call(&poll(partition), rules).joined(true).command),
+            );
         }
         let start_by = start_by();
         let mut replies = self.link.run(commands, self.shared.config.replicas).await;
         let mut served = Vec::new();
-        for (partition, raw) in steps.keys().zip(replies.split_off(steps.len())) {
+        for ((partition, _), raw) in steps.iter().zip(replies.split_off(steps.len())) {
             let claim = self.read_reply(raw).ok().and_then(|reply| read_claim(*partition, reply, start_by));
             if let Some((deliverer, claim)) = deliverer.zip(claim) {
                 served.push(*partition);
@@ -111,6 +105,32 @@ impl Store {
             }
         }
         accepted
+    }
+
+    /// A further step begins only with a further tenant, since it cannot know what the one before held back.
+    fn steps(&self, offers: &[Offer<'_>]) -> Vec<(u16, Step)> {
+        let mut by_partition = BTreeMap::<u16, Vec<Step>>::new();
+        let mut seen = HashSet::new();
+        for (index, offer) in offers.iter().enumerate() {
+            let steps = by_partition.entry(self.partition_of(&offer.event.tenant)).or_default();
+            let is_new = seen.insert(&offer.event.tenant);
+            let is_crowded = |step: &Step| step.deliveries >= MOST_DELIVERIES * 3 / 4;
+            if is_new && steps.len() < MOST_STEPS && steps.last().is_none_or(is_crowded) {
+                steps.push(Step::default());
+            }
+            let Some(step) = steps.last_mut() else { continue };
+            let stretch = 1 + usize::from(offer.joined);
+            step.full |= step.deliveries >= stretch * MOST_DELIVERIES || step.bytes >= stretch * MOST_BYTES;
+            if !step.full {
+                step.offers.push(index);
+                step.deliveries += offer.sids.len().max(1);
+                step.bytes += offer.event.payload.len();
+            }
+        }
+        by_partition
+            .into_iter()
+            .flat_map(|(partition, steps)| steps.into_iter().map(move |step| (partition, step)))
+            .collect()
     }
 
     fn accept_call<'a>(&self, partition: u16, offers: impl Iterator<Item = &'a Offer<'a>>) -> Call<scripts::Accepted> {

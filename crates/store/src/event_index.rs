@@ -103,9 +103,7 @@ impl Store {
     }
 
     pub async fn is_awaited(&self, tenant: &TenantId, name: &str) -> Result<bool> {
-        let exists = async |kind| {
-            self.run::<bool>(self.plain(self.partition_of(tenant), "EXISTS", &format!("{kind}:{name}"))).await
-        };
-        Ok(exists("reserved").await?.value && !exists("e").await?.value)
+        let script = scripts::IsAwaited { tenant: tenant.to_string(), hash: name.into() };
+        Ok(self.run(self.call(self.partition_of(tenant), script)).await?.value.awaited)
     }
 }

@@ -26,6 +26,11 @@ impl Store {
         self.run_durably::<u64>(self.plain(partition, "ZADD", "tenants").arg(0).arg(tenant.as_str())).await.map(drop)
     }
 
+    pub async fn alias_of(&self, name: &TenantId) -> Result<Option<TenantId>> {
+        let call = self.plain::<Option<String>>(self.partition_of(name), "GET", &format!("alias:{name}"));
+        Ok(self.run(call).await?.value.and_then(|tenant| TenantId::parse(&tenant).ok()))
+    }
+
     /// Lets producers take `name` for a tenant, or no longer.
     pub async fn set_alias(&self, name: &TenantId, tenant: Option<&TenantId>) -> Result<()> {
         let script =

@@ -17,6 +17,9 @@ async fn a_key_gets_403_outside_its_scopes_and_read_shows_no_secret() {
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/?k=hush"), "headers": { "X-Plain": "hush" } })).await;
     let event = rig.api.publish("a", "x", "1").await;
     let signature = sink.wait(1).await[0].header("webhook-signature").to_owned();
+    sub.patch(json!({ "oauth2": { "token_url": sink.url("/?k=hush"), "client_id": "id", "client_secret": "hush" } }))
+        .await
+        .expect(200);
     let document = rig.api.get("/openapi.json").await.json;
     for scope in ["read", "publish", "manage"] {
         let (_, api) = key(&rig, json!({ "scopes": [scope] })).await;

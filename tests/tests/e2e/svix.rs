@@ -256,3 +256,38 @@ async fn an_import_keeps_ids_secrets_and_headers_and_can_be_run_again() {
     let ran = import(&[]).await;
     assert!(!ran.ok && ran.out.contains("Not copied: endpoint ep_") && !ran.out.contains(&keyed.secret), "{}", ran.out);
 }
+
+#[tokio::test]
+async fn no_name_leads_to_another_tenant_and_a_deleted_one_frees_its_ids() {
+    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let (api, url) = (svix(&rig), json!({ "url": sink.url("/") }));
+    for tenant in ["_system", "native"] {
+        rig.api.subscribe(tenant, json!({ "url": sink.url("/"), "topics": ["none"] })).await;
+    }
+    api.call("POST", "/app?get_if_exists=true", json!({ "name": "A", "uid": "_system" })).await.expect(422);
+    api.get("/app/_system/msg").await.expect(404);
+    for round in 0..2 {
+        create(&api, "/app", json!({ "name": "A", "uid": "a" })).await;
+        let endpoint = create(&api, "/app/a/endpoint", url.clone()).await;
+        create(&api, "/app/a/msg", json!({ "eventType": "x", "eventId": "same", "payload": { "round": round } })).await;
+        assert_eq!(api.get("/app/a/msg/same").await.expect(200)["payload"]["round"], round);
+        assert_eq!(sink.wait(round + 1).await[round].json()["round"], round);
+
+        let portal = api.with_token(
+            api.call("POST", "/auth/app-portal-access/a", json!({})).await.expect(200)["token"].as_str().unwrap(),
+        );
+        portal
+            .call(
+                "POST",
+                &format!("/app/a/endpoint/{endpoint}/send-example"),
+                json!({ "eventType": "x", "payload": {} }),
+            )
+            .await
+            .expect(403);
+        api.call("PATCH", "/app/a", json!({ "uid": "native" })).await.expect(409);
+        api.call("PATCH", "/app/a", json!({ "uid": "b" })).await.expect(200);
+        says(&rig.api.try_subscribe("b", url.clone()).await.expect(409)["detail"], "another name of the tenant a");
+        rig.api.call("POST", "/v1/tenants/b/keys", Value::Null).await.expect(409);
+        api.call("DELETE", "/app/b", Value::Null).await.expect(204);
+    }
+}

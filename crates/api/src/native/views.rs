@@ -85,7 +85,9 @@ impl Subscription {
     pub fn new(stored: &Stored, sees_secrets: bool) -> Self {
         let mut view = Self::from(stored);
         if !sees_secrets {
-            view.url = view.url.split_once('?').map_or(view.url.clone(), |(bare, _)| format!("{bare}?{MASK}"));
+            for url in view.oauth2.iter_mut().map(|oauth2| &mut oauth2.token_url).chain([&mut view.url]) {
+                *url = url.split_once('?').map_or(url.clone(), |(bare, _)| format!("{bare}?{MASK}"));
+            }
             view.headers.values_mut().for_each(|value| *value = MASK.into());
             let templates = view.options.get_mut("headers").and_then(|headers| headers.as_object_mut());
             templates.into_iter().flat_map(|all| all.values_mut()).for_each(|value| *value = MASK.into());

@@ -64,6 +64,7 @@ impl NewKey {
 
 impl App {
     pub async fn create_key(&self, tenant: &TenantId, new: NewKey) -> Result<Key> {
+        self.refuse_alias(tenant).await?;
         match self.store.add_key(tenant, new.terms()?).await? {
             AddedKey::Done(key) => {
                 audit::record("key.created", Some(tenant), &key.id);

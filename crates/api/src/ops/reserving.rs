@@ -8,7 +8,7 @@ use crate::{
 use axum::http::StatusCode;
 use std::time::{Duration, Instant};
 use tallyhook_core::{
-    Event, TenantId, Timestamp,
+    Event, Span, TenantId, Timestamp,
     archived::EventRecord,
     ids::{self, EventHash},
 };
@@ -34,7 +34,7 @@ impl App {
         if own
             && let Some(archive) = self.history.archive()
             && let Ok(Some(old)) = archive.event(tenant.as_str(), hash).await
-            && (self.store.tenant_deleted_at(tenant).await?..at).contains(&old.event.accepted_at)
+            && (self.store.tenant_deleted_at(tenant).await? + Span(1)..at).contains(&old.event.accepted_at)
         {
             return Ok(None);
         }

@@ -111,6 +111,7 @@ impl App {
         let chosen = draft.options.clone().flatten().unwrap_or_default();
         let defaults = self.defaults(draft.dialect.as_deref().unwrap_or("standard"), &chosen)?;
         let spec = draft.apply(&defaults, &defaults)?;
+        self.refuse_alias(tenant).await?;
         if spec.dialect == svix::NAME {
             labels.endpoint_id.get_or_insert_with(|| ksuid::random("ep_"));
         }

@@ -17,7 +17,19 @@ pub(crate) struct TenantSettings {
     pub metadata: Option<BTreeMap<String, String>>,
 }
 
+fn is_alias_of(other: &TenantId) -> Fault {
+    Fault::conflict(format!("is another name of the tenant {other}")).on("tenant")
+}
+
 impl App {
+    /// For whatever would make a tenant of this name, which would then take the events that are meant for another.
+    pub async fn refuse_alias(&self, name: &TenantId) -> Result<()> {
+        match self.store.alias_of(name).await? {
+            Some(id) => Err(is_alias_of(&id)),
+            None => Ok(()),
+        }
+    }
+
     /// By id, each with its record if it has one, and the next page's cursor.
     pub async fn tenants(
         &self,
@@ -43,13 +55,19 @@ impl App {
     ) -> Result<(Tenant, bool)> {
         let checked = |old: Option<&Tenant>| {
             if let Some(other) = old.filter(|old| old.id != *id) {
-                return Err(Fault::conflict(format!("is another name of the tenant {}", other.id)).on("tenant"));
+                return Err(is_alias_of(&other.id));
             }
             let new = Tenant { updated_at: tallyhook_core::Timestamp::now(), ..edit(old)? };
             new.check()?;
             Ok(new)
         };
-        let before = self.tenant_record(id).await?.map(|old| old.aliases()).unwrap_or_default();
+        let present = self.tenant_record(id).await?;
+        let before = present.as_ref().map(Tenant::aliases).unwrap_or_default();
+        for name in checked(present.as_ref())?.aliases().iter().filter(|name| !before.contains(name)) {
+            if self.store.has_tenant(name).await? {
+                return Err(Fault::conflict("is the name of another tenant").on("uid"));
+            }
+        }
         let saved = self.put(id.as_str(), checked).await?;
         let now = saved.0.aliases();
         for name in before.iter().filter(|name| !now.contains(name)).chain(&now) {

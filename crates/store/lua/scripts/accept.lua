@@ -107,6 +107,11 @@ local function admit(tx, args, run, offer, key, place)
   local tenant = args.tenants[offer.tenant + 1]
   if run.held[tenant] then return run.held[tenant] end
   local begun = run.known[key] and events.header(key)
+  -- The id is that of a deleted tenant of the same name, whose events are still being freed.
+  if begun and begun.accepted <= tenants.deleted_at(tx, tenant) then
+    run.held[tenant] = Admission.DRAINING
+    return Admission.DRAINING
+  end
   local digest = run.known[key] and (run.digests[key] or events.digest(key, begun)) or 0
   if digest ~= 0 and offer.digest ~= 0 and digest ~= offer.digest then return Admission.ID_REUSED end
   if run.known[key] and not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end

@@ -317,6 +317,13 @@ scripts! {
         done: bool,
     }
 
+    IsAwaited as "is_awaited" {
+        tenant: String,
+        hash: String,
+    } -> Awaited {
+        awaited: bool,
+    }
+
     SetAlias as "set_alias" {
         name: String,
         /// Empty to end it.

@@ -1,7 +1,7 @@
 //! `tallyhook import svix`.
 
-use super::{Api, Connection, output, segment};
-use anyhow::{Context, Result, ensure};
+use super::{Api, Connection, Refusal, output, segment};
+use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 use tallyhook_core::text::printable;
@@ -49,6 +49,8 @@ struct Import {
     from: Api,
     /// `None` in a dry run.
     to: Option<Api>,
+    /// The names of the event types.
+    types: Vec<Value>,
     endpoints: u64,
     /// What was copied without one of its parts.
     notes: Vec<String>,
@@ -119,7 +121,16 @@ impl Import {
         let read = async |part| self.from.get(&format!("/api/v1{path}/{part}")).await;
         let (secret, headers) = (read("secret").await?["key"].take(), read("headers").await?);
         // Only the hosted service has this route.
-        let transforms = read("transformation").await.is_ok_and(|transformation| transformation["enabled"] == true);
+        let is_absent = |refusal: &Refusal| [403, 404, 405, 501].contains(&refusal.status.as_u16());
+        let transforms = match read("transformation").await {
+            Err(error) if error.downcast_ref().is_some_and(is_absent) => false,
+            other => other?["enabled"] == true,
+        };
+        let topics = ["eventTypes", "filterTypes"].into_iter().filter_map(|name| endpoint[name].as_array()).flatten();
+        if let Some(unknown) = topics.into_iter().find(|topic| !self.types.contains(topic)) {
+            bail!("it takes {}, which is not one of the event types", output::plain(unknown));
+        }
+        ensure!(endpoint["throttleRate"] != 0 && endpoint["rateLimit"] != 0, "its rate limit is 0");
         ensure!(!transforms, "it has a transformation, without which its receiver would get other requests");
         ensure!(secret.as_str().is_some_and(|key| key.starts_with("whsec_")), "Svix does not give out its private key");
         let names = [
@@ -155,12 +166,19 @@ pub async fn run(Source::Svix(args): Source) -> Result<()> {
     to.get(&format!("{HERE}/app?limit=1")).await.context("Tallyhook does not take this as its admin token")?;
     let from = Api::new(args.url.trim_end_matches('/').trim_end_matches("/api/v1"), args.token.trim(), "default")?
         .named("Svix");
-    let mut import =
-        Import { from, to: (!args.dry_run).then_some(to), endpoints: 0, notes: Vec::new(), failures: Vec::new() };
+    let mut import = Import {
+        from,
+        to: (!args.dry_run).then_some(to),
+        types: Vec::new(),
+        endpoints: 0,
+        notes: Vec::new(),
+        failures: Vec::new(),
+    };
     let types = import
         .all("/event-type", "&include_archived=true&with_content=true")
         .await
         .context("cannot read Svix's event types")?;
+    import.types = types.iter().map(|one| one["name"].clone()).collect();
     let apps = import.all("/app", "").await.context("cannot read Svix's applications")?;
     let (progress, mut copied) = (ProgressBar::new((types.len() + apps.len()) as u64), [0, 0]);
     // Archived last, since an endpoint may still name an archived type but cannot be made with one.

@@ -91,6 +91,19 @@ fn cause_in(detail: &Value) -> Option<String> {
     detail.as_str().map(String::from).or_else(of_field)
 }
 
+/// An answer that is not a success.
+#[derive(Debug)]
+struct Refusal {
+    status: StatusCode,
+    words: String,
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.words)
+    }
+}
+
 pub struct Api {
     pub http: reqwest::Client,
     pub base: String,
@@ -152,7 +165,7 @@ impl Api {
                 StatusCode::TOO_MANY_REQUESTS => tokio::time::sleep(Duration::from_secs(1)).await,
                 _ => {
                     let cause = problem().unwrap_or_else(|| format!("{} did not answer as {}", self.base, self.name));
-                    bail!("{cause} ({status}{})", self.assumption(path))
+                    bail!(Refusal { status, words: format!("{cause} ({status}{})", self.assumption(path)) })
                 }
             }
         }

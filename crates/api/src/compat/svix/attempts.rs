@@ -148,7 +148,7 @@ pub(super) async fn erase(call: Call) -> Result<StatusCode> {
 }
 
 pub(super) async fn endpoints_of_message(call: Call) -> Result<Page> {
-    call.query.only(&["limit", "iterator"])?;
+    call.query.only(&["limit", "iterator", "expanded_statuses"])?;
     let mut all = Vec::new();
     for (stored, entry) in deliveries(&call).await? {
         let (mut view, (_, own)) = (endpoints::view(&call, &stored), standing(&call, &entry)?);

@@ -42,7 +42,7 @@ impl Given {
         }
         if let Some(schemas) = self.schemas.clone() {
             let latest = schemas.iter().flatten().max_by_key(|(version, _)| version.parse::<u64>().ok());
-            (one.schema, one.example) = (latest.map(|(_, schema)| schema.clone()), None);
+            one.schema = latest.map(|(_, schema)| schema.clone());
             one.schemas = schemas.filter(|all| !all.keys().eq(["1"]));
         }
         one.description = self.description.clone().unwrap_or(one.description);
@@ -103,7 +103,11 @@ pub(super) async fn read(call: Call) -> Result<Json<Value>> {
 pub(super) async fn put(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
     call.require_organisation()?;
     let (given, name): (Given, _) = (body.json()?, call.path.get("name"));
-    let (one, is_new) = call.app.edit_event_type(name, |_| given.whole(name)).await?;
+    // This API does not show a type's own example, so its caller cannot have meant to drop it.
+    let replaced = |old: Option<&EventType>| {
+        Ok(EventType { example: old.and_then(|old| old.example.clone()), ..given.whole(name)? })
+    };
+    let (one, is_new) = call.app.edit_event_type(name, replaced).await?;
     Ok(saved(view(&one, true), is_new))
 }
 

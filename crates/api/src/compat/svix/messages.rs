@@ -137,6 +137,9 @@ impl NewMessage<'_> {
                     ", which takes only content-type here",
                 ));
             }
+            if !value.contains('/') || !value.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
+                return Err(Fault::invalid(&format!("transformationsParams.headers.{name}"), "must be a media type"));
+            }
             media_type = Some(value.as_str()).filter(|name| *name != "application/json");
         }
         let body = match params.and_then(|raw| raw.raw_payload.as_deref()) {

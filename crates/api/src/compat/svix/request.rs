@@ -44,8 +44,9 @@ impl Call {
         self.caller.may(Scope::Manage)
     }
 
+    /// A uid may come from a name that a customer chose, so none leads to Tallyhook's own events.
     pub fn may_open(&self, tenant: &TenantId) -> bool {
-        self.caller.tenant().is_none_or(|own| own == tenant)
+        tenant.as_str() != TenantId::SYSTEM && self.caller.tenant().is_none_or(|own| own == tenant)
     }
 
     /// By its id or its uid. A tenant that was not made here becomes an application when it is first named.

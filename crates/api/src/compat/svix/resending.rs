@@ -12,7 +12,7 @@ use crate::{
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
-use tallyhook_core::{Timestamp, delivery::Status, ksuid};
+use tallyhook_core::{Timestamp, delivery::Status, ksuid, tenant::Scope};
 use tallyhook_store::Query;
 
 #[derive(Deserialize)]
@@ -98,7 +98,7 @@ pub(super) async fn send_example(call: Call, body: Body) -> Result<Json<Message>
     let (app, stored, given): (_, _, Example) = (&call.app, call.endpoint().await?, body.json()?);
     check_name("eventType", &given.event_type)?;
     let data = match given.payload {
-        Some(own) => Some(own),
+        Some(own) => call.caller.require(Scope::Publish).map(|()| Some(own))?,
         None if given.event_type == "svix.ping" => RawValue::from_string(r#"{"success":true}"#.into()).ok(),
         None => {
             let example =
