@@ -12,6 +12,9 @@ const POOL: f64 = 0.6;
 const BOLDNESS: f64 = 6.0;
 /// Of the pool, what is left alone by subscriptions that lag.
 const RESERVE: f64 = 1.0 / 8.0;
+/// Even when others have filled the pool, one delivery that is on its way must not cost a tenant's other
+/// subscriptions theirs.
+const LEAST_SHARE: u64 = 32 << 10;
 /// Of the budget, what one tenant's remembered ids may take, and the bytes that each does.
 const IDS_SHARE: u64 = 20;
 const ID_BYTES: u64 = 128;
@@ -45,7 +48,7 @@ impl Backlog {
             subscription: self.subscription.unwrap_or(budget / 4),
             tenant,
             hold: self.hold,
-            share: share(left),
+            share: share(left).max(LEAST_SHARE),
             lagging_share,
             allowance: if left > RESERVE { share(left) / 4 } else { 0 },
             brief_attempts: (lagging_share.min(tenant) / 2).max(budget / 256),
@@ -62,6 +65,12 @@ mod tests {
     fn many_tenants_ids_cannot_fill_redis_together() {
         let ids = |rest| Backlog::default().limits(1 << 30, 0.0, rest).remembered_ids;
         assert_eq!([0.0, f64::from(1 << 27), f64::from(1 << 28)].map(ids), [419_430, 209_715, FEWEST_IDS]);
+    }
+
+    #[test]
+    fn a_full_pool_still_leaves_a_few_deliveries_to_those_who_keep_up() {
+        let limits = Backlog::default().limits(32 << 20, f64::from(32 << 20), 0.0);
+        assert_eq!((limits.share, limits.lagging_share), (32_768, 1));
     }
 
     #[test]
