@@ -1,6 +1,9 @@
 //! A private PostgreSQL: on loopback, with all its files in one folder.
 
-use super::{process::Process, servers::find_program};
+use super::{
+    process::Process,
+    servers::{chosen_folder, find_program},
+};
 use anyhow::{Context, Result, ensure};
 use std::{
     fs,
@@ -35,8 +38,11 @@ impl Postgres {
         self.folder.join("data")
     }
 
-    /// Of the version that made the data, or else of the newest.
+    /// Of the chosen version, or else of the one that made the data, or else of the newest.
     fn find(&self, name: &str) -> Result<PathBuf> {
+        if let Some(program) = chosen_folder().map(|folder| folder.join(name)).filter(|program| program.is_file()) {
+            return Ok(program);
+        }
         let made_by = fs::read_to_string(self.data().join("PG_VERSION")).unwrap_or_default();
         let folders = VERSIONS.iter().flat_map(fs::read_dir).flatten().flatten().map(|entry| entry.path());
         let version = |folder: &Path| folder.to_string_lossy().rsplit(['/', '@']).next()?.parse::<u32>().ok();

@@ -19,8 +19,11 @@ const PACKAGE_FOLDERS: [&str; 1] = ["/usr/lib/rabbitmq/bin"];
 const HOMEBREW_FOLDERS: [&str; 3] = ["/opt/homebrew", "/usr/local", "/home/linuxbrew/.linuxbrew"];
 
 /// `DEV_SERVERS_PATH` may name a folder to look in first, to try other versions.
+pub fn chosen_folder() -> Option<PathBuf> {
+    env::var_os("DEV_SERVERS_PATH").map(PathBuf::from)
+}
+
 pub fn find_program(name: &str) -> Result<PathBuf> {
-    let chosen = env::var_os("DEV_SERVERS_PATH").map(PathBuf::from);
     let path = env::var_os("PATH").unwrap_or_default();
     let homebrew = HOMEBREW_FOLDERS.iter().map(Path::new).flat_map(|root| {
         // RabbitMQ's formula may bring a versioned Erlang that is not linked into PATH.
@@ -28,7 +31,7 @@ pub fn find_program(name: &str) -> Result<PathBuf> {
         let erlangs = kegs.filter(|keg| keg.file_name().to_string_lossy().starts_with("erlang"));
         [root.join("bin"), root.join("sbin")].into_iter().chain(erlangs.map(|keg| keg.path().join("bin")))
     });
-    let folders = chosen
+    let folders = chosen_folder()
         .into_iter()
         .chain(PACKAGE_FOLDERS.iter().map(PathBuf::from))
         .chain(env::split_paths(&path))
