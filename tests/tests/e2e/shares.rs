@@ -144,13 +144,14 @@ async fn what_was_delivered_goes_before_what_was_not_and_a_flood_of_ids_is_bound
         sub.settles(first + 49).await;
     }
     assert_eq!(sub.numbers("before=21").await, (1..20).step_by(2).collect::<Vec<_>>());
-    // A twentieth of the budget holds some 2,500 ids.
+    // A twentieth of the budget holds some 2,500 ids, and a tenant always gets 1,000.
     amqp.publish(counted("nobody", 2001..=8000)).await;
     tight.rig.metric_reaches("events_unmatched_total", 6000.0).await;
     let lasting = |key: &String| {
         key.starts_with(&tight.rig.key("nobody", "e:")) && tight.rig.redis::<i64>(&["PTTL", key]) > 20_000
     };
-    assert!((1000..2500).contains(&tight.rig.keys().iter().filter(|key| lasting(key)).count()));
+    let remembered = tight.rig.keys().iter().filter(|key| lasting(key)).count();
+    assert!((1000..2500).contains(&remembered), "{remembered}");
     // A tenant that exists has such events kept, and they give way before its deliveries do.
     amqp.publish(counted("loud", 2001..=8000)).await;
     tight.rig.metric_reaches("events_unmatched_total", 12_000.0).await;

@@ -118,11 +118,11 @@ end
 function M.remember_ids(tx, tenant, named, most)
   if #named == 0 then return end
   local counter = keys.of_tenant(tx, tenant, 'remembered')
-  local count = call('INCRBY', counter, #named)
-  if count == #named then call('PEXPIRE', counter, REMEMBER_ID) end
-  local lifetime = count > most and REMEMBER_ID_BRIEFLY or REMEMBER_ID
+  local before = call('INCRBY', counter, #named) - #named
+  if before == 0 then call('PEXPIRE', counter, REMEMBER_ID) end
   local deleted_at = tenants.deleted_at(tx, tenant)
-  for _, event in ipairs(named) do
+  for i, event in ipairs(named) do
+    local lifetime = before + i > most and REMEMBER_ID_BRIEFLY or REMEMBER_ID
     local left = event.accepted > deleted_at and event.accepted + lifetime - tx.now or 0
     if left > 0 then call('SET', event.key, RememberedId.pack(event.digest), 'PX', left) else call('DEL', event.key) end
   end
