@@ -17,6 +17,8 @@ const HISTORY_KEPT: f64 = 0.05;
 /// Between looks at replays and parked backlogs that have no room.
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 const WAIT_FOR_ARCHIVE: Duration = Duration::from_millis(100);
+/// An archive that keeps up has copied an entry of the journal within this time.
+const USUAL_LAG: Span = Span(500);
 /// A little more than the time between two rounds of ticks, so that there is no pause between passes.
 pub(crate) const WHOLE_ROUND: Duration = Duration::from_millis(1100);
 /// One kind of work gets this long before the next has its turn.
@@ -48,23 +50,22 @@ impl Housekeeping {
 
     /// Makes more deliveries pending as fast as they drain.
     async fn advance_replays(&self, ticks: Vec<Tick>) -> Result<()> {
-        let partitions = ticks.iter().filter(|tick| tick.replays).map(|tick| tick.partition).collect();
         let due = |partition| self.store.replays_due(partition);
         let step = |of| async move { Ok(self.history.replay(of, Step::Next).await? != Replayed::Blocked(0)) };
-        self.refill(partitions, due, step).await
+        self.refill(&ticks, |tick| tick.replays, due, step).await
     }
 
     async fn unpark(&self, ticks: Vec<Tick>) -> Result<()> {
-        let partitions = ticks.iter().filter(|tick| tick.parked).map(|tick| tick.partition).collect();
         let due = |partition| async move { self.store.wanting_parked(partition).await.map(Some) };
-        self.refill(partitions, due, |of| async move { Ok(self.history.unpark(of).await? > 0) }).await
+        self.refill(&ticks, |tick| tick.parked, due, |of| async move { Ok(self.history.unpark(of).await? > 0) }).await
     }
 
     /// For one round, takes a `step` for each subscription that is `due`, until that says that a partition is done.
     /// A step that fails, as when it needs an archive that is away, holds up no other.
     async fn refill<D, S>(
         &self,
-        mut partitions: Vec<u16>,
+        ticks: &[Tick],
+        has_work: fn(&Tick) -> bool,
         due: impl Fn(u16) -> D,
         step: impl Fn(Location) -> S,
     ) -> Result<()>
@@ -72,12 +73,19 @@ impl Housekeeping {
         D: Future<Output = tallyhook_store::Result<Option<Vec<Location>>>>,
         S: Future<Output = Result<bool>>,
     {
+        let mut partitions: Vec<_> = ticks.iter().filter(|tick| has_work(tick)).map(|tick| tick.partition).collect();
+        // Unless the archive is behind, waiting may free nothing, so each round takes at least one step.
+        let is_behind = ticks.iter().any(|tick| tick.journal_since.is_some_and(|at| tick.now.since(at) > USUAL_LAG));
+        let mut waiting = if is_behind { self.short_of_memory(&partitions).await } else { Vec::new() };
         let (began, mut failure) = (Instant::now(), Ok(()));
         while !partitions.is_empty() && began.elapsed() < WHOLE_ROUND {
             let mut moved = false;
             for partition in std::mem::take(&mut partitions) {
                 let Some(locations) = due(partition).await? else { continue };
                 partitions.push(partition);
+                if waiting.contains(&partition) {
+                    continue;
+                }
                 for outcome in join_all(locations.into_iter().map(&step)).await {
                     if outcome == Ok(true) {
                         self.notifier.notify(&[partition]);
@@ -89,8 +97,21 @@ impl Housekeeping {
             if !moved {
                 tokio::time::sleep(if failure.is_ok() { LOOK_AGAIN } else { WAIT_FOR_ARCHIVE }).await;
             }
+            if moved || !waiting.is_empty() {
+                waiting = self.short_of_memory(&partitions).await;
+            }
         }
         failure
+    }
+
+    /// The partitions that should take no more from the archive for now. What comes back stays in Redis until it has
+    /// been archived again, so it could otherwise fill Redis and stop every tenant's intake.
+    async fn short_of_memory(&self, partitions: &[u16]) -> Vec<u16> {
+        if partitions.is_empty() || self.history.archive().is_none() {
+            return Vec::new();
+        }
+        let memories = partitions.iter().zip(self.store.measure(partitions).await);
+        memories.filter(|(_, memory)| memory.as_ref().is_ok_and(|m| m.share() > TRIM_FROM)).map(|(p, _)| *p).collect()
     }
 
     async fn do_chores(&self, ticks: Vec<Tick>) -> Result<()> {

@@ -3,6 +3,12 @@
 use crate::{archive::feed_ids, prelude::*};
 use tallyhook_tests::{proxy::Proxy, servers::RedisCluster};
 
+/// The error that a full disk gives, without filling one.
+const FILL_DISK: &str = "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS \
+    $$ BEGIN RAISE disk_full USING MESSAGE = 'No space left on device'; END $$;
+    CREATE TRIGGER no_room BEFORE INSERT ON deliveries EXECUTE FUNCTION no_room()";
+const FREE_DISK: &str = "DROP FUNCTION no_room CASCADE";
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_outage_many_times_the_size_of_redis_loses_nothing_though_postgresql_crashes() {
     const EVENTS: u64 = 12_000;
@@ -81,12 +87,7 @@ async fn while_it_is_away_deliveries_go_on_reads_say_so_and_a_full_redis_stops_i
 async fn a_full_disk_loses_nothing_and_a_refused_row_blocks_no_other() {
     let (rig, sink) = (Rig::new().archived_in(&POSTGRES).serve().await, Sink::new(|_| Reply::status(200).body("a\0b")));
     let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
-    // The error that a full disk gives, without filling one.
-    let traps = "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS \
-        $$ BEGIN RAISE disk_full USING MESSAGE = 'No space left on device'; END $$;
-        CREATE TRIGGER no_room BEFORE INSERT ON deliveries EXECUTE FUNCTION no_room();
-        ALTER TABLE deliveries ADD CHECK (number <> 7)";
-    POSTGRES.sql(&rig.namespace, traps).await;
+    POSTGRES.sql(&rig.namespace, &format!("{FILL_DISK}; ALTER TABLE deliveries ADD CHECK (number <> 7)")).await;
     amqp.publish(counted("a", 1..=50)).await;
     sub.settles(50).await;
     until("the fault to be logged", async || rig.logs().contains("No space left on device")).await;
@@ -94,7 +95,7 @@ async fn a_full_disk_loses_nothing_and_a_refused_row_blocks_no_other() {
     until("the lag to show", async || rig.metric("archive_lag_seconds").await > 300.0).await;
     assert_eq!(feed_ids(&sub).await, one_to(50));
 
-    POSTGRES.sql(&rig.namespace, "DROP TRIGGER no_room ON deliveries").await;
+    POSTGRES.sql(&rig.namespace, FREE_DISK).await;
     rig.history_leaves_redis("a").await;
     assert_eq!(sub.numbers("").await, Vec::from_iter((1..=50).filter(|n| *n != 7)));
     assert_eq!(sub.attempted(8, 1).await["attempts"][0]["response"], "a\0b");
@@ -105,6 +106,35 @@ async fn a_full_disk_loses_nothing_and_a_refused_row_blocks_no_other() {
         ),
         (1, 1.0)
     );
+}
+
+#[tokio::test]
+async fn a_backlog_or_a_replay_comes_back_no_faster_than_it_can_be_archived_again() {
+    const EVENTS: u64 = 3000;
+    let redis = OwnRedis::start("maxmemory 32mb");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).serve().await;
+    let (sink, amqp) = (Sink::ok().forgetful(), rig.amqp().await);
+    let settings = json!({ "url": sink.url("/") });
+    let (sub, neighbour) = (rig.api.subscribe("a", settings.clone()).await, rig.api.subscribe("b", settings).await);
+    sub.act("pause").await;
+    for first in (1..EVENTS).step_by(200) {
+        amqp.publish(sized("a", "x", 16_000, first..first + 200)).await;
+        sub.reaches(json!({ "increment_id": first + 199 })).await;
+        rig.history_leaves_redis("a").await;
+    }
+
+    for (round, action) in (1..).zip(["resume", "replay"]) {
+        POSTGRES.sql(&rig.namespace, FILL_DISK).await;
+        assert!(sub.post(action, json!({})).await.status < 300);
+        until("the archive to fall behind", async || rig.metric("archive_lag_seconds").await > 8.0).await;
+        let used = rig.redis::<redis::InfoDict>(&["INFO", "memory"]).get::<u64>("used_memory").unwrap();
+        assert!(used < 28 << 20, "{used} bytes after a {action}");
+        amqp.publish(counted("b", [round])).await;
+        neighbour.settles(round).await;
+        POSTGRES.sql(&rig.namespace, FREE_DISK).await;
+        assert_eq!(sub.settles(EVENTS).await["events_sent"], round * EVENTS);
+        rig.history_leaves_redis("a").await;
+    }
 }
 
 #[tokio::test]
