@@ -41,7 +41,7 @@ impl Changes {
         if self.store.shared.config.address.is_cluster() {
             return None;
         }
-        let node = info(&self.store.link, "persistence").await.ok()?.pop()?;
+        let node = info(&self.store.link, &["persistence"]).await.ok()?.pop()?;
         let counts = ["rdb_changes_since_last_save", "rdb_last_save_time"].map(|name| node.text(name));
         (!counts[0].is_empty()).then(|| counts.join(" "))
     }

@@ -35,13 +35,22 @@ impl Info {
             (0, machine) => budget.unwrap_or(machine / 2),
             (limit, _) => limit / 10 * 9,
         };
-        let used = self.number("used_memory").saturating_sub(self.number("mem_not_counted_for_evict"));
-        Memory { used, budget: budget.unwrap_or(available).min(available) }
+        let budget = budget.unwrap_or(available).min(available);
+        // Trimming does not free scripts' garbage, so it goes against the room between the budget and `maxmemory`.
+        let headroom = self.number("maxmemory").checked_sub(budget).unwrap_or(u64::MAX);
+        let transient = self.number("mem_not_counted_for_evict") + self.counted_lua_memory().min(headroom);
+        Memory { used: self.number("used_memory").saturating_sub(transient), budget }
+    }
+
+    /// The part of `used_memory` that is Lua's. Valkey, and Redis before 7.4, count none of it.
+    fn counted_lua_memory(&self) -> u64 {
+        let version = self.text("redis_version").split('.').map_while(|part| part.parse::<u32>().ok());
+        if version.ge([7, 4]) { self.number("used_memory_vm_total") } else { 0 }
     }
 }
 
-pub(crate) async fn info(link: &Link, section: &str) -> Result<Vec<Info>> {
-    let replies = link.on_primaries(redis::cmd("INFO").arg(section).clone()).await.map_err(|error| match error {
+pub(crate) async fn info(link: &Link, sections: &[&str]) -> Result<Vec<Info>> {
+    let replies = link.on_primaries(redis::cmd("INFO").arg(sections).clone()).await.map_err(|error| match error {
         Error::Unavailable(why) if why.starts_with("NOPERM") => Error::Unfit(
             "Redis's ACL forbids INFO to this user, and Tallyhook reads its memory from that. Add `+info` to the user's rules".into(),
         ),
@@ -81,7 +90,7 @@ pub(crate) struct Reading {
 impl Store {
     /// The fullest primary's.
     pub async fn memory(&self) -> Result<Memory> {
-        let nodes = info(&self.link, "memory").await?;
+        let nodes = info(&self.link, &["memory", "server"]).await?;
         let each = nodes.iter().map(|node| node.memory(self.shared.config.memory_budget));
         Ok(each.fold(Memory::default(), Memory::fuller))
     }
@@ -151,5 +160,23 @@ impl Store {
         let own = &readings[usize::from(partition)];
         let sum = readings.iter().filter(|other| other.node == own.node).map(part).sum();
         (if own.at.is_some() { own.memory.budget } else { u64::MAX }, sum)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scripts_garbage_is_left_out_where_redis_counts_it_and_has_room_for_it() {
+        let used = |version: &str, maxmemory: u64| {
+            let text =
+                format!("redis_version:{version}\nused_memory:800\nused_memory_vm_total:300\nmaxmemory:{maxmemory}");
+            Info(text).memory(Some(900)).used
+        };
+        assert_eq!(
+            [used("7.2.4", 0), used("7.4.0", 0), used("8.0.6", 2000), used("8.0.6", 1000)],
+            [800, 500, 500, 700]
+        );
     }
 }

@@ -24,7 +24,7 @@ impl Server {
     pub async fn inspect(config: &Config) -> Result<Self> {
         let link = Link::new(config.address.clone());
         let mut found = Self::default();
-        for node in info(&link, "default").await? {
+        for node in info(&link, &["default"]).await? {
             found.review(&node, config);
         }
         let settings = redis::cmd("CONFIG").arg("GET").arg("*appendfsync*").clone();

@@ -51,7 +51,7 @@ async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
     let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
     let mut sent = 0;
     // Between 80% and 95% of the budget, which is nine tenths of the 16 MB.
-    while rig.redis::<redis::InfoDict>(&["INFO", "memory"]).get::<u64>("used_memory").unwrap() < 13_300_000 {
+    while rig.redis_bytes() < 13_300_000 {
         amqp.publish(bulky("a", sent + 1..=sent + 10)).await;
         sent += 10;
         sub.settles(sent).await;
@@ -59,8 +59,8 @@ async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
     assert_eq!(rig.metric(TRIMMED).await, 0.0);
 
     // A broken partition must not keep the others from making room.
-    assert_ne!(rig.key("a", "history"), rig.key("b", "history"));
-    rig.redis::<()>(&["SET", &rig.key("b", "history"), "not a list"]);
+    assert_ne!(rig.key("a", "expiry"), rig.key("b", "expiry"));
+    rig.redis::<()>(&["SET", &rig.key("b", "expiry"), "not a sorted set"]);
     rig.start("scheduler").await;
     until("history to go", async || rig.metric(TRIMMED).await > 0.0).await;
     sub.get("/events").await.expect(410);

@@ -43,7 +43,7 @@ impl Tight {
         assert_eq!(self.quiet.numbers("").await, one_to(53), "its history is whole");
         assert_eq!(self.quiet.get("/deliveries/2").await.expect(200)["attempts"][0]["response"], "noted");
         assert!(!self.rig.logs().contains("intake has stopped"), "{}", self.rig.logs());
-        let used = self.rig.redis::<redis::InfoDict>(&["INFO", "memory"]).get::<u64>("used_memory").unwrap();
+        let used = self.rig.redis_bytes();
         assert!(used < BUDGET, "{used}");
     }
 }
