@@ -33,7 +33,7 @@ find "$root/usr/lib/erlang" "$root"/usr/bin/redis-* "$root"/usr/bin/valkey-* -ty
         patchelf --set-interpreter "$loader" "$file" 2>/dev/null || true
     done
 erlang=$root/usr/lib/erlang
-sed -i "s|/usr/lib/erlang|$erlang|" "$(readlink -f "$erlang/bin/erl")"
+sed -i "s|/usr/lib/erlang|$erlang|" "$(readlink -f "$erlang/bin/erl")" "$erlang"/erts-*/bin/erl
 
 for kind in redis valkey; do
     bin=$home/bin.new/$kind

@@ -92,14 +92,14 @@ async fn after_a_restart_on_an_emptied_redis_events_wait_until_the_loss_is_accep
     rig.restart("serve", Signal::TERM).await;
 }
 
-/// Leaves a queue as a kill just after its declaration can: known to RabbitMQ, without the file that starts it.
-fn cripple(rabbit: &OwnRabbit, queue: &str) {
+/// The file without which RabbitMQ cannot start a queue. A kill just after the queue's declaration can leave none.
+fn config_of(rabbit: &OwnRabbit, queue: &str) -> Option<std::path::PathBuf> {
     let node = rabbit.setup.folder.join("data/test@localhost/quorum/test@localhost");
     let configs = std::fs::read_dir(node).unwrap().flatten().map(|entry| entry.path().join("config"));
     let names_it = |path: &std::path::PathBuf| {
         std::fs::read_to_string(path).is_ok_and(|text| text.contains(&format!("_{queue}'")))
     };
-    std::fs::remove_file(configs.into_iter().find(names_it).unwrap()).unwrap();
+    configs.into_iter().find(names_it)
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -109,16 +109,26 @@ async fn a_jobs_queue_that_will_not_start_is_replaced_and_an_events_queue_never(
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let restart_without = |rabbit: &mut OwnRabbit, queue: String| {
         block_in_place(|| rabbit.process.stop(Signal::TERM));
-        cripple(rabbit, &queue);
+        std::fs::remove_file(config_of(rabbit, &queue).unwrap()).unwrap();
         block_in_place(|| rabbit.revive());
     };
+    // RabbitMQ 4.3 starts such a queue by itself, and then Tallyhook has only to carry on.
+    let version = block_in_place(|| tallyhook_tests::servers::control(&rabbit.setup, &["version"]));
+    let starts_them_anew = version.trim().split('.').map_while(|part| part.parse::<u32>().ok()).ge([4, 3]);
     restart_without(&mut rabbit, format!("{}.jobs", rig.namespace));
-    until("the queue to be replaced", async || rig.logs().contains("it was deleted")).await;
+    until("the queue to be replaced", async || starts_them_anew || rig.logs().contains("it was deleted")).await;
     rig.ready().await;
     rig.amqp().await.publish(counted("a", 1..=5)).await;
     sub.settles(5).await;
 
     restart_without(&mut rabbit, format!("{}.events", rig.namespace));
+    if starts_them_anew {
+        rig.ready().await;
+        rig.amqp().await.publish(counted("a", 6..=10)).await;
+        assert_eq!(sub.settles(10).await["events_sent"], 10);
+        assert!(!rig.logs().contains("it was deleted"));
+        return;
+    }
     until("the producer to say why", async || rig.node("producer").probe("/readyz").await.1.contains("cannot run it"))
         .await;
     says(run(rig.command(&["doctor"]), b"").await.out, "It may hold events, so do not delete it");
