@@ -128,10 +128,14 @@ async fn what_rabbitmq_takes_back_from_a_stopped_intake_is_numbered_once() {
     let rabbit = tokio::task::block_in_place(|| OwnRabbit::start("consumer_timeout = 8000"));
     control(&rabbit.setup, &["eval", "application:set_env(rabbit, channel_tick_interval, 500)."]);
     let rig = Rig::on(&rabbit.setup.url(), &tallyhook_tests::servers::REDIS.url());
-    let (rig, sink) = (rig.with("subscription_backlog", "2KB").with("on_overflow", "stop").serve().await, Sink::ok());
+    let (mut rig, sink) =
+        (rig.with("subscription_backlog", "2KB").with("on_overflow", "stop").serve().await, Sink::ok());
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
     sub.act("pause").await;
+    // All are taken at once, since 4.3 sets its timer for the first alone, and that one is acknowledged.
+    rig.stop("serve", Signal::TERM).await;
     rig.amqp().await.publish(Vec::from_iter((1..=30).map(|n: u8| Outgoing::new("x", n.to_string())))).await;
+    rig.start("serve").await;
     let returns =
         || rig.logs().lines().filter(|line| line.contains("working again") && line.contains("\"events\"")).count();
     until("the consumer to be ended, and to come back", async || returns() > 0).await;
