@@ -51,6 +51,20 @@ async fn a_key_gets_403_outside_its_scopes_and_read_shows_no_secret() {
 }
 
 #[tokio::test]
+async fn a_key_that_cannot_read_cannot_make_a_link_that_does() {
+    let rig = Rig::new().serve().await;
+    rig.api.call("PUT", A, json!({})).await.expect(200);
+    for (scopes, allowed) in [(json!(["manage"]), false), (json!(["manage", "read"]), true)] {
+        let (_, api) = key(&rig, json!({ "scopes": scopes })).await;
+        for (path, success) in
+            [(format!("{A}/portal-links"), 201), ("/compat/svix/api/v1/auth/app-portal-access/a".into(), 200)]
+        {
+            api.call("POST", &path, json!({})).await.expect(if allowed { success } else { 403 });
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_key_expires_and_its_portal_links_end_with_it() {
     let rig = Rig::new().serve().await;
     let ((brief, by_brief), (lasting, by_lasting)) =

@@ -2,10 +2,11 @@
 
 use crate::{
     App, audit,
+    auth::lacks,
     fault::{Fault, Result},
 };
 use serde::{Deserialize, Serialize};
-use tallyhook_core::{Span, TenantId, Timestamp, ids, subscription::parse_url};
+use tallyhook_core::{Span, TenantId, Timestamp, ids, subscription::parse_url, tenant::Scope};
 use tallyhook_store::Key;
 
 pub(crate) const PORTAL_LINK: &str = "portal link";
@@ -69,6 +70,10 @@ impl App {
         request: LinkRequest,
         maker: Option<&Key>,
     ) -> Result<PortalLink> {
+        // Its holder can read, so a key that cannot would gain that right through it.
+        if maker.is_some_and(|key| !key.scopes.contains(&Scope::Read)) {
+            return Err(lacks(Scope::Read));
+        }
         let (lifetime, token) = (request.expires_in.unwrap_or(Span::hours(1)), ids::random_text(40));
         if !(Span::seconds(1)..=LONGEST_LINK).contains(&lifetime) {
             return Err(Fault::invalid("expires_in", format!("must be from 1s to {LONGEST_LINK}")));
