@@ -8,6 +8,7 @@ use crate::{
 use serde_json::json;
 use std::{
     ops::Range,
+    sync::atomic::Ordering,
     time::{Duration, Instant},
 };
 use tallyhook_tests::{Sub, postgres::OwnPostgres};
@@ -15,6 +16,8 @@ use tallyhook_tests::{Sub, postgres::OwnPostgres};
 /// As the docs advise. Every commit is still synced.
 const TUNING: &str = "shared_buffers = 1GB\nmax_wal_size = 8GB";
 const MOST_QUEUED: u32 = 20_000;
+/// The publisher waits for an archive that is more seconds behind, so that the rate is one that could go on for ever.
+const MOST_LAG: f64 = 5.0;
 
 /// Publishes events for subscriptions that are paused.
 async fn park(stand: &Stand, events: &Events, range: Range<u64>) {
@@ -65,8 +68,11 @@ impl Bench {
             for _ in 0..seconds {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 memory.push(archived.redis_bytes() / 1e6);
-                lag = lag.max(archived.rig.metric("archive_lag_seconds").await);
+                let behind = archived.rig.metric("archive_lag_seconds").await;
+                load.paused.store(behind > MOST_LAG, Ordering::Relaxed);
+                lag = lag.max(behind);
             }
+            load.paused.store(false, Ordering::Relaxed);
             (memory, lag)
         };
         let ((outcome, _), (memory, lag)) = tokio::join!(archived.measure(&load), sample);

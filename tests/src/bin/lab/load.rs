@@ -5,7 +5,10 @@ use futures_util::{StreamExt, stream};
 use rand::{RngExt, SeedableRng, distr::Alphanumeric, rngs::StdRng};
 use std::{
     ops::Range,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
     time::Duration,
 };
 use tallyhook_core::ids;
@@ -30,6 +33,8 @@ pub struct Load {
     /// Events a second; as many as possible without it.
     pub pace: Option<u64>,
     pub route: Route,
+    /// The publisher waits while this is set.
+    pub paused: Arc<AtomicBool>,
 }
 
 /// How events come in.
@@ -52,6 +57,7 @@ impl Load {
             bytes: 1024,
             pace: None,
             route: Route::Amqp,
+            paused: Arc::default(),
         }
     }
 }
@@ -163,7 +169,7 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
         if let Some(pace) = load.pace {
             tokio::time::sleep_until(start + Duration::from_secs(first) / pace as u32).await;
         }
-        while first > receiver.count() / load.copies + MOST_AHEAD {
+        while first > receiver.count() / load.copies + MOST_AHEAD || load.paused.load(Ordering::Relaxed) {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         first..load.events.min(first + step)
