@@ -71,6 +71,7 @@ release: servers
 # The last release of each stored format, for the upgrade tests and the benchmark.
 released: servers
 	@sh tests/tools/release.sh 6fb0d6f debug
+	@sh tests/tools/release.sh fa1a6e5 debug
 
 released-optimised: servers
 	@sh tests/tools/release.sh 6fb0d6f release

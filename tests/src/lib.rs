@@ -4,6 +4,7 @@
 
 pub mod amqp;
 pub mod api;
+pub mod browser;
 pub mod chaos;
 pub mod dns;
 pub mod hostile;
@@ -17,6 +18,7 @@ pub mod sink;
 pub mod tls;
 
 pub use api::{Api, Sub};
+pub use browser::Browser;
 pub use rig::{Node, Rig};
 pub use sink::{Hit, Reply, Sink};
 

@@ -26,19 +26,28 @@ pub const PARTITIONS: u16 = 16;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Build {
     Current,
-    /// The release of format 1, which `make` builds from its commit.
-    Released,
+    /// The last release of each stored format, which `make` builds from its commit.
+    Format1,
+    Format2,
 }
 
 impl Build {
-    pub fn released_folder() -> PathBuf {
-        build_folder().with_file_name("releases").join("6fb0d6f")
+    pub const RELEASED: [Self; 2] = [Self::Format1, Self::Format2];
+
+    /// Where a release's source and programs are.
+    pub fn folder(self) -> PathBuf {
+        let commit = match self {
+            Self::Current => panic!("the current build is no release"),
+            Self::Format1 => "6fb0d6f",
+            Self::Format2 => "fa1a6e5",
+        };
+        build_folder().with_file_name("releases").join(commit)
     }
 
     fn program(self) -> PathBuf {
         match self {
             Self::Current => build_folder().join("tallyhook"),
-            Self::Released => Self::released_folder().join(build_folder().file_name().unwrap()).join("tallyhook"),
+            released => released.folder().join(build_folder().file_name().unwrap()).join("tallyhook"),
         }
     }
 }

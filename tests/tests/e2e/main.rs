@@ -54,6 +54,7 @@ mod state_machine;
 mod svix;
 mod tenancy;
 mod upgrade;
+mod upgrade_archived;
 mod vendors_clients;
 
 mod prelude {

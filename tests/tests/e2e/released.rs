@@ -6,11 +6,14 @@ use tallyhook_tests::rig::Build;
 
 type Offered = BTreeSet<String>;
 
-/// Asks both versions, and fails on anything that only the released one has.
+/// Asks every version, and fails on anything that only a released one has.
 async fn nothing_is_gone(at_least: usize, offered: impl AsyncFn(Rig) -> Offered) {
-    let (then, now) = (offered(Rig::new().built(Build::Released)).await, offered(Rig::new()).await);
-    assert!(then.len() >= at_least, "only these were found: {then:#?}");
-    assert_eq!(Vec::from_iter(then.difference(&now)), [""; 0], "these were taken away");
+    let now = offered(Rig::new()).await;
+    for release in Build::RELEASED {
+        let then = offered(Rig::new().built(release)).await;
+        assert!(then.len() >= at_least, "only these were found in {release:?}: {then:#?}");
+        assert_eq!(Vec::from_iter(then.difference(&now)), [""; 0], "these were taken away since {release:?}");
+    }
 }
 
 /// Names every field, and every value of an enum, that a schema has.
@@ -76,6 +79,22 @@ async fn routes_that_the_openapi_document_leaves_out() {
 }
 
 #[tokio::test]
+async fn routes_of_svixs_api() {
+    let offered = async |build| {
+        let rig = Rig::new().built(build).running(&["api"]).await;
+        let document = rig.api.get("/compat/svix/api/v1/openapi.json").await.expect(200);
+        let mut found = Offered::new();
+        for (path, methods) in document["paths"].as_object().unwrap() {
+            found.extend(methods.as_object().unwrap().keys().map(|method| format!("{method} {path}")));
+        }
+        found
+    };
+    let then = offered(Build::Format2).await;
+    let now = offered(Build::Current).await;
+    assert!(then.len() > 40 && then.is_subset(&now), "{:?}", then.difference(&now));
+}
+
+#[tokio::test]
 async fn commands_and_flags() {
     nothing_is_gone(200, async |rig| {
         let (mut found, mut unread) = (Offered::new(), vec![Vec::<String>::new()]);
@@ -98,9 +117,10 @@ async fn commands_and_flags() {
 
 #[tokio::test]
 async fn settings() {
-    let page = std::fs::read_to_string(Build::released_folder().join("source/docs/settings.md")).unwrap();
+    let read = |release: Build| std::fs::read_to_string(release.folder().join("source/docs/settings.md")).unwrap();
+    let pages = Build::RELEASED.map(read).concat();
     let mut names = Offered::new();
-    for cell in page.lines().filter_map(|row| row.strip_prefix("| `")?.split('|').next()).skip(1) {
+    for cell in pages.lines().filter_map(|row| row.strip_prefix("| `")?.split('|').next()).skip(1) {
         for name in cell.split('`').step_by(2).filter(|name| name.starts_with(char::is_uppercase)) {
             names.insert(name.to_lowercase());
             names.extend(cell.contains('†').then(|| format!("{}_file", name.to_lowercase())));

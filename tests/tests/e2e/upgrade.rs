@@ -25,8 +25,8 @@ fn answer(hit: &Hit) -> Reply {
 }
 
 impl Inherited {
-    async fn from(rig: Rig) -> Self {
-        let rig = rig.built(Build::Released).running(&["api", "producer", "scheduler", "deliverer"]).await;
+    async fn from(release: Build, rig: Rig) -> Self {
+        let rig = rig.built(release).running(&["api", "producer", "scheduler", "deliverer"]).await;
         let (mut rig, sink, mut subs) = (rig, Sink::new(answer), BTreeMap::new());
         let dialects = ["standard", "custom", "courierinvoice", "quaderno", "rotageek", "shipstream", "sns", "tabs"];
         let cases = dialects.map(|name| (name, json!({ "dialect": name }))).into_iter().chain([
@@ -135,7 +135,7 @@ impl Inherited {
 }
 
 /// Whether `now` says all that `before` did. Objects may have gained fields.
-fn holds(now: &Value, before: &Value) -> bool {
+pub fn holds(now: &Value, before: &Value) -> bool {
     match (now, before) {
         (Value::Object(now), Value::Object(before)) => {
             before.iter().all(|(key, old)| now.get(key).is_some_and(|new| holds(new, old)))
@@ -149,21 +149,31 @@ fn holds(now: &Value, before: &Value) -> bool {
 
 #[tokio::test]
 async fn released_data_reads_the_same_and_goes_on() {
-    Inherited::from(Rig::new()).await.opens_whole().await;
+    for release in Build::RELEASED {
+        Inherited::from(release, Rig::new()).await.opens_whole().await;
+    }
 }
 
 #[tokio::test]
 async fn released_data_in_a_cluster_reads_the_same_and_goes_on() {
     let cluster = RedisCluster::start("").await;
-    Inherited::from(Rig::on(&RABBIT.setup.url(), &cluster.url)).await.opens_whole().await;
+    for release in Build::RELEASED {
+        Inherited::from(release, Rig::on(&RABBIT.setup.url(), &cluster.url)).await.opens_whole().await;
+    }
 }
 
 #[tokio::test]
 async fn a_released_dev_folder_keeps_its_keys_subscriptions_and_backlog() {
+    for release in Build::RELEASED {
+        dev_folder_opens(release).await;
+    }
+}
+
+async fn dev_folder_opens(release: Build) {
     let (mut rig, sink) = (Rig::on("", "").with("namespace", "").with("allow_networks", ""), Sink::ok());
     let _alone = tallyhook_tests::servers::DEV_PORTS.lock().await;
     let mut kept = None;
-    for build in [Build::Released, Build::Current] {
+    for build in [release, Build::Current] {
         rig = rig.built(build);
         let mut dev = rig.spawn(rig.command(&["dev"]));
         let log = dev.log.clone();
@@ -174,9 +184,9 @@ async fn a_released_dev_folder_keeps_its_keys_subscriptions_and_backlog() {
             kept = Some(rig.api.subscribe("a", json!({ "url": sink.url("/") })).await);
         }
         let sub = kept.as_ref().unwrap();
-        sub.act(if build == Build::Released { "pause" } else { "resume" }).await;
+        sub.act(if build == release { "pause" } else { "resume" }).await;
         rig.api.publish("a", "x", "1").await;
-        let (count, pending) = if build == Build::Released { (1, 1) } else { (2, 0) };
+        let (count, pending) = if build == release { (1, 1) } else { (2, 0) };
         sub.reaches(json!({ "increment_id": count, "pending": pending })).await;
         assert!(tokio::task::spawn_blocking(move || dev.stop(Signal::INT).success()).await.unwrap());
     }
@@ -187,7 +197,7 @@ async fn a_released_dev_folder_keeps_its_keys_subscriptions_and_backlog() {
 #[tokio::test]
 async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm() {
     let (redis, sink) = (OwnRedis::start(""), Sink::new(|hit| Reply::ok_or(hit.number() % 7 > 0, 400)).forgetful());
-    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).built(Build::Released).serve().await;
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).built(Build::Format1).serve().await;
     let (amqp, mut subs) = (rig.amqp().await, Vec::new());
     for _ in 0..20 {
         subs.push(
@@ -216,7 +226,7 @@ async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm()
     amqp.publish(counted("a", 3001..=3010)).await;
     until("the old one to be unready", async || rig.nodes[0].probe("/readyz").await.0 == 503).await;
     rig.start("scheduler").await;
-    rig = rig.built(Build::Released);
+    rig = rig.built(Build::Format1);
     says(run(rig.command(&["producer"]), b"").await.err, "Redis holds format 2");
 
     assert!(rig.stop("serve", Signal::TERM).await);

@@ -62,7 +62,7 @@ impl Bench {
         let load = Load::of(60_000);
         let round = async || {
             let mut figures = Vec::new();
-            for (build, rights) in [(Build::Released, "+@all"), (Build::Current, "+@all"), (Build::Current, "-fcall")] {
+            for (build, rights) in [(Build::Format1, "+@all"), (Build::Current, "+@all"), (Build::Current, "-fcall")] {
                 let (outcome, [_, redis, ..]) = Stand::of_build(build, rights, &load).await.once(&load).await;
                 figures.extend([outcome.rate, redis]);
             }
@@ -129,7 +129,7 @@ impl Bench {
             std::fs::remove_dir_all(folder).unwrap();
             cpu_of_children() - before
         };
-        let old = seconds(Build::released_folder().join("source"), &["--workspace", "--bins", "--examples"]);
+        let old = seconds(Build::Format1.folder().join("source"), &["--workspace", "--bins", "--examples"]);
         let new = seconds(".".into(), &["--package", "tallyhook"]);
         let detail = format!("{new:.0} s of processor time against {old:.0}");
         self.headline("Building for the first make run, against the first release", new / old, AtMost(0.6), detail);

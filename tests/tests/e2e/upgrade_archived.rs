@@ -1,0 +1,125 @@
+//! What the release of format 2 stored opens whole: its archive, parked deliveries, keys, portal links, Svix
+//! applications and catalog. Its own binary writes the data.
+
+use crate::{prelude::*, upgrade::holds};
+use std::collections::BTreeMap;
+use tallyhook_tests::{Browser, rig::Build};
+
+const SVIX: &str = "/compat/svix/api/v1";
+const RPC: &str = "/compat/shipstream/api/jsonrpc";
+const OWN_ID: &str = "an-id-of-our-own";
+const OWN_SECRET: &str = "a-secret-of-our-own";
+const EVENTS: u64 = 300;
+
+struct Inherited {
+    rig: Rig,
+    sink: Sink,
+    parked: Sub,
+    replaying: Sub,
+    link_token: String,
+    visit: Browser,
+    shipstream_session: Value,
+    /// To a request with an idempotency key.
+    first_reply: Value,
+}
+
+async fn create_key_once(rig: &Rig) -> Value {
+    let request = rig.api.request("POST", "/v1/tenants/acme/keys").header("idempotency-key", "once");
+    Answer::of(request).await.unwrap().expect(201)
+}
+
+impl Inherited {
+    async fn write() -> Self {
+        let rig = Rig::new().archived_in(&POSTGRES).with("subscription_backlog", "20KB");
+        let rig = rig.built(Build::Format2).serve().await;
+        let sink = Sink::ok();
+        let post = async |path: &str, body: Value| rig.api.call("POST", path, body).await;
+
+        let event_type = json!({ "name": "count", "description": "One more", "schemas": { "2": { "type": "object" } } });
+        post(&format!("{SVIX}/event-type"), event_type).await.expect(201);
+        post(&format!("{SVIX}/app"), json!({ "name": "Acme", "uid": "acme" })).await.expect(201);
+        rig.api.call("PATCH", &format!("{SVIX}/app/acme"), json!({ "uid": "acme-ltd" })).await.expect(200);
+        let endpoint = json!({ "url": sink.url("/svix"), "uid": "main", "filterTypes": ["count"] });
+        post(&format!("{SVIX}/app/acme-ltd/endpoint"), endpoint).await.expect(201);
+
+        post("/v1/tenants/acme/keys", json!({ "id": OWN_ID, "secret": OWN_SECRET })).await.expect(201);
+        let first_reply = create_key_once(&rig).await;
+        let login = json!({ "method": "login", "params": [OWN_ID, OWN_SECRET] });
+        let shipstream_session = post(RPC, login).await.expect(200)["result"].take();
+        let by_key = rig.api.with_token(OWN_SECRET);
+        let link = by_key.call("POST", &format!("{SVIX}/auth/app-portal-access/acme-ltd"), json!({})).await.expect(200);
+        let link_token = link["token"].as_str().unwrap().to_owned();
+        let visit = Browser::at_portal(&rig.api, &link_token).await;
+
+        let parked = rig.api.subscribe("acme", json!({ "url": sink.url("/parked"), "ordered": true })).await;
+        let replaying = rig.api.subscribe("acme", json!({ "url": sink.url("/replaying") })).await;
+        parked.act("pause").await;
+        rig.amqp().await.publish(counted("acme", 1..=EVENTS)).await;
+        replaying.settles(EVENTS).await;
+        until("the endpoint to get them all", async || sink.hits_on("/svix").len() as u64 == EVENTS).await;
+        rig.metric_reaches("requests_in_flight", 0.0).await;
+        until("deliveries to be parked", async || rig.metric("deliveries_parked").await > 100.0).await;
+        rig.history_leaves_redis("acme").await;
+        replaying.act("pause").await;
+        replaying.post("replay", json!({})).await.expect(202);
+        assert!(replaying.read().await["replay"]["remaining"].as_u64().unwrap() > 100);
+        Self { rig, sink, parked, replaying, link_token, visit, shipstream_session, first_reply }
+    }
+
+    async fn reads(&self) -> BTreeMap<String, Value> {
+        let native = ["tenants", "event-types", "tenants/acme", "tenants/acme/keys", "tenants/acme/events/7"];
+        let endpoint = "app/acme-ltd/endpoint/main";
+        let svix = ["app", "event-type/count", "app/acme-ltd/msg", endpoint, &format!("{endpoint}/secret")];
+        let mut paths = Vec::from(native.map(|path| format!("/v1/{path}")));
+        paths.extend(svix.map(|path| format!("{SVIX}/{path}")));
+        for part in ["", "/secret", "/events?limit=1000", "/deliveries?limit=1000", "/deliveries/299"] {
+            paths.push(format!("{}{part}", self.parked.path));
+        }
+        let mut all = BTreeMap::new();
+        for path in paths {
+            let answer = self.rig.api.get(&path).await.expect(200);
+            all.insert(path, answer);
+        }
+        all
+    }
+
+    async fn credentials_work(&self) {
+        let api = &self.rig.api;
+        api.with_token(OWN_SECRET).get("/v1/tenants/acme").await.expect(200);
+        api.with_token(&self.link_token).get(&format!("{SVIX}/app/acme-ltd/endpoint")).await.expect(200);
+        assert_eq!(self.visit.get("/console/tenants/acme").await.status, 200);
+        let call = json!({ "method": "call", "params": [self.shipstream_session, "webhook.list", []] });
+        assert_eq!(api.call("POST", RPC, call).await.expect(200)["result"], json!([]));
+        assert_eq!(create_key_once(&self.rig).await, self.first_reply);
+    }
+}
+
+#[tokio::test]
+async fn an_installation_with_an_archive_reads_the_same_and_goes_on() {
+    let mut old = Inherited::write().await;
+    let before = old.reads().await;
+    assert!(old.rig.stop("serve", Signal::TERM).await);
+    old.rig.amqp().await.publish(counted("acme", [EVENTS + 1])).await;
+
+    old.rig = old.rig.built(Build::Current).running(&["api"]).await;
+    for (path, now) in old.reads().await {
+        assert!(holds(&now, &before[&path]), "{path} was {}\nand is {now}", before[&path]);
+    }
+    old.credentials_work().await;
+
+    let Inherited { rig, sink, parked, replaying, .. } = old;
+    let rig = rig.running(&["producer", "scheduler", "deliverer"]).await;
+    parked.reaches(json!({ "increment_id": EVENTS + 1 })).await;
+    // The first is a repeat, of an event that is parked.
+    rig.amqp().await.publish(counted("acme-ltd", [EVENTS, EVENTS + 2])).await;
+    for sub in [&parked, &replaying] {
+        sub.act("resume").await;
+        sub.settles(EVENTS + 2).await;
+    }
+    let ids = Vec::from_iter(sink.hits_on("/parked").iter().map(|hit| hit.json()["data"]["n"].as_u64().unwrap()));
+    assert_eq!(ids, one_to(EVENTS + 2));
+    assert_eq!(sink.hits_on("/replaying").len() as u64, 2 * EVENTS + 2);
+
+    rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    until("every charge to be given back", async || !rig.redis::<bool>(&["EXISTS", &rig.key("acme", "usage")])).await;
+}
