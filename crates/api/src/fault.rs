@@ -1,14 +1,12 @@
-//! Why an operation was refused. Each API words it in its own shape; this file has the native one.
+//! Why a request was refused. Each API words it in its own shape; this file has the native one.
 
 use axum::{
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use serde::Serialize;
-use tallyhook_core::{
-    Invalid,
-    event::{Cause, Rejection},
-};
+use tallyhook_core::{Invalid, event::Rejection};
+use tallyhook_ops::{Error, Kind};
 
 pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -19,11 +17,13 @@ pub(crate) struct Fault {
     pub cause: String,
     /// For a hole in the feed: the first number after it.
     pub oldest: Option<u64>,
+    /// Only the admin may do it, which each API says in its own way.
+    pub needs_admin: bool,
 }
 
 impl Fault {
     pub fn new(status: StatusCode, cause: impl Into<String>) -> Self {
-        Self { status, field: None, cause: cause.into(), oldest: None }
+        Self { status, field: None, cause: cause.into(), oldest: None, needs_admin: false }
     }
 
     pub fn invalid(field: &str, cause: impl Into<String>) -> Self {
@@ -68,51 +68,34 @@ impl Fault {
     }
 }
 
+impl From<Error> for Fault {
+    fn from(Error { kind, field, cause }: Error) -> Self {
+        let status = match kind {
+            Kind::Unauthorized | Kind::NeedsAdmin => StatusCode::UNAUTHORIZED,
+            Kind::Forbidden => StatusCode::FORBIDDEN,
+            Kind::NotFound => StatusCode::NOT_FOUND,
+            Kind::Conflict => StatusCode::CONFLICT,
+            Kind::Hole { .. } => StatusCode::GONE,
+            Kind::Invalid => StatusCode::UNPROCESSABLE_ENTITY,
+            Kind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Kind::Throttled => StatusCode::TOO_MANY_REQUESTS,
+            Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Kind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        let oldest = if let Kind::Hole { oldest } = kind { Some(oldest) } else { None };
+        Self { status, field, cause, oldest, needs_admin: kind == Kind::NeedsAdmin }
+    }
+}
+
 impl From<Invalid> for Fault {
     fn from(invalid: Invalid) -> Self {
-        Self::new(StatusCode::UNPROCESSABLE_ENTITY, invalid.cause).on(&invalid.field)
+        Error::from(invalid).into()
     }
 }
 
 impl From<Rejection> for Fault {
     fn from(rejection: Rejection) -> Self {
-        let too_large = rejection.cause == Cause::TooLarge;
-        let fault = Self::from(Invalid::from(rejection));
-        Self { status: if too_large { StatusCode::PAYLOAD_TOO_LARGE } else { fault.status }, ..fault }
-    }
-}
-
-/// Callers may be customers, so addresses and key names stay in the log.
-impl From<tallyhook_store::Error> for Fault {
-    fn from(error: tallyhook_store::Error) -> Self {
-        use tallyhook_store::Error::*;
-        tracing::debug!(%error, "a request failed");
-        match error {
-            Unreadable(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "a record in Redis cannot be read"),
-            Full => Self::new(StatusCode::SERVICE_UNAVAILABLE, "Redis is out of memory; try again later"),
-            Lost => Self::new(StatusCode::SERVICE_UNAVAILABLE, "Redis has lost its data; the operator must act"),
-            Unavailable(_) | Unfit(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, "Redis is unavailable; try again"),
-        }
-    }
-}
-
-impl From<tallyhook_history::Error> for Fault {
-    fn from(error: tallyhook_history::Error) -> Self {
-        if let tallyhook_history::Error::Store(error) = error {
-            return error.into();
-        }
-        tracing::debug!(%error, "a request failed");
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "the archive is unavailable; try again")
-    }
-}
-
-impl From<tallyhook_broker::Error> for Fault {
-    fn from(error: tallyhook_broker::Error) -> Self {
-        let cause = match error {
-            tallyhook_broker::Error::Unavailable(_) => "RabbitMQ is unavailable".into(),
-            other => other.to_string(),
-        };
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, format!("{cause}; try again, with the same id"))
+        Error::from(rejection).into()
     }
 }
 

@@ -10,12 +10,18 @@ use axum::{
 };
 use futures_util::StreamExt;
 use serde::Deserialize;
-use std::{str::FromStr, time::Duration};
+use std::{
+    str::FromStr,
+    time::{Duration, Instant},
+};
 use tallyhook_core::{Span, Timestamp, compression, json, limits, text};
+use tallyhook_ops::{Actor, EventSearch};
 
 /// What a request may hold beside a payload.
 const ENVELOPE_BYTES: usize = 256 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// Credentials are checked before the body is read, and again if that took this long.
+const SLOW_BODY: Duration = Duration::from_millis(20);
 
 pub(crate) fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
@@ -54,7 +60,10 @@ impl FromRequest<Shared> for Body {
         if declared.is_some_and(|length: usize| length > 8 * limit) {
             return Err(too_large());
         }
-        let (mut chunks, mut bytes, mut seen) = (body.into_data_stream(), Vec::new(), 0);
+        let began = Instant::now();
+        let mut chunks = body.into_data_stream();
+        let mut bytes = Vec::new();
+        let mut seen = 0;
         let read = async {
             while seen <= 8 * limit
                 && let Some(chunk) = chunks.next().await
@@ -67,6 +76,9 @@ impl FromRequest<Shared> for Body {
         };
         let too_slow = || Fault::new(StatusCode::REQUEST_TIMEOUT, "did not arrive within 30 seconds").on("body");
         tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(|_| too_slow())??;
+        if let Some(actor) = parts.extensions.get::<Actor>().filter(|_| began.elapsed() > SLOW_BODY) {
+            actor.confirm().await?;
+        }
         let encoding = header_text(&parts.headers, header::CONTENT_ENCODING.as_str()).unwrap_or_default();
         let bytes = compression::inflate(&bytes, encoding, app.config.max_payload + ENVELOPE_BYTES)
             .map_err(|why| Fault::from(why).on("body"))?;
@@ -124,6 +136,16 @@ impl Fields {
 
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn event_search(&self) -> Result<EventSearch<'_>> {
+        Ok(EventSearch {
+            kind: self.text("type"),
+            channel: self.text("channel"),
+            since: self.time("since")?,
+            until: self.time("until")?,
+            after: self.number("after")?,
+        })
     }
 
     pub fn limit(&self) -> Result<usize> {

@@ -1,10 +1,7 @@
 //! An HTTP server that gives slow clients a deadline, and finishes its requests when it stops.
 
 use axum::Router;
-use hyper::{
-    server::conn::http1,
-    service::{Service, service_fn},
-};
+use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -31,8 +28,7 @@ pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToke
         };
         // Failing here only costs latency.
         let _ = stream.set_nodelay(true);
-        let routes = TowerToHyperService::new(router.clone());
-        let service = service_fn(move |request| crate::audit::track(None, routes.call(request)));
+        let service = TowerToHyperService::new(router.clone());
         let connection = http.serve_connection(TokioIo::new(stream), service);
         let stop = stop.clone();
         connections.spawn(async move {

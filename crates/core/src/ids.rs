@@ -14,6 +14,8 @@ pub struct TenantId(Arc<str>);
 impl TenantId {
     /// The tenant that receives Tallyhook's own events.
     pub const SYSTEM: &str = "_system";
+    /// The tenant of the events that name none.
+    pub const DEFAULT: &str = "default";
 
     pub fn parse(name: &str) -> Result<Self, Invalid> {
         let length = name.chars().count();
@@ -30,6 +32,11 @@ impl TenantId {
         Self(Self::SYSTEM.into())
     }
 
+    /// It gets Tallyhook's own events, or those that name no tenant.
+    pub fn is_reserved(&self) -> bool {
+        [Self::SYSTEM, Self::DEFAULT].contains(&self.as_str())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -37,7 +44,7 @@ impl TenantId {
 
 impl Default for TenantId {
     fn default() -> Self {
-        Self("default".into())
+        Self(Self::DEFAULT.into())
     }
 }
 

@@ -32,11 +32,13 @@ pub struct Subscription {
     pub notes: BTreeMap<String, String>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
+    /// When a change last took a credential away. Read it through `credentials_changed`.
+    pub credentials_changed_at: Option<Timestamp>,
 }
 
 impl Subscription {
     pub fn new(id: String, tenant: TenantId, spec: Spec, feed_token: Secret) -> Self {
-        let (now, notes, labels) = (Timestamp::now(), BTreeMap::new(), Labels::default());
+        let now = Timestamp::now();
         Self {
             id,
             tenant,
@@ -44,11 +46,18 @@ impl Subscription {
             feed_token,
             retiring: None,
             retiring_earlier: Vec::new(),
-            labels,
-            notes,
+            labels: Labels::default(),
+            notes: BTreeMap::new(),
             created_at: now,
             updated_at: now,
+            credentials_changed_at: Some(Timestamp(0)),
         }
+    }
+
+    /// Requests up to this time may have carried credentials that it no longer has.
+    pub fn credentials_changed(&self) -> Timestamp {
+        // One from before this was noted may have lost some at its last change.
+        self.credentials_changed_at.unwrap_or(self.updated_at)
     }
 
     /// Old secrets, the latest first, each with the time until which it signs too.
@@ -227,11 +236,29 @@ impl Spec {
 
     /// The URL with its password hidden, or its user name if that is the only credential.
     pub fn masked_url(&self) -> String {
-        let Some(mut url) = Url::parse(&self.url).ok().filter(has_credentials) else { return self.url.clone() };
-        // Both setters fail only for URLs without a host, which `check` refuses.
-        let _ = if url.password().is_some() { url.set_password(Some(MASK)) } else { url.set_username(MASK) };
-        url.into()
+        without_password(&self.url)
     }
+
+    /// Whether its requests may carry a credential that the other's do not.
+    pub fn has_credentials_beyond(&self, other: &Self) -> bool {
+        let in_url = self.url != other.url && without_credentials(&self.url) != self.url;
+        let in_headers = self.headers.iter().any(|(name, value)| other.headers.get(name) != Some(value));
+        let in_templates = self.options.get("headers").is_some_and(|own| other.options.get("headers") != Some(own));
+        in_url || in_headers || in_templates
+    }
+}
+
+fn without_password(text: &str) -> String {
+    let Some(mut url) = Url::parse(text).ok().filter(has_credentials) else { return text.into() };
+    // Both setters fail only for URLs without a host, which `check` refuses.
+    let _ = if url.password().is_some() { url.set_password(Some(MASK)) } else { url.set_username(MASK) };
+    url.into()
+}
+
+/// A URL with its password and its query hidden.
+pub fn without_credentials(url: &str) -> String {
+    let url = without_password(url);
+    url.split_once('?').map_or(url.clone(), |(bare, _)| format!("{bare}?{MASK}"))
 }
 
 fn has_credentials(url: &Url) -> bool {

@@ -22,32 +22,52 @@ pub struct Tenant {
 
 impl Tenant {
     pub fn new(id: TenantId) -> Self {
-        let (name, now) = (id.to_string(), Timestamp::now());
-        let uid = Some(name.clone()).filter(|name| check_uid(name, "app_").is_ok() && name != TenantId::SYSTEM);
+        let now = Timestamp::now();
+        Self { application_id: ksuid::random("app_"), created_at: now, updated_at: now, ..Self::unrecorded(id) }
+    }
+
+    /// What there is to say of a tenant that has no record. Its name stands in for an application's id.
+    pub fn unrecorded(id: TenantId) -> Self {
         Self {
-            id,
-            name,
+            name: id.to_string(),
             metadata: Metadata::new(),
-            application_id: ksuid::random("app_"),
-            uid,
-            created_at: now,
-            updated_at: now,
+            application_id: id.to_string(),
+            uid: can_be_uid(&id).then(|| id.to_string()),
+            created_at: Timestamp(0),
+            updated_at: Timestamp(0),
+            id,
         }
+    }
+
+    /// Whether Svix's programs may call it by this name. Its own name counts if it cannot be a uid, which may change.
+    pub fn answers_to(&self, name: &str) -> bool {
+        let is_own_name = self.id.as_str() == name && check_uid(name, "app_").is_err();
+        is_own_name || self.application_id == name || self.uid.as_deref() == Some(name)
     }
 
     /// Its other names that fit in a message's `tenant` header.
     pub fn aliases(&self) -> Vec<TenantId> {
         let names = self.uid.iter().chain([&self.application_id]).filter_map(|name| TenantId::parse(name).ok());
-        names.filter(|name| *name != self.id).collect()
+        names.filter(|name| *name != self.id && !name.is_reserved()).collect()
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
-        let (length, most) = (self.name.chars().count(), limits::DESCRIPTION_CHARS);
+        let length = self.name.chars().count();
+        let most = limits::DESCRIPTION_CHARS;
         Invalid::unless((1..=most).contains(&length), "name", format!("must have 1 to {most} characters"))?;
         self.uid.iter().try_for_each(|uid| check_uid(uid, "app_"))?;
         Invalid::unless(self.uid.as_deref() != Some(TenantId::SYSTEM), "uid", "is kept for Tallyhook's own events")?;
         check_metadata(&self.metadata)
     }
+}
+
+fn can_be_uid(id: &TenantId) -> bool {
+    !id.is_reserved() && check_uid(id.as_str(), "app_").is_ok()
+}
+
+/// What a record is found by for its uid. The uid `default` is not the tenant of that name, and no name holds a slash.
+pub fn uid_handle(uid: &str) -> String {
+    if uid == TenantId::DEFAULT { format!("/{uid}") } else { uid.into() }
 }
 
 pub fn check_metadata(metadata: &Metadata) -> Result<(), Invalid> {

@@ -22,7 +22,20 @@ pub struct Key {
     pub expires_at: Option<Timestamp>,
     #[serde(default = "Scope::all")]
     pub scopes: Vec<Scope>,
+    /// Random, since an id of the caller's own may be given again. Empty in keys from before format 3.
+    #[serde(default)]
+    pub nonce: String,
 }
+
+/// Names one key for good.
+pub struct KeyReference {
+    pub id: String,
+    pub nonce: String,
+}
+
+/// Names a grant, without being its token.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct GrantId(String);
 
 /// What a new key is to be.
 pub struct KeyTerms {
@@ -36,6 +49,15 @@ pub struct KeyTerms {
 impl Key {
     /// How the ids and secrets that Tallyhook makes begin.
     pub const PREFIXES: [&str; 2] = [ID_PREFIX, SECRET_PREFIX];
+
+    pub fn reference(&self) -> KeyReference {
+        KeyReference { id: self.id.clone(), nonce: self.nonce.clone() }
+    }
+
+    /// A text that no other key will ever have.
+    pub fn identity(&self) -> String {
+        format!("key {} {}", self.id, self.nonce)
+    }
 }
 
 pub enum AddedKey {
@@ -66,7 +88,8 @@ impl Store {
         });
         let created_at = self.now().await?;
         let expires_at = lifetime.map(|lifetime| created_at + lifetime);
-        let key = Key { id, tenant: tenant.clone(), secret, created_at, name, expires_at, scopes };
+        let nonce = ids::random_text(16);
+        let key = Key { id, tenant: tenant.clone(), secret, created_at, name, expires_at, scopes, nonce };
         let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
         let add =
             scripts::AddKey { tenant: tenant.to_string(), id: key.id.clone(), sealed, limit: limits::KEYS_PER_TENANT };
@@ -91,8 +114,8 @@ impl Store {
         let remove = scripts::RemoveKey { tenant: tenant.to_string(), id: id.into() };
         let removed = self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed;
         if let Some(key) = own.filter(|_| removed) {
-            self.revoke(OWN_ID, id).await?;
-            self.revoke(OWN_SECRET, key.secret.expose()).await?;
+            self.revoke(&self.grant_id(OWN_ID, id)).await?;
+            self.revoke(&self.grant_id(OWN_SECRET, key.secret.expose())).await?;
         }
         Ok(removed)
     }
@@ -128,6 +151,11 @@ impl Store {
         Ok(key.filter(|key| key.expires_at.is_none_or(|end| end > reply.now)))
     }
 
+    /// `None` once that very key has ended, whichever has its id now.
+    pub async fn referenced_key(&self, reference: &KeyReference) -> Result<Option<Key>> {
+        Ok(self.key(&reference.id).await?.filter(|key| key.nonce == reference.nonce))
+    }
+
     pub async fn key_with_secret(&self, secret: &str) -> Result<Option<Key>> {
         let id = match secret.strip_prefix(SECRET_PREFIX) {
             Some(rest) => rest.split_once('_').map(|(id, _)| format!("{ID_PREFIX}{id}")),
@@ -138,8 +166,15 @@ impl Store {
     }
 
     pub(crate) fn grant_place(&self, purpose: &str, token: &str) -> (u16, String) {
-        let name = self.shared.cipher.fingerprint(purpose, token);
-        (ids::place(&name, self.partitions()), format!("grant:{name}"))
+        self.place_of(&self.grant_id(purpose, token))
+    }
+
+    pub fn grant_id(&self, purpose: &str, token: &str) -> GrantId {
+        GrantId(self.shared.cipher.fingerprint(purpose, token))
+    }
+
+    fn place_of(&self, GrantId(name): &GrantId) -> (u16, String) {
+        (ids::place(name, self.partitions()), format!("grant:{name}"))
     }
 
     /// Lets `token` stand for `holder`, for one purpose, until the time that it returns.
@@ -151,8 +186,8 @@ impl Store {
     }
 
     /// Whom a token stands for, and for how much longer.
-    pub async fn holder(&self, purpose: &str, token: &str) -> Result<Option<(String, Span)>> {
-        let (partition, key) = self.grant_place(purpose, token);
+    pub async fn holder(&self, grant: &GrantId) -> Result<Option<(String, Span)>> {
+        let (partition, key) = self.place_of(grant);
         let reply = self.run::<Option<String>>(self.plain(partition, "GET", &key)).await?;
         Ok(reply.value.and_then(|grant| {
             let (until, holder) = grant.split_once(' ')?;
@@ -161,8 +196,8 @@ impl Store {
         }))
     }
 
-    pub async fn revoke(&self, purpose: &str, token: &str) -> Result<()> {
-        let (partition, key) = self.grant_place(purpose, token);
+    pub async fn revoke(&self, grant: &GrantId) -> Result<()> {
+        let (partition, key) = self.place_of(grant);
         self.run::<u64>(self.plain(partition, "DEL", &key)).await.map(drop)
     }
 

@@ -44,7 +44,7 @@ pub use error::Error;
 pub use events::{deliveries_of, unpack_payload};
 pub use express::{Express, LocalDeliverer};
 pub use journal::Receipt;
-pub use keys::{AddedKey, Key, KeyTerms};
+pub use keys::{AddedKey, GrantId, Key, KeyReference, KeyTerms};
 pub use limits::Backlog;
 pub use log::{Entry, Page, Query};
 pub use memory::Memory;

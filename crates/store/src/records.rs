@@ -5,7 +5,11 @@ use crate::{
     schema::{codes::ResultCode, scripts},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use tallyhook_core::{catalog::EventType, limits, tenant::Tenant};
+use tallyhook_core::{
+    catalog::EventType,
+    limits,
+    tenant::{Tenant, uid_handle},
+};
 
 const READ_AT_ONCE: usize = 32;
 
@@ -41,7 +45,10 @@ impl Record for Tenant {
     }
 
     fn handles(&self) -> Vec<String> {
-        [self.application_id.clone(), self.id.to_string()].into_iter().chain(self.uid.clone()).collect()
+        [self.application_id.clone(), self.id.to_string()]
+            .into_iter()
+            .chain(self.uid.as_deref().map(uid_handle))
+            .collect()
     }
 }
 

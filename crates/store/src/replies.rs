@@ -27,7 +27,13 @@ impl Store {
     }
 
     pub async fn release_reply(&self, token: &str) -> Result<()> {
-        self.revoke(PURPOSE, token).await
+        self.revoke(&self.grant_id(PURPOSE, token)).await
+    }
+
+    pub async fn format_2_reply(&self, token: &str) -> Result<Option<Vec<u8>>> {
+        let (partition, key) = self.grant_place(PURPOSE, token);
+        let sealed: Option<String> = self.run(self.plain(partition, "GET", &key)).await?.value;
+        Ok(sealed.and_then(|sealed| self.shared.cipher.open(&key, &sealed)))
     }
 
     /// Sealed, since it may hold a secret. Only the `most` newest of each owner are kept.

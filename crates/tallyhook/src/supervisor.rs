@@ -11,6 +11,7 @@ use tallyhook_broker::{Broker, Notifier, Wakeups};
 use tallyhook_deliverer::Deliverer;
 use tallyhook_egress::Egress;
 use tallyhook_history::{Error as HistoryError, History};
+use tallyhook_ops::Ops;
 use tallyhook_producer::Producer;
 use tallyhook_scheduler::Scheduler;
 use tallyhook_store::{Error, Server, Store};
@@ -104,8 +105,8 @@ pub async fn run(
     let (Probes { health, metrics, .. }, express) = (&probes, tallyhook_store::Express::default());
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
-        let router =
-            tallyhook_api::router(settings.api, history.apart(), publisher.clone(), notifier.clone(), egress.clone());
+        let ops = Ops::new(settings.ops, history.apart(), publisher.clone(), notifier.clone(), egress.clone());
+        let router = tallyhook_api::router(settings.api, ops);
         let listener = tokio::net::TcpListener::from_std(listener)?;
         workers
             .spawn("api", tallyhook_api::serve(listener, router, delayed(&stop, settings.shutdown_delay.duration())));

@@ -120,7 +120,8 @@ async fn settings() {
     let read = |release: Build| std::fs::read_to_string(release.folder().join("source/docs/settings.md")).unwrap();
     let pages = Build::RELEASED.map(read).concat();
     let mut names = Offered::new();
-    for cell in pages.lines().filter_map(|row| row.strip_prefix("| `")?.split('|').next()).skip(1) {
+    let cells = pages.lines().filter_map(|row| row.strip_prefix("| `")?.split('|').next());
+    for cell in cells.filter(|cell| !cell.starts_with("TALLYHOOK_")) {
         for name in cell.split('`').step_by(2).filter(|name| name.starts_with(char::is_uppercase)) {
             names.insert(name.to_lowercase());
             names.extend(cell.contains('†').then(|| format!("{}_file", name.to_lowercase())));

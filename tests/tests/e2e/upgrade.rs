@@ -81,7 +81,7 @@ impl Inherited {
         }
         let mut all = BTreeMap::new();
         for path in paths {
-            all.insert(path.clone(), self.rig.api.get(&path).await.json);
+            all.insert(path.clone(), timeless(self.rig.api.get(&path).await.json));
         }
         all
     }
@@ -240,4 +240,12 @@ async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm()
         sub.delete().await;
     }
     until("every charge to be given back", async || !rig.redis::<bool>(&["EXISTS", &rig.key("a", "usage")])).await;
+}
+
+/// A delivery's request is signed when it is read, and some dialects put a random id in it.
+pub fn timeless(mut answer: Value) -> Value {
+    if let Some(fields) = answer.as_object_mut() {
+        fields.remove("request");
+    }
+    answer
 }

@@ -1,7 +1,10 @@
 //! What the release of format 2 stored opens whole: its archive, parked deliveries, keys, portal links, Svix
 //! applications and catalog. Its own binary writes the data.
 
-use crate::{prelude::*, upgrade::holds};
+use crate::{
+    prelude::*,
+    upgrade::{holds, timeless},
+};
 use std::collections::BTreeMap;
 use tallyhook_tests::{Browser, rig::Build};
 
@@ -35,7 +38,8 @@ impl Inherited {
         let sink = Sink::ok();
         let post = async |path: &str, body: Value| rig.api.call("POST", path, body).await;
 
-        let event_type = json!({ "name": "count", "description": "One more", "schemas": { "2": { "type": "object" } } });
+        let event_type =
+            json!({ "name": "count", "description": "One more", "schemas": { "2": { "type": "object" } } });
         post(&format!("{SVIX}/event-type"), event_type).await.expect(201);
         post(&format!("{SVIX}/app"), json!({ "name": "Acme", "uid": "acme" })).await.expect(201);
         rig.api.call("PATCH", &format!("{SVIX}/app/acme"), json!({ "uid": "acme-ltd" })).await.expect(200);
@@ -78,7 +82,7 @@ impl Inherited {
         let mut all = BTreeMap::new();
         for path in paths {
             let answer = self.rig.api.get(&path).await.expect(200);
-            all.insert(path, answer);
+            all.insert(path, timeless(answer));
         }
         all
     }

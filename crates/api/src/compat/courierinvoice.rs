@@ -5,13 +5,13 @@ use crate::{
     Shared,
     fault::{Fault, Result},
     input::{Body, Fields, Segments, header_text},
-    ops::Creation,
+    routes::Routes,
 };
-use axum::{Json, Router, extract::FromRequestParts, http::request::Parts, routing::get};
+use axum::{Json, extract::FromRequestParts, http::request::Parts, routing::get};
 use serde_json::{Value, json};
-use tallyhook_core::{Timestamp, draft::Draft, event::Candidate, same_bytes};
+use tallyhook_core::{Secret, Timestamp, draft::Draft, same_bytes};
 use tallyhook_dialects::signing;
-use tallyhook_store::{Key, Stored};
+use tallyhook_ops::{Creation, Visible};
 
 const DIALECT: &str = "courierinvoice";
 const COLUMNS: [&str; 5] = ["webhook_index", "Protocol", "Listener", "Events", "Deleted"];
@@ -19,8 +19,8 @@ const COLUMNS: [&str; 5] = ["webhook_index", "Protocol", "Listener", "Events", "
 const MOST_RECORDS: usize = 100;
 const TOLERANCE_SECONDS: u64 = 300;
 
-pub(super) fn routes() -> Router<Shared> {
-    let routes = Router::new()
+pub(super) fn routes() -> Routes {
+    let routes = Routes::default()
         .route("/v2/records/webhooks", get(list).post(create))
         .route("/v2/records/webhooks/", get(list).post(create))
         .route("/v2/records/webhooks/{id}", get(read).put(update).delete(delete));
@@ -42,43 +42,43 @@ impl FromRequestParts<Shared> for Caller {
 
     async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
         let Some((number, key_id)) = basic(&parts.headers) else {
-            return Ok(Self { account: app.bearer_account(&parts.headers, DIALECT).await?, number: None });
+            let key = app.bearer_key(&parts.headers).await?;
+            return Ok(Self { account: Account::of_request(parts, key, DIALECT)?, number: None });
         };
         let header = |name| {
             header_text(&parts.headers, name).ok_or_else(|| Fault::unauthorized("X-CI-TIME and X-CI-AUTH are required"))
         };
-        let (time, token) = (header("x-ci-time")?, header("x-ci-auth")?.to_ascii_lowercase());
+        let time = header("x-ci-time")?;
+        let token = header("x-ci-auth")?.to_ascii_lowercase();
         if !time.parse().is_ok_and(|time| Timestamp::now().seconds().abs_diff(time) <= TOLERANCE_SECONDS) {
             return Err(Fault::unauthorized("X-CI-TIME must be Unix seconds, within five minutes of now"));
         }
         // Nesting has taken the base URL off the path.
         let target = parts.uri.path_and_query().map_or("", |target| target.as_str());
-        let signed_it = |key: &Key| {
-            same_bytes(signing::Key::sha256(key.secret.expose()).hex(&[target, time]).as_bytes(), token.as_bytes())
+        let signed_it = |secret: &Secret| {
+            same_bytes(signing::Key::sha256(secret.expose()).hex(&[target, time]).as_bytes(), token.as_bytes())
         };
-        Ok(Self {
-            account: app.account(app.store.key(&key_id).await?.filter(signed_it), DIALECT)?,
-            number: Some(number),
-        })
+        let key = app.ops.key_by_id(&key_id, signed_it).await?;
+        Ok(Self { account: Account::of_request(parts, key, DIALECT)?, number: Some(number) })
     }
 }
 
-fn view(stored: &Stored) -> Value {
-    let spec = &stored.subscription.spec;
+fn view(webhook: &Visible) -> Value {
+    let spec = &webhook.subscription.spec;
     let (protocol, listener) = spec.url.split_once("://").unwrap_or_default();
     json!({
-        "webhook_index": stored.location.sid,
+        "webhook_index": webhook.sid,
         "Protocol": protocol,
         "Listener": listener,
         "Events": spec.topics.join(","),
-        "Deleted": u8::from(is_disabled(stored)),
+        "Deleted": u8::from(is_disabled(webhook)),
     })
 }
 
 fn read_draft(given: &Given, old_url: &str) -> Result<Draft> {
     let (protocol, listener) = old_url.split_once("://").unwrap_or_default();
-    let (protocol, listener) =
-        (given.text("Protocol")?.unwrap_or(protocol.into()), given.text("Listener")?.unwrap_or(listener.into()));
+    let protocol = given.text("Protocol")?.unwrap_or(protocol.into());
+    let listener = given.text("Listener")?.unwrap_or(listener.into());
     if !["http", "https"].contains(&protocol.to_ascii_lowercase().as_str()) {
         return Err(Fault::invalid("Protocol", "must be http or https"));
     }
@@ -115,32 +115,14 @@ fn one_or_all(mut values: Vec<Value>, is_list: bool) -> Json<Value> {
 
 impl Account {
     /// Those that a path like `/1,2` names. All must exist before any is touched.
-    async fn named(&self, path: &Segments) -> Result<Vec<Stored>> {
-        let (numbers, mut all) = (path.get("id").split(','), Vec::new());
+    async fn named(&self, path: &Segments) -> Result<Vec<Visible>> {
+        let numbers = path.get("id").split(',');
+        let mut all = Vec::new();
         check_count("id", numbers.clone().count())?;
         for number in numbers {
             all.push(self.one(number).await?);
         }
         Ok(all)
-    }
-
-    /// Sends a `webhook.*` event for each pair of a record as it was stored, and what was received.
-    async fn announce(&self, method: &str, changes: Vec<(Value, Value)>) {
-        let change = |(stored, received)| json!({ "method": method, "resource": "webhooks", "stored": stored, "received": received });
-        if changes.is_empty() {
-            return;
-        }
-        let body = changes.into_iter().map(change).collect::<Value>().to_string();
-        let (tenant, kind) = (Some(self.tenant().as_str()), "courierinvoice.changes");
-        // The change is made, so an error would only have the client make it again.
-        let event = self.app.check_event(&Candidate { tenant, kind, body: body.as_bytes(), ..Candidate::default() });
-        if let Err(fault) = async { self.app.publish(vec![event?]).await }.await {
-            tracing::error!(
-                tenant,
-                cause = fault.detail(),
-                "a change to webhooks was made, but its event was not sent"
-            );
-        }
     }
 }
 
@@ -152,28 +134,30 @@ async fn list(caller: Caller, fields: Fields) -> Result<Json<Value>> {
 
 async fn read(caller: Caller, path: Segments, fields: Fields) -> Result<Json<Value>> {
     fields.only(&["include", "exclude"])?;
-    let (query, all) = (RecordQuery { fields: &fields, columns: &COLUMNS }, caller.account.named(&path).await?);
-    Ok(one_or_all(all.iter().map(|stored| query.shape(view(stored))).collect::<Result<_>>()?, all.len() > 1))
+    let query = RecordQuery { fields: &fields, columns: &COLUMNS };
+    let all = caller.account.named(&path).await?;
+    Ok(one_or_all(all.iter().map(|webhook| query.shape(view(webhook))).collect::<Result<_>>()?, all.len() > 1))
 }
 
-async fn create_one(Caller { account, number }: &Caller, given: &Given) -> Result<Stored> {
+async fn create_one(Caller { account, number }: &Caller, given: &Given) -> Result<Visible> {
     given.require(&["Protocol", "Listener", "Events"])?;
     let options = number.iter().map(|number| ("account".to_owned(), number.as_str().into())).collect();
-    let draft =
-        Draft { secret: Some(account.key.secret.clone()), options: Some(Some(options)), ..read_draft(given, "")? };
-    let creation = Creation { draft, disabled: given.flag("Deleted")? == Some(true), ..Creation::default() };
-    account.app.create(account.tenant(), creation).await
+    let draft = Draft { options: Some(Some(options)), ..read_draft(given, "")? };
+    let disabled = given.flag("Deleted")? == Some(true);
+    let creation = Creation { draft, disabled, signs_with_key: true, ..Creation::default() };
+    account.create(creation).await
 }
 
 /// A list is created whole, or not at all.
 async fn create(caller: Caller, _: NoQuery, body: Body) -> Result<Json<Value>> {
-    let ((all, is_list), mut made) = (records(&body)?, Vec::<Stored>::new());
+    let (all, is_list) = records(&body)?;
+    let mut made = Vec::<Visible>::new();
     for given in &all {
         match create_one(&caller, given).await {
-            Ok(stored) => made.push(stored),
+            Ok(webhook) => made.push(webhook),
             Err(fault) => {
-                for stored in made {
-                    caller.account.delete(&stored.location.sid.to_string()).await?;
+                for webhook in made {
+                    caller.account.delete(&webhook.sid.to_string()).await?;
                 }
                 return Err(fault);
             }
@@ -181,42 +165,52 @@ async fn create(caller: Caller, _: NoQuery, body: Body) -> Result<Json<Value>> {
     }
     caller
         .account
-        .announce("POST", made.iter().zip(all).map(|(stored, given)| (view(stored), given.0.into())).collect())
+        .access
+        .announce_webhook_changes(
+            "POST",
+            made.iter().zip(all).map(|(webhook, given)| (view(webhook), given.0.into())).collect(),
+        )
         .await;
-    Ok(one_or_all(made.iter().map(|stored| stored.location.sid.into()).collect(), is_list))
+    Ok(one_or_all(made.iter().map(|webhook| webhook.sid.into()).collect(), is_list))
 }
 
 /// Answers, like `delete`, with the number of records affected for each id. It stops at the first that is refused.
 async fn update(Caller { account, .. }: Caller, _: NoQuery, path: Segments, body: Body) -> Result<Json<Value>> {
-    let (named, (all, is_list)) = (account.named(&path).await?, records(&body)?);
+    let named = account.named(&path).await?;
+    let (all, is_list) = records(&body)?;
     if is_list && all.len() != named.len() {
         return Err(Fault::invalid("body", "must have one record for each id in the path"));
     }
-    let read = |(stored, given): (_, &Given)| {
-        let Stored { subscription, .. }: &Stored = stored;
-        Ok((stored, read_draft(given, &subscription.spec.url)?, given.flag("Deleted")?, Value::from(given.0.clone())))
+    let read = |(webhook, given): (_, &Given)| {
+        let Visible { subscription, .. }: &Visible = webhook;
+        Ok((webhook, read_draft(given, &subscription.spec.url)?, given.flag("Deleted")?, Value::from(given.0.clone())))
     };
-    let (changes, mut done) = (named.iter().zip(all.iter().cycle()).map(read).collect::<Result<Vec<_>>>()?, Vec::new());
+    let changes = named.iter().zip(all.iter().cycle()).map(read).collect::<Result<Vec<_>>>()?;
+    let mut done = Vec::new();
     let outcome = async {
-        for (stored, draft, deleted, received) in changes {
-            account.change(stored, draft).await?;
-            if let Some(deleted) = deleted.filter(|deleted| *deleted != is_disabled(stored)) {
-                account.set_active(stored, !deleted).await?;
+        for (webhook, draft, deleted, received) in changes {
+            account.change(webhook, draft).await?;
+            if let Some(deleted) = deleted.filter(|deleted| *deleted != is_disabled(webhook)) {
+                account.set_active(webhook, !deleted).await?;
             }
-            done.push((view(stored), received));
+            done.push((view(webhook), received));
         }
         Ok(one_or_all(vec![1.into(); named.len()], is_list || named.len() > 1))
     };
     let outcome = outcome.await;
-    account.announce("PUT", done).await;
+    account.access.announce_webhook_changes("PUT", done).await;
     outcome
 }
 
 async fn delete(Caller { account, .. }: Caller, _: NoQuery, path: Segments) -> Result<Json<Value>> {
-    let (named, mut counts) = (account.named(&path).await?, Vec::new());
-    for stored in &named {
-        account.delete(&stored.location.sid.to_string()).await?;
-        account.announce("DELETE", vec![(view(stored), json!({ "webhook_index": stored.location.sid }))]).await;
+    let named = account.named(&path).await?;
+    let mut counts = Vec::new();
+    for webhook in &named {
+        account.delete(&webhook.sid.to_string()).await?;
+        account
+            .access
+            .announce_webhook_changes("DELETE", vec![(view(webhook), json!({ "webhook_index": webhook.sid }))])
+            .await;
         counts.push(1.into());
     }
     Ok(one_or_all(counts, named.len() > 1))

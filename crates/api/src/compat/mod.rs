@@ -11,12 +11,13 @@ mod svix;
 
 use crate::{
     App, Shared,
-    auth::{credentials, lacks},
+    auth::credentials,
     fault::{Fault, Result},
     input::{Body, Fields, unknown},
+    routes::Routes,
 };
 use axum::{
-    Json, Router,
+    Json,
     extract::FromRequestParts,
     http::{HeaderMap, request::Parts},
     middleware::map_response,
@@ -24,11 +25,11 @@ use axum::{
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Map, Value};
-use tallyhook_core::{TenantId, draft::Draft, subscription::Status, tenant::Scope};
-use tallyhook_store::{Action, Key, Stored};
+use tallyhook_core::{Secret, draft::Draft, subscription::Status};
+use tallyhook_ops::{Access, Action, Actor, Creation, Manage, Visible};
 
-pub(crate) fn routes(app: &Shared) -> Router<Shared> {
-    Router::new()
+pub(crate) fn routes(app: &Shared) -> Routes {
+    Routes::default()
         .nest("/compat/courierinvoice", courierinvoice::routes())
         .nest("/compat/quaderno", quaderno::routes(app))
         .nest("/compat/rotageek", rotageek::routes())
@@ -51,13 +52,14 @@ fn renamed(mut fault: Fault, names: Names) -> Fault {
 }
 
 /// Gives every error of these routes, an unknown route's too, the vendor's names and shape.
-fn in_their_words(routes: Router<Shared>, names: Names, shape: fn(&Fault) -> Value) -> Router<Shared> {
-    crate::with_fallbacks(routes).layer(map_response(move |response: Response| async move {
+fn in_their_words(routes: Routes, names: Names, shape: fn(&Fault) -> Value) -> Routes {
+    let reword = move |response: Response| async move {
         let Some(fault) = response.extensions().get::<Fault>().map(|fault| renamed(fault.clone(), names)) else {
             return response;
         };
         fault.dress(Json(shape(&fault)))
-    }))
+    };
+    routes.with_fallbacks().wrap(|router| router.layer(map_response(reword)))
 }
 
 /// For a route that takes no parameter in its query.
@@ -171,61 +173,70 @@ fn draft(dialect: &str, url: Option<String>, topics: Option<Vec<String>>) -> Dra
     Draft { dialect: Some(dialect.into()), url, topics: topics.map(Some), ..Draft::default() }
 }
 
-fn is_disabled(stored: &Stored) -> bool {
-    stored.state.status == Status::Disabled
+fn is_disabled(one: &Visible) -> bool {
+    one.state.status == Status::Disabled
 }
 
-/// What one key can reach through one vendor's API.
+/// What one key can reach through one vendor's API. These APIs show secrets in what they list, so all of each needs the
+/// right to manage.
 struct Account {
-    app: Shared,
-    key: Key,
+    access: Access<Manage>,
     dialect: &'static str,
 }
 
 impl App {
     /// For a request with `Bearer` and a key's secret, which every management API takes.
-    async fn bearer_account(self: &Shared, headers: &HeaderMap, dialect: &'static str) -> Result<Account> {
+    async fn bearer_key(&self, headers: &HeaderMap) -> Result<Actor> {
         let secret = credentials(headers, "bearer").ok_or_else(|| Fault::unauthorized("credentials are missing"))?;
-        self.account(self.store.key_with_secret(secret).await?, dialect)
-    }
-
-    fn account(self: &Shared, proven: Option<Key>, dialect: &'static str) -> Result<Account> {
-        let key = self.admit(proven)?;
-        // These APIs show secrets in what they list.
-        if !key.scopes.contains(&Scope::Manage) {
-            return Err(lacks(Scope::Manage));
-        }
-        Ok(Account { app: self.clone(), key, dialect })
+        Ok(self.ops.key_by_secret(secret).await?)
     }
 }
 
 impl Account {
-    fn tenant(&self) -> &TenantId {
-        &self.key.tenant
+    fn new(key: &Actor, dialect: &'static str) -> Result<Self> {
+        let tenant = key.tenant().ok_or_else(|| Fault::unauthorized("this needs a tenant's key"))?;
+        Ok(Self { access: key.access(tenant.as_str())?, dialect })
     }
 
-    async fn all(&self) -> Result<Vec<Stored>> {
-        self.app.subscriptions_in(self.tenant(), self.dialect).await
+    /// For a request whose body is yet to be read.
+    fn of_request(parts: &mut Parts, key: Actor, dialect: &'static str) -> Result<Self> {
+        let account = Self::new(&key, dialect);
+        parts.extensions.insert(key);
+        account
+    }
+
+    async fn all(&self) -> Result<Vec<Visible>> {
+        Ok(self.access.subscriptions_in(self.dialect).await?)
+    }
+
+    /// For the vendors who show each with its signing secret.
+    async fn views(&self, all: &[Visible], view: fn(&Visible, &Secret) -> Value) -> Result<Vec<Value>> {
+        let secrets = self.access.secrets_of_all(all).await?;
+        Ok(all.iter().zip(secrets).map(|(one, secrets)| view(one, &secrets.secret)).collect())
     }
 
     /// By its small integer id.
-    async fn one(&self, number: &str) -> Result<Stored> {
+    async fn one(&self, number: &str) -> Result<Visible> {
         let missing = || Fault::not_found("webhook");
         let sid = number.parse::<std::num::NonZeroU32>().map_err(|_| missing())?.get();
-        let found = self.app.store.subscription_at(self.tenant(), sid).await?;
-        found.filter(|stored| stored.subscription.spec.dialect == self.dialect).ok_or_else(missing)
+        let found = self.access.subscription_at(sid).await?;
+        found.filter(|one| one.subscription.spec.dialect == self.dialect).ok_or_else(missing)
     }
 
-    async fn change(&self, stored: &Stored, draft: Draft) -> Result<Stored> {
-        self.app.change(self.tenant(), &stored.subscription.id, draft).await
+    async fn create(&self, creation: Creation) -> Result<Visible> {
+        Ok(self.access.create(creation).await?)
     }
 
-    async fn set_active(&self, stored: &Stored, active: bool) -> Result<()> {
+    async fn change(&self, one: &Visible, draft: Draft) -> Result<Visible> {
+        Ok(self.access.change(&one.subscription.id, draft).await?)
+    }
+
+    async fn set_active(&self, one: &Visible, active: bool) -> Result<Visible> {
         let action = if active { Action::Resume } else { Action::Disable };
-        self.app.control(self.tenant(), &stored.subscription.id, action).await.map(drop)
+        Ok(self.access.control(&one.subscription.id, action).await?)
     }
 
     async fn delete(&self, number: &str) -> Result<()> {
-        self.app.control(self.tenant(), &self.one(number).await?.subscription.id, Action::Delete).await.map(drop)
+        Ok(self.access.delete(&self.one(number).await?.subscription.id).await?)
     }
 }

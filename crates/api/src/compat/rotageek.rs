@@ -5,23 +5,23 @@ use crate::{
     Shared,
     fault::{Fault, Result},
     input::{Body, Segments},
-    ops::Creation,
+    routes::Routes,
 };
 use axum::{
-    Json, Router,
+    Json,
     extract::FromRequestParts,
     http::{StatusCode, request::Parts},
     routing::get,
 };
 use serde_json::{Value, json};
 use tallyhook_core::{Secret, draft::Draft};
-use tallyhook_store::Stored;
+use tallyhook_ops::{Creation, Visible};
 
 const DIALECT: &str = "rotageek";
 const FIELDS: [&str; 3] = ["EventName", "Uri", "Secret"];
 
-pub(super) fn routes() -> Router<Shared> {
-    let mut routes = Router::new();
+pub(super) fn routes() -> Routes {
+    let mut routes = Routes::default();
     for base in ["/webhooks", "/api/v1/webhooks"] {
         for end in ["", "/"] {
             routes = routes.route(&format!("{base}{end}"), get(list).post(create));
@@ -38,12 +38,13 @@ impl FromRequestParts<Shared> for Caller {
     type Rejection = Fault;
 
     async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
-        app.bearer_account(&parts.headers, DIALECT).await.map(Self)
+        let key = app.bearer_key(&parts.headers).await?;
+        Account::of_request(parts, key, DIALECT).map(Self)
     }
 }
 
-fn view(Stored { location, subscription, .. }: &Stored) -> Value {
-    json!({ "Id": location.sid, "EventName": subscription.spec.topics.join(","), "Uri": subscription.spec.masked_url() })
+fn view(Visible { sid, subscription, .. }: &Visible) -> Value {
+    json!({ "Id": sid, "EventName": subscription.spec.topics.join(","), "Uri": subscription.spec.masked_url() })
 }
 
 fn read_draft(given: &Given) -> Result<Draft> {
@@ -62,14 +63,13 @@ async fn read(Caller(account): Caller, _: NoQuery, path: Segments) -> Result<Jso
 async fn create(Caller(account): Caller, _: NoQuery, body: Body) -> Result<(StatusCode, Json<Value>)> {
     let given = Given::read(&body)?.only(&FIELDS, &["Id"])?;
     given.require(&FIELDS)?;
-    let created =
-        account.app.create(account.tenant(), Creation { draft: read_draft(&given)?, ..Creation::default() }).await?;
+    let created = account.create(Creation { draft: read_draft(&given)?, ..Creation::default() }).await?;
     Ok((StatusCode::CREATED, Json(view(&created))))
 }
 
 async fn update(Caller(account): Caller, _: NoQuery, path: Segments, body: Body) -> Result<Json<Value>> {
-    let stored = account.one(path.get("id")).await?;
-    let changed = account.change(&stored, read_draft(&Given::read(&body)?.only(&FIELDS, &["Id"])?)?).await?;
+    let webhook = account.one(path.get("id")).await?;
+    let changed = account.change(&webhook, read_draft(&Given::read(&body)?.only(&FIELDS, &["Id"])?)?).await?;
     // These clients have no other way to bring a disabled one back.
     if is_disabled(&changed) {
         account.set_active(&changed, true).await?;

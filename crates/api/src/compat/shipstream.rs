@@ -5,21 +5,20 @@ use crate::{
     Shared,
     fault::{Fault, Result},
     input::Body,
-    ops::Creation,
+    routes::Routes,
 };
 use axum::{
-    Json, Router,
+    Json,
     extract::State,
     http::{HeaderMap, StatusCode},
     routing::post,
 };
 use serde_json::{Value, json};
-use tallyhook_core::{Secret, Span, draft::Draft, headers, ids};
-use tallyhook_store::{Key, Stored};
+use tallyhook_core::{Secret, draft::Draft, headers};
+use tallyhook_ops::{Creation, Visible};
 
 const DIALECT: &str = "shipstream";
 const FIELDS: [&str; 7] = ["url", "topics", "is_active", "extra_headers", "secret_key", "merchant_id", "merchant_code"];
-const SESSION: &str = "shipstream session";
 const NAMES: Names = &[("headers", "extra_headers"), ("secret", "secret_key")];
 
 /// JSON-RPC's own codes.
@@ -54,21 +53,21 @@ impl From<Fault> for Error {
     }
 }
 
-impl From<tallyhook_store::Error> for Error {
-    fn from(error: tallyhook_store::Error) -> Self {
+impl From<tallyhook_ops::Error> for Error {
+    fn from(error: tallyhook_ops::Error) -> Self {
         Fault::from(error).into()
     }
 }
 
-pub(super) fn routes() -> Router<Shared> {
-    let routes = Router::new().route("/api/jsonrpc", post(endpoint)).route("/api/jsonrpc/", post(endpoint));
+pub(super) fn routes() -> Routes {
+    let routes = Routes::default().route("/api/jsonrpc", post(endpoint)).route("/api/jsonrpc/", post(endpoint));
     in_their_words(routes, NAMES, |fault| reply(&Value::Null, Err(Error(NOT_A_REQUEST, fault.detail()))))
 }
 
 /// ShipStream's set-up tool drops the last part of the base URL that it is given.
-pub(super) fn set_up_routes() -> Router<Shared> {
+pub(super) fn set_up_routes() -> Routes {
     let paths = ["/compat/api/jsonrpc", "/compat/api/jsonrpc/", "/api/jsonrpc", "/api/jsonrpc/"];
-    paths.into_iter().fold(Router::new(), |routes, path| routes.route(path, post(endpoint)))
+    paths.into_iter().fold(Routes::default(), |routes, path| routes.route(path, post(endpoint)))
 }
 
 fn reply(request: &Value, answer: Answer) -> Value {
@@ -111,14 +110,11 @@ async fn dispatch(app: &Shared, headers: &HeaderMap, request: &Value) -> Answer 
     let parameters = &request["params"];
     match request["method"].as_str() {
         Some("login") => {
-            let (id, secret) =
-                (required(&parameters[0], "the key's id")?, required(&parameters[1], "the key's secret")?);
-            let key = app.admit(key_for(app, &text(id), &text(secret)).await?)?;
-            let session = hex::encode(ids::random_bytes::<16>());
-            app.store.grant(SESSION, &session, &key.id, Span::hours(24)).await?;
-            Ok(session.into())
+            let id = text(required(&parameters[0], "the key's id")?);
+            let secret = text(required(&parameters[1], "the key's secret")?);
+            Ok(app.ops.begin_key_session(&id, &secret).await?.into())
         }
-        Some("endSession") => Ok(app.store.revoke(SESSION, &text(&parameters[0])).await.map(|()| true.into())?),
+        Some("endSession") => Ok(app.ops.end_key_session(&text(&parameters[0])).await.map(|()| true.into())?),
         Some("call") => {
             let method = text(required(&parameters[1], "the method to call")?);
             let arguments = parameters[2].as_array().cloned().unwrap_or_else(|| vec![parameters[2].clone()]);
@@ -129,20 +125,16 @@ async fn dispatch(app: &Shared, headers: &HeaderMap, request: &Value) -> Answer 
     }
 }
 
-async fn key_for(app: &Shared, id: &str, secret: &str) -> Result<Option<Key>> {
-    Ok(app.store.key(id).await?.filter(|key| key.secret.matches(secret)))
-}
-
 async fn account(app: &Shared, headers: &HeaderMap, session: &Value) -> Result<Account, Error> {
-    if session.is_null() || session == "" {
-        return Ok(match basic(headers) {
-            Some((id, secret)) => app.account(key_for(app, &id, &secret).await?, DIALECT)?,
-            None => app.bearer_account(headers, DIALECT).await?,
-        });
-    }
     let expired = || Error(SESSION_EXPIRED, "the session has expired; log in again".into());
-    let (key_id, _) = app.store.holder(SESSION, &text(session)).await?.ok_or_else(expired)?;
-    Ok(app.account(Some(app.store.key(&key_id).await?.ok_or_else(expired)?), DIALECT)?)
+    let key = if !session.is_null() && session != "" {
+        app.ops.key_by_session(&text(session)).await?.ok_or_else(expired)?
+    } else if let Some((id, secret)) = basic(headers) {
+        app.ops.key_by_id(&id, |own| own.matches(&secret)).await?
+    } else {
+        app.bearer_key(headers).await?
+    };
+    Ok(Account::new(&key, DIALECT)?)
 }
 
 async fn call(account: &Account, method: &str, arguments: &Value) -> Answer {
@@ -150,7 +142,7 @@ async fn call(account: &Account, method: &str, arguments: &Value) -> Answer {
         "webhook.list" if arguments.as_array().is_some_and(|all| all.iter().any(is_given)) => {
             return Err(Error(INVALID_DATA, "webhook.list takes no arguments".into()));
         }
-        "webhook.list" => return Ok(account.all().await?.iter().map(view).collect()),
+        "webhook.list" => return Ok(account.views(&account.all().await?, view).await?.into()),
         "webhook.create" => create(account, required(&arguments[0], "the webhook's data")?).await.map_err(|fault| {
             coded(match (fault.status, fault.field.as_deref()) {
                 (status, _) if status.is_server_error() => CREATE_FAILED,
@@ -188,16 +180,16 @@ async fn call(account: &Account, method: &str, arguments: &Value) -> Answer {
     Ok(true.into())
 }
 
-fn view(stored: &Stored) -> Value {
-    let (spec, notes) = (&stored.subscription.spec, &stored.subscription.notes);
+fn view(webhook: &Visible, secret: &Secret) -> Value {
+    let tallyhook_core::Subscription { spec, notes, .. } = &webhook.subscription;
     json!({
-        "webhook_id": stored.location.sid,
-        "increment_id": stored.state.last,
-        "is_active": u8::from(!is_disabled(stored)),
+        "webhook_id": webhook.sid,
+        "increment_id": webhook.state.last,
+        "is_active": u8::from(!is_disabled(webhook)),
         "topics": spec.topics.join(","),
         "url": spec.url,
         "extra_headers": notes.get("extra_headers").cloned().unwrap_or_else(|| headers::to_lines(&spec.headers)),
-        "secret_key": spec.secret,
+        "secret_key": secret,
     })
 }
 
@@ -217,8 +209,9 @@ async fn create(account: &Account, data: &Value) -> Result<()> {
     if lines.len() > 2 * tallyhook_core::limits::HEADER_BYTES {
         return Err(Fault::invalid("extra_headers", "is too long"));
     }
-    let (notes, disabled) = ([("extra_headers".into(), lines)].into(), given.flag("is_active")? == Some(false));
-    account.app.create(account.tenant(), Creation { draft, notes, disabled, ..Creation::default() }).await.map(drop)
+    let notes = [("extra_headers".into(), lines)].into();
+    let disabled = given.flag("is_active")? == Some(false);
+    account.create(Creation { draft, notes, disabled, ..Creation::default() }).await.map(drop)
 }
 
 /// `choice` may narrow it to a `topic` or a `webhook_id`.
@@ -230,13 +223,13 @@ async fn update_status(account: &Account, choice: &Value, status: &Value) -> Res
         id => vec![account.one(&text(id)).await?],
     };
     if !choice["topic"].is_null() {
-        chosen.retain(|stored| stored.subscription.spec.topics.contains(&text(&choice["topic"])));
+        chosen.retain(|webhook| webhook.subscription.spec.topics.contains(&text(&choice["topic"])));
         if chosen.is_empty() {
             return Err(Fault::not_found("webhook for that topic"));
         }
     }
-    for stored in &chosen {
-        account.set_active(stored, active).await?;
+    for webhook in &chosen {
+        account.set_active(webhook, active).await?;
     }
     Ok(())
 }

@@ -7,12 +7,12 @@ use super::{
 use crate::{
     fault::{Fault, Result},
     input::Fields,
-    ops::EventTypeSettings,
 };
 use axum::response::Response;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use tallyhook_core::catalog::EventType;
+use tallyhook_ops::EventTypeSettings;
 
 fn view(one: &EventType) -> Value {
     json!({
@@ -32,7 +32,7 @@ pub(super) fn grouped<'a>(types: impl IntoIterator<Item = &'a EventType>) -> Val
 }
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
-    let types = visitor.app.catalog().await?;
+    let types = visitor.actor.catalog()?.current().await?;
     let editing = types.iter().find(|one| Some(&*one.name) == query.text("edit")).map(view);
     Ok(visitor
         .show("catalog.html", json!({ "groups": grouped(&types), "editing": editing, "done": query.text("done") })))
@@ -44,13 +44,10 @@ fn json_field<T: serde::de::DeserializeOwned>(form: &Fields, name: &str) -> Resu
 }
 
 pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
-    visitor.require_operator()?;
+    let operator = visitor.operator()?;
     if let Some(name) = form.text("delete") {
-        return visitor
-            .app
-            .delete_event_type(name)
-            .await
-            .map(|()| redirect(visitor.link("event-types"), "?done=deleted"));
+        operator.delete_event_type(name).await?;
+        return Ok(redirect(visitor.link("event-types"), "?done=deleted"));
     }
     let settings = EventTypeSettings {
         description: form.text("description").unwrap_or_default().replace("\r\n", "\n"),
@@ -59,6 +56,6 @@ pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
         deprecated: Some(form.text("deprecated").is_some()),
         group: form.text("group").map(String::from),
     };
-    visitor.app.put_event_type(form.text("name").unwrap_or_default().trim(), settings).await?;
+    operator.put_event_type(form.text("name").unwrap_or_default().trim(), settings).await?;
     Ok(redirect(visitor.link("event-types"), "?done=saved"))
 }

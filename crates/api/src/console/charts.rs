@@ -3,7 +3,7 @@
 use super::page::grouped;
 use serde_json::{Value, json};
 use tallyhook_core::Timestamp;
-use tallyhook_store::Sample;
+use tallyhook_ops::Sample;
 
 const MINUTES: u64 = 60;
 

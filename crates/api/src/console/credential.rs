@@ -7,11 +7,10 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use tallyhook_core::Span;
+use tallyhook_ops::PORTAL_SESSION_PREFIX;
 
 const COOKIE: &str = "tallyhook_session";
-/// Starts a customer's token, so that one who comes back late is not asked for the admin token.
-pub(super) const CUSTOMER: &str = "portal_";
-/// A cookie outlives its session by this long, for the same reason.
+/// A cookie outlives its session by this long, so that a customer who comes back late is not asked for the admin token.
 const LINGER: Span = Span::hours(30 * 24);
 
 #[derive(Clone, Default)]
@@ -26,7 +25,8 @@ impl Credential {
         let path = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
         if let Some(rest) = path.strip_prefix("/embed/") {
             let is_plain = |token: &&str| token.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-            let token = rest.split('/').next().filter(|token| token.starts_with(CUSTOMER)).filter(is_plain);
+            let token =
+                rest.split('/').next().filter(|token| token.starts_with(PORTAL_SESSION_PREFIX)).filter(is_plain);
             return Self { token: token.map(String::from), in_path: true };
         }
         let cookies =
@@ -38,7 +38,7 @@ impl Credential {
     }
 
     pub fn is_customers(&self) -> bool {
-        self.in_path || self.token.as_ref().is_some_and(|token| token.starts_with(CUSTOMER))
+        self.in_path || self.token.as_ref().is_some_and(|token| token.starts_with(PORTAL_SESSION_PREFIX))
     }
 
     /// What every link to a page starts with.

@@ -19,17 +19,16 @@ mod visitor;
 
 pub use portal::Portal;
 
-use crate::{Shared, with_fallbacks};
+use crate::{Shared, routes::Routes};
 use axum::{
-    Router,
     http::header::CONTENT_TYPE,
     middleware::from_fn_with_state,
     routing::{get, post},
 };
 
 /// The pages that customers see too.
-fn shared_pages() -> Router<Shared> {
-    let of_subscription = Router::new()
+fn shared_pages() -> Routes {
+    let of_subscription = Routes::default()
         .route("/", get(deliveries::list))
         .route("/deliveries/{number}", get(deliveries::one))
         .route("/replay", post(deliveries::replay))
@@ -41,7 +40,7 @@ fn shared_pages() -> Router<Shared> {
         .route("/secret", get(signing::show).post(signing::reveal))
         .route("/rotate", post(signing::rotate))
         .route("/delete", get(subscriptions::confirm).post(subscriptions::delete));
-    Router::new()
+    Routes::default()
         .route("/event-types", get(catalog::list).post(catalog::change))
         .route("/tenants/{tenant}", get(subscriptions::list))
         .route("/tenants/{tenant}/new", get(subscriptions::blank).post(subscriptions::create))
@@ -50,15 +49,16 @@ fn shared_pages() -> Router<Shared> {
         .nest("/tenants/{tenant}/subscriptions/{id}", of_subscription)
 }
 
-pub(crate) fn routes(app: &Shared) -> Router<Shared> {
+pub(crate) fn routes(app: &Shared) -> Routes {
     let all_pages = shared_pages()
         .route("/rejected", get(operator::rejected).post(operator::dispose))
         .route("/tenants", get(tenants::list))
         .route("/tenants/{tenant}/access", get(tenants::access).post(tenants::grant))
         .route("/tenants/{tenant}/settings", get(tenants::settings).post(tenants::change));
     let asset = |kind: &'static str, text: &'static str| get(async move || ([(CONTENT_TYPE, kind)], text));
-    let (css, brand) = ("text/css; charset=utf-8", app.config.portal.style());
-    Router::new()
+    let css = "text/css; charset=utf-8";
+    let brand = app.config.portal.style();
+    Routes::default()
         .route("/", get(operator::home))
         .route("/embed/{session}/", get(operator::home))
         .route("/signin", get(session::sign_in_by_link).post(session::sign_in))
@@ -69,7 +69,7 @@ pub(crate) fn routes(app: &Shared) -> Router<Shared> {
         .route("/assets/brand.css", get(async move || ([(CONTENT_TYPE, css)], brand)))
         .route("/assets/console.js", asset("text/javascript; charset=utf-8", include_str!("../../assets/console.js")))
         .route("/assets/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
-        .nest("/console", with_fallbacks(all_pages))
-        .nest("/embed/{session}/console", with_fallbacks(shared_pages()))
-        .layer(from_fn_with_state(app.clone(), page::finish))
+        .nest("/console", all_pages.with_fallbacks())
+        .nest("/embed/{session}/console", shared_pages().with_fallbacks())
+        .wrap(|router| router.layer(from_fn_with_state(app.clone(), page::finish)))
 }

@@ -18,11 +18,9 @@ use axum::{
     response::Response,
 };
 use serde_json::{Value, json};
-use tallyhook_broker::Disposal;
-use tallyhook_store::Sample;
+use tallyhook_ops::{Disposal, Overview};
 
 pub(super) const PAGE: usize = 50;
-const MOST_TROUBLED: usize = 10;
 
 pub(super) async fn home(
     State(app): State<Shared>,
@@ -38,15 +36,11 @@ pub(super) async fn home(
         }
         other => other?,
     };
-    if let Some(pass) = &visitor.pass {
+    if let Some(pass) = visitor.actor.pass() {
         return Ok(redirect(visitor.tenant_link(pass.tenant.as_str()), ""));
     }
-    let store = &app.store;
-    let (mut samples, totals, troubled, now) =
-        tokio::try_join!(store.samples(), store.totals(), store.troubled(MOST_TROUBLED), store.now())?;
-    samples.push(Sample::of(now, &totals));
+    let Overview { samples, troubled, subscriptions } = visitor.operator()?.overview().await?;
     let troubled: Vec<_> = troubled.iter().map(Subscription::from).collect();
-    let subscriptions = totals.subscriptions.iter().sum::<f64>() as u64;
     Ok(visitor.show(
         "overview.html",
         json!({ "charts": charts::of(&samples), "troubled": troubled, "subscriptions": subscriptions }),
@@ -55,24 +49,26 @@ pub(super) async fn home(
 
 /// It needs no signing in. But it lists the admin's routes, so it is no part of the portal.
 pub(super) async fn reference(State(app): State<Shared>, visitor: Result<Visitor>) -> Result<Response> {
-    visitor.iter().try_for_each(Visitor::require_operator)?;
+    if let Ok(visitor) = &visitor {
+        visitor.operator()?;
+    }
     let values = json!({ "document": serde_json::from_str::<Value>(&DOCUMENT).unwrap_or_default() });
     Ok(render(&app, visitor.map(|visitor| visitor.audience()).unwrap_or_default(), "reference.html", values))
 }
 
 pub(super) async fn rejected(visitor: Visitor, query: Fields) -> Result<Response> {
-    visitor.require_operator()?;
-    let (rejected, next) = visitor.app.rejected(query.text("after"), PAGE).await?;
+    let operator = visitor.operator()?;
+    let (rejected, next) = operator.rejected(query.text("after"), PAGE).await?;
     let values = json!({ "rejected": rejected, "next": next, "after": query.text("after"), "done": query.number::<u64>("done")? });
     Ok(visitor.show("rejected.html", values))
 }
 
 pub(super) async fn dispose(Posted(visitor, form): Posted) -> Result<Response> {
-    visitor.require_operator()?;
+    let operator = visitor.operator()?;
     let (id, disposal) = match (form.text("republish"), form.text("discard")) {
         (Some(id), _) => (id, Disposal::Republish),
         (None, id) => (id.unwrap_or("none"), Disposal::Discard),
     };
-    let count = visitor.app.dispose_of_rejected((id != "all").then(|| vec![id.into()]), disposal).await?;
+    let count = operator.dispose_of_rejected((id != "all").then(|| vec![id.into()]), disposal).await?;
     Ok(redirect(visitor.link("rejected"), &format!("?done={count}")))
 }

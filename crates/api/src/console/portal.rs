@@ -1,7 +1,7 @@
 //! How the portal looks, what it offers, and who may frame it.
 
-use crate::ops::Pass;
 use tallyhook_dialects::Dialect;
+use tallyhook_ops::Pass;
 
 #[derive(Clone, Default)]
 pub struct Portal {

@@ -1,9 +1,9 @@
 //! Signing in and out, and opening a portal link.
 
 use super::{
-    credential::{CUSTOMER, Credential},
+    credential::Credential,
     page::{Audience, render},
-    visitor::{Form, Meant, OPERATOR, redirect},
+    visitor::{Form, Posted, redirect},
 };
 use crate::{
     App, Shared,
@@ -16,21 +16,15 @@ use axum::{
     response::Response,
 };
 use serde_json::json;
-use tallyhook_core::{Span, ids};
+use tallyhook_ops::Session;
 
-const OPERATOR_SESSION: Span = Span::hours(12);
-
-async fn begin(app: &App, holder: &str, lifetime: Span, in_path: bool) -> Result<Response> {
-    let token = format!("{}{}", if holder == OPERATOR { "" } else { CUSTOMER }, ids::random_text(40));
-    app.store.grant(&app.session_purpose(), &token, holder, lifetime).await?;
-    Ok(Credential { token: Some(token), in_path }.hand_over(app, lifetime))
+fn begin(app: &App, Session { token, lifetime }: Session, in_path: bool) -> Response {
+    Credential { token: Some(token), in_path }.hand_over(app, lifetime)
 }
 
 pub(super) async fn sign_in(State(app): State<Shared>, Form(fields): Form) -> Result<Response> {
-    if !app.config.admin_token.matches(fields.text("token").unwrap_or_default().trim()) {
-        return Err(Fault::unauthorized("That is not the admin token."));
-    }
-    begin(&app, OPERATOR, OPERATOR_SESSION, false).await
+    let session = app.ops.sign_in(fields.text("token").unwrap_or_default().trim()).await?;
+    Ok(begin(&app, session, false))
 }
 
 /// Only under `dev`: a token in a URL ends up in histories and in proxies' logs.
@@ -41,19 +35,17 @@ pub(super) async fn sign_in_by_link(State(app): State<Shared>, query: Fields) ->
     }
 }
 
-pub(super) async fn sign_out(Meant(visitor, _): Meant) -> Result<Response> {
+pub(super) async fn sign_out(Posted(visitor, _): Posted) -> Result<Response> {
     let app = &visitor.app;
-    app.store.revoke(&app.session_purpose(), visitor.credential.token.as_deref().unwrap_or_default()).await?;
-    let Some(pass) = &visitor.pass else { return Ok(redirect(app.base_path().into(), "/signin")) };
+    app.ops.sign_out(visitor.credential.token.as_deref().unwrap_or_default()).await?;
+    let Some(pass) = visitor.actor.pass() else { return Ok(redirect(app.base_path().into(), "/signin")) };
     let values = json!({ "status": 200, "return_url": pass.return_url });
     Ok(render(app, Audience { visitor: None, ..visitor.audience() }, "message.html", values))
 }
 
 /// The session ends when the link does.
 pub(super) async fn enter_portal(State(app): State<Shared>, path: Segments, headers: HeaderMap) -> Result<Response> {
-    let (pass, left) =
-        app.open_portal_link(path.get("token")).await?.ok_or_else(|| Fault::new(StatusCode::GONE, ""))?;
+    let session = app.ops.enter_portal(path.get("token")).await?.ok_or_else(|| Fault::new(StatusCode::GONE, ""))?;
     let may_be_framed = !app.config.portal.embed_origins.is_empty();
-    begin(&app, &pass.to_text(), left, may_be_framed && header_text(&headers, "sec-fetch-dest") != Some("document"))
-        .await
+    Ok(begin(&app, session, may_be_framed && header_text(&headers, "sec-fetch-dest") != Some("document")))
 }

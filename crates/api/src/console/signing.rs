@@ -1,43 +1,41 @@
-//! The page with a subscription's secrets.
+//! The page with a subscription's secrets. They are in it only after its visitor has asked for them.
 
 use super::visitor::{Posted, Visitor};
-use crate::{fault::Result, input::Fields, native::views::Secrets, ops::Rotation};
+use crate::{fault::Result, input::Fields, native::views::Subscription};
 use axum::response::Response;
-use serde_json::json;
-use tallyhook_core::Timestamp;
-use tallyhook_dialects::Sender;
-use tallyhook_store::Stored;
+use serde_json::{Value, json};
+use tallyhook_core::{headers::MASK, text::segment};
+use tallyhook_ops::{Access, Look, Manage, Read, Rotation, Visible};
 
-/// Secrets are in a page only after its visitor has asked for them.
-async fn show_signing(visitor: &Visitor, stored: &Stored, revealed: bool, rotated: bool) -> Result<Response> {
-    let (sender, subscription) = (Sender::new(&stored.subscription)?, &stored.subscription);
-    let tenant = tallyhook_core::text::segment(subscription.tenant.as_str());
-    let old_until: Vec<_> =
-        subscription.old_secrets().map(|(_, until)| *until).filter(|until| *until > Timestamp::now()).collect();
-    let mut values = json!({
-        "old_until": old_until,
-        "subscription": visitor.view(stored), "secrets": revealed.then(|| Secrets::from(stored)), "rotated": rotated,
-        "snippet": sender.snippet(), "can_overlap": sender.profile.can_overlap, "uses_secret": !sender.profile.needs_identity,
-        "feed_url": format!("{}/v1/tenants/{tenant}/subscriptions/{}/events", visitor.app.config.public_url, subscription.id),
-    });
-    // One vendor signs with the tenant's API key, which must not outlive a portal link in a visitor's hands.
-    if revealed && visitor.pass.is_some() && visitor.app.signs_with_key(stored).await? {
+fn values<R: Look>(visitor: &Visitor, access: &Access<R>, of: &Visible) -> Result<Value> {
+    let base = &visitor.app.config.public_url;
+    let tenant = segment(access.tenant().as_str());
+    let mut values = json!(access.signing(of)?);
+    values["subscription"] = json!(Subscription::from(of));
+    values["feed_url"] = format!("{base}/v1/tenants/{tenant}/subscriptions/{}/events", of.subscription.id).into();
+    Ok(values)
+}
+
+pub(super) async fn show(visitor: Visitor, query: Fields) -> Result<Response> {
+    let (access, of) = visitor.subscription::<Read>().await?;
+    let mut values = values(&visitor, &access, &of)?;
+    values["rotated"] = query.text("done").is_some().into();
+    Ok(visitor.show("signing.html", values))
+}
+
+pub(super) async fn reveal(Posted(visitor, _): Posted) -> Result<Response> {
+    let (access, of) = visitor.subscription::<Manage>().await?;
+    let mut values = values(&visitor, &access, &of)?;
+    values["secrets"] = json!(access.secrets(&of).await?);
+    if values["secrets"]["secret"] == MASK {
         values["secrets"]["secret"] = "(the secret of the API key that made this subscription)".into();
     }
     Ok(visitor.show("signing.html", values))
 }
 
-pub(super) async fn show(visitor: Visitor, query: Fields) -> Result<Response> {
-    show_signing(&visitor, &visitor.subscription().await?, false, query.text("done").is_some()).await
-}
-
-pub(super) async fn reveal(Posted(visitor, _): Posted) -> Result<Response> {
-    show_signing(&visitor, &visitor.subscription().await?, true, false).await
-}
-
 pub(super) async fn rotate(Posted(visitor, form): Posted) -> Result<Response> {
-    let overlap = form.span("overlap")?;
-    visitor.app.rotate(&visitor.tenant()?, visitor.path.get("id"), Rotation { overlap, ..Rotation::default() }).await?;
+    let access = visitor.access::<Manage>()?;
+    access.rotate(visitor.path.get("id"), Rotation { overlap: form.span("overlap")?, ..Rotation::default() }).await?;
     // Not the page itself: reloading that would rotate again.
     Ok(visitor.go("/secret?done=rotated"))
 }

@@ -9,35 +9,36 @@ use super::{
 use crate::{
     fault::{Fault, Result},
     input::Fields,
-    ops::Creation,
+    native::views::Subscription,
 };
 use axum::response::Response;
 use serde_json::json;
 use tallyhook_dialects::Dialect;
-use tallyhook_store::{Action, Stored};
+use tallyhook_ops::{Action, Creation, Manage, Read, Visible};
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
     let after = query.number("after")?;
-    let (found, next) = visitor.app.store.subscriptions(&visitor.tenant()?, after.unwrap_or(0), PAGE).await?;
-    let subscriptions: Vec<_> = found.iter().map(|stored| visitor.view(stored)).collect();
+    let (found, next) = visitor.access::<Read>()?.subscriptions(after.unwrap_or(0), PAGE).await?;
+    let subscriptions: Vec<_> = found.iter().map(Subscription::from).collect();
     let values = json!({ "subscriptions": subscriptions, "next": next, "after": after, "done": query.text("done") });
     Ok(visitor.show("subscriptions.html", values))
 }
 
-/// The form, with any fault that its owner can mend beside its field.
+/// The form, with any fault that its owner can fix beside its field.
 async fn show_form(
     visitor: &Visitor,
     dialect: &dyn Dialect,
-    stored: Option<&Stored>,
+    editing: Option<&Visible>,
     mut values: Values,
     fault: Option<Fault>,
 ) -> Result<Response> {
-    let (profile, types) = (dialect.profile(), visitor.app.catalog().await?);
+    let profile = dialect.profile();
+    let types = visitor.actor.catalog()?.current().await?;
     let offered: Vec<_> = visitor
         .app
         .config
         .portal
-        .offered(visitor.pass.as_ref())
+        .offered(visitor.actor.pass())
         .iter()
         .map(|one| (one.name(), one.profile().title))
         .collect();
@@ -47,7 +48,7 @@ async fn show_form(
         topics.lines().partition(|topic| types.iter().any(|one| one.name == *topic));
     values.insert("topics".into(), if picked.is_empty() && typed == ["*"] { String::new() } else { typed.join("\n") });
     let page = json!({
-        "subscription": stored.map(|stored| visitor.view(stored)), "values": values, "dialects": offered, "picked": picked,
+        "subscription": editing.map(Subscription::from), "values": values, "dialects": offered, "picked": picked,
         "groups": catalog::grouped(types.iter().filter(|one| !one.deprecated || picked.contains(&one.name.as_str()))),
         "fault": fault.as_ref().map(|fault| json!({ "field": fault.field, "cause": fault.cause })),
         "dialect": {
@@ -64,7 +65,7 @@ async fn show_form(
 
 fn chosen_dialect(visitor: &Visitor, fields: &Fields) -> Result<&'static dyn Dialect> {
     let portal = &visitor.app.config.portal;
-    let offered = portal.offered(visitor.pass.as_ref());
+    let offered = portal.offered(visitor.actor.pass());
     let name = fields.text("dialect").or(offered.first().map(|usual| usual.name())).unwrap_or_default();
     if !portal.dialects.is_empty() && offered.iter().all(|one| one.name() != name) {
         return Err(Fault::forbidden("this format is not offered"));
@@ -73,46 +74,49 @@ fn chosen_dialect(visitor: &Visitor, fields: &Fields) -> Result<&'static dyn Dia
 }
 
 pub(super) async fn blank(visitor: Visitor, query: Fields) -> Result<Response> {
-    visitor.tenant().and(visitor.require_change())?;
-    let (dialect, profile) = chosen_dialect(&visitor, &query).map(|dialect| (dialect, dialect.profile()))?;
+    visitor.access::<Manage>()?;
+    let dialect = chosen_dialect(&visitor, &query)?;
+    let profile = dialect.profile();
     let mut values = form::values_of(&json!({ "batch": profile.batch, "on_exhausted": profile.on_exhausted }));
     values.remove("retry");
     show_form(&visitor, dialect, None, values, None).await
 }
 
 pub(super) async fn create(Posted(visitor, fields): Posted) -> Result<Response> {
-    let (tenant, dialect, values) = (visitor.tenant()?, chosen_dialect(&visitor, &fields)?, form::posted(&fields));
+    let access = visitor.access::<Manage>()?;
+    let dialect = chosen_dialect(&visitor, &fields)?;
+    let values = form::posted(&fields);
     let created = async {
-        visitor
-            .app
-            .create(&tenant, Creation { draft: form::draft(&values, dialect, &[])?, ..Creation::default() })
-            .await
+        let creation = Creation { draft: form::draft(&values, dialect, &[])?, ..Creation::default() };
+        Ok(access.create(creation).await?)
     };
     match created.await {
-        Ok(stored) => Ok(redirect(visitor.subscription_link(&stored.subscription.id), "?done=created")),
+        Ok(created) => Ok(redirect(visitor.subscription_link(&created.subscription.id), "?done=created")),
         Err(fault) => show_form(&visitor, dialect, None, values, Some(fault)).await,
     }
 }
 
 pub(super) async fn edit(visitor: Visitor) -> Result<Response> {
-    let stored = visitor.subscription().await?;
-    let dialect = tallyhook_dialects::find(&stored.subscription.spec.dialect)?;
-    show_form(&visitor, dialect, Some(&stored), form::values_of(&json!(visitor.view(&stored))), None).await
+    let (_, editing) = visitor.subscription::<Read>().await?;
+    let dialect = tallyhook_dialects::find(&editing.subscription.spec.dialect)?;
+    show_form(&visitor, dialect, Some(&editing), form::values_of(&json!(Subscription::from(&editing))), None).await
 }
 
 pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> {
-    let (stored, values) = (visitor.subscription().await?, form::posted(&fields));
-    let tallyhook_core::Subscription { tenant, id, spec, .. } = &stored.subscription;
+    let (access, editing) = visitor.subscription::<Manage>().await?;
+    let values = form::posted(&fields);
+    let tallyhook_core::Subscription { id, spec, .. } = &editing.subscription;
     let dialect = tallyhook_dialects::find(&spec.dialect)?;
-    let changed = async { visitor.app.change(tenant, id, form::draft(&values, dialect, &spec.topics)?).await };
+    let changed = async { Ok(access.change(id, form::draft(&values, dialect, &spec.topics)?).await?) };
     match changed.await {
         Ok(_) => Ok(visitor.go("?done=saved")),
-        Err(fault) => show_form(&visitor, dialect, Some(&stored), values, Some(fault)).await,
+        Err(fault) => show_form(&visitor, dialect, Some(&editing), values, Some(fault)).await,
     }
 }
 
 async fn control(visitor: &Visitor, action: Action) -> Result<()> {
-    visitor.app.control(&visitor.tenant()?, visitor.path.get("id"), action).await.map(drop)
+    visitor.access::<Manage>()?.control(visitor.path.get("id"), action).await?;
+    Ok(())
 }
 
 pub(super) async fn pause(Posted(visitor, _): Posted) -> Result<Response> {
@@ -124,11 +128,11 @@ pub(super) async fn resume(Posted(visitor, _): Posted) -> Result<Response> {
 }
 
 pub(super) async fn confirm(visitor: Visitor) -> Result<Response> {
-    visitor.require_change()?;
-    Ok(visitor.show("delete.html", json!({ "subscription": visitor.view(&visitor.subscription().await?) })))
+    let (_, found) = visitor.subscription::<Manage>().await?;
+    Ok(visitor.show("delete.html", json!({ "subscription": Subscription::from(&found) })))
 }
 
 pub(super) async fn delete(Posted(visitor, _): Posted) -> Result<Response> {
-    control(&visitor, Action::Delete).await?;
+    visitor.access::<Manage>()?.delete(visitor.path.get("id")).await?;
     Ok(visitor.go_home("?done=deleted"))
 }

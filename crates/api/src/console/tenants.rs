@@ -5,21 +5,20 @@ use super::{
     visitor::{Posted, Visitor, redirect},
 };
 use crate::{
-    fault::Result,
+    fault::{Fault, Result},
     input::Fields,
-    native::views::Key,
-    ops::{LinkRequest, NewKey, TenantSettings},
 };
 use axum::response::Response;
 use serde_json::{Value, json};
 use tallyhook_core::{TenantId, json, tenant::Scope};
+use tallyhook_ops::{LinkRequest, Manage, NewKey, TenantSettings};
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
-    visitor.require_operator()?;
+    let operator = visitor.operator()?;
     if let Some(name) = query.text("name") {
         return Ok(redirect(visitor.tenant_link(TenantId::parse(name)?.as_str()), ""));
     }
-    let (tenants, next) = visitor.app.tenants(query.text("after"), PAGE).await?;
+    let (tenants, next) = operator.tenants(query.text("after"), PAGE).await?;
     Ok(visitor.show(
         "tenants.html",
         json!({ "tenants": tenants, "next": next, "after": query.text("after"), "done": query.text("done") }),
@@ -27,8 +26,8 @@ pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
 }
 
 async fn show_access(visitor: &Visitor, made: Value) -> Result<Response> {
-    visitor.require_operator()?;
-    let keys: Vec<_> = visitor.app.store.keys(&visitor.tenant()?).await?.into_iter().map(Key::from).collect();
+    let (operator, tenant) = visitor.operator_over_tenant()?;
+    let keys = operator.keys(&tenant).await?;
     Ok(visitor.show("access.html", json!({ "keys": keys, "made": made, "scopes": Scope::all() })))
 }
 
@@ -38,14 +37,14 @@ pub(super) async fn access(visitor: Visitor) -> Result<Response> {
 
 /// Makes a key or a portal link, which is shown this once, or deletes a key.
 pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
-    visitor.require_operator()?;
-    let (app, tenant, expires_in) = (&visitor.app, visitor.tenant()?, form.span("expires_in")?);
+    let (operator, tenant) = visitor.operator_over_tenant()?;
+    let expires_in = form.span("expires_in")?;
     let made = match (form.text("delete"), form.text("make")) {
-        (Some(id), _) => app.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
+        (Some(id), _) => operator.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
         (None, Some("link")) => {
             let request =
                 LinkRequest { expires_in, read_only: Some(form.text("read_only").is_some()), ..LinkRequest::default() };
-            json!(app.portal_link(&tenant, request, None).await?)
+            json!(visitor.access::<Manage>()?.portal_link(request).await?)
         }
         (None, _) => {
             let ticked = Scope::all().into_iter().filter(|scope| form.text(scope.name()).is_some()).collect();
@@ -55,15 +54,15 @@ pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
                 scopes: Some(ticked),
                 ..NewKey::default()
             };
-            json!(app.create_key(&tenant, new).await?)
+            json!(operator.create_key(&tenant, new).await?)
         }
     };
     show_access(&visitor, made).await
 }
 
 pub(super) async fn settings(visitor: Visitor, query: Fields) -> Result<Response> {
-    visitor.require_operator()?;
-    let record = visitor.app.tenant_record(&visitor.tenant()?).await?;
+    let (operator, tenant) = visitor.operator_over_tenant()?;
+    let record = operator.tenant_record(&tenant).await?;
     let metadata = record
         .as_ref()
         .filter(|record| !record.metadata.is_empty())
@@ -72,16 +71,13 @@ pub(super) async fn settings(visitor: Visitor, query: Fields) -> Result<Response
 }
 
 pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
-    visitor.require_operator()?;
-    let (app, tenant) = (&visitor.app, visitor.tenant()?);
+    let (operator, tenant) = visitor.operator_over_tenant()?;
     if form.text("delete").is_some() {
-        return app.delete_tenant(&tenant).await.map(|()| redirect(visitor.link("tenants"), "?done=deleted"));
+        operator.delete_tenant(&tenant).await?;
+        return Ok(redirect(visitor.link("tenants"), "?done=deleted"));
     }
-    let metadata = form
-        .text("metadata")
-        .map(json::read)
-        .transpose()
-        .map_err(|bad| crate::fault::Fault::invalid("metadata", bad.cause))?;
-    app.put_tenant(&tenant, TenantSettings { name: form.text("name").map(String::from), metadata }).await?;
+    let metadata =
+        form.text("metadata").map(json::read).transpose().map_err(|bad| Fault::invalid("metadata", bad.cause))?;
+    operator.put_tenant(&tenant, TenantSettings { name: form.text("name").map(String::from), metadata }).await?;
     Ok(visitor.go_home("/settings?done=saved"))
 }

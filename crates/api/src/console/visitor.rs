@@ -5,11 +5,9 @@ use super::{
     page::{Audience, render},
 };
 use crate::{
-    App, Shared, audit,
+    Shared,
     fault::{Fault, Result},
     input::{Body, Fields, Segments, header_text},
-    native::views::Subscription,
-    ops::Pass,
 };
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
@@ -17,23 +15,12 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use serde_json::{Value, json};
-use tallyhook_core::{TenantId, ids, same_bytes, text::segment};
-use tallyhook_store::Stored;
-
-/// Whom an operator's session stands for. No tenant's name holds a slash.
-pub(super) const OPERATOR: &str = "/operator";
-
-impl App {
-    /// Changing the admin token ends every session.
-    pub(super) fn session_purpose(&self) -> String {
-        format!("console session {}", self.config.admin_token.expose())
-    }
-}
+use tallyhook_core::{TenantId, ids, same_bytes, tenant::Scope, text::segment};
+use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Right, Visible};
 
 pub(super) struct Visitor {
     pub app: Shared,
-    /// A customer's; `None` for an operator.
-    pub pass: Option<Pass>,
+    pub actor: Actor,
     pub path: Segments,
     pub credential: Credential,
 }
@@ -42,13 +29,11 @@ impl FromRequestParts<Shared> for Visitor {
     type Rejection = Fault;
 
     async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
-        let (credential, ended) =
-            (Credential::of(&parts.headers, &parts.extensions), || Fault::unauthorized("Your session has ended."));
+        let credential = Credential::of(&parts.headers, &parts.extensions);
         let token = credential.token.as_deref().ok_or_else(|| Fault::unauthorized(""))?;
-        let (holder, _) = app.store.holder(&app.session_purpose(), token).await?.ok_or_else(ended)?;
-        audit::identify("console");
-        let pass = if holder == OPERATOR { None } else { Some(app.admit_pass(&holder).await?.ok_or_else(ended)?) };
-        Ok(Self { app: app.clone(), pass, path: Segments::from_request_parts(parts, app).await?, credential })
+        let actor = app.ops.visitor(token).await?.ok_or_else(|| Fault::unauthorized("Your session has ended."))?;
+        parts.extensions.insert(actor.clone());
+        Ok(Self { app: app.clone(), actor, path: Segments::from_request_parts(parts, app).await?, credential })
     }
 }
 
@@ -59,9 +44,9 @@ impl Visitor {
     }
 
     pub fn audience(&self) -> Audience {
-        let pass = self.pass.as_ref();
+        let pass = self.actor.pass();
         let visitor = json!({
-            "csrf": self.csrf(), "read_only": !self.may_change(), "tenant": pass.map(|pass| &pass.tenant),
+            "csrf": self.csrf(), "read_only": !self.actor.may(Scope::Manage), "tenant": pass.map(|pass| &pass.tenant),
             "name": pass.map(|pass| pass.name.as_deref().unwrap_or(pass.tenant.as_str())),
             "home": pass.map(|pass| self.tenant_link(pass.tenant.as_str())),
             "return_url": pass.map(|pass| &pass.return_url),
@@ -69,33 +54,30 @@ impl Visitor {
         Audience { credential: self.credential.clone(), is_customer: pass.is_some(), visitor: Some(visitor) }
     }
 
-    pub fn require_operator(&self) -> Result<()> {
-        if self.pass.is_none() { Ok(()) } else { Err(Fault::not_found("page")) }
+    /// A customer is not told that an operator's page exists.
+    pub fn operator(&self) -> Result<Operator> {
+        self.actor.operator().map_err(|_| Fault::not_found("page"))
     }
 
-    /// One who may not, sees no secret either.
-    pub fn may_change(&self) -> bool {
-        self.pass.as_ref().is_none_or(|pass| !pass.read_only)
+    /// The same, with the tenant in the path.
+    pub fn operator_over_tenant(&self) -> Result<(Operator, TenantId)> {
+        let tenant = TenantId::parse(self.path.get("tenant")).map_err(|_| Fault::not_found("page"))?;
+        Ok((self.operator()?, tenant))
     }
 
-    pub fn require_change(&self) -> Result<()> {
-        if self.may_change() { Ok(()) } else { Err(Fault::forbidden("this link lets you look, but not make changes")) }
+    /// To the tenant in the path.
+    pub fn access<R: Right>(&self) -> Result<Access<R>> {
+        self.actor.access(self.path.get("tenant")).map_err(|error| match error.kind {
+            Kind::Forbidden => error.into(),
+            _ => Fault::not_found("page"),
+        })
     }
 
-    /// The tenant in the path, if this visitor may see it.
-    pub fn tenant(&self) -> Result<TenantId> {
-        let named = TenantId::parse(self.path.get("tenant")).ok();
-        named
-            .filter(|named| self.pass.as_ref().is_none_or(|pass| pass.tenant == *named))
-            .ok_or_else(|| Fault::not_found("page"))
-    }
-
-    pub async fn subscription(&self) -> Result<Stored> {
-        self.app.subscription(&self.tenant()?, self.path.get("id")).await
-    }
-
-    pub fn view(&self, stored: &Stored) -> Subscription {
-        Subscription::new(stored, self.may_change())
+    /// The same, with the subscription in the path.
+    pub async fn subscription<R: Look>(&self) -> Result<(Access<R>, Visible)> {
+        let access = self.access::<R>()?;
+        let found = access.subscription(self.path.get("id")).await?;
+        Ok((access, found))
     }
 
     pub fn link(&self, path: &str) -> String {
@@ -122,7 +104,8 @@ impl Visitor {
 
     pub fn show(&self, template: &str, mut values: Value) -> Response {
         let tenant = self.path.get("tenant");
-        (values["tenant"], values["home"]) = (tenant.into(), self.tenant_link(tenant).into());
+        values["tenant"] = tenant.into();
+        values["home"] = self.tenant_link(tenant).into();
         values["here"] = self.subscription_link(self.path.get("id")).into();
         render(&self.app, self.audience(), template, values)
     }
@@ -151,29 +134,17 @@ impl FromRequest<Shared> for Form {
     }
 }
 
-/// A form from a visitor, with the proof that it was meant.
-pub(super) struct Meant(pub Visitor, pub Fields);
-
-impl FromRequest<Shared> for Meant {
-    type Rejection = Fault;
-
-    async fn from_request(request: Request, app: &Shared) -> Result<Self> {
-        let (mut parts, body) = request.into_parts();
-        let visitor = Visitor::from_request_parts(&mut parts, app).await?;
-        let Form(fields) = Form::from_request(Request::from_parts(parts, body), app).await?;
-        let meant = same_bytes(visitor.csrf().as_bytes(), fields.text("csrf").unwrap_or_default().as_bytes());
-        if meant { Ok(Self(visitor, fields)) } else { Err(forged()) }
-    }
-}
-
-/// Such a form, from a visitor who may change things.
+/// A form from a visitor, with the token that proves that it came from one of our pages.
 pub(super) struct Posted(pub Visitor, pub Fields);
 
 impl FromRequest<Shared> for Posted {
     type Rejection = Fault;
 
     async fn from_request(request: Request, app: &Shared) -> Result<Self> {
-        let Meant(visitor, fields) = Meant::from_request(request, app).await?;
-        visitor.require_change().map(|()| Self(visitor, fields))
+        let (mut parts, body) = request.into_parts();
+        let visitor = Visitor::from_request_parts(&mut parts, app).await?;
+        let Form(fields) = Form::from_request(Request::from_parts(parts, body), app).await?;
+        let is_genuine = same_bytes(visitor.csrf().as_bytes(), fields.text("csrf").unwrap_or_default().as_bytes());
+        if is_genuine { Ok(Self(visitor, fields)) } else { Err(forged()) }
     }
 }

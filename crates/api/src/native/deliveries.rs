@@ -2,17 +2,15 @@
 
 use super::views::Delivery;
 use crate::{
-    Shared,
-    auth::{Access, FeedReader},
+    auth::{Allowed, FeedReader},
     fault::{Fault, Result},
     input::{Body, Fields},
-    ops::{Period, Replay},
 };
-use axum::{Json, extract::State, http::StatusCode};
+use axum::{Json, http::StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tallyhook_core::{Timestamp, delivery::Status};
-use tallyhook_store::Query;
+use tallyhook_ops::{Manage, Period, Query, Read, Replay};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -34,7 +32,7 @@ pub(super) struct Deliveries {
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "By `increment_id`.", body = Deliveries)))]
-pub(super) async fn list(State(app): State<Shared>, access: Access, fields: Fields) -> Result<Json<Deliveries>> {
+pub(super) async fn list(access: Allowed<Read>, fields: Fields) -> Result<Json<Deliveries>> {
     let query = Query {
         status: fields.text("status").map(str::parse).transpose()?,
         event_id: fields.text("event_id"),
@@ -48,17 +46,17 @@ pub(super) async fn list(State(app): State<Shared>, access: Access, fields: Fiel
         limit: fields.limit()?,
         payloads: false,
     };
-    let page = app.page(&app.subscription(&access.tenant, access.id()).await?, &query).await?;
+    let page = access.page(&access.subscription(access.id()).await?, &query).await?;
     Ok(Json(Deliveries { data: page.entries.iter().map(Delivery::from).collect(), next: page.next }))
 }
 
 /// Read a delivery
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions/{id}/deliveries/{increment_id}", tag = "Deliveries",
     operation_id = "read_delivery", responses((status = 200, description = "With its attempts, payload and request.", body = Delivery)))]
-pub(super) async fn read(State(app): State<Shared>, access: Access) -> Result<Json<Delivery>> {
-    let stored = app.subscription(&access.tenant, access.id()).await?;
-    let entry = app.delivery(&stored, access.path.get("increment_id")).await?;
-    Ok(Json(Delivery::from(&entry).with(app.request_of(&stored, &entry, access.sees_secrets()).await?)))
+pub(super) async fn read(access: Allowed<Read>) -> Result<Json<Delivery>> {
+    let of = access.subscription(access.id()).await?;
+    let entry = access.delivery(&of, access.path.get("increment_id")).await?;
+    Ok(Json(Delivery::from(&entry).with(access.request_of(&of, &entry).await?)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -72,13 +70,10 @@ pub(super) struct Replayed {
 /// `{}` replays the whole log.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/replay", tag = "Deliveries",
     request_body = Replay, responses((status = 202, description = "They are pending again.", body = Replayed)))]
-pub(super) async fn replay(
-    State(app): State<Shared>,
-    access: Access,
-    body: Body,
-) -> Result<(StatusCode, Json<Replayed>)> {
-    let stored = app.subscription(&access.tenant, access.id()).await?;
-    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed: app.replay(&stored, body.json()?).await? })))
+pub(super) async fn replay(access: Allowed<Manage>, body: Body) -> Result<(StatusCode, Json<Replayed>)> {
+    let of = access.subscription(access.id()).await?;
+    let replayed = access.replay(&of, body.json()?).await?;
+    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed })))
 }
 
 /// Send all that is outstanding
@@ -87,13 +82,10 @@ pub(super) async fn replay(
 /// failed and what was skipped.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/recover", tag = "Deliveries",
     request_body = Option<Period>, responses((status = 202, description = "They are on their way.", body = Replayed)))]
-pub(super) async fn recover(
-    State(app): State<Shared>,
-    access: Access,
-    body: Body,
-) -> Result<(StatusCode, Json<Replayed>)> {
-    let stored = app.subscription(&access.tenant, access.id()).await?;
-    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed: app.recover(&stored, body.json_or_default()?).await? })))
+pub(super) async fn recover(access: Allowed<Manage>, body: Body) -> Result<(StatusCode, Json<Replayed>)> {
+    let of = access.subscription(access.id()).await?;
+    let replayed = access.recover(&of, body.json_or_default()?).await?;
+    Ok((StatusCode::ACCEPTED, Json(Replayed { replayed })))
 }
 
 /// An event as the feed and a Standard Webhooks request carry it.
@@ -131,13 +123,9 @@ pub(super) struct Feed {
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "The events after that number.", body = Feed)))]
-pub(super) async fn feed(
-    State(app): State<Shared>,
-    FeedReader(stored): FeedReader,
-    query: Fields,
-) -> Result<Json<Feed>> {
-    let page = app.feed(&stored, query.number("after")?.unwrap_or(0), query.limit()?).await?;
-    let envelopes = page.entries.iter().map(|entry| tallyhook_dialects::standard::envelope(&entry.event));
+pub(super) async fn feed(FeedReader(feed): FeedReader, query: Fields) -> Result<Json<Feed>> {
+    let page = feed.after(query.number("after")?.unwrap_or(0), query.limit()?).await?;
+    let envelopes = page.events.iter().map(tallyhook_dialects::standard::envelope);
     let data = envelopes.map_while(|envelope| RawValue::from_string(envelope).ok()).collect();
     Ok(Json(Feed { data, head: page.head, oldest: page.oldest }))
 }

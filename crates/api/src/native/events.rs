@@ -1,8 +1,9 @@
 //! Routes for reading and erasing events.
 
 use super::views::{Event, EventSummary, List};
-use crate::{Shared, auth::Access, fault::Result, input::Fields, ops::EventSearch};
-use axum::{Json, extract::State, http::StatusCode};
+use crate::{auth::Allowed, fault::Result, input::Fields};
+use axum::{Json, http::StatusCode};
+use tallyhook_ops::{Manage, Read};
 
 /// List events
 ///
@@ -17,9 +18,9 @@ use axum::{Json, extract::State, http::StatusCode};
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "Newest first, without their payloads.", body = List<EventSummary>)))]
-pub(super) async fn list(State(app): State<Shared>, access: Access, query: Fields) -> Result<Json<List<EventSummary>>> {
+pub(super) async fn list(access: Allowed<Read>, query: Fields) -> Result<Json<List<EventSummary>>> {
     query.only(&["type", "channel", "since", "until", "after", "limit"])?;
-    let (events, next) = app.events(&access.tenant, EventSearch::read(&query)?, query.limit()?).await?;
+    let (events, next) = access.search_events(query.event_search()?, query.limit()?).await?;
     Ok(Json(List { data: events.iter().map(EventSummary::from).collect(), next }))
 }
 
@@ -28,10 +29,10 @@ pub(super) async fn list(State(app): State<Shared>, access: Access, query: Field
 /// `id` may also be the `Webhook-Id` of a request that carried it. An event is here a moment after it is published.
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/events/{id}", tag = "Events", operation_id = "read_event",
     responses((status = 200, description = "With its payload and deliveries.", body = Event)))]
-pub(super) async fn read(State(app): State<Shared>, access: Access) -> Result<Json<Event>> {
+pub(super) async fn read(access: Allowed<Read>) -> Result<Json<Event>> {
     // The route for batches leads here too, for an event that has that word as its id.
-    let record = app.event(&access.tenant, Some(access.id()).filter(|id| !id.is_empty()).unwrap_or("batch")).await?;
-    Ok(Json(Event::new(&record, &app.history.deliveries_of(&access.tenant, &record).await?)))
+    let found = access.event(Some(access.id()).filter(|id| !id.is_empty()).unwrap_or("batch")).await?;
+    Ok(Json(Event::new(&found.event, &access.deliveries_of(&found).await?)))
 }
 
 /// Erase an event's payload
@@ -39,7 +40,7 @@ pub(super) async fn read(State(app): State<Shared>, access: Access) -> Result<Js
 /// The endpoints' responses to it go too, and its pending deliveries are skipped. It keeps its numbers.
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/events/{id}/payload", tag = "Events", operation_id = "erase_payload",
     responses((status = 204, description = "Erased.")))]
-pub(super) async fn erase(State(app): State<Shared>, access: Access) -> Result<StatusCode> {
-    app.erase_payload(&access.tenant, &app.event(&access.tenant, access.id()).await?).await?;
+pub(super) async fn erase(access: Allowed<Manage>) -> Result<StatusCode> {
+    access.erase_payload(&access.event(access.id()).await?).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -13,9 +13,10 @@ pub(crate) mod views;
 
 use crate::{
     Shared,
-    idempotency::{self, Rules},
+    idempotency::{self, Handling, Rules},
+    routes::Routes,
 };
-use axum::{Router, http::header, middleware::from_fn_with_state, routing::get};
+use axum::{http::header, middleware::from_fn_with_state, routing::get};
 use std::sync::LazyLock;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -25,7 +26,10 @@ pub(crate) static DOCUMENT: LazyLock<String> = LazyLock::new(|| document::comple
 const IDEMPOTENCY: Rules = Rules {
     takes_portal_tokens: false,
     compares_bodies: true,
-    is_left_to_intake: |route, _| route.ends_with("/events") || route.ends_with("/events/batch"),
+    handling: |route, _| match route {
+        "/v1/tenants/{tenant}/events" | "/v1/tenants/{tenant}/events/batch" => Handling::ByIntake,
+        _ => Handling::KeepReply,
+    },
 };
 
 fn described() -> OpenApiRouter<Shared> {
@@ -58,10 +62,10 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(rejected::discard))
 }
 
-pub(crate) fn routes(app: &Shared) -> Router<Shared> {
+pub(crate) fn routes(app: &Shared) -> Routes {
     let document = async || ([(header::CONTENT_TYPE, "application/json")], DOCUMENT.as_str());
-    Router::from(described())
+    Routes::from(described())
         .route("/v1/tenants/{tenant}/events/batch", get(events::read))
-        .route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once))
+        .wrap(|router| router.route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once)))
         .route("/openapi.json", get(document))
 }

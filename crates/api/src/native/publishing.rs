@@ -1,21 +1,20 @@
 //! Routes for publishing.
 
 use crate::{
-    App, Shared,
-    auth::Access,
+    auth::Allowed,
     fault::{Fault, Result},
     idempotency,
     input::{Body, header_text},
 };
 use axum::{
     Json,
-    extract::State,
     http::{HeaderMap, StatusCode},
 };
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::collections::HashMap;
 use tallyhook_core::{Event, event::Candidate, limits};
+use tallyhook_ops::{Access, Publish, event_id};
 use utoipa::ToSchema;
 
 #[derive(Deserialize, ToSchema)]
@@ -35,17 +34,17 @@ pub(super) struct NewEvent {
 
 impl NewEvent {
     /// `index` is its place in the request.
-    fn check(self, app: &App, access: &Access, headers: &HeaderMap, index: usize) -> Result<Event> {
-        let id = self.id.or_else(|| idempotency::key(headers).map(|key| idempotency::event_id("evt_", key, index)));
-        app.check_event(&Candidate {
-            tenant: Some(access.tenant.as_str()),
+    fn check(self, access: &Access<Publish>, headers: &HeaderMap, index: usize) -> Result<Event> {
+        let id = self.id.or_else(|| idempotency::key(headers).map(|key| event_id("evt_", key, index)));
+        let candidate = Candidate {
             id: id.as_deref(),
             kind: &self.kind,
             body: self.data.get().as_bytes(),
             traceparent: header_text(headers, "traceparent"),
             channels: self.channels.as_deref().unwrap_or_default(),
             ..Candidate::default()
-        })
+        };
+        Ok(access.check_event(candidate)?)
     }
 }
 
@@ -58,13 +57,12 @@ pub(super) struct Published {
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/events", tag = "Events", request_body = NewEvent,
     responses((status = 202, description = "RabbitMQ has confirmed it.", body = Published)))]
 pub(super) async fn publish(
-    State(app): State<Shared>,
-    access: Access,
+    access: Allowed<Publish>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<Published>)> {
-    let event = body.json::<NewEvent>()?.check(&app, &access, &headers, 0)?;
-    Ok((StatusCode::ACCEPTED, Json(Published { id: app.publish(vec![event]).await?.remove(0) })))
+    let event = body.json::<NewEvent>()?.check(&access, &headers, 0)?;
+    Ok((StatusCode::ACCEPTED, Json(Published { id: access.publish(vec![event]).await?.remove(0) })))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -86,8 +84,7 @@ pub(super) struct AllPublished {
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/events/batch", tag = "Events", request_body = NewEvents,
     responses((status = 202, description = "RabbitMQ has confirmed them all.", body = AllPublished)))]
 pub(super) async fn publish_batch(
-    State(app): State<Shared>,
-    access: Access,
+    access: Allowed<Publish>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<AllPublished>)> {
@@ -96,7 +93,7 @@ pub(super) async fn publish_batch(
         return Err(Fault::invalid("events", format!("must list 1 to {} events", limits::PUBLISHED_AT_ONCE)));
     }
     let check = |(index, event): (usize, NewEvent)| {
-        event.check(&app, &access, &headers, index).map_err(|fault| {
+        event.check(&access, &headers, index).map_err(|fault| {
             let field = format!("events[{index}].{}", fault.field.as_deref().unwrap_or_default());
             fault.on(&field)
         })
@@ -114,5 +111,5 @@ pub(super) async fn publish_batch(
             ));
         }
     }
-    Ok((StatusCode::ACCEPTED, Json(AllPublished { ids: app.publish(events).await? })))
+    Ok((StatusCode::ACCEPTED, Json(AllPublished { ids: access.publish(events).await? })))
 }

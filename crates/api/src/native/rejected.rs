@@ -2,15 +2,14 @@
 
 use super::views::List;
 use crate::{
-    Shared,
     auth::Admin,
     fault::Result,
     input::{Body, Fields},
 };
-use axum::{Json, extract::State};
+use axum::Json;
 use serde::{Deserialize, Serialize};
-use tallyhook_broker::Disposal;
 use tallyhook_core::event::Rejected;
+use tallyhook_ops::Disposal;
 use utoipa::ToSchema;
 
 /// List rejected messages
@@ -22,8 +21,8 @@ use utoipa::ToSchema;
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "Newest first.", body = List<Rejected>)))]
-pub(super) async fn list_rejected(State(app): State<Shared>, _: Admin, query: Fields) -> Result<Json<List<Rejected>>> {
-    let (data, next) = app.rejected(query.text("after"), query.limit()?).await?;
+pub(super) async fn list_rejected(Admin(operator): Admin, query: Fields) -> Result<Json<List<Rejected>>> {
+    let (data, next) = operator.rejected(query.text("after"), query.limit()?).await?;
     Ok(Json(List { data, next }))
 }
 
@@ -44,8 +43,8 @@ pub(super) struct Count {
 /// Admin only. One that is still bad is rejected again.
 #[utoipa::path(post, path = "/v1/rejected/republish", tag = "Rejected", request_body = Selection,
     responses((status = 200, description = "How many were published.", body = Count)))]
-pub(super) async fn republish(State(app): State<Shared>, _: Admin, body: Body) -> Result<Json<Count>> {
-    Ok(Json(Count { count: app.dispose_of_rejected(body.json::<Selection>()?.ids, Disposal::Republish).await? }))
+pub(super) async fn republish(Admin(operator): Admin, body: Body) -> Result<Json<Count>> {
+    Ok(Json(Count { count: operator.dispose_of_rejected(body.json::<Selection>()?.ids, Disposal::Republish).await? }))
 }
 
 /// Discard rejected messages
@@ -53,6 +52,6 @@ pub(super) async fn republish(State(app): State<Shared>, _: Admin, body: Body) -
 /// Admin only. They are gone for good.
 #[utoipa::path(post, path = "/v1/rejected/discard", tag = "Rejected", request_body = Selection,
     responses((status = 200, description = "How many were discarded.", body = Count)))]
-pub(super) async fn discard(State(app): State<Shared>, _: Admin, body: Body) -> Result<Json<Count>> {
-    Ok(Json(Count { count: app.dispose_of_rejected(body.json::<Selection>()?.ids, Disposal::Discard).await? }))
+pub(super) async fn discard(Admin(operator): Admin, body: Body) -> Result<Json<Count>> {
+    Ok(Json(Count { count: operator.dispose_of_rejected(body.json::<Selection>()?.ids, Disposal::Discard).await? }))
 }

@@ -2,16 +2,15 @@
 
 use super::views::List;
 use crate::{
-    Shared,
-    auth::{Access, Admin},
-    fault::{Fault, Result},
+    auth::{Admin, Allowed},
+    fault::Result,
     input::{Body, Fields},
-    ops::TenantSettings,
 };
-use axum::{Json, extract::State, http::StatusCode};
+use axum::{Json, http::StatusCode};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use tallyhook_core::tenant;
+use tallyhook_ops::{Manage, Read, TenantSettings};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -48,8 +47,8 @@ pub(super) struct Tenant {
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "By id.", body = List<Tenant>)))]
-pub(super) async fn list(State(app): State<Shared>, _: Admin, query: Fields) -> Result<Json<List<Tenant>>> {
-    let (found, next) = app.tenants(query.text("after"), query.limit()?).await?;
+pub(super) async fn list(Admin(operator): Admin, query: Fields) -> Result<Json<List<Tenant>>> {
+    let (found, next) = operator.tenants(query.text("after"), query.limit()?).await?;
     let listed = found.into_iter().map(|(id, record)| {
         let TenantDetails { id, name, metadata } = TenantDetails::new(id, record);
         Tenant { name: id.clone(), id, display_name: name, metadata }
@@ -60,12 +59,8 @@ pub(super) async fn list(State(app): State<Shared>, _: Admin, query: Fields) -> 
 /// Read a tenant
 #[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "Tenants", operation_id = "read_tenant",
     responses((status = 200, description = "The tenant.", body = TenantDetails)))]
-pub(super) async fn read(State(app): State<Shared>, Access { tenant, .. }: Access) -> Result<Json<TenantDetails>> {
-    let record = app.tenant_record(&tenant).await?;
-    if record.is_none() && !app.store.has_tenant(&tenant).await? {
-        return Err(Fault::not_found("tenant"));
-    }
-    Ok(Json(TenantDetails::new(tenant.to_string(), record)))
+pub(super) async fn read(access: Allowed<Read>) -> Result<Json<TenantDetails>> {
+    Ok(Json(TenantDetails::new(access.tenant().to_string(), Some(access.details().await?))))
 }
 
 /// Name a tenant
@@ -73,10 +68,9 @@ pub(super) async fn read(State(app): State<Shared>, Access { tenant, .. }: Acces
 /// Admin only. It replaces the name and the metadata. A tenant needs neither to have subscriptions and events.
 #[utoipa::path(put, path = "/v1/tenants/{tenant}", tag = "Tenants", operation_id = "put_tenant",
     request_body = TenantSettings, responses((status = 200, description = "Saved.", body = TenantDetails)))]
-pub(super) async fn put(State(app): State<Shared>, access: Access, body: Body) -> Result<Json<TenantDetails>> {
-    access.require_admin()?;
-    let record = app.put_tenant(&access.tenant, body.json()?).await?;
-    Ok(Json(TenantDetails::new(access.tenant.to_string(), Some(record))))
+pub(super) async fn put(access: Allowed<Manage>, body: Body) -> Result<Json<TenantDetails>> {
+    let record = access.operator()?.put_tenant(access.tenant(), body.json()?).await?;
+    Ok(Json(TenantDetails::new(access.tenant().to_string(), Some(record))))
 }
 
 /// Delete a tenant
@@ -84,7 +78,7 @@ pub(super) async fn put(State(app): State<Shared>, access: Access, body: Body) -
 /// Admin only. Its keys, portal links and subscriptions end at once. Its events are freed in the background.
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}", tag = "Tenants", operation_id = "delete_tenant",
     responses((status = 204, description = "Deleted.")))]
-pub(super) async fn delete(State(app): State<Shared>, access: Access) -> Result<StatusCode> {
-    access.require_admin()?;
-    app.delete_tenant(&access.tenant).await.map(|()| StatusCode::NO_CONTENT)
+pub(super) async fn delete(access: Allowed<Manage>) -> Result<StatusCode> {
+    access.operator()?.delete_tenant(access.tenant()).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -1,19 +1,15 @@
 //! What the native API answers with.
 
-use crate::ops::SentRequest;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tallyhook_core::{
     Secret, Span, Timestamp,
-    archived::EventRecord,
     delivery::{self, Attempt, Numbered},
     headers::{self, MASK},
     retry::OnExhausted,
     subscription::{Batch, OAuth2, Options, Status, Tls},
-    tenant::Scope,
 };
-use tallyhook_dialects::Sender;
-use tallyhook_store::{Entry, Stored, unpack_payload};
+use tallyhook_ops::{Access, Entry, Look, Secrets, SentRequest, Visible};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -81,23 +77,8 @@ pub(crate) struct Subscription {
 }
 
 impl Subscription {
-    /// For those who may see no secret, it hides wherever one might be.
-    pub fn new(stored: &Stored, sees_secrets: bool) -> Self {
-        let mut view = Self::from(stored);
-        if !sees_secrets {
-            for url in view.oauth2.iter_mut().map(|oauth2| &mut oauth2.token_url).chain([&mut view.url]) {
-                *url = url.split_once('?').map_or(url.clone(), |(bare, _)| format!("{bare}?{MASK}"));
-            }
-            view.headers.values_mut().for_each(|value| *value = MASK.into());
-            let templates = view.options.get_mut("headers").and_then(|headers| headers.as_object_mut());
-            templates.into_iter().flat_map(|all| all.values_mut()).for_each(|value| *value = MASK.into());
-        }
-        view
-    }
-
-    /// With its warnings.
-    pub async fn whole(app: &crate::App, stored: &Stored, sees_secrets: bool) -> Self {
-        Self { warnings: Some(app.topic_warnings(&stored.subscription).await), ..Self::new(stored, sees_secrets) }
+    pub async fn with_warnings<R: Look>(access: &Access<R>, of: &Visible) -> Self {
+        Self { warnings: Some(access.catalog().topic_warnings(&of.subscription).await), ..of.into() }
     }
 }
 
@@ -114,8 +95,8 @@ pub(crate) struct Hold {
     until: Option<Timestamp>,
 }
 
-impl From<&Stored> for Subscription {
-    fn from(Stored { subscription, state, .. }: &Stored) -> Self {
+impl From<&Visible> for Subscription {
+    fn from(Visible { subscription, state, .. }: &Visible) -> Self {
         let spec = subscription.spec.clone();
         let paused = (state.status == Status::Paused).then(|| "paused".to_owned());
         Self {
@@ -158,39 +139,6 @@ impl From<&Stored> for Subscription {
             created_at: subscription.created_at,
             updated_at: subscription.updated_at,
             warnings: None,
-        }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Secrets {
-    secret: Secret,
-    /// Opens this subscription's feed, and nothing else.
-    feed_token: Secret,
-    /// For an Ed25519 secret: the key to give the receiver.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    public_key: Option<String>,
-    /// Earlier secrets that still sign too, the latest first.
-    previous: Vec<PreviousSecret>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct PreviousSecret {
-    secret: Secret,
-    expires_at: Timestamp,
-}
-
-impl From<&Stored> for Secrets {
-    fn from(Stored { subscription, .. }: &Stored) -> Self {
-        Self {
-            secret: subscription.spec.secret.clone(),
-            feed_token: subscription.feed_token.clone(),
-            public_key: Sender::new(subscription).ok().and_then(|sender| sender.public_key()),
-            previous: subscription
-                .old_secrets()
-                .filter(|(_, until)| *until > Timestamp::now())
-                .map(|(secret, until)| PreviousSecret { secret: secret.clone(), expires_at: *until })
-                .collect(),
         }
     }
 }
@@ -270,8 +218,13 @@ pub(crate) struct EventSummary {
 
 impl From<&Numbered> for EventSummary {
     fn from(event: &Numbered) -> Self {
-        let (id, kind, channels) = (event.id.to_string(), event.kind.to_string(), event.channels.clone());
-        Self { id, kind, created_at: event.accepted_at, channels, erased: event.erased }
+        Self {
+            id: event.id.to_string(),
+            kind: event.kind.to_string(),
+            created_at: event.accepted_at,
+            channels: event.channels.clone(),
+            erased: event.erased,
+        }
     }
 }
 
@@ -294,34 +247,16 @@ pub(crate) struct EventDelivery {
 }
 
 impl Event {
-    pub fn new(record: &EventRecord, deliveries: &[(Stored, Entry)]) -> Self {
-        let delivery = |(stored, entry): &(Stored, Entry)| EventDelivery {
-            subscription_id: stored.subscription.id.clone(),
+    pub fn new(event: &Numbered, deliveries: &[(Visible, Entry)]) -> Self {
+        let delivery = |(to, entry): &(Visible, Entry)| EventDelivery {
+            subscription_id: to.subscription.id.clone(),
             increment_id: entry.event.increment_id,
             status: entry.status,
         };
         Self {
-            summary: (&record.event).into(),
-            data: unpack_payload(&record.payload).and_then(|payload| RawValue::from_string(payload.to_string()).ok()),
+            summary: event.into(),
+            data: RawValue::from_string(event.payload.to_string()).ok(),
             deliveries: deliveries.iter().map(delivery).collect(),
         }
-    }
-}
-
-#[derive(Serialize, ToSchema)]
-pub(crate) struct Key {
-    pub id: String,
-    pub name: String,
-    /// Shown once, when the key is made.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub secret: Option<Secret>,
-    pub scopes: Vec<Scope>,
-    pub created_at: Timestamp,
-    pub expires_at: Option<Timestamp>,
-}
-
-impl From<tallyhook_store::Key> for Key {
-    fn from(tallyhook_store::Key { id, name, scopes, created_at, expires_at, .. }: tallyhook_store::Key) -> Self {
-        Self { id, name, secret: None, scopes, created_at, expires_at }
     }
 }

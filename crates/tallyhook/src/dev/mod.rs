@@ -129,7 +129,7 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
     let listeners = Listeners::bind(&settings, &Role::ALL)?;
     let running = Running {
         url: local_url(listeners.api.as_ref().map_or(Ok(settings.listen), |api| api.local_addr())?),
-        token: settings.api.admin_token.expose().into(),
+        token: settings.ops.admin_token.expose().into(),
         amqp_url: rabbitmq.url(),
         namespace: settings.broker.namespace.clone(),
         exchanges: settings.broker.exchanges,

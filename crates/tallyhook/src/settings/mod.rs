@@ -31,6 +31,7 @@ pub struct Settings {
     pub store: store::Config,
     pub archive: Option<archive::Config>,
     pub egress: egress::Config,
+    pub ops: tallyhook_ops::Config,
     pub api: api::Config,
     pub producer: producer::Config,
     pub deliverer: deliverer::Config,
@@ -55,15 +56,19 @@ impl Settings {
         let (broker, store) = (read_broker(s), read_store(s));
         let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges), archive.is_some());
         let admin_token = s.secret("admin_token", parse::admin_token);
-        let api = api::Config {
+        let ops = tallyhook_ops::Config {
             // Roles without the API need none, and never consult this.
             admin_token: admin_token.clone().unwrap_or_default(),
             public_url: public_url.clone(),
-            sign_in_by_link: false,
             max_payload: producer.max_payload,
             subscriptions_per_tenant: s.get("subscriptions_per_tenant", parse::number(1..=100_000)).unwrap_or(2500),
             rate_limit: s.get("api_rate_limit", parse::number(1..=1_000_000)).unwrap_or(200),
             default_options: read_default_options(s),
+        };
+        let api = api::Config {
+            public_url: public_url.clone(),
+            sign_in_by_link: false,
+            max_payload: producer.max_payload,
             portal: api::Portal {
                 name: s.get("portal_name", str::parse),
                 logo: s.get("portal_logo", parse::logo),
@@ -102,6 +107,7 @@ impl Settings {
             store,
             archive,
             egress,
+            ops,
             api,
             producer,
             deliverer,

@@ -5,13 +5,7 @@ use super::{
     errors::unsupported,
     request::{Call, Unsupported},
 };
-use crate::{
-    Shared, audit,
-    auth::{Caller, credentials},
-    fault::{Fault, Result},
-    input::Body,
-    ops::{LinkRequest, PORTAL_LINK},
-};
+use crate::{Shared, fault::Result, input::Body};
 use axum::{
     Json,
     extract::{Request, State},
@@ -20,6 +14,7 @@ use axum::{
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallyhook_core::Span;
+use tallyhook_ops::{LinkRequest, Manage};
 
 const USUAL_EXPIRY: Span = Span::hours(7 * 24);
 /// All but transformations, which there are none of to manage.
@@ -37,10 +32,7 @@ struct Terms {
     session_id: Unsupported,
 }
 
-pub(super) async fn portal(call: Call, body: Body) -> Result<Json<Value>> {
-    if matches!(call.caller, Caller::Portal(_)) {
-        return Err(Fault::forbidden("a portal token cannot make another"));
-    }
+pub(super) async fn portal(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
     let terms: Terms = body.json_or_default()?;
     terms.feature_flags.refuse("featureFlags", "").and(terms.session_id.refuse("sessionId", ""))?;
     let only_views = match terms.capabilities.as_deref() {
@@ -56,21 +48,18 @@ pub(super) async fn portal(call: Call, body: Body) -> Result<Json<Value>> {
         return_url: None,
         dialect: Some(tallyhook_dialects::svix::NAME),
     };
-    let tenant = Application::in_path(terms.application.as_ref(), &call).await?;
-    let link = call.app.portal_link(&tenant, request, call.caller.key()).await?;
+    let access = Application::in_path(terms.application.as_ref(), &call).await?;
+    let link = access.portal_link(request).await?;
     Ok(Json(json!({ "url": link.url, "token": link.token })))
 }
 
 pub(super) async fn log_out(State(app): State<Shared>, request: Request) -> Result<StatusCode> {
     let (mut parts, _) = request.into_parts();
-    let Caller::Portal(pass) = app.caller(&mut parts, true).await? else {
-        return Err(Fault::forbidden("only a portal token can log out"));
-    };
-    app.store.revoke(PORTAL_LINK, credentials(&parts.headers, "bearer").unwrap_or_default()).await?;
-    audit::record("portal_link.ended", Some(&pass.tenant), "by its holder");
+    app.caller(&mut parts, true).await?.end_own_link().await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn health(State(app): State<Shared>) -> Result<StatusCode> {
-    Ok(app.store.now().await.map(|_| StatusCode::NO_CONTENT)?)
+    app.ops.check_health().await?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -13,11 +13,11 @@ use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallyhook_core::{
-    TenantId,
     draft::{Field, given},
     ksuid,
-    tenant::{Metadata, Tenant, check_uid},
+    tenant::{Metadata, Tenant},
 };
+use tallyhook_ops::{Access, ApplicationChange, Manage, Read, Right};
 
 const EXCLUSIONS: [&str; 3] =
     ["exclude_apps_with_no_endpoints", "exclude_apps_with_disabled_endpoints", "exclude_apps_with_svix_play_endpoints"];
@@ -36,66 +36,34 @@ pub(super) struct Application {
 
 impl Application {
     /// What is left out stays as it is.
-    fn patched(&self, mut tenant: Tenant) -> Result<Tenant> {
+    fn patch(&self) -> Result<ApplicationChange> {
         self.throttle_rate.refuse("throttleRate", " for an application; set it on each endpoint")?;
         self.rate_limit.refuse("rateLimit", " for an application; set it on each endpoint")?;
-        tenant.name = self.name.clone().unwrap_or(tenant.name);
-        tenant.uid = self.uid.clone().unwrap_or(tenant.uid);
-        tenant.metadata = self.metadata.clone().map_or(tenant.metadata, Option::unwrap_or_default);
-        Ok(tenant)
+        Ok(ApplicationChange { name: self.name.clone(), uid: self.uid.clone(), metadata: self.metadata.clone() })
     }
 
-    fn replaced(&self, tenant: Tenant) -> Result<Tenant> {
-        self.patched(Tenant {
-            name: required("name", self.name.clone())?,
-            uid: None,
-            metadata: Metadata::new(),
-            ..tenant
-        })
-    }
-
-    fn uid(&self) -> Option<&str> {
-        self.uid.as_ref().and_then(Option::as_deref)
-    }
-
-    /// Its tenant is named by its uid, so that publishers over AMQP can use a name that they know.
-    async fn create(&self, call: &Call, application_id: String) -> Result<Tenant> {
-        call.require_organisation()?;
-        self.uid().into_iter().try_for_each(|uid| check_uid(uid, "app_"))?;
-        let id = self
-            .uid()
-            .and_then(|uid| TenantId::parse(uid).ok())
-            .map_or_else(|| TenantId::parse(&application_id), Ok)?;
-        let fresh = |old: Option<&Tenant>| match old {
-            Some(_) => Err(Fault::conflict("is, or was, that of another application").on("uid")),
-            None => self.replaced(Tenant { application_id: application_id.clone(), ..Tenant::new(id.clone()) }),
-        };
-        Ok(call.app.edit_tenant(&id, fresh).await?.0)
-    }
-
-    /// Also returns whether it is new.
-    async fn find_or_create(&self, call: &Call) -> Result<(Tenant, bool)> {
-        let find = async || call.find_application(self.uid().unwrap_or_default()).await;
-        if let Some(found) = find().await? {
-            return Ok((found, false));
-        }
-        match self.create(call, ksuid::random("app_")).await {
-            Ok(created) => Ok((created, true)),
-            // Another request may have made it meanwhile.
-            Err(fault) => find().await?.map(|found| (found, false)).ok_or(fault),
-        }
+    /// What is left out is cleared.
+    fn whole(&self) -> Result<ApplicationChange> {
+        let ApplicationChange { name, uid, metadata } = self.patch()?;
+        let name = Some(required("name", name)?);
+        Ok(ApplicationChange { name, uid: Some(uid.flatten()), metadata: Some(metadata.flatten()) })
     }
 
     /// The application in the path, which a request may describe in case it does not exist.
-    pub async fn in_path(described: Option<&Self>, call: &Call) -> Result<TenantId> {
-        match (call.find_application(call.path.get("app")).await?, described) {
-            (Some(found), _) => Ok(found.id),
-            (None, Some(new)) if call.caller.tenant().is_none() => match new.uid() == Some(call.path.get("app")) {
-                true => Ok(new.find_or_create(call).await?.0.id),
-                false => Err(Fault::invalid("application.uid", "must be the one in the path")),
-            },
-            (None, _) => Err(Fault::not_found("application")),
-        }
+    pub async fn in_path<R: Right>(described: Option<&Self>, call: &Call<R>) -> Result<Access<R>> {
+        let name = call.path.get("app");
+        let tenant = match (call.actor.find_application(name).await?, described, call.operator()) {
+            (Some(found), ..) => found,
+            (None, Some(new), Ok(operator)) => {
+                let new = new.whole()?;
+                if new.uid() != Some(name) {
+                    return Err(Fault::invalid("application.uid", "must be the one in the path"));
+                }
+                operator.get_or_create_application(&new).await?.0.id
+            }
+            (None, ..) => return Err(Fault::not_found("application")),
+        };
+        Ok(call.actor.access(tenant.as_str())?)
     }
 }
 
@@ -110,60 +78,56 @@ pub(super) fn saved(view: Value, is_new: bool) -> (StatusCode, Json<Value>) {
     (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view))
 }
 
-pub(super) async fn list(call: Call) -> Result<Page> {
-    call.require_organisation()?;
+pub(super) async fn list(call: Call<Read>) -> Result<Page> {
+    let operator = call.operator()?;
     call.query.only(&[&["limit", "iterator", "order"], &EXCLUSIONS[..]].concat())?;
     for name in EXCLUSIONS {
         if call.query.flag(name, false)? {
             return Err(in_query(unsupported(name, "")));
         }
     }
-    let (paging, store) = (Paging::read(&call.query, false)?, &call.app.store);
-    let ids = store.handles::<Tenant>(paging.beyond, paging.descending, paging.limit + 1).await?;
-    let found = store.records::<Tenant>(&ids).await?.into_iter();
-    Ok(paging.page(found.map(|one| (one.record.application_id.clone(), view(&one.record))).collect(), None))
+    let paging = Paging::read(&call.query, false)?;
+    let found = operator.applications(paging.beyond, paging.descending, paging.limit + 1).await?;
+    Ok(paging.page(found.iter().map(|one| (one.application_id.clone(), view(one))).collect(), None))
 }
 
-pub(super) async fn create(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    call.require_organisation().and(call.query.only(&["get_if_exists"]))?;
-    let given: Application = body.json()?;
+pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let operator = call.operator()?;
+    call.query.only(&["get_if_exists"])?;
+    let new = body.json::<Application>()?.whole()?;
     let (tenant, is_new) = match call.query.flag("get_if_exists", false)? {
-        true => given.find_or_create(&call).await?,
-        false => (given.create(&call, ksuid::random("app_")).await?, true),
+        true => operator.get_or_create_application(&new).await?,
+        false => (operator.create_application(&new, None).await?, true),
     };
     Ok(saved(view(&tenant), is_new))
 }
 
-pub(super) async fn read(call: Call) -> Result<Json<Value>> {
-    Ok(Json(view(&call.application().await?)))
-}
-
-async fn edit(call: &Call, id: &TenantId, change: impl Fn(Tenant) -> Result<Tenant>) -> Result<Value> {
-    let changed = |old: Option<&Tenant>| change(old.cloned().ok_or_else(|| Fault::not_found("application"))?);
-    Ok(view(&call.app.edit_tenant(id, changed).await?.0))
+pub(super) async fn read(call: Call<Read>) -> Result<Json<Value>> {
+    Ok(Json(view(&call.access().await?.details().await?)))
 }
 
 /// A new one takes what the path calls it as its id if that has the form of one, which is how an import keeps ids.
-pub(super) async fn put(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    call.require_organisation()?;
-    let (mut given, name): (Application, _) = (body.json()?, call.path.get("app"));
-    if let Some(found) = call.find_application(name).await? {
-        return Ok(saved(edit(&call, &found.id, |old| given.replaced(old)).await?, false));
+pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let operator = call.operator()?;
+    let name = call.path.get("app");
+    let mut given = body.json::<Application>()?.whole()?;
+    if let Some(found) = call.actor.find_application(name).await? {
+        return Ok(saved(view(&operator.change_application(&found, &given).await?), false));
     }
-    let is_id = ksuid::decode("app_", name).is_some();
-    if !is_id && given.uid().is_none() {
+    let id = ksuid::decode("app_", name).map(|_| name);
+    if id.is_none() && given.uid().is_none() {
         given.uid = Some(Some(name.into()));
     }
-    Ok(saved(view(&given.create(&call, if is_id { name.into() } else { ksuid::random("app_") }).await?), true))
+    Ok(saved(view(&operator.create_application(&given, id).await?), true))
 }
 
-pub(super) async fn patch(call: Call, body: Body) -> Result<Json<Value>> {
-    call.require_organisation()?;
-    let given: Application = body.json()?;
-    edit(&call, &call.tenant().await?, |old| given.patched(old)).await.map(Json)
+pub(super) async fn patch(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
+    let operator = call.operator()?;
+    let change = body.json::<Application>()?.patch()?;
+    Ok(Json(view(&operator.change_application(&call.tenant().await?, &change).await?)))
 }
 
-pub(super) async fn delete(call: Call) -> Result<StatusCode> {
-    call.require_organisation()?;
-    call.app.delete_tenant(&call.tenant().await?).await.map(|()| StatusCode::NO_CONTENT)
+pub(super) async fn delete(call: Call<Manage>) -> Result<StatusCode> {
+    call.operator()?.delete_tenant(&call.tenant().await?).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

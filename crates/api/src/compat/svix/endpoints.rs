@@ -10,15 +10,12 @@ use crate::{
     compat::is_disabled,
     fault::{Fault, Result},
     input::Body,
-    native::views::Subscription,
-    ops::Creation,
 };
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallyhook_core::{
-    Secret, TenantId,
-    catalog::EventType,
+    Invalid, Secret,
     draft::{Draft, Field, given},
     headers::Headers,
     ksuid,
@@ -26,7 +23,7 @@ use tallyhook_core::{
     tenant::{Metadata, check_metadata, check_uid},
 };
 use tallyhook_dialects::svix;
-use tallyhook_store::{Action, Stored};
+use tallyhook_ops::{Access, Action, Creation, Manage, Read, Visible};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
@@ -68,7 +65,7 @@ impl Endpoint {
         Ok(self)
     }
 
-    async fn draft(&self, call: &Call) -> Result<Draft> {
+    async fn draft(&self, access: &Access<Manage>) -> Result<Draft> {
         if self.version.is_some_and(|version| version != 1) {
             return Err(unsupported("version", " unless it is 1"));
         }
@@ -79,10 +76,8 @@ impl Endpoint {
             }
         }
         let names = topics.clone().flatten().unwrap_or_default();
-        let known = call.app.store.records::<EventType>(&names).await?;
-        if let Some(unknown) =
-            names.iter().find(|name| !known.iter().any(|one| one.record.name == **name && !one.record.archived))
-        {
+        let known = access.catalog().find_all(&names).await?;
+        if let Some(unknown) = names.iter().find(|name| !known.iter().any(|one| one.name == **name && !one.archived)) {
             return Err(Fault::invalid(
                 "eventTypes",
                 format!("has {unknown:?}, which is not an event type, or is archived"),
@@ -101,102 +96,98 @@ impl Endpoint {
         })
     }
 
-    fn labels(&self, old: Labels) -> Result<Labels> {
-        let (uid, metadata) = (
-            self.uid.clone().unwrap_or(old.uid),
-            self.metadata.clone().map_or(old.metadata, Option::unwrap_or_default),
-        );
+    fn labels(&self, old: Labels) -> Result<Labels, Invalid> {
+        let uid = self.uid.clone().unwrap_or(old.uid);
+        let metadata = self.metadata.clone().map_or(old.metadata, Option::unwrap_or_default);
         uid.iter().try_for_each(|uid| check_uid(uid, "ep_"))?;
         check_metadata(&metadata)?;
         Ok(Labels { uid, metadata, ..old })
     }
 
-    async fn create(&self, call: &Call, tenant: &TenantId, labels: Labels) -> Result<(StatusCode, Json<Value>)> {
-        let (draft, labels, disabled) =
-            (self.draft(call).await?, self.labels(labels)?, self.disabled.unwrap_or_default());
-        Ok(saved(
-            view(call, &call.app.create(tenant, Creation { draft, labels, disabled, ..Creation::default() }).await?),
-            true,
-        ))
+    async fn create(&self, access: &Access<Manage>, labels: Labels) -> Result<(StatusCode, Json<Value>)> {
+        let creation = Creation {
+            draft: self.draft(access).await?,
+            labels: self.labels(labels)?,
+            disabled: self.disabled.unwrap_or_default(),
+            ..Creation::default()
+        };
+        Ok(saved(view(&access.create(creation).await?), true))
     }
 
-    async fn change(&self, call: &Call, old: &Stored) -> Result<Value> {
-        let (tenant, id, draft) = (&old.subscription.tenant, &old.subscription.id, self.draft(call).await?);
-        let write = |subscription: &mut tallyhook_core::Subscription| {
-            subscription.labels = self.labels(subscription.labels.clone())?;
+    async fn change(&self, access: &Access<Manage>, old: &Visible) -> Result<Value> {
+        let id = &old.subscription.id;
+        let draft = self.draft(access).await?;
+        let write = |_: &Headers, labels: &mut Labels| {
+            *labels = self.labels(labels.clone())?;
             Ok(draft.clone())
         };
-        let mut stored = call.app.change_with(tenant, id, write).await?;
-        if let Some(disable) = self.disabled.filter(|disable| *disable != is_disabled(&stored)) {
-            stored = call
-                .app
-                .control(tenant, id, if disable { Action::Disable } else { Action::Resume })
-                .await?
-                .unwrap_or(stored);
+        let mut changed = access.change_with(id, write).await?;
+        if let Some(disable) = self.disabled.filter(|disable| *disable != is_disabled(&changed)) {
+            changed = access.control(id, if disable { Action::Disable } else { Action::Resume }).await?;
         }
-        Ok(view(call, &stored))
+        Ok(view(&changed))
     }
 }
 
 /// `None` for a subscription in another dialect, which this API does not show.
-pub(super) fn id_of(stored: &Stored) -> Option<&str> {
-    stored.subscription.labels.endpoint_id.as_deref()
-}
-
-pub(super) fn url_of(call: &Call, stored: &Stored) -> String {
-    Subscription::new(stored, call.sees_secrets()).url
+pub(super) fn id_of(endpoint: &Visible) -> Option<&str> {
+    endpoint.subscription.labels.endpoint_id.as_deref()
 }
 
 /// With the names of both generations of SDKs.
-pub(super) fn view(call: &Call, stored: &Stored) -> Value {
-    let (subscription, spec) = (&stored.subscription, &stored.subscription.spec);
-    let (types, rate) =
-        (Some(&spec.topics).filter(|topics| **topics != ["*"]), spec.rate_limit.map(|rate| rate.ceil() as u32));
+pub(super) fn view(endpoint: &Visible) -> Value {
+    let subscription = &endpoint.subscription;
+    let spec = &subscription.spec;
+    let types = Some(&spec.topics).filter(|topics| **topics != ["*"]);
+    let rate = spec.rate_limit.map(|rate| rate.ceil() as u32);
     json!({
-        "id": id_of(stored), "uid": subscription.labels.uid, "metadata": subscription.labels.metadata,
-        "url": url_of(call, stored), "description": spec.description, "disabled": is_disabled(stored), "version": 1,
+        "id": id_of(endpoint), "uid": subscription.labels.uid, "metadata": subscription.labels.metadata,
+        "url": spec.masked_url(), "description": spec.description, "disabled": is_disabled(endpoint), "version": 1,
         "eventTypes": types, "filterTypes": types, "throttleRate": rate, "rateLimit": rate,
         "channels": Some(&spec.channels).filter(|channels| !channels.is_empty()),
         "createdAt": subscription.created_at, "updatedAt": subscription.updated_at,
     })
 }
 
-pub(super) async fn list(call: Call) -> Result<Page> {
+pub(super) async fn list(call: Call<Read>) -> Result<Page> {
     call.query.only(&["limit", "iterator", "order"])?;
-    let (paging, all) =
-        (Paging::read(&call.query, true)?, call.app.subscriptions_in(&call.tenant().await?, svix::NAME).await?);
-    Ok(paging.cut(all.iter().filter_map(|stored| Some((id_of(stored)?.into(), view(&call, stored)))).collect()))
+    let paging = Paging::read(&call.query, true)?;
+    let all = call.access().await?.subscriptions_in(svix::NAME).await?;
+    Ok(paging.cut(all.iter().filter_map(|endpoint| Some((id_of(endpoint)?.into(), view(endpoint)))).collect()))
 }
 
-pub(super) async fn create(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    let tenant = call.tenant().await?;
-    body.json::<Endpoint>()?.create(&call, &tenant, Labels::default()).await
+pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let access = call.access().await?;
+    body.json::<Endpoint>()?.create(&access, Labels::default()).await
 }
 
-pub(super) async fn read(call: Call) -> Result<Json<Value>> {
-    Ok(Json(view(&call, &call.endpoint().await?)))
+pub(super) async fn read(call: Call<Read>) -> Result<Json<Value>> {
+    let (_, endpoint) = call.endpoint().await?;
+    Ok(Json(view(&endpoint)))
 }
 
 /// A new one takes what the path calls it as its id if that has the form of one, which is how an import keeps ids.
-pub(super) async fn put(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    let (tenant, name, mut given) =
-        (call.tenant().await?, call.path.get("endpoint"), body.json::<Endpoint>()?.whole()?);
-    if let Some(old) = call.app.labelled(&tenant, name).await? {
-        return Ok(saved(given.change(&call, &old).await?, false));
+pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let access = call.access().await?;
+    let name = call.path.get("endpoint");
+    let mut given = body.json::<Endpoint>()?.whole()?;
+    if let Some(old) = access.labelled(name).await? {
+        return Ok(saved(given.change(&access, &old).await?, false));
     }
     let endpoint_id = ksuid::decode("ep_", name).map(|_| name.to_owned());
     if endpoint_id.is_none() {
         given.uid.get_or_insert_default().get_or_insert_with(|| name.into());
     }
-    given.create(&call, &tenant, Labels { endpoint_id, ..Labels::default() }).await
+    given.create(&access, Labels { endpoint_id, ..Labels::default() }).await
 }
 
-pub(super) async fn patch(call: Call, body: Body) -> Result<Json<Value>> {
-    let old = call.endpoint().await?;
-    body.json::<Endpoint>()?.change(&call, &old).await.map(Json)
+pub(super) async fn patch(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
+    let (access, old) = call.endpoint().await?;
+    body.json::<Endpoint>()?.change(&access, &old).await.map(Json)
 }
 
-pub(super) async fn delete(call: Call) -> Result<StatusCode> {
-    let subscription = call.endpoint().await?.subscription;
-    call.app.control(&subscription.tenant, &subscription.id, Action::Delete).await.map(|_| StatusCode::NO_CONTENT)
+pub(super) async fn delete(call: Call<Manage>) -> Result<StatusCode> {
+    let (access, endpoint) = call.endpoint().await?;
+    access.delete(&endpoint.subscription.id).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -68,6 +68,7 @@ pub(super) fn reworded(response: Response) -> Response {
     let Some(fault) = response.extensions().get::<Fault>().map(|fault| renamed(fault.clone(), NAMES)) else {
         return response;
     };
+    let fault = if fault.needs_admin { Fault::forbidden("this needs the admin token") } else { fault };
     let field = fault.field.as_deref().unwrap_or_default();
     let code = match fault.status.as_u16() {
         401 => "authentication_failed",

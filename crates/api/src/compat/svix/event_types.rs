@@ -17,6 +17,7 @@ use tallyhook_core::{
     draft::{Field, given},
     limits,
 };
+use tallyhook_ops::{Manage, Operator, Read};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
@@ -47,8 +48,8 @@ impl Given {
         }
         one.description = self.description.clone().unwrap_or(one.description);
         one.group = self.group_name.clone().unwrap_or(one.group);
-        (one.archived, one.deprecated) =
-            (self.archived.unwrap_or(one.archived), self.deprecated.unwrap_or(one.deprecated));
+        one.archived = self.archived.unwrap_or(one.archived);
+        one.deprecated = self.deprecated.unwrap_or(one.deprecated);
         Ok(one)
     }
 
@@ -70,12 +71,12 @@ fn view(one: &EventType, with_schemas: bool) -> Value {
     })
 }
 
-pub(super) async fn list(call: Call) -> Result<Page> {
+pub(super) async fn list(call: Call<Read>) -> Result<Page> {
     call.query.only(&["limit", "iterator", "order", "include_archived", "with_content"])?;
-    let (with_archived, with_schemas) =
-        (call.query.flag("include_archived", false)?, call.query.flag("with_content", false)?);
-    let (paging, (all, _)) =
-        (Paging::read(&call.query, false)?, call.app.event_types(None, limits::EVENT_TYPES).await?);
+    let with_archived = call.query.flag("include_archived", false)?;
+    let with_schemas = call.query.flag("with_content", false)?;
+    let paging = Paging::read(&call.query, false)?;
+    let (all, _) = call.actor.catalog()?.page(None, limits::EVENT_TYPES).await?;
     Ok(paging.cut(
         all.iter()
             .filter(|one| with_archived || !one.archived)
@@ -85,47 +86,51 @@ pub(super) async fn list(call: Call) -> Result<Page> {
 }
 
 /// One that is archived comes back.
-pub(super) async fn create(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    call.require_organisation()?;
+pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let operator = call.operator()?;
     let given: Given = body.json()?;
     let name = required("name", given.name.as_deref())?;
     let fresh = |old: Option<&EventType>| match old {
         Some(old) if !old.archived => Err(Fault::conflict("is that of an event type already").on("name")),
         _ => given.whole(name),
     };
-    Ok(saved(view(&call.app.edit_event_type(name, fresh).await?.0, true), true))
+    Ok(saved(view(&operator.edit_event_type(name, fresh).await?.0, true), true))
 }
 
-pub(super) async fn read(call: Call) -> Result<Json<Value>> {
-    Ok(Json(view(&call.app.event_type(call.path.get("name")).await?, true)))
+pub(super) async fn read(call: Call<Read>) -> Result<Json<Value>> {
+    Ok(Json(view(&call.actor.catalog()?.get(call.path.get("name")).await?, true)))
 }
 
-pub(super) async fn put(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    call.require_organisation()?;
-    let (given, name): (Given, _) = (body.json()?, call.path.get("name"));
+pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+    let operator = call.operator()?;
+    let given: Given = body.json()?;
+    let name = call.path.get("name");
     // This API does not show a type's own example, so its caller cannot have meant to drop it.
-    let replaced = |old: Option<&EventType>| {
+    let replaced = |old: Option<&EventType>| -> Result<EventType> {
         Ok(EventType { example: old.and_then(|old| old.example.clone()), ..given.whole(name)? })
     };
-    let (one, is_new) = call.app.edit_event_type(name, replaced).await?;
+    let (one, is_new) = operator.edit_event_type(name, replaced).await?;
     Ok(saved(view(&one, true), is_new))
 }
 
-async fn change(call: &Call, given: Given) -> Result<EventType> {
+async fn change(operator: &Operator, name: &str, given: Given) -> Result<EventType> {
     let changed = |old: Option<&EventType>| given.patched(old.cloned().ok_or_else(|| Fault::not_found("event type"))?);
-    Ok(call.app.edit_event_type(call.path.get("name"), changed).await?.0)
+    Ok(operator.edit_event_type(name, changed).await?.0)
 }
 
-pub(super) async fn patch(call: Call, body: Body) -> Result<Json<Value>> {
-    call.require_organisation()?;
-    Ok(Json(view(&change(&call, body.json()?).await?, true)))
+pub(super) async fn patch(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
+    let operator = call.operator()?;
+    Ok(Json(view(&change(&operator, call.path.get("name"), body.json()?).await?, true)))
 }
 
-pub(super) async fn delete(call: Call) -> Result<StatusCode> {
-    call.require_organisation().and(call.query.only(&["expunge"]))?;
-    match call.query.flag("expunge", false)? {
-        true => call.app.delete_event_type(call.path.get("name")).await?,
-        false => drop(change(&call, Given { archived: Some(true), ..Given::default() }).await?),
+pub(super) async fn delete(call: Call<Manage>) -> Result<StatusCode> {
+    let operator = call.operator()?;
+    let name = call.path.get("name");
+    call.query.only(&["expunge"])?;
+    if call.query.flag("expunge", false)? {
+        operator.delete_event_type(name).await?;
+    } else {
+        change(&operator, name, Given { archived: Some(true), ..Given::default() }).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }

@@ -17,29 +17,15 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
-};
+use std::collections::BTreeMap;
 use tallyhook_core::{
-    Span, TenantId, Timestamp,
-    archived::EventRecord,
-    delivery::Numbered,
-    event::Candidate,
-    ids::{self, EventHash},
-    json::quote,
-    ksuid,
+    Span, TenantId, Timestamp, delivery::Numbered, event::Candidate, ids::EventHash, json::quote, ksuid,
 };
 use tallyhook_dialects::svix::message_id;
-use tallyhook_history::EventQuery;
-use tallyhook_store::unpack_payload;
+use tallyhook_ops::{self as ops, Access, EventQuery, FullEvent, Look, Manage, Publish, Read, UNNAMED_MESSAGE};
 
-/// Starts the id of an event whose message had no `eventId`, which cannot hold a colon.
-const UNNAMED: &str = "svix:";
 /// What the SDKs send unless they are told otherwise.
 const USUAL_RETENTION_DAYS: u32 = 90;
-/// How long messages may still go to an application that another instance has renamed or deleted.
-const REMEMBER_APPLICATION: Duration = Duration::from_secs(1);
 /// How much later than a message's own time its event is looked for.
 const INTAKE_LAG: Span = Span::minutes(1);
 
@@ -65,20 +51,12 @@ impl Message {
         };
         Self {
             id: message_id(tenant, event),
-            event_id: Some(event.id.to_string()).filter(|id| !id.starts_with(UNNAMED)),
+            event_id: Some(event.id.to_string()).filter(|id| !id.starts_with(UNNAMED_MESSAGE)),
             event_type: event.kind.to_string(),
             channels: Some(event.channels.clone()).filter(|channels| !channels.is_empty()),
             payload: RawValue::from_string(payload).ok(),
             timestamp: event.published_at,
         }
-    }
-
-    pub fn of_record(tenant: &TenantId, record: &EventRecord, with_content: bool) -> Self {
-        Self::new(
-            tenant,
-            &Numbered { payload: unpack_payload(&record.payload).unwrap_or_default(), ..record.event.clone() },
-            with_content,
-        )
     }
 }
 
@@ -154,73 +132,45 @@ impl NewMessage<'_> {
     }
 }
 
-async fn addressee(call: &Call, described: Option<&Application>) -> Result<TenantId> {
-    let (recent, name) = (&call.app.recent_tenants, call.path.get("app"));
-    if let Some((tenant, _)) =
-        recent.get(name).filter(|(tenant, at)| at.elapsed() < REMEMBER_APPLICATION && call.may_open(tenant))
-    {
-        return Ok(tenant);
-    }
-    let (asked, tenant) = (Instant::now(), Application::in_path(described, call).await?);
-    recent.insert(name.into(), (tenant.clone(), asked));
-    Ok(tenant)
-}
-
-pub(super) async fn create(call: Call, headers: HeaderMap, body: Body) -> Result<(StatusCode, Json<Message>)> {
+pub(super) async fn create(call: Call<Publish>, headers: HeaderMap, body: Body) -> Result<(StatusCode, Json<Message>)> {
     call.query.only(&["with_content"])?;
-    let (given, with_content): (NewMessage<'_>, _) = (body.json()?, call.query.flag("with_content", true)?);
+    let given: NewMessage<'_> = body.json()?;
+    let with_content = call.query.flag("with_content", true)?;
     given.check()?;
-    let ((payload, media_type), tenant) = (given.content()?, addressee(&call, given.application.as_ref()).await?);
-    let key = idempotency::key(&headers).map_or_else(|| ids::random_text(22), String::from);
-    let id = given.event_id.clone().unwrap_or_else(|| idempotency::event_id(UNNAMED, &key, 0));
-    let event = call.app.check_event(&Candidate {
-        tenant: Some(tenant.as_str()),
-        id: Some(&id),
+    let (payload, media_type) = given.content()?;
+    let access = Application::in_path(given.application.as_ref(), &call).await?;
+    let candidate = Candidate {
+        id: given.event_id.as_deref(),
         kind: &given.event_type,
         body: payload.as_bytes(),
-        charset: None,
         traceparent: header_text(&headers, "traceparent"),
         channels: given.channels.as_deref().unwrap_or_default(),
         media_type,
-    })?;
-    let message = match call.app.publish_once(event, &key, given.event_id.is_some()).await? {
-        Some(published_at) => {
-            let (kind, channels) = (given.event_type.as_str().into(), given.channels.clone().unwrap_or_default());
-            Message::new(
-                &tenant,
-                &Numbered {
-                    id: id.into(),
-                    kind,
-                    channels,
-                    published_at,
-                    payload: payload.into(),
-                    ..Numbered::default()
-                },
-                with_content,
-            )
-        }
-        None if given.event_id.is_some() => return Err(Fault::conflict("is that of an earlier message").on("eventId")),
-        None => Message::of_record(&tenant, &call.app.event(&tenant, &id).await?, with_content),
+        ..Candidate::default()
     };
-    Ok((StatusCode::ACCEPTED, Json(message)))
+    let event = access.publish_message(ops::NewMessage { candidate, key: idempotency::key(&headers) }).await?;
+    Ok((StatusCode::ACCEPTED, Json(Message::new(access.tenant(), &event, with_content))))
 }
 
 /// By its id or its `eventId`.
-pub(super) async fn in_path(call: &Call, tenant: &TenantId) -> Result<EventRecord> {
+pub(super) async fn in_path<R: Look>(call: &Call<R>, access: &Access<R>) -> Result<FullEvent> {
     let name = call.path.get("msg");
-    let hash = ksuid::read_message_id(name).map_or_else(|| EventHash::of(tenant.as_str(), name), |(hash, _)| hash);
-    call.app.awaited_event(tenant, hash).await?.ok_or_else(|| Fault::not_found("message"))
+    let by_event_id = || EventHash::of(access.tenant().as_str(), name);
+    let hash = ksuid::read_message_id(name).map_or_else(by_event_id, |(hash, _)| hash);
+    access.awaited_event(hash).await?.ok_or_else(|| Fault::not_found("message"))
 }
 
-pub(super) async fn read(call: Call) -> Result<Json<Message>> {
+pub(super) async fn read(call: Call<Read>) -> Result<Json<Message>> {
     call.query.only(&["with_content"])?;
-    let tenant = call.tenant().await?;
-    Ok(Json(Message::of_record(&tenant, &in_path(&call, &tenant).await?, call.query.flag("with_content", true)?)))
+    let access = call.access().await?;
+    let found = in_path(&call, &access).await?;
+    Ok(Json(Message::new(access.tenant(), &found.event, call.query.flag("with_content", true)?)))
 }
 
-pub(super) async fn erase(call: Call) -> Result<StatusCode> {
-    let tenant = call.tenant().await?;
-    call.app.erase_payload(&tenant, &in_path(&call, &tenant).await?).await.map(|()| StatusCode::NO_CONTENT)
+pub(super) async fn erase(call: Call<Manage>) -> Result<StatusCode> {
+    let access = call.access().await?;
+    access.erase_payload(&in_path(&call, &access).await?).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// What every list of messages or attempts can be narrowed by.
@@ -238,9 +188,13 @@ impl<'a> Filter<'a> {
         query.only(
             &[&["limit", "iterator", "event_types", "channel", "after", "before", "with_content"], more].concat(),
         )?;
-        let (after, before, with_content) =
-            (query.time("after")?, query.time("before")?, query.flag("with_content", true)?);
-        Ok(Self { types: query.list("event_types"), channel: query.text("channel"), after, before, with_content })
+        Ok(Self {
+            types: query.list("event_types"),
+            channel: query.text("channel"),
+            after: query.time("after")?,
+            before: query.time("before")?,
+            with_content: query.flag("with_content", true)?,
+        })
     }
 
     /// `at` is the item's own time.
@@ -252,30 +206,34 @@ impl<'a> Filter<'a> {
     }
 }
 
-pub(super) async fn list(call: Call) -> Result<Page<Message>> {
-    let (filter, paging) = (Filter::read(&call.query, &[])?, Paging::read(&call.query, true)?);
-    let (tenant, history) = (call.tenant().await?, &call.app.history);
-    call.app.await_intake(&tenant, None).await?;
+pub(super) async fn list(call: Call<Read>) -> Result<Page<Message>> {
+    let filter = Filter::read(&call.query, &[])?;
+    let paging = Paging::read(&call.query, true)?;
+    let access = call.access().await?;
+    let tenant = access.tenant();
+    access.await_intake().await?;
     let mut beyond = None;
     if let Some(id) = paging.beyond {
         let (hash, time) = ksuid::read_message_id(id).ok_or_else(bad_iterator)?;
-        beyond = Some(history.event(&tenant, hash).await?.map_or(time.0 * 1000, |record| record.event.position));
+        beyond = Some(access.event_by_hash(hash).await?.map_or(time.0 * 1000, |found| found.event.position));
     }
-    let (until, wanted) =
-        (filter.before.map(|before| before + INTAKE_LAG), &|event: &Numbered| filter.admits(event, event.published_at));
-    let query =
-        EventQuery { since: filter.after, until, beyond, newest_first: paging.descending, limit: paging.limit, wanted };
-    let (page, mut items) = (history.events(&tenant, &query).await?, Vec::new());
+    let query = EventQuery {
+        since: filter.after,
+        until: filter.before.map(|before| before + INTAKE_LAG),
+        beyond,
+        newest_first: paging.descending,
+        limit: paging.limit,
+        wanted: &|event: &Numbered| filter.admits(event, event.published_at),
+    };
+    let page = access.events(&query).await?;
+    let mut items = Vec::new();
     for event in &page.events {
         let whole = match filter.with_content {
-            true => history.event(&tenant, EventHash::of(tenant.as_str(), &event.id)).await?,
+            true => access.event_by_hash(EventHash::of(tenant.as_str(), &event.id)).await?,
             false => None,
         };
-        let message = whole.map_or_else(
-            || Message::new(&tenant, event, filter.with_content),
-            |record| Message::of_record(&tenant, &record, true),
-        );
+        let message = Message::new(tenant, whole.as_ref().map_or(event, |whole| &whole.event), filter.with_content);
         items.push((message.id.clone(), message));
     }
-    Ok(paging.page(items, page.reached.map(|event| message_id(&tenant, &event))))
+    Ok(paging.page(items, page.reached.map(|event| message_id(tenant, &event))))
 }

@@ -15,10 +15,11 @@ mod resending;
 
 use crate::{
     Shared,
-    idempotency::{self, Rules},
+    idempotency::{self, Handling, Rules},
+    routes::Routes,
 };
 use axum::{
-    Json, Router,
+    Json,
     extract::Request,
     http::{HeaderValue, Method, StatusCode, header},
     middleware::{Next, from_fn, from_fn_with_state},
@@ -26,12 +27,16 @@ use axum::{
     routing::{self, MethodRouter},
 };
 use serde_json::json;
+use tallyhook_ops::SDK_KEY_PREFIX;
 
 const IDEMPOTENCY: Rules = Rules {
     takes_portal_tokens: true,
     compares_bodies: false,
-    // The SDKs put such a key on every message, and use it again only within seconds.
-    is_left_to_intake: |route, key| route.trim_end_matches('/').ends_with("/msg") && key.starts_with("auto_"),
+    handling: |route, key| match route.trim_end_matches('/') {
+        "/compat/svix/api/v1/app/{app}/msg" if key.starts_with(SDK_KEY_PREFIX) => Handling::ByIntake,
+        "/compat/svix/api/v1/app/{app}/msg" => Handling::ByOperation,
+        _ => Handling::KeepReply,
+    },
 };
 
 /// Each route's path, methods and handlers.
@@ -76,8 +81,9 @@ fn table() -> Vec<(String, Vec<&'static str>, MethodRouter<Shared>)> {
     }
 }
 
-pub(super) fn routes(app: &Shared) -> Router<Shared> {
-    let (mut routes, mut paths) = (Router::new(), json!({}));
+pub(super) fn routes(app: &Shared) -> Routes {
+    let mut routes = Routes::default();
+    let mut paths = json!({});
     for (path, methods, handlers) in table() {
         let operation = json!({ "responses": { "default": { "description": "As in Svix's own specification." } } });
         paths[&path] = methods.into_iter().map(|method| (method, operation.clone())).collect();
@@ -87,11 +93,10 @@ pub(super) fn routes(app: &Shared) -> Router<Shared> {
     let info = json!({ "title": "The routes of Svix's API that Tallyhook serves", "version": "1" });
     let document = json!({ "openapi": "3.1.0", "info": info, "paths": paths });
     routes
-        .route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once))
+        .wrap(|router| router.route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once)))
         .route("/api/v1/openapi.json", routing::get(async move || Json(document)))
-        .fallback(errors::not_served)
-        .method_not_allowed_fallback(errors::not_served)
-        .layer(from_fn(finish))
+        .wrap(|router| router.fallback(errors::not_served).method_not_allowed_fallback(errors::not_served))
+        .wrap(|router| router.layer(from_fn(finish)))
 }
 
 /// Words errors as Svix does, and lets any page call. No cookie opens these routes, so that gives a page nothing.

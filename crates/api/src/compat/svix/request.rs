@@ -3,80 +3,61 @@
 use super::errors::{in_query, unsupported};
 use crate::{
     Shared,
-    auth::{Caller, scope_needed},
     compat::flag,
     fault::{Fault, Result},
     input::{Fields, Segments},
 };
 use axum::{extract::FromRequestParts, http::request::Parts};
 use serde::Deserialize;
-use tallyhook_core::{
-    TenantId, Timestamp,
-    draft::Field,
-    tenant::{Scope, Tenant},
-};
-use tallyhook_store::Stored;
+use std::marker::PhantomData;
+use tallyhook_core::{TenantId, Timestamp, draft::Field};
+use tallyhook_ops::{Access, Actor, Look, Operator, Right, Visible};
 
-pub(super) struct Call {
-    pub app: Shared,
-    pub caller: Caller,
+/// A request from someone who has the right `R` over some application.
+pub(super) struct Call<R> {
+    pub actor: Actor,
     pub path: Segments,
     pub query: Query,
+    right: PhantomData<R>,
 }
 
-impl FromRequestParts<Shared> for Call {
+impl<R: Right> FromRequestParts<Shared> for Call<R> {
     type Rejection = Fault;
 
     async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
-        let caller = app.caller(parts, true).await?;
-        caller.require(scope_needed(parts, &["/msg"]))?;
+        let actor = app.caller(parts, true).await?;
+        actor.require(R::SCOPE)?;
         let query = Query(Fields::parse(parts.uri.query().unwrap_or_default()));
-        Ok(Self { app: app.clone(), caller, path: Segments::from_request_parts(parts, app).await?, query })
+        Ok(Self { actor, path: Segments::from_request_parts(parts, app).await?, query, right: PhantomData })
     }
 }
 
-impl Call {
-    pub fn require_organisation(&self) -> Result<()> {
-        self.caller.tenant().map_or(Ok(()), |_| Err(Fault::forbidden("this needs the admin token")))
+impl<R: Right> Call<R> {
+    pub fn operator(&self) -> Result<Operator> {
+        Ok(self.actor.operator()?)
     }
 
-    pub fn sees_secrets(&self) -> bool {
-        self.caller.may(Scope::Manage)
-    }
-
-    /// A uid may come from a name that a customer chose, so none leads to Tallyhook's own events.
-    pub fn may_open(&self, tenant: &TenantId) -> bool {
-        tenant.as_str() != TenantId::SYSTEM && self.caller.tenant().is_none_or(|own| own == tenant)
-    }
-
-    /// By its id or its uid. A tenant that was not made here becomes an application when it is first named.
-    pub async fn find_application(&self, name: &str) -> Result<Option<Tenant>> {
-        if let Some(found) = self.app.store.record::<Tenant>(name).await? {
-            let is_named = |one: &Tenant| one.application_id == name || one.uid.as_deref() == Some(name);
-            return Ok(Some(found.record).filter(|one| is_named(one) && self.may_open(&one.id)));
-        }
-        let Some(id) = TenantId::parse(name).ok().filter(|id| self.may_open(id)) else { return Ok(None) };
-        if !self.app.store.has_tenant(&id).await? {
-            return Ok(None);
-        }
-        Ok(Some(self.app.edit_tenant(&id, |old| Ok(old.cloned().unwrap_or_else(|| Tenant::new(id.clone())))).await?.0))
-    }
-
-    pub async fn application(&self) -> Result<Tenant> {
-        self.find_application(self.path.get("app")).await?.ok_or_else(|| Fault::not_found("application"))
-    }
-
+    /// That of the application in the path.
     pub async fn tenant(&self) -> Result<TenantId> {
-        Ok(self.application().await?.id)
+        self.actor.find_application(self.path.get("app")).await?.ok_or_else(|| Fault::not_found("application"))
     }
 
-    pub async fn endpoint_named(&self, tenant: &TenantId, name: &str) -> Result<Stored> {
-        self.app.labelled(tenant, name).await?.ok_or_else(|| Fault::not_found("endpoint"))
+    pub async fn access(&self) -> Result<Access<R>> {
+        Ok(self.actor.access(self.tenant().await?.as_str())?)
     }
+}
 
-    pub async fn endpoint(&self) -> Result<Stored> {
-        self.endpoint_named(&self.tenant().await?, self.path.get("endpoint")).await
+impl<R: Look> Call<R> {
+    /// The one in the path, with the access that found it.
+    pub async fn endpoint(&self) -> Result<(Access<R>, Visible)> {
+        let access = self.access().await?;
+        let endpoint = endpoint_named(&access, self.path.get("endpoint")).await?;
+        Ok((access, endpoint))
     }
+}
+
+pub(super) async fn endpoint_named<R: Look>(access: &Access<R>, name: &str) -> Result<Visible> {
+    access.labelled(name).await?.ok_or_else(|| Fault::not_found("endpoint"))
 }
 
 pub(super) struct Query(Fields);

@@ -7,13 +7,12 @@ use super::{
 use crate::{
     fault::{Fault, Result},
     input::Body,
-    ops::{Replay, TestEvent},
 };
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 use tallyhook_core::{Timestamp, delivery::Status, ksuid, tenant::Scope};
-use tallyhook_store::Query;
+use tallyhook_ops::{Manage, Query, Replay, TestEvent};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -32,8 +31,9 @@ struct Stretch {
 }
 
 /// `usual` are the statuses that the route replays; without any, the request chooses.
-async fn replay(call: Call, body: Body, task: &str, usual: &[Status]) -> Result<(StatusCode, Json<Value>)> {
-    let (stored, given): (_, Stretch) = (call.endpoint().await?, body.json()?);
+async fn replay(call: Call<Manage>, body: Body, task: &str, usual: &[Status]) -> Result<(StatusCode, Json<Value>)> {
+    let (access, endpoint) = call.endpoint().await?;
+    let given: Stretch = body.json()?;
     let filters = [
         ("eventTypes", &given.event_types),
         ("channel", &given.channel),
@@ -50,8 +50,8 @@ async fn replay(call: Call, body: Body, task: &str, usual: &[Status]) -> Result<
         (Some(_), _) => return Err(Fault::invalid("status", "must be from 0 to 4, and is for bulk-replay alone")),
     };
     for status in statuses {
-        call.app
-            .replay(&stored, Replay { status, since: Some(given.since), until: given.until, ..Replay::default() })
+        access
+            .replay(&endpoint, Replay { status, since: Some(given.since), until: given.until, ..Replay::default() })
             .await?;
     }
     // The replay is stored, and there is no route to ask about a task later.
@@ -60,29 +60,28 @@ async fn replay(call: Call, body: Body, task: &str, usual: &[Status]) -> Result<
     Ok((StatusCode::ACCEPTED, Json(task)))
 }
 
-pub(super) async fn recover(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn recover(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     replay(call, body, "endpoint.recover", &[Status::Pending, Status::Failed]).await
 }
 
-pub(super) async fn replay_missing(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn replay_missing(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     replay(call, body, "endpoint.replay", &[Status::Skipped]).await
 }
 
-pub(super) async fn bulk_replay(call: Call, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn bulk_replay(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     replay(call, body, "endpoint.bulk-replay", &[]).await
 }
 
-pub(super) async fn resend(call: Call) -> Result<(StatusCode, Json<Value>)> {
-    let stored = call.endpoint().await?;
-    let record = messages::in_path(&call, &stored.subscription.tenant).await?;
-    if record.event.erased {
+pub(super) async fn resend(call: Call<Manage>) -> Result<(StatusCode, Json<Value>)> {
+    let (access, endpoint) = call.endpoint().await?;
+    let message = messages::in_path(&call, &access).await?.event;
+    if message.erased {
         return Err(Fault::new(StatusCode::BAD_REQUEST, "the message's payload has been erased"));
     }
-    let found =
-        call.app.page(&stored, &Query { event_id: Some(&record.event.id), ..Query::default() }).await?.entries.pop();
-    let number =
-        Some(found.ok_or_else(|| Fault::not_found("delivery of this message to this endpoint"))?.event.increment_id);
-    call.app.replay(&stored, Replay { from: number, to: number, ..Replay::default() }).await?;
+    let mut page = access.page(&endpoint, &Query { event_id: Some(&message.id), ..Query::default() }).await?;
+    let delivery = page.entries.pop().ok_or_else(|| Fault::not_found("delivery of this message to this endpoint"))?;
+    let number = Some(delivery.event.increment_id);
+    access.replay(&endpoint, Replay { from: number, to: number, ..Replay::default() }).await?;
     Ok((StatusCode::ACCEPTED, Json(json!({}))))
 }
 
@@ -94,20 +93,20 @@ struct Example {
     payload: Option<Box<RawValue>>,
 }
 
-pub(super) async fn send_example(call: Call, body: Body) -> Result<Json<Message>> {
-    let (app, stored, given): (_, _, Example) = (&call.app, call.endpoint().await?, body.json()?);
+pub(super) async fn send_example(call: Call<Manage>, body: Body) -> Result<Json<Message>> {
+    let (access, endpoint) = call.endpoint().await?;
+    let given: Example = body.json()?;
     check_name("eventType", &given.event_type)?;
     let data = match given.payload {
-        Some(own) => call.caller.require(Scope::Publish).map(|()| Some(own))?,
+        Some(own) => call.actor.require(Scope::Publish).map(|()| Some(own))?,
         None if given.event_type == "svix.ping" => RawValue::from_string(r#"{"success":true}"#.into()).ok(),
         None => {
             let example =
-                app.event_type(&given.event_type).await?.examples().nth(given.example_index.unwrap_or_default());
+                access.catalog().get(&given.event_type).await?.examples().nth(given.example_index.unwrap_or_default());
             let missing = || Fault::new(StatusCode::BAD_REQUEST, "the event type has no such example");
             RawValue::from_string(example.ok_or_else(missing)?).ok()
         }
     };
-    let (id, _) = app.send_test(&stored, TestEvent { kind: Some(given.event_type), data }).await?;
-    let tenant = &stored.subscription.tenant;
-    Ok(Json(Message::of_record(tenant, &app.event(tenant, &id).await?, true)))
+    let (id, _) = access.send_test(&endpoint, TestEvent { kind: Some(given.event_type), data }).await?;
+    Ok(Json(Message::new(access.tenant(), &access.event(&id).await?.event, true)))
 }

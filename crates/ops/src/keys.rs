@@ -1,17 +1,14 @@
 //! Tenants' keys.
 
-use crate::{
-    App, audit,
-    fault::{Fault, Result},
-};
-use tallyhook_core::{Invalid, Secret, Span, TenantId, limits, tenant::Scope};
+use crate::{Error, FEED_TOKEN_PREFIX, Operator, Result};
+use tallyhook_core::{Invalid, Secret, Span, TenantId, Timestamp, limits, tenant::Scope};
 use tallyhook_store::{AddedKey, Key, KeyTerms};
 
 const LONGEST_LIFE: Span = Span::hours(3650 * 24);
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct NewKey {
+pub struct NewKey {
     /// An id of your own, for a client that demands a certain form: 8 to 128 letters, digits, `-`, `_` or `.`.
     pub id: Option<String>,
     /// A secret of your own, given with `id`: 16 to 256 printable ASCII characters, without a space or `:`.
@@ -27,7 +24,8 @@ pub(crate) struct NewKey {
 impl NewKey {
     fn terms(self) -> Result<KeyTerms, Invalid> {
         let own = self.own()?;
-        let (name, given) = (self.name.unwrap_or_default(), self.scopes.unwrap_or_else(Scope::all));
+        let name = self.name.unwrap_or_default();
+        let given = self.scopes.unwrap_or_else(Scope::all);
         let most = limits::DESCRIPTION_CHARS;
         Invalid::unless(name.chars().count() <= most, "name", format!("may have up to {most} characters"))?;
         let life_fits = self.expires_in.is_none_or(|life| (Span::seconds(1)..=LONGEST_LIFE).contains(&life));
@@ -52,36 +50,55 @@ impl NewKey {
             (16..=256).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b':');
         Invalid::unless(secret_fits, "secret", "must be 16 to 256 printable ASCII characters, without a space or `:`")?;
         for (field, text) in [("id", id.as_str()), ("secret", text)] {
-            let ours = Key::PREFIXES
-                .into_iter()
-                .chain([crate::auth::FEED_TOKEN_PREFIX])
-                .find(|prefix| text.starts_with(prefix));
+            let ours = Key::PREFIXES.into_iter().chain([FEED_TOKEN_PREFIX]).find(|prefix| text.starts_with(prefix));
             Invalid::unless(ours.is_none(), field, format!("must not start with {}", ours.unwrap_or_default()))?;
         }
         Ok(Some((id.clone(), secret.clone())))
     }
 }
 
-impl App {
-    pub async fn create_key(&self, tenant: &TenantId, new: NewKey) -> Result<Key> {
-        self.refuse_alias(tenant).await?;
-        match self.store.add_key(tenant, new.terms()?).await? {
+#[derive(serde::Serialize, utoipa::ToSchema)]
+#[schema(as = Key)]
+pub struct KeyDetails {
+    id: String,
+    name: String,
+    /// Shown once, when the key is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<Secret>,
+    scopes: Vec<Scope>,
+    created_at: Timestamp,
+    expires_at: Option<Timestamp>,
+}
+
+fn without_secret(Key { id, name, scopes, created_at, expires_at, .. }: Key) -> KeyDetails {
+    KeyDetails { id, name, secret: None, scopes, created_at, expires_at }
+}
+
+impl Operator {
+    /// Oldest first, with those that have expired.
+    pub async fn keys(&self, tenant: &TenantId) -> Result<Vec<KeyDetails>> {
+        Ok(self.backend().store.keys(tenant).await?.into_iter().map(without_secret).collect())
+    }
+
+    pub async fn create_key(&self, tenant: &TenantId, new: NewKey) -> Result<KeyDetails> {
+        self.backend().refuse_alias(tenant).await?;
+        match self.backend().store.add_key(tenant, new.terms()?).await? {
             AddedKey::Done(key) => {
-                audit::record("key.created", Some(tenant), &key.id);
-                Ok(key)
+                self.actor().audit("key.created", Some(tenant), &key.id);
+                Ok(KeyDetails { secret: Some(key.secret.clone()), ..without_secret(key) })
             }
-            AddedKey::Taken => Err(Fault::conflict("another key has this id or this secret")),
+            AddedKey::Taken => Err(Error::conflict("another key has this id or this secret")),
             AddedKey::TooMany => {
-                Err(Fault::invalid("tenant", format!("has {} keys, which is the limit", limits::KEYS_PER_TENANT)))
+                Err(Error::invalid("tenant", format!("has {} keys, which is the limit", limits::KEYS_PER_TENANT)))
             }
         }
     }
 
     pub async fn delete_key(&self, tenant: &TenantId, id: &str) -> Result<()> {
-        if !self.store.remove_key(tenant, id).await? {
-            return Err(Fault::not_found("key"));
+        if !self.backend().store.remove_key(tenant, id).await? {
+            return Err(Error::not_found("key"));
         }
-        audit::record("key.deleted", Some(tenant), id);
+        self.actor().audit("key.deleted", Some(tenant), id);
         Ok(())
     }
 }

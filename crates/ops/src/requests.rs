@@ -1,6 +1,6 @@
 //! A delivery's request, written again for people to look at. Requests are not stored.
 
-use crate::{App, fault::Result};
+use crate::{Access, Look, Result, Visible};
 use tallyhook_core::{
     Timestamp,
     headers::{self, Headers, MASK},
@@ -21,29 +21,25 @@ const HARMLESS: [&str; 7] = [
 
 /// By the subscription's present settings, at the time of the last attempt.
 #[derive(serde::Serialize, utoipa::ToSchema)]
-pub(crate) struct SentRequest {
+pub struct SentRequest {
     /// Credentials are hidden.
     #[schema(value_type = std::collections::BTreeMap<String, String>)]
     pub headers: Headers,
     pub body: String,
 }
 
-impl App {
+impl<R: Look> Access<R> {
     /// `None` if it cannot be written: its payload is erased, or it goes in a batch, whose other members are not known.
-    pub async fn request_of(
-        &self,
-        stored: &Stored,
-        entry: &Entry,
-        with_signatures: bool,
-    ) -> Result<Option<SentRequest>> {
-        let Stored { subscription, location, state } = stored;
+    pub async fn request_of(&self, of: &Visible, entry: &Entry) -> Result<Option<SentRequest>> {
+        let Stored { subscription, location, state } = &of.stored;
+        let with_signatures = of.redactor.is_none();
         if subscription.spec.batch.is_some() || entry.event.erased || !entry.readable {
             return Ok(None);
         }
         let sender = Sender::new(subscription)?;
-        let identity = if sender.profile.needs_identity { Some(self.identity().await?) } else { None };
-        let (content, at) =
-            (Content::One(&entry.event), entry.attempts.last().map_or_else(Timestamp::now, |last| last.at));
+        let identity = if sender.profile.needs_identity { Some(self.backend().identity().await?) } else { None };
+        let content = Content::One(&entry.event);
+        let at = entry.attempts.last().map_or_else(Timestamp::now, |last| last.at);
         let to = Addressee { id: &subscription.id, sid: location.sid, traceable_from: state.traceable_from };
         let message = Message { id: MessageId::new(to, content, &[]), content, sent_at: at, now: at, identity };
         let Ok(request) = sender.write(&message) else { return Ok(None) };
@@ -54,9 +50,14 @@ impl App {
             let value = own.unwrap_or_else(|| String::from_utf8_lossy(value.as_bytes()).into());
             (name.to_string(), if with_signatures || HARMLESS.contains(&name.as_str()) { value } else { MASK.into() })
         });
-        // A body that is signed inside also holds a link that ends the subscription.
-        let is_hidden = identity.is_some() && !with_signatures;
-        let body = if is_hidden { MASK.into() } else { String::from_utf8_lossy(&request.body).into() };
+        let body = String::from_utf8_lossy(&request.body);
+        let body = match &of.redactor {
+            // A body that is signed inside also holds a link that ends the subscription.
+            Some(_) if identity.is_some() => MASK.into(),
+            // A template may quote the URL.
+            Some(redactor) if subscription.spec.dialect == "custom" => redactor.text(&body),
+            _ => body.into(),
+        };
         Ok(Some(SentRequest { headers: shown.collect(), body }))
     }
 }

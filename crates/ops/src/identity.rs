@@ -1,15 +1,22 @@
 //! The installation's RSA key, made when it is first needed.
 
-use crate::{
-    App,
-    fault::{Fault, Result},
-};
-use axum::http::StatusCode;
+use crate::{Backend, Error, Kind, Ops, Result};
 use tallyhook_dialects::sns::Identity;
 
-impl App {
-    pub async fn identity(&self) -> Result<&Identity> {
-        let broken = || Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "the signing key cannot be made or read");
+impl Ops {
+    /// The certificate in PEM, if this is its file's name.
+    pub async fn certificate(&self, name: &str) -> Result<String> {
+        let identity = self.backend.identity().await?;
+        if name != identity.certificate_name {
+            return Err(Error::not_found("certificate"));
+        }
+        Ok(identity.certificate.clone())
+    }
+}
+
+impl Backend {
+    pub(crate) async fn identity(&self) -> Result<&Identity> {
+        let broken = || Error::new(Kind::Internal, "the signing key cannot be made or read");
         let load = async || {
             let mut stored = self.store.shared_secret(Identity::NAME, None).await?;
             if stored.is_none() {

@@ -1,0 +1,145 @@
+//! Who is acting, and how credentials prove it.
+
+use crate::{Backend, Error, Kind, Ops, Pass, Result};
+use std::sync::Arc;
+use tallyhook_core::{Secret, TenantId, tenant::Scope};
+use tallyhook_store::Key;
+
+#[derive(Clone)]
+pub(crate) enum Credential {
+    AdminToken,
+    /// A sign-in with the admin token.
+    Console,
+    Key(Key),
+    /// A portal link, or a visit that began with one.
+    Portal(Pass),
+}
+
+/// Someone whose credentials have been checked.
+#[derive(Clone)]
+pub struct Actor {
+    pub(crate) backend: Arc<Backend>,
+    pub(crate) credential: Credential,
+}
+
+fn invalid_credentials() -> Error {
+    Error::new(Kind::Unauthorized, "the credentials are not valid")
+}
+
+pub(crate) fn audit(actor: &str, action: &str, tenant: Option<&TenantId>, object: &str) {
+    tracing::info!(actor, action, tenant = tenant.map(TenantId::as_str), object, "audit");
+}
+
+impl Ops {
+    pub(crate) fn actor(&self, credential: Credential) -> Actor {
+        Actor { backend: self.backend.clone(), credential }
+    }
+
+    /// Counts a request against a key that has proved itself.
+    pub(crate) fn admit_key(&self, key: Option<Key>) -> Result<Actor> {
+        let key = key.ok_or_else(invalid_credentials)?;
+        self.backend.throttle.admit(&key.identity())?;
+        Ok(self.actor(Credential::Key(key)))
+    }
+
+    pub fn is_admin_token(&self, token: &str) -> bool {
+        self.backend.config.admin_token.matches(token)
+    }
+
+    /// By the admin token or a key's secret.
+    pub async fn bearer(&self, token: &str) -> Result<Actor> {
+        if self.is_admin_token(token) {
+            return Ok(self.actor(Credential::AdminToken));
+        }
+        self.key_by_secret(token).await
+    }
+
+    /// By those, or by a portal link's token.
+    pub async fn bearer_or_link(&self, token: &str) -> Result<Actor> {
+        match self.bearer(token).await {
+            Err(error) if error.kind == Kind::Unauthorized => {
+                let (pass, _) = self.backend.open_link(token).await?.ok_or(error)?;
+                Ok(self.actor(Credential::Portal(pass)))
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub async fn key_by_secret(&self, secret: &str) -> Result<Actor> {
+        self.admit_key(self.backend.store.key_with_secret(secret).await?)
+    }
+
+    /// `is_proven` tells whether the request shows that its sender knows the key's secret.
+    pub async fn key_by_id(&self, id: &str, is_proven: impl FnOnce(&Secret) -> bool) -> Result<Actor> {
+        let key = self.backend.store.key(id).await?;
+        self.admit_key(key.filter(|key| is_proven(&key.secret)))
+    }
+}
+
+impl Actor {
+    /// `None` for the admin, who acts for all.
+    pub fn tenant(&self) -> Option<&TenantId> {
+        match &self.credential {
+            Credential::AdminToken | Credential::Console => None,
+            Credential::Key(key) => Some(&key.tenant),
+            Credential::Portal(pass) => Some(&pass.tenant),
+        }
+    }
+
+    pub fn may(&self, scope: Scope) -> bool {
+        match &self.credential {
+            Credential::AdminToken | Credential::Console => true,
+            Credential::Key(key) => key.scopes.contains(&scope),
+            Credential::Portal(pass) => scope == Scope::Read || (scope == Scope::Manage && !pass.read_only),
+        }
+    }
+
+    pub fn require(&self, scope: Scope) -> Result<()> {
+        if self.may(scope) {
+            return Ok(());
+        }
+        let cause = match (self.pass(), scope) {
+            (Some(_), Scope::Manage) => "this link lets you look, but not make changes".into(),
+            _ => format!("this needs the `{}` scope, which these credentials do not have", scope.name()),
+        };
+        Err(Error::new(Kind::Forbidden, cause))
+    }
+
+    /// What its portal link allows, if it came by one.
+    pub fn pass(&self) -> Option<&Pass> {
+        if let Credential::Portal(pass) = &self.credential { Some(pass) } else { None }
+    }
+
+    pub(crate) fn key(&self) -> Option<&Key> {
+        if let Credential::Key(key) = &self.credential { Some(key) } else { None }
+    }
+
+    /// Checks that its credentials have not been ended since they were proven, for a request that was slow to arrive.
+    pub async fn confirm(&self) -> Result<()> {
+        let holds = match &self.credential {
+            Credential::AdminToken | Credential::Console => true,
+            Credential::Key(key) => self.backend.store.referenced_key(&key.reference()).await?.is_some(),
+            Credential::Portal(pass) => self.backend.pass_holds(pass).await?,
+        };
+        if holds { Ok(()) } else { Err(invalid_credentials()) }
+    }
+
+    /// Tells it from every other actor, even one that later takes its name.
+    pub(crate) fn identity(&self) -> String {
+        match &self.credential {
+            Credential::AdminToken | Credential::Console => "admin".into(),
+            Credential::Key(key) => key.identity(),
+            Credential::Portal(pass) => pass.identity(),
+        }
+    }
+
+    pub(crate) fn audit(&self, action: &str, tenant: Option<&TenantId>, object: &str) {
+        let name = match &self.credential {
+            Credential::AdminToken => "admin".into(),
+            Credential::Console => "console".into(),
+            Credential::Key(key) => key.id.clone(),
+            Credential::Portal(pass) => format!("portal link by {}", pass.maker()),
+        };
+        audit(&name, action, tenant, object);
+    }
+}

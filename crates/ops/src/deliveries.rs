@@ -1,0 +1,99 @@
+//! Reading a subscription's log.
+
+use crate::{Access, Backend, Entry, Error, Kind, Look, Page, Query, Result, Visible, subscriptions::missing};
+use serde::Deserialize;
+use tallyhook_core::{Span, Timestamp, delivery::Status, limits};
+use tallyhook_store::{Selection, Stored};
+
+/// Those that have been tried are the oldest that are pending, so a count looks through only so many pages.
+const PENDING_PAGES: usize = 20;
+
+/// When events were created. Both ends are included, and either may be left open.
+#[derive(Default, Clone, Copy, Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Period {
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+/// How many deliveries are in each state.
+#[derive(Default)]
+pub struct Counts {
+    pub delivered: u64,
+    pub untried: u64,
+    pub retrying: u64,
+    pub failed: u64,
+    pub skipped: u64,
+}
+
+impl Backend {
+    pub(crate) async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Page> {
+        self.history.page(of, query).await?.ok_or_else(missing)
+    }
+
+    /// The numbers that were given in a period.
+    pub(crate) async fn numbers_in(&self, of: &Stored, Period { since, until }: Period) -> Result<Selection> {
+        if since.zip(until).is_some_and(|(since, until)| since > until) {
+            return Err(Error::invalid("until", "must not be before `since`"));
+        }
+        let mut all = Selection { status: None, from: 1, to: of.state.last };
+        if let Some(time) = since {
+            all.from = self.history.first_since(of, time).await?;
+        }
+        if let Some(time) = until {
+            all.to = self.history.first_since(of, time + Span(1)).await? - 1;
+        }
+        Ok(all)
+    }
+}
+
+impl<R: Look> Access<R> {
+    pub async fn page(&self, of: &Visible, query: &Query<'_>) -> Result<Page> {
+        let mut page = self.backend().page(&of.stored, query).await?;
+        page.entries.iter_mut().for_each(|entry| of.redact(entry));
+        Ok(page)
+    }
+
+    /// One delivery, with its payload.
+    pub async fn delivery(&self, of: &Visible, number: &str) -> Result<Entry> {
+        let number = number.parse().map_err(|_| Error::not_found("delivery"))?;
+        let mut page = self.page(of, &Query { from: number, to: number, payloads: true, ..Query::default() }).await?;
+        page.entries.pop().ok_or_else(|| match (1..page.oldest).contains(&number) {
+            true => Error::new(Kind::NotFound, "this delivery is past its retention"),
+            false => Error::not_found("delivery"),
+        })
+    }
+
+    /// The first number whose event was accepted at or after `time`.
+    pub async fn first_since(&self, of: &Visible, time: Timestamp) -> Result<u64> {
+        Ok(self.backend().history.first_since(&of.stored, time).await?)
+    }
+
+    pub async fn counts(&self, of: &Visible, period: Period) -> Result<Counts> {
+        let backend = self.backend();
+        let all = backend.numbers_in(&of.stored, period).await?;
+        let count = |status| backend.history.count_replay(&of.stored, Selection { status: Some(status), ..all });
+        Ok(Counts {
+            delivered: count(Status::Delivered).await?,
+            failed: count(Status::Failed).await?,
+            skipped: count(Status::Skipped).await?,
+            ..self.count_pending(of, all).await?
+        })
+    }
+
+    async fn count_pending(&self, of: &Visible, Selection { from, to, .. }: Selection) -> Result<Counts> {
+        let mut query = Query { status: Some(Status::Pending), from, to, limit: limits::PAGE, ..Query::default() };
+        let mut counts = Counts::default();
+        for _ in 0..PENDING_PAGES {
+            let page = self.backend().page(&of.stored, &query).await?;
+            let tried = page.entries.iter().filter(|entry| !entry.attempts.is_empty()).count();
+            counts.retrying += tried as u64;
+            counts.untried += (page.entries.len() - tried) as u64;
+            let Some(last) = page.next else { return Ok(counts) };
+            query.from = last + 1;
+        }
+        let uncounted = of.state.pending.saturating_sub(counts.untried + counts.retrying);
+        counts.untried += uncounted.min((to + 1).saturating_sub(query.from));
+        Ok(counts)
+    }
+}

@@ -1,0 +1,108 @@
+//! Why an operation was refused. Each API words it in its own shape.
+
+use tallyhook_core::{
+    Invalid,
+    event::{Cause, Rejection},
+};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Unauthorized,
+    Forbidden,
+    /// Only the admin may do it.
+    NeedsAdmin,
+    NotFound,
+    Conflict,
+    /// The feed has a hole, and `oldest` is the first number after it.
+    Hole {
+        oldest: u64,
+    },
+    Invalid,
+    TooLarge,
+    /// It will work again after a wait.
+    Throttled,
+    Unavailable,
+    Internal,
+}
+
+#[derive(Debug, Clone)]
+pub struct Error {
+    pub kind: Kind,
+    pub field: Option<String>,
+    pub cause: String,
+}
+
+impl Error {
+    pub(crate) fn new(kind: Kind, cause: impl Into<String>) -> Self {
+        Self { kind, field: None, cause: cause.into() }
+    }
+
+    pub(crate) fn invalid(field: &str, cause: impl Into<String>) -> Self {
+        Invalid::new(field, cause).into()
+    }
+
+    pub(crate) fn not_found(what: &str) -> Self {
+        Self::new(Kind::NotFound, format!("there is no such {what}"))
+    }
+
+    pub(crate) fn conflict(cause: impl Into<String>) -> Self {
+        Self::new(Kind::Conflict, cause)
+    }
+
+    pub(crate) fn on(self, field: &str) -> Self {
+        Self { field: Some(field.into()), ..self }
+    }
+
+    pub fn redis_unavailable() -> Self {
+        Self::new(Kind::Unavailable, "Redis is unavailable; try again")
+    }
+}
+
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
+        Self::new(Kind::Invalid, invalid.cause).on(&invalid.field)
+    }
+}
+
+impl From<Rejection> for Error {
+    fn from(rejection: Rejection) -> Self {
+        let kind = if rejection.cause == Cause::TooLarge { Kind::TooLarge } else { Kind::Invalid };
+        Self { kind, ..Invalid::from(rejection).into() }
+    }
+}
+
+/// Callers may be customers, so addresses and key names stay in the log.
+impl From<tallyhook_store::Error> for Error {
+    fn from(error: tallyhook_store::Error) -> Self {
+        use tallyhook_store::Error::*;
+        tracing::debug!(%error, "a request failed");
+        match error {
+            Unreadable(_) => Self::new(Kind::Internal, "a record in Redis cannot be read"),
+            Full => Self::new(Kind::Unavailable, "Redis is out of memory; try again later"),
+            Lost => Self::new(Kind::Unavailable, "Redis has lost its data; the operator must act"),
+            Unavailable(_) | Unfit(_) => Self::redis_unavailable(),
+        }
+    }
+}
+
+impl From<tallyhook_history::Error> for Error {
+    fn from(error: tallyhook_history::Error) -> Self {
+        if let tallyhook_history::Error::Store(error) = error {
+            return error.into();
+        }
+        tracing::debug!(%error, "a request failed");
+        Self::new(Kind::Unavailable, "the archive is unavailable; try again")
+    }
+}
+
+impl From<tallyhook_broker::Error> for Error {
+    fn from(error: tallyhook_broker::Error) -> Self {
+        let cause = match error {
+            tallyhook_broker::Error::Unavailable(_) => "RabbitMQ is unavailable".into(),
+            other => other.to_string(),
+        };
+        Self::new(Kind::Unavailable, format!("{cause}; try again, with the same id"))
+    }
+}

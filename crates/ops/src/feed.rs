@@ -1,0 +1,70 @@
+//! A subscription's feed, from which its receiver fills gaps.
+
+use crate::{Access, Backend, Error, Kind, Ops, Query, Read, Result};
+use std::sync::Arc;
+use tallyhook_core::{Secret, TenantId, delivery::Numbered, ids};
+use tallyhook_store::Stored;
+
+pub const FEED_TOKEN_PREFIX: &str = "thf_";
+
+/// The right to read one subscription's feed.
+pub struct Feed {
+    backend: Arc<Backend>,
+    stored: Stored,
+}
+
+pub struct FeedPage {
+    /// With no number missing.
+    pub events: Vec<Numbered>,
+    /// The last number given.
+    pub head: u64,
+    /// The number from which the log is whole.
+    pub oldest: u64,
+}
+
+pub(crate) fn new_feed_token() -> Secret {
+    Secret::new(format!("{FEED_TOKEN_PREFIX}{}", ids::random_text(32)))
+}
+
+impl Ops {
+    pub async fn feed_by_token(&self, tenant: &str, id: &str, token: &str) -> Result<Feed> {
+        let stored = self.backend.subscription(&TenantId::parse(tenant)?, id).await?;
+        if !stored.subscription.feed_token.matches(token) {
+            return Err(Error::new(Kind::Unauthorized, "this is not the subscription's feed token"));
+        }
+        self.backend.throttle.admit(&stored.subscription.id)?;
+        Ok(Feed { backend: self.backend.clone(), stored })
+    }
+}
+
+impl Access<Read> {
+    pub async fn feed(&self, id: &str) -> Result<Feed> {
+        let stored = self.backend().subscription(self.tenant(), id).await?;
+        Ok(Feed { backend: self.actor().backend.clone(), stored })
+    }
+}
+
+impl Feed {
+    /// The events after a number, as far as none is missing. If the very next one is, the error says where that hole
+    /// ends: a hole is never a silent skip.
+    pub async fn after(&self, after: u64, limit: usize) -> Result<FeedPage> {
+        let from = after.saturating_add(1);
+        let read = async |query| self.backend.page(&self.stored, &query).await;
+        let mut page = read(Query { from, limit, payloads: true, ..Query::default() }).await?;
+        while let (true, Some(reached)) = (page.entries.is_empty(), page.next) {
+            page = read(Query { from: reached + 1, limit: 1, ..Query::default() }).await?;
+        }
+        let first = page.entries.first().map_or(page.head + 1, |entry| entry.event.increment_id);
+        let numbered = page.entries.into_iter().zip(from..);
+        let whole = numbered.take_while(|(entry, number)| entry.readable && entry.event.increment_id == *number);
+        let events: Vec<_> = whole.map(|(entry, _)| entry.event).collect();
+        if !events.is_empty() || from > page.head {
+            return Ok(FeedPage { events, head: page.head, oldest: page.oldest });
+        }
+        let (oldest, cause) = match first > from {
+            true => (first, format!("the events from {from} to {} have expired", first - 1)),
+            false => (from + 1, format!("event {from} is damaged in the store, and cannot be read")),
+        };
+        Err(Error::new(Kind::Hole { oldest }, cause).on("after"))
+    }
+}

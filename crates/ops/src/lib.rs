@@ -1,0 +1,131 @@
+//! Everything that can be done to an installation, and who may do it. The APIs and the console only translate to this.
+//!
+//! [`Ops`] turns credentials into an [`Actor`]. An actor can do nothing until it has asked for a right: an [`Access`] to
+//! one tenant, or to be an [`Operator`]. The operations are methods of those, so none can be called unchecked. Each
+//! hides what its actor may not see, and writes the audit line for what it changes.
+
+mod access;
+mod actor;
+mod applications;
+mod catalog;
+mod deliveries;
+mod error;
+mod events;
+mod feed;
+mod idempotency;
+mod identity;
+mod keys;
+mod messages;
+mod overview;
+mod portal_links;
+mod publishing;
+mod receivers;
+mod records;
+mod redaction;
+mod rejected;
+mod replays;
+mod requests;
+mod secrets;
+mod sessions;
+mod subscriptions;
+mod tenants;
+mod throttle;
+mod visible;
+
+pub use access::{Access, Look, Manage, Operator, Publish, Read, Right};
+pub use actor::Actor;
+pub use applications::ApplicationChange;
+pub use catalog::{Catalog, EventTypeSettings};
+pub use deliveries::{Counts, Period};
+pub use error::{Error, Kind, Result};
+pub use events::{EventSearch, FullEvent};
+pub use feed::{FEED_TOKEN_PREFIX, Feed, FeedPage};
+pub use idempotency::{Idempotent, Ran, SDK_KEY_PREFIX, event_id};
+pub use keys::{KeyDetails, NewKey};
+pub use messages::{NewMessage, UNNAMED_MESSAGE};
+pub use overview::Overview;
+pub use portal_links::{LinkRequest, Pass, PortalLink};
+pub use publishing::TestEvent;
+pub use replays::Replay;
+pub use requests::SentRequest;
+pub use secrets::{Rotation, Secrets, Signing};
+pub use sessions::{PORTAL_SESSION_PREFIX, Session};
+pub use subscriptions::{Action, Creation};
+pub use tenants::TenantSettings;
+pub use throttle::RateStanding;
+pub use visible::Visible;
+
+// Plain data, which opens no store.
+pub use tallyhook_broker::Disposal;
+pub use tallyhook_history::{EventPage, EventQuery};
+pub use tallyhook_store::{Entry, Page, Query, Sample};
+
+use std::{collections::HashMap, sync::Arc};
+use tallyhook_broker::{Notifier, Publisher};
+use tallyhook_core::{Secret, subscription::Options};
+use tallyhook_egress::Egress;
+use tallyhook_history::History;
+use tallyhook_store::Store;
+use throttle::Throttle;
+
+/// How often a change is tried again when others keep getting in first.
+const TRIES_AGAINST_OTHERS: usize = 20;
+
+#[derive(Clone)]
+pub struct Config {
+    pub admin_token: Secret,
+    /// Without a final slash.
+    pub public_url: String,
+    pub max_payload: usize,
+    pub subscriptions_per_tenant: usize,
+    /// Requests a second for each tenant key, feed token and portal.
+    pub rate_limit: u32,
+    /// The options that new subscriptions start with, by dialect.
+    pub default_options: HashMap<String, Options>,
+}
+
+/// What the operations work with.
+struct Backend {
+    config: Config,
+    store: Store,
+    history: History,
+    publisher: Publisher,
+    notifier: Notifier,
+    egress: Egress,
+    throttle: Throttle,
+    identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
+}
+
+/// The way in. It checks credentials, and does the few things that need none.
+#[derive(Clone)]
+pub struct Ops {
+    backend: Arc<Backend>,
+}
+
+impl Ops {
+    pub fn new(config: Config, history: History, publisher: Publisher, notifier: Notifier, egress: Egress) -> Self {
+        let backend = Backend {
+            throttle: Throttle::new(config.rate_limit),
+            store: history.store().clone(),
+            config,
+            history,
+            publisher,
+            notifier,
+            egress,
+            identity: Default::default(),
+        };
+        Self { backend: Arc::new(backend) }
+    }
+
+    pub async fn check_health(&self) -> Result<()> {
+        self.backend.store.now().await?;
+        Ok(())
+    }
+}
+
+/// Cuts a list that was read with room to spare down to a page, and gives the next page's cursor.
+fn paged<T>(mut items: Vec<T>, limit: usize, cursor: impl Fn(&T) -> String) -> (Vec<T>, Option<String>) {
+    let next = (items.len() > limit).then(|| cursor(&items[limit - 1]));
+    items.truncate(limit);
+    (items, next)
+}

@@ -1,0 +1,137 @@
+//! Takes a subscription's credentials out of what its endpoint has answered.
+//!
+//! An endpoint may quote them escaped in any way, but no escaping breaks a run of letters and digits. So each such run
+//! of a credential is masked wherever it stands.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use percent_encoding::percent_decode_str;
+use tallyhook_core::{Subscription, Timestamp, delivery::Attempt, headers::MASK};
+use url::Url;
+
+/// A shorter run is more likely a piece of the answer's own words.
+const SHORTEST_RUN: usize = 4;
+/// What follows one of these is a credential or a signature that was made for one request, and is not stored.
+const MARKERS: [&str; 5] = ["Bearer ", "Basic ", "v1,", "v1a,", "Token="];
+
+pub(crate) struct Redactor {
+    runs: Vec<String>,
+    /// Answers up to this time may quote credentials that it no longer has.
+    unknown_until: Timestamp,
+}
+
+fn url_credentials(text: &str) -> Vec<String> {
+    let Ok(url) = Url::parse(text) else { return Vec::new() };
+    let decoded = |part: &str| percent_decode_str(part).decode_utf8_lossy().into_owned();
+    let mut found = Vec::new();
+    let secret = url.password().unwrap_or(url.username());
+    if !secret.is_empty() {
+        let login = format!("{}:{}", decoded(url.username()), decoded(url.password().unwrap_or_default()));
+        found.extend([secret.into(), decoded(secret), STANDARD.encode(login)]);
+    }
+    for pair in url.query().unwrap_or_default().split('&') {
+        let value = pair.split_once('=').map_or(pair, |(_, value)| value);
+        found.extend([value.into(), decoded(value)]);
+    }
+    found
+}
+
+fn credentials(subscription: &Subscription) -> Vec<String> {
+    let spec = &subscription.spec;
+    let mut found = url_credentials(&spec.url);
+    found.extend(spec.headers.values().cloned());
+    found.push(spec.secret.expose().into());
+    found.extend(subscription.old_secrets().map(|(secret, _)| secret.expose().into()));
+    if let Some(templates) = spec.options.get("headers").and_then(|headers| headers.as_object()) {
+        found.extend(templates.values().filter_map(|value| value.as_str()).map(String::from));
+    }
+    if let Some(oauth2) = &spec.oauth2 {
+        found.extend(url_credentials(&oauth2.token_url));
+        found.push(oauth2.client_secret.expose().into());
+    }
+    found
+}
+
+/// A credential that has no long run is its own.
+fn runs_of(credential: &str) -> Vec<String> {
+    let runs = credential.split(|c: char| !c.is_alphanumeric()).filter(|run| run.len() >= SHORTEST_RUN);
+    runs.chain((credential.len() >= SHORTEST_RUN).then_some(credential)).map(String::from).collect()
+}
+
+impl Redactor {
+    pub fn new(subscription: &Subscription) -> Self {
+        Self {
+            runs: credentials(subscription).iter().flat_map(|credential| runs_of(credential)).collect(),
+            unknown_until: subscription.credentials_changed(),
+        }
+    }
+
+    pub fn attempt(&self, attempt: &mut Attempt) {
+        if let Some(error) = &mut attempt.error {
+            *error = self.error(error);
+        }
+        if let Some(response) = attempt.response.as_mut().filter(|response| !response.is_empty()) {
+            *response = if attempt.at <= self.unknown_until { MASK.into() } else { self.text(response) };
+        }
+    }
+
+    /// An error is in our own words, but for where a redirect points.
+    pub fn error(&self, error: &str) -> String {
+        match error.split_once("://") {
+            Some((words, target)) => format!("{words}://{}", self.text(target)),
+            None => error.into(),
+        }
+    }
+
+    pub fn text(&self, text: &str) -> String {
+        let mut hidden = vec![false; text.len()];
+        for run in &self.runs {
+            for (at, _) in text.match_indices(run.as_str()) {
+                hidden[at..at + run.len()].fill(true);
+            }
+            // Only the start of an answer is kept, so it may end within a credential.
+            let is_cut_here = |length: &usize| text.as_bytes().ends_with(&run.as_bytes()[..*length]);
+            if let Some(length) = (SHORTEST_RUN..run.len().min(text.len() + 1)).rev().find(is_cut_here) {
+                hidden[text.len() - length..].fill(true);
+            }
+        }
+        for (at, marker) in MARKERS.into_iter().flat_map(|marker| text.match_indices(marker)) {
+            let start = at + marker.len();
+            let length = text[start..].find([' ', '"', '\'', '<', '\r', '\n']).unwrap_or(text.len() - start);
+            hidden[start..start + length].fill(true);
+        }
+        let mut shown = String::new();
+        for (at, character) in text.char_indices() {
+            if !hidden[at] {
+                shown.push(character);
+            } else if at == 0 || !hidden[at - 1] {
+                shown.push_str(MASK);
+            }
+        }
+        shown
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn redactor(url: &str) -> Redactor {
+        let runs = url_credentials(url).iter().flat_map(|credential| runs_of(credential)).collect();
+        Redactor { runs, unknown_until: Timestamp(0) }
+    }
+
+    #[test]
+    fn a_credential_is_masked_however_it_is_escaped_or_cut() {
+        let redactor = redactor("https://user:s3cret@example.com/hook?v=1&token=alpha%2Fomega");
+        for (answer, shown) in [
+            ("see /hook/?v=1&amp;token=alpha%2Fomega.", "see /hook/?v=1&amp;token=********."),
+            (r#"{"token":"alpha\/omega"}"#, r#"{"token":"********\/********"}"#),
+            ("dXNlcjpzM2NyZXQ= is wrong", "******** is wrong"),
+            ("it ends in s3cr", "it ends in ********"),
+            ("bad token: Bearer abc.def\n", "bad token: Bearer ********\n"),
+            ("1 naïve user was not found", "1 naïve user was not found"),
+        ] {
+            assert_eq!(redactor.text(answer), shown);
+        }
+    }
+}

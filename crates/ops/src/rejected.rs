@@ -1,0 +1,28 @@
+//! The messages that could not be events.
+
+use crate::{Disposal, Operator, Result, paged};
+use tallyhook_core::event::Rejected;
+
+impl Operator {
+    /// The newest first, from beyond the one with the id `after`.
+    pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<(Vec<Rejected>, Option<String>)> {
+        let mut all = self.backend().store.rejected().await?;
+        all.drain(..all.iter().position(|one| Some(&*one.id) == after).map_or(0, |index| index + 1));
+        Ok(paged(all, limit, |one| one.id.clone()))
+    }
+
+    /// Republishes or discards the rejected messages with these ids, or all. Returns how many there were.
+    pub async fn dispose_of_rejected(&self, ids: Option<Vec<String>>, disposal: Disposal) -> Result<usize> {
+        let backend = self.backend();
+        let listed: Vec<_> = backend.store.rejected().await?.into_iter().map(|rejected| rejected.id).collect();
+        let done = backend.publisher.dispose_of_rejected(ids.as_deref(), disposal).await?;
+        let action = match disposal {
+            Disposal::Republish => "rejected.republished",
+            Disposal::Discard => "rejected.discarded",
+        };
+        self.actor().audit(action, None, &format!("{} messages", done.len()));
+        // Whatever was asked for is now out of the queue, even if it was not found there.
+        backend.store.forget_rejected(&ids.unwrap_or(listed)).await?;
+        Ok(done.len())
+    }
+}

@@ -1,0 +1,88 @@
+//! Sign-ins: an operator's, a customer's visit to the portal, and one vendor's clients' with a key.
+
+use crate::{Actor, Error, Kind, Ops, Pass, Result, actor::Credential};
+use tallyhook_core::{Span, ids};
+use tallyhook_store::KeyReference;
+
+/// Starts a customer's token, so that one who comes back late is not asked for the admin token.
+pub const PORTAL_SESSION_PREFIX: &str = "portal_";
+/// Whom an operator's session stands for. No tenant's name holds a slash.
+const OPERATOR: &str = "/operator";
+const OPERATOR_LIFETIME: Span = Span::hours(12);
+const KEY_PURPOSE: &str = "shipstream session";
+const KEY_LIFETIME: Span = Span::hours(24);
+
+pub struct Session {
+    pub token: String,
+    pub lifetime: Span,
+}
+
+impl Ops {
+    /// Changing the admin token ends every session in the console.
+    fn console_purpose(&self) -> String {
+        format!("console session {}", self.backend.config.admin_token.expose())
+    }
+
+    pub async fn sign_in(&self, admin_token: &str) -> Result<Session> {
+        if !self.is_admin_token(admin_token) {
+            return Err(Error::new(Kind::Unauthorized, "That is not the admin token."));
+        }
+        let token = ids::random_text(40);
+        self.backend.store.grant(&self.console_purpose(), &token, OPERATOR, OPERATOR_LIFETIME).await?;
+        Ok(Session { token, lifetime: OPERATOR_LIFETIME })
+    }
+
+    /// The visit ends when the link does. `None` if that has ended already.
+    pub async fn enter_portal(&self, link_token: &str) -> Result<Option<Session>> {
+        let Some((pass, lifetime)) = self.backend.open_link(link_token).await? else { return Ok(None) };
+        let token = format!("{PORTAL_SESSION_PREFIX}{}", ids::random_text(40));
+        self.backend.store.grant(&self.console_purpose(), &token, &pass.to_text(), lifetime).await?;
+        Ok(Some(Session { token, lifetime }))
+    }
+
+    /// Whom a session in the console or the portal stands for, unless it has ended.
+    pub async fn visitor(&self, token: &str) -> Result<Option<Actor>> {
+        let store = &self.backend.store;
+        let Some((holder, _)) = store.holder(&store.grant_id(&self.console_purpose(), token)).await? else {
+            return Ok(None);
+        };
+        if holder == OPERATOR {
+            return Ok(Some(self.actor(Credential::Console)));
+        }
+        let Some(pass) = Pass::from_text(&holder) else { return Ok(None) };
+        let is_admitted = self.backend.admit_pass(&pass).await?;
+        Ok(is_admitted.then(|| self.actor(Credential::Portal(pass))))
+    }
+
+    pub async fn sign_out(&self, token: &str) -> Result<()> {
+        let store = &self.backend.store;
+        Ok(store.revoke(&store.grant_id(&self.console_purpose(), token)).await?)
+    }
+
+    /// Returns a token that stands for the key for a day.
+    pub async fn begin_key_session(&self, id: &str, secret: &str) -> Result<String> {
+        let actor = self.key_by_id(id, |own| own.matches(secret)).await?;
+        let key = actor.key().ok_or_else(|| Error::not_found("key"))?;
+        let token = hex::encode(ids::random_bytes::<16>());
+        let holder = format!("{} {}", key.id, key.nonce);
+        self.backend.store.grant(KEY_PURPOSE, &token, &holder, KEY_LIFETIME).await?;
+        Ok(token)
+    }
+
+    /// `None` once the session or its key has ended.
+    pub async fn key_by_session(&self, token: &str) -> Result<Option<Actor>> {
+        let store = &self.backend.store;
+        let Some((holder, _)) = store.holder(&store.grant_id(KEY_PURPOSE, token)).await? else { return Ok(None) };
+        // No id holds a space. A session from before keys had nonces has the id alone.
+        let (id, nonce) = holder.split_once(' ').unwrap_or((&holder, ""));
+        match store.referenced_key(&KeyReference { id: id.into(), nonce: nonce.into() }).await? {
+            Some(key) => self.admit_key(Some(key)).map(Some),
+            None => Ok(None),
+        }
+    }
+
+    pub async fn end_key_session(&self, token: &str) -> Result<()> {
+        let store = &self.backend.store;
+        Ok(store.revoke(&store.grant_id(KEY_PURPOSE, token)).await?)
+    }
+}

@@ -1,0 +1,280 @@
+//! Finding, creating, changing and controlling subscriptions.
+
+use crate::{Access, Backend, Error, Look, Manage, Result, TRIES_AGAINST_OTHERS, Visible, feed::new_feed_token};
+use http::Method;
+use std::collections::BTreeMap;
+use tallyhook_core::{
+    Invalid, Span, Spec, Subscription, TenantId, Timestamp,
+    draft::Draft,
+    headers::Headers,
+    ksuid, limits,
+    subscription::{Labels, Options, Status},
+};
+use tallyhook_dialects::{Handshake, Sender, svix};
+use tallyhook_store::{self as store, Controlled, Save, Saved, Stored};
+
+const LONGEST_HEAD_CHECK: Span = Span::seconds(15);
+
+#[derive(Default)]
+pub struct Creation {
+    pub draft: Draft,
+    pub notes: BTreeMap<String, String>,
+    pub labels: Labels,
+    pub disabled: bool,
+    /// If an equal subscription exists, give that one rather than a conflict.
+    pub or_existing: bool,
+    /// Sign with the secret of the key that makes it, as one vendor does.
+    pub signs_with_key: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Pause,
+    Resume,
+    Disable,
+    /// Send an unconfirmed one a new request to confirm.
+    Ask,
+}
+
+pub(crate) fn missing() -> Error {
+    Error::not_found("subscription")
+}
+
+pub(crate) fn unconfirmed() -> Error {
+    Error::conflict("the subscription's receiver has not confirmed it")
+}
+
+fn unique_text(dialect: &str, text: &str) -> String {
+    format!("{dialect}\n{text}")
+}
+
+fn taken(other: &Stored) -> Error {
+    match &other.subscription.labels.endpoint_id {
+        Some(id) => Error::conflict(format!("is taken, by {id}")).on("uid"),
+        None => Error::conflict(format!("is already subscribed, by {}", other.subscription.id)).on("url"),
+    }
+}
+
+impl<R: Look> Access<R> {
+    pub(crate) fn visible(&self, stored: Stored) -> Visible {
+        Visible::new(stored, self.actor())
+    }
+
+    pub async fn subscription(&self, id: &str) -> Result<Visible> {
+        Ok(self.visible(self.backend().subscription(self.tenant(), id).await?))
+    }
+
+    pub async fn subscription_at(&self, sid: u32) -> Result<Option<Visible>> {
+        let found = self.backend().store.subscription_at(self.tenant(), sid).await?;
+        Ok(found.map(|stored| self.visible(stored)))
+    }
+
+    /// By either of the names in its labels.
+    pub async fn labelled(&self, name: &str) -> Result<Option<Visible>> {
+        let found = self.backend().store.subscription_with(self.tenant(), &unique_text(svix::NAME, name)).await?;
+        Ok(found.map(|stored| self.visible(stored)))
+    }
+
+    /// Oldest first, with the sid that the next page starts after.
+    pub async fn subscriptions(&self, after: u32, limit: usize) -> Result<(Vec<Visible>, Option<u32>)> {
+        let (found, next) = self.backend().store.subscriptions(self.tenant(), after, limit).await?;
+        Ok((found.into_iter().map(|stored| self.visible(stored)).collect(), next))
+    }
+
+    /// All in one dialect, oldest first.
+    pub async fn subscriptions_in(&self, dialect: &str) -> Result<Vec<Visible>> {
+        let mut all = Vec::new();
+        let mut cursor = Some(0);
+        while let Some(after) = cursor {
+            let (page, next) = self.subscriptions(after, limits::PAGE).await?;
+            all.extend(page.into_iter().filter(|one| one.subscription.spec.dialect == dialect));
+            cursor = next;
+        }
+        Ok(all)
+    }
+}
+
+impl Access<Manage> {
+    pub async fn create(&self, creation: Creation) -> Result<Visible> {
+        let Creation { mut draft, notes, mut labels, disabled, or_existing, signs_with_key } = creation;
+        let backend = self.backend();
+        if signs_with_key {
+            draft.secret = self.actor().key().map(|key| key.secret.clone());
+        }
+        let chosen = draft.options.clone().flatten().unwrap_or_default();
+        let defaults = backend.defaults(draft.dialect.as_deref().unwrap_or("standard"), &chosen)?;
+        let spec = draft.apply(&defaults, &defaults)?;
+        backend.refuse_alias(self.tenant()).await?;
+        if spec.dialect == svix::NAME {
+            labels.endpoint_id.get_or_insert_with(|| ksuid::random("ep_"));
+        }
+        let id = backend.store.new_subscription_id(self.tenant());
+        let new =
+            Subscription { notes, labels, ..Subscription::new(id, self.tenant().clone(), spec, new_feed_token()) };
+        match backend.save(&new, None, disabled).await? {
+            Saved::Done(stored) => {
+                self.audit("subscription.created", &new.id);
+                Ok(self.visible(stored))
+            }
+            Saved::Taken(other) if or_existing => Ok(self.visible(other)),
+            Saved::Taken(other) => Err(taken(&other)),
+            _ => {
+                let most = backend.config.subscriptions_per_tenant;
+                Err(Error::invalid("tenant", format!("has {most} subscriptions, which is the limit")))
+            }
+        }
+    }
+
+    pub async fn change(&self, id: &str, draft: Draft) -> Result<Visible> {
+        self.change_with(id, |_, _| Ok(draft.clone())).await
+    }
+
+    /// `write` makes the draft, given the headers as they are. It may also change the labels.
+    pub async fn change_with(
+        &self,
+        id: &str,
+        write: impl Fn(&Headers, &mut Labels) -> Result<Draft, Invalid>,
+    ) -> Result<Visible> {
+        let edit = |subscription: &mut Subscription| {
+            let old = &subscription.spec;
+            let draft = write(&old.headers, &mut subscription.labels)?;
+            let spec = draft.apply(old, &self.backend().defaults(&old.dialect, &old.options)?)?;
+            if spec.headers != old.headers {
+                subscription.notes.clear();
+            }
+            if spec.secret != old.secret {
+                subscription.set_old_secrets(Vec::new());
+            }
+            subscription.spec = spec;
+            Ok(())
+        };
+        self.rewrite(id, "subscription.changed", edit).await
+    }
+
+    /// Reads, edits and saves, again if someone else saved in between.
+    pub(crate) async fn rewrite(
+        &self,
+        id: &str,
+        action: &str,
+        edit: impl Fn(&mut Subscription) -> Result<()>,
+    ) -> Result<Visible> {
+        let backend = self.backend();
+        for _ in 0..TRIES_AGAINST_OTHERS {
+            let old = backend.subscription(self.tenant(), id).await?;
+            let mut new = Subscription { updated_at: Timestamp::now(), ..old.subscription.clone() };
+            edit(&mut new)?;
+            new.credentials_changed_at = Some(match old.subscription.spec.has_credentials_beyond(&new.spec) {
+                true => backend.store.now().await?,
+                false => old.subscription.credentials_changed(),
+            });
+            match backend.save(&new, Some(&old), false).await? {
+                Saved::Done(stored) => {
+                    self.audit(action, id);
+                    return Ok(self.visible(stored));
+                }
+                Saved::Taken(other) => return Err(taken(&other)),
+                Saved::Changed => {}
+                Saved::Missing | Saved::TooMany => return Err(missing()),
+            }
+        }
+        Err(Error::conflict("others keep changing this subscription; try again"))
+    }
+
+    pub async fn control(&self, id: &str, action: Action) -> Result<Visible> {
+        let (action, name) = match action {
+            Action::Pause => (store::Action::Pause, "subscription.paused"),
+            Action::Resume => (store::Action::Resume, "subscription.resumed"),
+            Action::Disable => (store::Action::Disable, "subscription.disabled"),
+            Action::Ask => (store::Action::Ask, "subscription.asked"),
+        };
+        let stored = self.backend().control(self.tenant(), id, action).await?.ok_or_else(missing)?;
+        self.audit(name, id);
+        Ok(self.visible(stored))
+    }
+
+    pub async fn delete(&self, id: &str) -> Result<()> {
+        self.backend().control(self.tenant(), id, store::Action::Delete).await?;
+        self.audit("subscription.deleted", id);
+        Ok(())
+    }
+}
+
+impl Backend {
+    pub(crate) async fn subscription(&self, tenant: &TenantId, id: &str) -> Result<Stored> {
+        self.store.subscription(id).await?.filter(|stored| stored.subscription.tenant == *tenant).ok_or_else(missing)
+    }
+
+    fn defaults(&self, dialect: &str, chosen: &Options) -> Result<Spec> {
+        let options = self.config.default_options.get(dialect).cloned().unwrap_or_default();
+        Ok(Spec { options, ..tallyhook_dialects::defaults(tallyhook_dialects::find(dialect)?, chosen) })
+    }
+
+    /// Every check that a subscription must pass, then the write.
+    async fn save(&self, subscription: &Subscription, old: Option<&Stored>, disabled: bool) -> Result<Saved> {
+        let spec = &subscription.spec;
+        spec.check()?;
+        let sender = Sender::new(subscription)?;
+        self.egress.endpoint(spec, sender.profile.connect_timeout)?;
+        let before = old.map(|old| &old.subscription.spec);
+        let new_url = before.is_none_or(|before| before.url != spec.url);
+        let new_endpoint = new_url || before.is_some_and(|b| b.oauth2 != spec.oauth2 || b.tls != spec.tls);
+        if new_endpoint {
+            self.egress.vet(spec).await?;
+        }
+        if new_url && sender.profile.handshake == Handshake::Head {
+            self.check_head(spec, &sender).await?;
+        }
+        if sender.profile.needs_identity {
+            self.identity().await?;
+        }
+        let Labels { endpoint_id, uid, .. } = subscription.labels.clone();
+        let texts = sender.dialect.unique(spec).into_iter().chain(endpoint_id).chain(uid);
+        let unique = texts.map(|text| unique_text(&spec.dialect, &text));
+        let save = Save {
+            subscription,
+            replaces: old.map_or(0, |old| old.state.version),
+            disabled,
+            unique: &unique.collect::<Vec<_>>(),
+            limit: self.config.subscriptions_per_tenant,
+            new_endpoint,
+            confirm: new_url && matches!(sender.profile.handshake, Handshake::Confirmation { .. }),
+        };
+        let saved = self.store.save(save).await?;
+        if let Saved::Done(stored) = &saved {
+            self.wake(stored);
+        }
+        Ok(saved)
+    }
+
+    async fn check_head(&self, spec: &Spec, sender: &Sender) -> Result<()> {
+        let brief = Spec { timeout: spec.timeout.min(LONGEST_HEAD_CHECK), ..spec.clone() };
+        let endpoint = self.egress.endpoint(&brief, sender.profile.connect_timeout)?;
+        let outcome = match endpoint.send(Method::HEAD, sender.bare_headers(), Default::default()).await {
+            Ok(answer) if answer.status == 200 => return Ok(()),
+            Ok(answer) => format!("it answered {}", answer.status),
+            Err(failure) => failure.to_string(),
+        };
+        Err(Error::invalid("url", format!("must answer a HEAD request with 200: {outcome}")))
+    }
+
+    /// `None` once it is deleted.
+    pub(crate) async fn control(&self, tenant: &TenantId, id: &str, action: store::Action) -> Result<Option<Stored>> {
+        match self.store.control(tenant, id, action).await? {
+            Controlled::Done(stored) => {
+                self.wake(&stored);
+                Ok(Some(*stored))
+            }
+            Controlled::Deleted => Ok(None),
+            Controlled::Missing => Err(missing()),
+            Controlled::Unconfirmed => Err(unconfirmed()),
+            Controlled::Outdated => Err(Error::conflict("this link is from before the subscription last changed")),
+        }
+    }
+
+    /// Tells deliverers, if the change may have let something go.
+    fn wake(&self, stored: &Stored) {
+        if stored.state.pending > 0 || stored.state.status == Status::Unconfirmed {
+            self.notifier.notify(&[stored.location.partition]);
+        }
+    }
+}

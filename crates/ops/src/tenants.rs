@@ -1,0 +1,124 @@
+//! Tenants, and what is said about them.
+
+use crate::{Access, Backend, Error, Operator, Read, Result, paged};
+use std::collections::BTreeMap;
+use tallyhook_core::{TenantId, Timestamp, tenant::Tenant};
+
+#[derive(Default, serde::Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TenantSettings {
+    /// For people: its id unless given.
+    pub name: Option<String>,
+    /// Texts of your own, up to 4,096 bytes in all.
+    pub metadata: Option<BTreeMap<String, String>>,
+}
+
+fn is_alias_of(other: &TenantId) -> Error {
+    Error::conflict(format!("is another name of the tenant {other}")).on("tenant")
+}
+
+impl Backend {
+    /// For whatever would make a tenant of this name, which would then take the events that are meant for another.
+    pub(crate) async fn refuse_alias(&self, name: &TenantId) -> Result<()> {
+        match self.store.alias_of(name).await? {
+            Some(id) => Err(is_alias_of(&id)),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) async fn tenant_record(&self, id: &TenantId) -> Result<Option<Tenant>> {
+        // A record is also found by its other names.
+        Ok(self.store.record::<Tenant>(id.as_str()).await?.map(|found| found.record).filter(|tenant| tenant.id == *id))
+    }
+}
+
+impl Access<Read> {
+    /// For a tenant that has no record, what one would say.
+    pub async fn details(&self) -> Result<Tenant> {
+        if let Some(record) = self.backend().tenant_record(self.tenant()).await? {
+            return Ok(record);
+        }
+        if !self.backend().store.has_tenant(self.tenant()).await? {
+            return Err(Error::not_found("tenant"));
+        }
+        Ok(Tenant::unrecorded(self.tenant().clone()))
+    }
+}
+
+impl Operator {
+    /// By id, each with its record if it has one, and the next page's cursor.
+    pub async fn tenants(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<(Vec<(String, Option<Tenant>)>, Option<String>)> {
+        let store = &self.backend().store;
+        let (ids, next) = paged(store.tenants(after.unwrap_or_default(), limit + 1).await?, limit, String::clone);
+        let found = store.records::<Tenant>(&ids).await?.into_iter();
+        let mut records: BTreeMap<_, _> = found.map(|one| (one.record.id.to_string(), one.record)).collect();
+        Ok((ids.into_iter().map(|id| (id.clone(), records.remove(&id))).collect(), next))
+    }
+
+    pub async fn tenant_record(&self, id: &TenantId) -> Result<Option<Tenant>> {
+        self.backend().tenant_record(id).await
+    }
+
+    /// `edit` is given the present record, if there is one.
+    pub(crate) async fn edit_tenant(
+        &self,
+        id: &TenantId,
+        edit: impl Fn(Option<&Tenant>) -> Result<Tenant>,
+    ) -> Result<Tenant> {
+        let checked = |old: Option<&Tenant>| {
+            if let Some(other) = old.filter(|old| old.id != *id) {
+                return Err(is_alias_of(&other.id));
+            }
+            let new = Tenant { updated_at: Timestamp::now(), ..edit(old)? };
+            new.check()?;
+            Ok(new)
+        };
+        let backend = self.backend();
+        let present = backend.tenant_record(id).await?;
+        let before = present.as_ref().map(Tenant::aliases).unwrap_or_default();
+        for name in checked(present.as_ref())?.aliases().iter().filter(|name| !before.contains(name)) {
+            if backend.store.has_tenant(name).await? {
+                return Err(Error::conflict("is the name of another tenant").on("uid"));
+            }
+        }
+        let (saved, _) = backend.put(id.as_str(), checked).await?;
+        let now = saved.aliases();
+        for name in before.iter().filter(|name| !now.contains(name)).chain(&now) {
+            backend.store.set_alias(name, now.contains(name).then_some(id)).await?;
+        }
+        backend.store.declare_tenant(id).await?;
+        self.actor().audit("tenant.saved", Some(id), id.as_str());
+        Ok(saved)
+    }
+
+    pub async fn put_tenant(&self, id: &TenantId, TenantSettings { name, metadata }: TenantSettings) -> Result<Tenant> {
+        let name = name.unwrap_or_else(|| id.to_string());
+        let metadata = metadata.unwrap_or_default();
+        let edit = |old: Option<&Tenant>| {
+            let old = old.cloned().unwrap_or_else(|| Tenant::new(id.clone()));
+            Ok(Tenant { name: name.clone(), metadata: metadata.clone(), ..old })
+        };
+        self.edit_tenant(id, edit).await
+    }
+
+    /// The record goes last, so that a deletion that was cut off can be asked for again.
+    pub async fn delete_tenant(&self, id: &TenantId) -> Result<()> {
+        let backend = self.backend();
+        let record = backend.tenant_record(id).await?;
+        // One with only a portal link is not listed, and that link must end too.
+        let existed = record.is_some() || backend.store.has_tenant(id).await?;
+        backend.store.delete_tenant(id).await?;
+        if let Some(record) = record {
+            for name in record.aliases() {
+                backend.store.set_alias(&name, None).await?;
+            }
+            backend.remove::<Tenant>(id.as_str()).await?;
+        }
+        self.actor().audit("tenant.deleted", Some(id), id.as_str());
+        if existed { Ok(()) } else { Err(Error::not_found("tenant")) }
+    }
+}

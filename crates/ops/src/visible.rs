@@ -1,0 +1,61 @@
+//! A subscription and its deliveries, as far as one actor may see them.
+
+use crate::{Actor, Entry, redaction::Redactor};
+use tallyhook_core::{
+    Secret, Subscription,
+    headers::MASK,
+    subscription::{Spec, without_credentials},
+    tenant::Scope,
+};
+use tallyhook_store::{State, Stored};
+
+pub struct Visible {
+    /// A small number that is unique within its tenant.
+    pub sid: u32,
+    /// Never with its signing secrets or its feed token. For an actor who may not manage it, with no credential at all.
+    pub subscription: Subscription,
+    pub state: State,
+    pub(crate) stored: Stored,
+    /// For an actor who may see no credential.
+    pub(crate) redactor: Option<Redactor>,
+}
+
+fn hide_credentials(spec: &mut Spec) {
+    spec.url = without_credentials(&spec.url);
+    spec.headers.values_mut().for_each(|value| *value = MASK.into());
+    if let Some(templates) = spec.options.get_mut("headers").and_then(|headers| headers.as_object_mut()) {
+        templates.values_mut().for_each(|value| *value = MASK.into());
+    }
+    if let Some(oauth2) = &mut spec.oauth2 {
+        oauth2.token_url = without_credentials(&oauth2.token_url);
+        oauth2.client_secret = Secret::new(MASK);
+    }
+    if let Some(key) = spec.tls.as_mut().and_then(|tls| tls.client_key.as_mut()) {
+        *key = Secret::new(MASK);
+    }
+}
+
+impl Visible {
+    pub(crate) fn new(stored: Stored, actor: &Actor) -> Self {
+        let mut subscription = stored.subscription.clone();
+        let mut state = stored.state.clone();
+        subscription.spec.secret = Secret::new(MASK);
+        subscription.feed_token = Secret::new(MASK);
+        subscription.set_old_secrets(Vec::new());
+
+        let redactor = (!actor.may(Scope::Manage)).then(|| Redactor::new(&stored.subscription));
+        if let Some(redactor) = &redactor {
+            hide_credentials(&mut subscription.spec);
+            subscription.notes.clear();
+            state.last_error = redactor.error(&state.last_error);
+        }
+        Self { sid: stored.location.sid, subscription, state, stored, redactor }
+    }
+
+    /// An endpoint's answer may quote the request, credentials and all.
+    pub(crate) fn redact(&self, entry: &mut Entry) {
+        if let Some(redactor) = &self.redactor {
+            entry.attempts.iter_mut().for_each(|attempt| redactor.attempt(attempt));
+        }
+    }
+}
