@@ -14,8 +14,9 @@ macro_rules! modules {
     ($($name:literal)*) => { &[$((concat!("lib.", $name), include_str!(concat!("../lua/lib/", $name, ".lua")))),*] };
 }
 const MODULES: &[(&str, &str)] = modules!(
-    "archive" "backlog" "commands" "commit" "describe" "dispatch" "events" "gaps" "history" "journal" "keys" "lease"
-    "lifecycle" "pacing" "policy" "queue" "records" "replays" "search" "settle" "subscriptions" "successes" "tenants" "transaction" "usage"
+    "archive" "backlog" "commands" "commit" "describe" "dispatch" "events" "forgetting" "gaps" "history" "journal"
+    "keys" "lease" "lifecycle" "pacing" "policy" "queue" "records" "replays" "search" "settle" "subscriptions"
+    "successes" "tenants" "transaction" "trimming" "usage"
 );
 
 pub(crate) struct Library {

@@ -70,6 +70,13 @@ function M.range(tx, s, first, last, step)
   return M.by_keys(tx, wanted)
 end
 
+-- What follows an entry's header: the keys of deliveries, unless another `layout` is given.
+function M.keys_in(entry, header_size, layout)
+  local listed, size = {}, (layout or DeliveryKey).size
+  for at = header_size + 1, #entry - size + 1, size do listed[#listed + 1] = string.sub(entry, at, at + size - 1) end
+  return listed
+end
+
 function M.save(tx, r)
   append(tx.log_writes, r.key, encode(r))
 end

@@ -1,13 +1,14 @@
 -- One bounded step of work that is too large for the script that called for it.
 local commands = require('lib.commands')
 local commit = require('lib.commit')
-local history = require('lib.history')
+local forgetting = require('lib.forgetting')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local search = require('lib.search')
 local subscriptions = require('lib.subscriptions')
+local trimming = require('lib.trimming')
 local usage = require('lib.usage')
 local Attempt = require('layout.attempt')
 local Chore = require('codes.chore')
@@ -36,14 +37,14 @@ end
 -- Frees what a deleted subscription held.
 steps[Chore.PURGE] = function(tx, s)
   local found, gave_up = search(tx, s, { low = 1, high = s.last, step = 1, limit = STEP })
-  history.forget(tx, s.tenant, found)
+  forgetting.records(tx, s.tenant, found)
   s.bottom = gave_up or (#found == STEP and found[STEP].n or s.last)
   if s.bottom < s.last then return false end
   for _, kind in ipairs({ 'due', 'waiting', 'failed', 'skipped', 'gone', 'batches' }) do
     call('UNLINK', keys.of_subscription(tx, s, kind))
   end
   s.parked = 0
-  history.reindex(tx, s.tenant)
+  trimming.reindex(tx, s.tenant)
   return true
 end
 

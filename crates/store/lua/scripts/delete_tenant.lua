@@ -1,12 +1,12 @@
 -- One bounded step of deleting a tenant. Its keys go in the first; what it holds is freed in the background.
 local commands = require('lib.commands')
 local commit = require('lib.commit')
-local history = require('lib.history')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
+local trimming = require('lib.trimming')
 local JournalKind = require('codes.journal_kind')
 
 local call = redis.call
@@ -27,7 +27,7 @@ return function(tx, args)
   local done = #sids < STEP
   if done then
     tenants.forget_if_empty(tx, tenant)
-    history.reindex(tx, tenant)
+    trimming.reindex(tx, tenant)
     journal.add(tx, JournalKind.TENANT_DELETED, tenant)
   end
   commit(tx)

@@ -1,7 +1,7 @@
 -- Makes room: forgets the oldest history of the tenants who hold most, and what was delivered before what was not.
 local commit = require('lib.commit')
-local history = require('lib.history')
 local records = require('lib.records')
+local trimming = require('lib.trimming')
 local usage = require('lib.usage')
 
 local call = redis.call
@@ -16,12 +16,12 @@ local function evict(tx, floor)
   for _, tenant in ipairs(call('ZRANGE', tx.keys.holders, '+inf', floor, 'BYSCORE', 'REV', 'LIMIT', 0, MOST_TENANTS)) do
     if left <= 0 or records.has_read_enough(tx) then break end
     local most = math.min(left, math.max(1, math.floor(usage.of(tx, tenant).records * BITE)))
-    for _, list in ipairs(history.LISTS) do
-      local seen, gone = history.trim(tx, tenant, list, ANY_TIME, most)
+    for _, list in ipairs(trimming.LISTS) do
+      local seen, gone = trimming.trim(tx, tenant, list, ANY_TIME, most)
       left, forgotten = left - seen, forgotten + gone
       if seen > 0 then break end
     end
-    history.reindex(tx, tenant)
+    trimming.reindex(tx, tenant)
   end
   commit(tx)
   return forgotten
@@ -32,7 +32,7 @@ return function(tx, args)
   if args.floor and tx.archive then
     -- No one loses anything, so the oldest goes, which the archive is the most likely to have.
     local seen
-    seen, forgotten = history.trim_oldest(tx, ANY_TIME)
+    seen, forgotten = trimming.trim_oldest(tx, ANY_TIME)
     commit(tx)
     if seen == 0 then return {} end
   elseif args.floor then

@@ -1,9 +1,9 @@
 -- Forgets history that is past its retention, one bounded step at a time.
 local commit = require('lib.commit')
-local history = require('lib.history')
+local trimming = require('lib.trimming')
 
 return function(tx, args)
-  local seen, forgotten = history.trim_oldest(tx, args.cutoff)
+  local seen, forgotten = trimming.trim_oldest(tx, args.cutoff)
   commit(tx)
-  return { forgotten = forgotten, oldest = history.oldest(tx), unarchived = tx.archive and seen == 0 }
+  return { forgotten = forgotten, oldest = trimming.oldest(tx), unarchived = tx.archive and seen == 0 }
 end

@@ -124,7 +124,7 @@ local function sort_history(tx)
   while seen < STEP do
     local entry = call('LPOP', tx.keys.prefix .. 'history')
     if not entry then return true end
-    local listed = history.keys_in(entry, HistoryHeaderV1.size)
+    local listed = records.keys_in(entry, HistoryHeaderV1.size)
     for i, r in ipairs(records.by_keys(tx, listed)) do
       local s = r and subscriptions.get(tx, (DeliveryKey.unpack(listed[i])))
       if s then history.note(tx, s, r.key, r.status) end

@@ -1,7 +1,7 @@
 -- Reads the oldest entries of the journal, with all that they name. Records are passed on undecoded, which is quicker.
 local commands = require('lib.commands')
-local history = require('lib.history')
 local keys = require('lib.keys')
+local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
@@ -38,7 +38,7 @@ local function add_events(tx, read, hashes)
 end
 
 local function add_deliveries(tx, read, entry)
-  local listed, hashes, bytes = history.keys_in(entry, JournalHeader.size), {}, 0
+  local listed, hashes, bytes = records.keys_in(entry, JournalHeader.size), {}, 0
   for i, raw in ipairs(bulk('HMGET', tx.keys.log, listed)) do
     read.records[#read.records + 1], read.sids[#read.sids + 1] = raw, DeliveryKey.unpack(listed[i])
     if raw then hashes[#hashes + 1], bytes = sub(raw, HASH_FROM, HASH_TO), bytes + #raw end
@@ -48,7 +48,7 @@ end
 
 local function add_unmatched(tx, read, entry)
   local header = UnmatchedHeader.encode(UnmatchedHeader.decode(entry, JournalHeader.size + 1))
-  return add_events(tx, read, history.keys_in(entry, JournalHeader.size + #header, UnmatchedEvent))
+  return add_events(tx, read, records.keys_in(entry, JournalHeader.size + #header, UnmatchedEvent))
 end
 
 return function(tx, args)

@@ -1,13 +1,13 @@
 -- Wakes subscriptions whose time has come, and takes back leases whose holders have gone quiet.
 local commands = require('lib.commands')
 local commit = require('lib.commit')
-local history = require('lib.history')
 local journal = require('lib.journal')
 local lifecycle = require('lib.lifecycle')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
+local trimming = require('lib.trimming')
 local Lease = require('layout.lease')
 local Status = require('codes.subscription_status')
 
@@ -64,7 +64,7 @@ return function(tx)
     chores = call('EXISTS', tx.keys.chores),
     reports = call('EXISTS', tx.keys.outbox),
     replays = call('EXISTS', tx.keys.replaying),
-    oldest_history = history.oldest(tx),
+    oldest_history = trimming.oldest(tx),
     journal_since = journal.since(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),
   }

@@ -1,6 +1,6 @@
 -- Drops the entries that the archive now has, and with them the parked deliveries that they named.
 local commit = require('lib.commit')
-local history = require('lib.history')
+local forgetting = require('lib.forgetting')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local DeliveryKey = require('layout.delivery_key')
@@ -14,7 +14,7 @@ local function drop_parked(tx, s, through)
   for _, r in ipairs(records.range(tx, s, first, through)) do
     if r then found[#found + 1] = r end
   end
-  history.forget(tx, s.tenant, found)
+  forgetting.records(tx, s.tenant, found)
   s.parked_out = through
 end
 

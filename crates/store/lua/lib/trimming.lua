@@ -1,0 +1,118 @@
+-- Shortens tenants' history from its oldest end.
+local forgetting = require('lib.forgetting')
+local history = require('lib.history')
+local journal = require('lib.journal')
+local keys = require('lib.keys')
+local records = require('lib.records')
+local tenants = require('lib.tenants')
+local usage = require('lib.usage')
+local DeliveryKey = require('layout.delivery_key')
+local HistoryHeader = require('layout.history_header')
+local UnmatchedEvent = require('layout.unmatched_event')
+
+local M = {}
+
+local call, min = redis.call, math.min
+
+-- In the order in which they give way when memory is short.
+M.LISTS = { 'unmatched', 'delivered', 'undelivered' }
+local ENTRIES_AT_ONCE = 128
+
+-- When an entry's deliveries were settled, and its serial; zeros if it cannot be read.
+local function header_of(entry)
+  if #entry < HistoryHeader.size then return 0, 0 end
+  return HistoryHeader.unpack(entry)
+end
+
+local function journal_deliveries(tx, _, listed)
+  for i, r in ipairs(records.by_keys(tx, listed)) do journal.note(tx, listed[i], r and r.size + #r.attempts or 0) end
+end
+
+-- How to treat a list's entries.
+local OF_DELIVERIES = { layout = DeliveryKey, forget = forgetting.listed, journal = journal_deliveries }
+local OF_EVENTS = { layout = UnmatchedEvent, forget = forgetting.unmatched, journal = history.journal_unmatched }
+
+-- Puts history from before the archive was attached in the journal, from the entry at `first`.
+local function journal_missed(tx, tenant, key, kind, entries, first, most)
+  for i = first, #entries do
+    local time, serial = header_of(entries[i])
+    if most <= 0 or records.has_read_enough(tx) or not journal.has_missed(tx, serial) then return end
+    local listed = records.keys_in(entries[i], HistoryHeader.size, kind.layout)
+    kind.journal(tx, tenant, listed)
+    call('LSET', key, i - 1, HistoryHeader.pack(time, journal.flush(tx)) .. table.concat(listed))
+    most = most - #listed
+  end
+end
+
+-- Forgets the start of one list: what was settled up to `cutoff`, and about `most` deliveries at most. Returns how
+-- many were listed, and how many of those went. What the archive has yet to copy stays.
+function M.trim(tx, tenant, list, cutoff, most)
+  local key, totals = keys.of_tenant(tx, tenant, list), tx.totals
+  local kind = list == 'unmatched' and OF_EVENTS or OF_DELIVERIES
+  local taken, seen, forgotten, listed, times = 0, 0, 0, {}, {}
+  local entries = call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)
+  for i, entry in ipairs(entries) do
+    local time, serial = header_of(entry)
+    if time > cutoff or seen >= most or records.has_read_enough(tx) then break end
+    if #entry > HistoryHeader.size and not journal.lets_go(tx, serial) then
+      journal_missed(tx, tenant, key, kind, entries, i, most - seen)
+      break
+    end
+    for _, delivery in ipairs(records.keys_in(entry, HistoryHeader.size, kind.layout)) do
+      listed[#listed + 1], times[#times + 1], seen = delivery, time, seen + 1
+    end
+    taken, totals.trimmed_serial = taken + 1, math.max(totals.trimmed_serial, serial)
+    if #listed >= records.STRETCH then
+      forgotten, listed, times = forgotten + kind.forget(tx, tenant, listed, times), {}, {}
+    end
+  end
+  if taken > 0 then call('LTRIM', key, taken, -1) end
+  return math.max(seen, taken), forgotten + kind.forget(tx, tenant, listed, times)
+end
+
+local STEP, MOST_TENANTS = 400, 32
+
+-- One step of forgetting, from the tenants whose history is oldest. Returns how many deliveries were listed, and how
+-- many went.
+function M.trim_oldest(tx, cutoff)
+  local left, forgotten = STEP, 0
+  for _, tenant in ipairs(call('ZRANGE', tx.keys.expiry, '-inf', cutoff, 'BYSCORE', 'LIMIT', 0, MOST_TENANTS)) do
+    if left <= 0 or records.has_read_enough(tx) then break end
+    local its_cutoff = math.max(cutoff, tenants.deleted_at(tx, tenant))
+    for _, list in ipairs(M.LISTS) do
+      local seen, gone = M.trim(tx, tenant, list, its_cutoff, math.max(1, left))
+      left, forgotten = left - seen, forgotten + gone
+    end
+    M.reindex(tx, tenant)
+  end
+  return STEP - left, forgotten
+end
+
+-- Brings a tenant's places in `expiry` and `holders` up to date, after its history was trimmed.
+function M.reindex(tx, tenant)
+  local oldest, used = nil, usage.of(tx, tenant)
+  for _, list in ipairs(M.LISTS) do
+    local key = keys.of_tenant(tx, tenant, list)
+    -- With no records, whatever is listed belonged to subscriptions that are deleted.
+    if used.records <= 0 then call('UNLINK', key) end
+    local entry = call('LINDEX', key, 0)
+    if entry then oldest = min(oldest or math.huge, (header_of(entry))) end
+  end
+  if oldest then
+    used.ranked = used.held
+    -- What a deleted tenant had is due at once.
+    call('ZADD', tx.keys.expiry, oldest > tenants.deleted_at(tx, tenant) and oldest or 0, tenant)
+    call('ZADD', tx.keys.holders, used.held, tenant)
+  else
+    call('ZREM', tx.keys.expiry, tenant)
+    call('ZREM', tx.keys.holders, tenant)
+  end
+end
+
+-- When the partition's oldest history was settled.
+function M.oldest(tx)
+  local time = call('ZRANGE', tx.keys.expiry, 0, 0, 'WITHSCORES')[2]
+  return time and math.max(1, tonumber(time))
+end
+
+return M
