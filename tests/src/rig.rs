@@ -2,7 +2,7 @@
 
 use crate::{
     Api, PATIENCE,
-    amqp::Amqp,
+    amqp::{Amqp, Outgoing},
     eventually,
     postgres::OwnPostgres,
     servers::{self, RABBIT, REDIS, build_folder, new_folder, new_port},
@@ -269,6 +269,18 @@ impl Rig {
         let cluster = redis::cluster::ClusterClient::new(hosts.split(',').map(|host| format!("redis://{host}")));
         let mut cluster = cluster.unwrap().get_connection().unwrap();
         pipeline.cmd_iter().for_each(|command| command.exec(&mut cluster).unwrap());
+    }
+
+    /// An idle producer is slow to say that it is still there, so it is sent an event that matches nothing.
+    pub async fn pass_time_with_a_producer(&self, span: Span) {
+        self.advance(span);
+        self.amqp().await.publish([Outgoing::new("x", "0").tenant("no-such-tenant")]).await;
+    }
+
+    /// Moves the clock past the time for which ids are remembered, and waits until they have gone.
+    pub async fn forget_ids(&self) {
+        self.pass_time_with_a_producer(Span::minutes(13)).await;
+        crate::until("ids to be forgotten", async || !self.keys().iter().any(|key| key.contains(":ids:"))).await;
     }
 
     /// The sum, over all processes, of the series whose names and labels start with `series`.

@@ -9,6 +9,7 @@ use std::borrow::Cow;
 use tallyhook_core::{
     Event, TenantId, Timestamp, compression,
     event::{Candidate, Cause, Rejection, UNREADABLE},
+    tenant::Generation,
     text,
 };
 
@@ -18,6 +19,8 @@ pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
 const PUBLISHED: &str = "timestamp_in_ms";
 /// The media type of a body that the payload, a JSON string, stands for.
 const RAW: &str = "x-tallyhook-raw";
+/// Which tenant of its name it was published for.
+const GENERATION: &str = "x-tallyhook-generation";
 const PERSISTENT: u8 = 2;
 const USUAL_PRIORITY: u8 = 4;
 
@@ -75,6 +78,10 @@ impl Message {
         TenantId::parse(&name).map_err(|bad| Cause::Tenant.because(bad.cause))
     }
 
+    pub fn generation(&self) -> Option<Generation> {
+        self.header(GENERATION)??.parse().ok().map(Generation)
+    }
+
     /// From an array, or from text with commas.
     fn channels(&self) -> Result<Vec<String>, Rejection> {
         let values = self.values("channels").flat_map(|value| match value {
@@ -115,7 +122,11 @@ impl Message {
         // The property has whole seconds, so its end is taken.
         let in_seconds = properties.timestamp().map(|seconds| seconds.saturating_mul(1000).saturating_add(999));
         let published = self.header(PUBLISHED).flatten().and_then(|text| text.parse().ok()).or(in_seconds);
-        Ok(Event { published_at: published.map(Timestamp), ..candidate.check(max_payload)? })
+        Ok(Event {
+            published_at: published.map(Timestamp),
+            generation: self.generation(),
+            ..candidate.check(max_payload)?
+        })
     }
 
     /// The same message for another exchange, with `marks` in place of any earlier rejection's. Its expiry
@@ -180,6 +191,9 @@ pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
     headers.insert("tenant".into(), AMQPValue::LongString(event.tenant.as_str().into()));
     headers
         .insert(PUBLISHED.into(), AMQPValue::LongLongInt(event.published_at.unwrap_or_else(Timestamp::now).0 as i64));
+    if let Some(Generation(generation)) = event.generation {
+        headers.insert(GENERATION.into(), AMQPValue::LongLongInt(generation as i64));
+    }
     let channels = (!event.channels.is_empty()).then(|| event.channels.join(","));
     for (name, text) in [("traceparent", event.traceparent), ("channels", channels), (RAW, event.media_type)] {
         if let Some(text) = text {

@@ -1,10 +1,12 @@
 //! An event, and the checks that it passes on the way in.
 
-use crate::{Invalid, TenantId, Timestamp, channels, ids, json, limits, text};
+use crate::{Invalid, TenantId, Timestamp, channels, ids, json, limits, tenant::Generation, text};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Event {
     pub tenant: TenantId,
+    /// Which tenant of that name it is for. Without it, whichever has the name when it is numbered.
+    pub generation: Option<Generation>,
     pub id: String,
     /// The event type, which topics match.
     pub kind: String,
@@ -157,6 +159,7 @@ impl Candidate<'_> {
         };
         Ok(Event {
             tenant: tenant.unwrap_or_default(),
+            generation: None,
             id,
             kind: self.kind.to_owned(),
             payload,

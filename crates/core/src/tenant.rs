@@ -4,6 +4,17 @@ use crate::{Invalid, TenantId, Timestamp, ksuid, limits};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
+/// Tells one tenant from the next that has its name. It only ever rises, with each deletion of that name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Generation(pub u64);
+
+impl Generation {
+    /// That of a tenant whose name was last deleted at this time, or at 0 if it never was.
+    pub fn after(deleted_at: Timestamp) -> Self {
+        Self(deleted_at.0 + 1)
+    }
+}
+
 pub type Metadata = BTreeMap<String, String>;
 
 /// Stored as JSON: a new field needs a default.

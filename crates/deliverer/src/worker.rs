@@ -14,7 +14,7 @@ use tallyhook_core::{
 };
 use tallyhook_dialects::{Addressee, Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
-use tallyhook_store::{Disposition, EndpointHealth, Error, Outcome, Store, Task, Version, Work};
+use tallyhook_store::{Disposition, EndpointHealth, Error, Location, Outcome, Store, Task, Version, Work};
 use tokio::sync::{OnceCell, Semaphore};
 
 const INTERNAL_ERROR: &str = "an internal error stopped the request";
@@ -40,6 +40,8 @@ pub(crate) struct Worker {
     public_url: String,
     identity: OnceCell<Arc<Identity>>,
     destinations: Cache<Version, Arc<Destination>>,
+    /// The version of each that was opened last.
+    latest: Cache<Location, Version>,
     /// Slow writers get a thread, but no more of them than there are cores.
     slow_lane: Semaphore,
     lane_places: Cache<TenantId, Arc<tokio::sync::Mutex<()>>>,
@@ -57,6 +59,7 @@ impl Worker {
             slow_lane,
             lane_places: Cache::new(DESTINATIONS_CACHED),
             destinations: Cache::new(DESTINATIONS_CACHED),
+            latest: Cache::new(DESTINATIONS_CACHED),
             meters,
         }
     }
@@ -153,7 +156,10 @@ impl Worker {
                 self.egress.endpoint(&subscription.spec, sender.profile.connect_timeout).map_err(unusable)?;
             let Subscription { id, tenant, spec, .. } = subscription;
             // The version before is of no more use.
-            self.destinations.remove(&Version { number: version.number.wrapping_sub(1), ..version });
+            if let Some(before) = self.latest.get(&version.location).filter(|before| *before != version) {
+                self.destinations.remove(&before);
+            }
+            self.latest.insert(version.location, version);
             Ok(Arc::new(Destination { id, tenant, retry: spec.retry, sender, endpoint }))
         };
         self.destinations.get_or_insert_async(&version, open).await

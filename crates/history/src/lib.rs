@@ -1,11 +1,13 @@
 //! One history out of two stores: Redis, and the archive if there is one. Callers need not know which has a delivery.
 
 mod events;
+mod ids;
 mod open;
 mod page;
 mod restore;
 
 pub use events::{EventPage, EventQuery};
+pub use ids::IdSweep;
 
 use tallyhook_archive::Archive;
 use tallyhook_store::Store;

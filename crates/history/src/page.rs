@@ -52,7 +52,8 @@ impl History {
         let found = self.needed_archive()?.deliveries(&search).await?;
         let rank = |number: u64| if query.newest_first { u64::MAX - number } else { number };
         page.next = [page.next, page.gaps_end, found.next].into_iter().flatten().min_by_key(|number| rank(*number));
-        page.entries.extend(found.records.into_iter().map(|record| entry(record, query.payloads)));
+        let archived = found.records.into_iter().map(|record| entry(record, query.payloads));
+        page.entries.extend(archived.filter(|entry| query.status.is_none_or(|status| entry.status == status)));
         page.entries.retain(|entry| page.next.is_none_or(|next| rank(entry.event.increment_id) <= rank(next)));
         page.entries.sort_by_key(|entry| rank(entry.event.increment_id));
         if page.entries.len() > query.limit {

@@ -3,11 +3,26 @@
 use crate::{History, Result};
 use tallyhook_archive::{Found, Search};
 use tallyhook_core::{Timestamp, archived::DeliveryRecord, delivery::Status};
-use tallyhook_store::{ArchiveAnswer, ArchiveRequest, Location, Replayed, Selection, Step, Stored, Unparked};
+use tallyhook_store::{ArchiveAnswer, ArchiveRequest, Location, Progress, Selection, Stored};
+
+/// An answer is refused if what it says may have changed meanwhile, and is then fetched again up to so many times.
+const MOST_FETCHES: usize = 3;
+
+/// Every number from `first` to `last`. One that the archive has lost comes back without its event, and so fails with
+/// that reason.
+fn as_parked(found: Vec<DeliveryRecord>, first: u64, last: u64) -> Vec<DeliveryRecord> {
+    let mut found = found.into_iter().peekable();
+    let parked = |number: u64| {
+        let (accepted_at, size, event) = found
+            .next_if(|record| record.number == number)
+            .map_or((Timestamp::now(), 0, None), |record| (record.accepted_at, record.size, record.event));
+        DeliveryRecord { number, status: Status::Pending, accepted_at, size, attempts: Vec::new(), event }
+    };
+    (first..=last).map(parked).collect()
+}
 
 impl History {
-    /// Also returns the last number that was looked at.
-    async fn fetch(&self, request: &ArchiveRequest) -> Result<(Vec<DeliveryRecord>, u64)> {
+    pub async fn fetch(&self, request: ArchiveRequest) -> Result<ArchiveAnswer> {
         let (numbers, (limit, bytes)) = (request.numbers(), request.limits());
         let search = Search {
             subscription: request.subscription(),
@@ -18,7 +33,9 @@ impl History {
             payload_bytes: Some(bytes),
         };
         let Found { records, next } = self.needed_archive()?.deliveries(&search).await?;
-        Ok((records, next.unwrap_or(*numbers.end())))
+        let through = next.unwrap_or(*numbers.end());
+        let records = if request.is_for_parked() { as_parked(records, *numbers.start(), through) } else { records };
+        Ok(request.answer(&records, through))
     }
 
     /// How many deliveries a replay would send again.
@@ -35,36 +52,13 @@ impl History {
         }
     }
 
-    /// Takes one step of a replay.
-    pub async fn replay(&self, of: Location, step: Step<'_>) -> Result<Replayed> {
-        let (mut replayed, mut tries) = (self.store.replay(of, step, ArchiveAnswer::default()).await?, 0..3);
-        // An answer is refused if what it says may have changed meanwhile.
-        while let Replayed::NeedsArchive(request) = replayed {
-            if tries.next().is_none() {
-                return Ok(Replayed::Unfinished(0));
-            }
-            let (records, through) = self.fetch(&request).await?;
-            replayed = self.store.replay(of, step, request.answer(&records, through)).await?;
+    /// Takes one step of a subscription's background work, with whatever that needs from the archive. True if it moved.
+    pub async fn work(&self, of: Location, replay: Option<&str>) -> Result<bool> {
+        let mut progress = self.store.work(of, replay, ArchiveAnswer::default()).await?;
+        for _ in 0..MOST_FETCHES {
+            let Progress::NeedsArchive(request) = progress else { break };
+            progress = self.store.work(of, replay, self.fetch(request).await?).await?;
         }
-        Ok(replayed)
-    }
-
-    /// Takes back the next stretch of what a subscription has parked. Returns how many deliveries that was.
-    pub async fn unpark(&self, of: Location) -> Result<u64> {
-        let mut unparked = self.store.unpark(of, ArchiveAnswer::default()).await?;
-        if let Unparked::NeedsArchive(request) = unparked {
-            let (found, through) = self.fetch(&request).await?;
-            let mut found = found.into_iter().peekable();
-            // A number that the archive has lost comes back without its event, and so fails with that reason.
-            let parked = |number: u64| {
-                let (accepted_at, size, event) = found
-                    .next_if(|record| record.number == number)
-                    .map_or((Timestamp::now(), 0, None), |record| (record.accepted_at, record.size, record.event));
-                DeliveryRecord { number, status: Status::Pending, accepted_at, size, attempts: Vec::new(), event }
-            };
-            let records: Vec<_> = (*request.numbers().start()..=through).map(parked).collect();
-            unparked = self.store.unpark(of, request.answer(&records, through)).await?;
-        }
-        Ok(if let Unparked::Done(count) = unparked { count } else { 0 })
+        Ok(progress == Progress::Moved)
     }
 }

@@ -76,10 +76,17 @@ impl From<Rejection> for Error {
 /// Callers may be customers, so addresses and key names stay in the log.
 impl From<tallyhook_store::Error> for Error {
     fn from(error: tallyhook_store::Error) -> Self {
-        use tallyhook_store::Error::*;
+        use tallyhook_store::{Account, Error::*};
         tracing::debug!(%error, "a request failed");
         match error {
             Unreadable(_) => Self::new(Kind::Internal, "a record in Redis cannot be read"),
+            OverShare(account) => {
+                let (kind, advice) = match account {
+                    Account::Settings => (Kind::Invalid, "delete some, or make them smaller"),
+                    Account::Items | Account::Ids => (Kind::Throttled, "try again once some have expired"),
+                };
+                Self::new(kind, format!("is at its share of memory for {account}; {advice}")).on("tenant")
+            }
             Full => Self::new(Kind::Unavailable, "Redis is out of memory; try again later"),
             Lost => Self::new(Kind::Unavailable, "Redis has lost its data; the operator must act"),
             Unavailable(_) | Unfit(_) => Self::redis_unavailable(),

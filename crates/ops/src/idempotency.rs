@@ -9,9 +9,6 @@ use tallyhook_store::Earlier;
 pub const SDK_KEY_PREFIX: &str = "auto_";
 const WAIT_FOR_TWIN: Duration = Duration::from_secs(5);
 const LOOK_EVERY: Duration = Duration::from_millis(25);
-/// How many replies are kept.
-const FOR_A_TENANT: usize = 200;
-const FOR_THE_ADMIN: usize = 5000;
 
 /// What makes two of an actor's requests the same one.
 pub struct Idempotent {
@@ -44,18 +41,24 @@ impl Actor {
         if key.len() > limits::NAME_BYTES {
             return Err(Error::invalid("Idempotency-Key", format!("may have up to {} bytes", limits::NAME_BYTES)));
         }
-        let token = format!("{}\n{request}\n{key}", self.identity());
+        // A tenant that is made again must not be answered for by the one that was deleted.
+        let about = match &tenant {
+            Some(name) => {
+                self.backend.store.resolve(name).await.map(|(id, generation)| format!("{id} {}", generation.0))?
+            }
+            None => String::new(),
+        };
+        let token = format!("{}\n{about}\n{request}\n{key}", self.identity());
         if let Some(reply) = self.claim(&token).await? {
             return Ok(Ran::Earlier(reply));
         }
-        let owner = self.tenant().or(tenant.as_ref()).map_or("/admin".into(), TenantId::to_string);
-        let most = if self.tenant().is_some() { FOR_A_TENANT } else { FOR_THE_ADMIN };
+        let caller = self.tenant().cloned();
         let store = self.backend.store.clone();
         let run = async move {
             let (result, reply) = work.await;
             let outcome = match reply {
-                Some(reply) => store.keep_reply(&token, &reply, &owner, most).await,
-                None => store.release_reply(&token).await,
+                Some(reply) => store.keep_reply(caller.as_ref(), &token, &reply).await,
+                None => store.release_reply(caller.as_ref(), &token).await,
             };
             if let Err(error) = outcome {
                 tracing::warn!(%error, "the reply for an idempotency key could not be stored");
@@ -70,7 +73,7 @@ impl Actor {
     async fn claim(&self, token: &str) -> Result<Option<Vec<u8>>> {
         let began = Instant::now();
         loop {
-            match self.backend.store.claim_reply(token).await? {
+            match self.backend.store.claim_reply(self.tenant(), token).await? {
                 Earlier::None => return Ok(None),
                 Earlier::Replied(reply) => return Ok(Some(reply)),
                 Earlier::Running if began.elapsed() < WAIT_FOR_TWIN => tokio::time::sleep(LOOK_EVERY).await,

@@ -60,7 +60,11 @@ pub use tallyhook_broker::Disposal;
 pub use tallyhook_history::{EventPage, EventQuery};
 pub use tallyhook_store::{Entry, Page, Query, Sample};
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Instant,
+};
 use tallyhook_broker::{Notifier, Publisher};
 use tallyhook_core::{Secret, subscription::Options};
 use tallyhook_egress::Egress;
@@ -94,6 +98,8 @@ struct Backend {
     egress: Egress,
     throttle: Throttle,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
+    /// When Redis last failed to say which tenant a publisher's name stands for.
+    resolving_failed: Mutex<Option<Instant>>,
 }
 
 /// The way in. It checks credentials, and does the few things that need none.
@@ -113,6 +119,7 @@ impl Ops {
             notifier,
             egress,
             identity: Default::default(),
+            resolving_failed: Mutex::default(),
         };
         Self { backend: Arc::new(backend) }
     }

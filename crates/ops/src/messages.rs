@@ -12,7 +12,7 @@ use tallyhook_core::{
     event::Candidate,
     ids::{self, EventHash},
 };
-use tallyhook_store::Reservation;
+use tallyhook_store::{Reservation, Reserved};
 
 /// Starts the id of an event whose message had none. An id that a caller of this API gives cannot hold a colon.
 pub const UNNAMED_MESSAGE: &str = "svix:";
@@ -64,8 +64,7 @@ impl Access<Publish> {
             let receipt = published.as_ref().ok().map(Receipt::of);
             (published, receipt)
         };
-        let tenant = self.tenant();
-        let once = Idempotent { tenant: Some(tenant.clone()), request: format!("message {tenant}"), key: key.into() };
+        let once = Idempotent { tenant: Some(self.tenant().clone()), request: "message".into(), key: key.into() };
         match self.actor().once(once, work).await? {
             Ran::Now(published) => published,
             Ran::Earlier(receipt) => self.published_before(&receipt).await,
@@ -87,7 +86,8 @@ impl Access<Publish> {
         let hash = EventHash::of(self.tenant().as_str(), &event.id);
         let is_made_up = event.id.starts_with(UNNAMED_MESSAGE);
         let used = || Error::conflict("is that of an earlier message").on("eventId");
-        let Some(published_at) = backend.reserve(self.tenant(), hash, request).await? else {
+        let Some(Reserved { at: published_at, generation, .. }) = backend.reserve(self.tenant(), hash, request).await?
+        else {
             // Only the same request makes up the same id.
             let earlier = if is_made_up { backend.history.event(self.tenant(), hash).await? } else { None };
             return earlier.map(|record| FullEvent::from(record).event).ok_or_else(used);
@@ -103,7 +103,10 @@ impl Access<Publish> {
             published_at,
             ..Numbered::default()
         };
-        self.publish(vec![Event { published_at: Some(published_at), ..event }]).await?;
+        backend
+            .publisher
+            .events([Event { published_at: Some(published_at), generation: Some(generation), ..event }])
+            .await?;
         Ok(published)
     }
 }
@@ -121,17 +124,16 @@ impl<R: Look> Access<R> {
 }
 
 impl Backend {
-    /// Returns when the id was reserved for this request, or `None` if another event has it.
-    async fn reserve(&self, tenant: &TenantId, hash: EventHash, request: &str) -> Result<Option<Timestamp>> {
+    /// `None` if another event has the id.
+    async fn reserve(&self, tenant: &TenantId, hash: EventHash, request: &str) -> Result<Option<Reserved>> {
         let token = &ids::digest(&[request.as_bytes()])[..8];
         let mut claim = self.store.reserve(tenant, hash, token, false).await?;
-        if claim.0 == Reservation::Contested {
+        if claim.reservation == Reservation::Contested {
             // The other request may have died before it published. If not, intake still drops the second.
             self.await_intake(tenant, Some(hash)).await?;
             claim = self.store.reserve(tenant, hash, token, true).await?;
         }
-        let (reservation, at) = claim;
-        Ok((reservation == Reservation::Own).then_some(at))
+        Ok((claim.reservation == Reservation::Own).then_some(claim))
     }
 
     /// False if the archive is away, since that must not stop publishing.

@@ -3,7 +3,7 @@
 use crate::{Access, Actor, Backend, Error, Kind, Manage, Result};
 use serde::{Deserialize, Serialize};
 use tallyhook_core::{Span, TenantId, Timestamp, ids, subscription::parse_url, tenant::Scope};
-use tallyhook_store::{GrantId, KeyReference};
+use tallyhook_store::{Grant, GrantId, GrantKind, KeyReference};
 
 const PURPOSE: &str = "portal link";
 const LONGEST_LINK: Span = Span::hours(7 * 24);
@@ -100,8 +100,9 @@ impl Access<Manage> {
             return_url: return_url.map(String::from),
             dialect: request.dialect.map(String::from),
         };
-        let token = ids::random_text(40);
-        let until = backend.store.grant(PURPOSE, &token, &pass.to_text(), lifetime).await?;
+        let holder = &pass.to_text();
+        let grant = Grant { kind: GrantKind::Link, purpose: PURPOSE, tenant: Some(tenant), holder, lifetime };
+        let (token, until) = backend.store.grant(grant, || ids::random_text(40)).await?;
         let expires_at = maker.and_then(|key| key.expires_at).map_or(until, |end| end.min(until));
         self.audit("portal_link.created", if pass.read_only { "read-only" } else { "full" });
         Ok(PortalLink { url: format!("{}/portal/{token}", backend.config.public_url), expires_at, token })

@@ -3,8 +3,14 @@
 use crate::{Access, Backend, Error, Manage, Publish, Query, Result, Visible};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
-use tallyhook_core::{Event, event::Candidate, subscription::without_credentials};
+use std::time::{Duration, Instant};
+use tallyhook_core::{
+    Event, TenantId, event::Candidate, health::lock, subscription::without_credentials, tenant::Generation,
+};
 use tallyhook_store::{Action, Admission, Offer};
+
+const RESOLVE_WITHIN: Duration = Duration::from_millis(500);
+const SKIP_RESOLVING_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default, Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -26,9 +32,13 @@ impl<R> Access<R> {
         Ok(event)
     }
 
-    /// Whichever tenant the events name, they go to this one.
+    /// Whichever tenant the events name, they go to this one, and to no later one that takes its name.
     async fn send(&self, events: Vec<Event>) -> Result<()> {
-        let own = |event| Event { tenant: self.tenant().clone(), ..event };
+        let (tenant, generation) = match self.backend().resolve_quickly(self.tenant()).await {
+            Some((tenant, generation)) => (tenant, Some(generation)),
+            None => (self.tenant().clone(), None),
+        };
+        let own = |event| Event { tenant: tenant.clone(), generation, ..event };
         Ok(self.backend().publisher.events(events.into_iter().map(own)).await?)
     }
 }
@@ -100,6 +110,22 @@ impl Access<Manage> {
 }
 
 impl Backend {
+    /// `None` if Redis does not answer at once. Publishing needs only RabbitMQ, so the producer then goes by the name.
+    async fn resolve_quickly(&self, name: &TenantId) -> Option<(TenantId, Generation)> {
+        if lock(&self.resolving_failed).is_some_and(|at| at.elapsed() < SKIP_RESOLVING_FOR) {
+            return None;
+        }
+        let store = self.store.clone();
+        let name = name.clone();
+        // In a task that outlives the wait, so that a connection which hangs is found out and replaced.
+        let lookup = tokio::spawn(async move { store.resolve(&name).await });
+        let Ok(Ok(Ok(resolved))) = tokio::time::timeout(RESOLVE_WITHIN, lookup).await else {
+            *lock(&self.resolving_failed) = Some(Instant::now());
+            return None;
+        };
+        Some(resolved)
+    }
+
     async fn number_for(&self, to: &Visible, event: &Event) -> Result<()> {
         let offer = Offer { event, remember_id: false, joined: false, version: None, sids: &[to.sid], more: false };
         self.store.measure_if_stale(&[to.stored.location.partition]).await;

@@ -7,7 +7,7 @@ use crate::{
 use serde::Deserialize;
 use std::time::{Duration, Instant};
 use tallyhook_core::{Timestamp, delivery::Status, ids, subscription};
-use tallyhook_store::{Action, Replayed, Selection, Step, Stored};
+use tallyhook_store::{Action, ReplayAdded, Selection, Stored};
 
 /// How long a request for a replay works on it before it answers.
 const REPLAY_IN_REQUEST: Duration = Duration::from_secs(1);
@@ -66,28 +66,23 @@ impl Access<Manage> {
         let backend = self.backend();
         let expected = backend.history.count_replay(of, selection).await?;
         let token = ids::random_text(12);
-        let began = Instant::now();
-        let mut step = Step::Start(&token, selection, expected);
-        loop {
-            let replayed = match backend.history.replay(of.location, step).await {
-                // The replay has been stored, and goes on when the archive is back.
-                Err(tallyhook_history::Error::Archive(_)) => return Ok(expected),
-                outcome => outcome?,
-            };
-            backend.notifier.notify(&[of.location.partition]);
-            match replayed {
-                Replayed::Unfinished(_) if began.elapsed() < REPLAY_IN_REQUEST => step = Step::Continue(&token),
-                Replayed::Done(_) | Replayed::Unfinished(_) | Replayed::Blocked(_) | Replayed::NeedsArchive(_) => {
-                    return Ok(expected);
-                }
-                Replayed::Missing => return Err(missing()),
-                Replayed::Stopped => {
-                    return Err(Error::conflict("the subscription is disabled or unconfirmed; resume it first"));
-                }
-                Replayed::TooMany => {
-                    return Err(Error::conflict("the subscription has too many replays under way; let them finish"));
-                }
+        match backend.store.add_replay(of.location, &token, selection, expected).await? {
+            ReplayAdded::Done => {}
+            ReplayAdded::Missing => return Err(missing()),
+            ReplayAdded::Stopped => {
+                return Err(Error::conflict("the subscription is disabled or unconfirmed; resume it first"));
+            }
+            ReplayAdded::TooMany => {
+                return Err(Error::conflict("the subscription has too many replays under way; let them finish"));
             }
         }
+        let began = Instant::now();
+        let mut moved = true;
+        while moved && began.elapsed() < REPLAY_IN_REQUEST {
+            // The replay has been stored, so it goes on once a server that fails now is back.
+            moved = backend.history.work(of.location, Some(&token)).await.unwrap_or(false);
+            backend.notifier.notify(&[of.location.partition]);
+        }
+        Ok(expected)
     }
 }

@@ -1,8 +1,8 @@
 //! Sign-ins: an operator's, a customer's visit to the portal, and one vendor's clients' with a key.
 
 use crate::{Actor, Error, Kind, Ops, Pass, Result, actor::Credential};
-use tallyhook_core::{Span, ids};
-use tallyhook_store::KeyReference;
+use tallyhook_core::{Span, TenantId, ids};
+use tallyhook_store::{Grant, GrantKind, KeyReference};
 
 /// Starts a customer's token, so that one who comes back late is not asked for the admin token.
 pub const PORTAL_SESSION_PREFIX: &str = "portal_";
@@ -27,17 +27,20 @@ impl Ops {
         if !self.is_admin_token(admin_token) {
             return Err(Error::new(Kind::Unauthorized, "That is not the admin token."));
         }
-        let token = ids::random_text(40);
-        self.backend.store.grant(&self.console_purpose(), &token, OPERATOR, OPERATOR_LIFETIME).await?;
-        Ok(Session { token, lifetime: OPERATOR_LIFETIME })
+        self.begin_visit(None, OPERATOR, OPERATOR_LIFETIME).await
     }
 
     /// The visit ends when the link does. `None` if that has ended already.
     pub async fn enter_portal(&self, link_token: &str) -> Result<Option<Session>> {
         let Some((pass, lifetime)) = self.backend.open_link(link_token).await? else { return Ok(None) };
-        let token = format!("{PORTAL_SESSION_PREFIX}{}", ids::random_text(40));
-        self.backend.store.grant(&self.console_purpose(), &token, &pass.to_text(), lifetime).await?;
-        Ok(Some(Session { token, lifetime }))
+        self.begin_visit(Some(&pass.tenant), &pass.to_text(), lifetime).await.map(Some)
+    }
+
+    async fn begin_visit(&self, tenant: Option<&TenantId>, holder: &str, lifetime: Span) -> Result<Session> {
+        let prefix = if tenant.is_some() { PORTAL_SESSION_PREFIX } else { "" };
+        let grant = Grant { kind: GrantKind::Visit, purpose: &self.console_purpose(), tenant, holder, lifetime };
+        let (token, _) = self.backend.store.grant(grant, || format!("{prefix}{}", ids::random_text(40))).await?;
+        Ok(Session { token, lifetime })
     }
 
     /// Whom a session in the console or the portal stands for, unless it has ended.
@@ -63,9 +66,14 @@ impl Ops {
     pub async fn begin_key_session(&self, id: &str, secret: &str) -> Result<String> {
         let actor = self.key_by_id(id, |own| own.matches(secret)).await?;
         let key = actor.key().ok_or_else(|| Error::not_found("key"))?;
-        let token = hex::encode(ids::random_bytes::<16>());
-        let holder = format!("{} {}", key.id, key.nonce);
-        self.backend.store.grant(KEY_PURPOSE, &token, &holder, KEY_LIFETIME).await?;
+        let grant = Grant {
+            kind: GrantKind::KeySession,
+            purpose: KEY_PURPOSE,
+            tenant: Some(&key.tenant),
+            holder: &format!("{} {}", key.id, key.nonce),
+            lifetime: KEY_LIFETIME,
+        };
+        let (token, _) = self.backend.store.grant(grant, || hex::encode(ids::random_bytes::<16>())).await?;
         Ok(token)
     }
 

@@ -86,11 +86,12 @@ impl Operator {
             }
         }
         let (saved, _) = backend.put(id.as_str(), checked).await?;
+        // The tenant learns its names first, so that none of them brings an event that it does not wait for.
+        backend.store.declare_tenant(&saved).await?;
         let now = saved.aliases();
         for name in before.iter().filter(|name| !now.contains(name)).chain(&now) {
-            backend.store.set_alias(name, now.contains(name).then_some(id)).await?;
+            backend.store.set_alias(name, id, now.contains(name)).await?;
         }
-        backend.store.declare_tenant(id).await?;
         self.actor().audit("tenant.saved", Some(id), id.as_str());
         Ok(saved)
     }
@@ -114,7 +115,7 @@ impl Operator {
         backend.store.delete_tenant(id).await?;
         if let Some(record) = record {
             for name in record.aliases() {
-                backend.store.set_alias(&name, None).await?;
+                backend.store.set_alias(&name, id, false).await?;
             }
             backend.remove::<Tenant>(id.as_str()).await?;
         }

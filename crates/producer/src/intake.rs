@@ -1,9 +1,6 @@
 //! One events queue's loop: connecting, taking messages, and saying when intake has stopped.
 
-use crate::{
-    Meters, Producer,
-    numbering::{Numbering, Wait},
-};
+use crate::{Meters, Producer, numbering::Numbering, pulse::Pulse, wait::Wait};
 use futures_util::FutureExt;
 use std::time::{Duration, Instant};
 use tallyhook_broker::{self as broker, Inbox, RECONNECT_PAUSE, pause_after};
@@ -75,6 +72,7 @@ impl Intake {
     /// Returns when it is time to stop, or to give way. What is not stored by then is left to RabbitMQ.
     async fn consume(&mut self, inbox: &mut Inbox) -> broker::Result<()> {
         let mut numbering = Numbering::new(self.producer.clone(), self.meters.clone());
+        let mut pulse = Pulse::new(&self.producer.store, self.queue);
         loop {
             let stopping = self.stop.is_cancelled();
             if !stopping && let Some(batch) = inbox.next_batch(usize::MAX, usize::MAX).now_or_never() {
@@ -87,20 +85,27 @@ impl Intake {
             let gives_way = matches!(wait, Some(Wait::Store(_))) && numbering.last_progress.elapsed() > GIVE_WAY_AFTER;
             let leaves = gives_way || (stopping && (numbering.unacked.is_empty() || (wait.is_some() && !busy)));
             numbering.unacked.acknowledge(inbox, !busy || leaves).await?;
+            pulse.beat(busy, numbering.is_failing());
             self.report(wait);
             if leaves {
                 return Ok(());
             }
             if !busy {
-                self.idle(inbox, &mut numbering, stopping).await?;
+                self.idle(inbox, &mut numbering, stopping, pulse.due_at()).await?;
             }
         }
     }
 
-    async fn idle(&self, inbox: &mut Inbox, numbering: &mut Numbering, stopping: bool) -> broker::Result<()> {
+    async fn idle(
+        &self,
+        inbox: &mut Inbox,
+        numbering: &mut Numbering,
+        stopping: bool,
+        next_pulse: Instant,
+    ) -> broker::Result<()> {
         // A lane's rest may have ended since its turn, so while any message is held, the wait is short.
         let latest = (!numbering.unacked.is_empty()).then(|| Instant::now() + RECONNECT_PAUSE / 5);
-        let retry = numbering.next_retry().or(latest);
+        let retry = numbering.next_retry().or(latest).unwrap_or(next_pulse);
         tokio::select! {
             batch = inbox.next_batch(usize::MAX, usize::MAX), if !stopping => {
                 batch?.into_iter().for_each(|message| numbering.add(message));
@@ -108,14 +113,14 @@ impl Intake {
             Some(finished) = numbering.tasks.join_next() => {
                 numbering.finish(finished.expect("a task of the producer panicked"), inbox).await?;
             }
-            () = tokio::time::sleep_until(retry.unwrap_or_else(Instant::now).into()), if retry.is_some() => {}
+            () = tokio::time::sleep_until(retry.into()) => {}
             () = self.stop.cancelled(), if !stopping => {}
         }
         Ok(())
     }
 
     fn report(&mut self, wait: Option<Wait>) {
-        self.hold_back(matches!(wait, Some(Wait::Memory | Wait::Cap)));
+        self.hold_back(matches!(wait, Some(Wait::Memory | Wait::Cap | Wait::Ids(_))));
         wait.map_or_else(|| self.storing.up(), |wait| self.storing.down(wait));
     }
 

@@ -1,12 +1,15 @@
 //! One tenant's messages on their way to Redis. They keep their order, and wait for nothing but each other.
 
-use crate::{router::Table, unacked::Serial};
+use crate::{
+    router::{Match, Table},
+    unacked::Serial,
+};
 use std::{
     collections::VecDeque,
     sync::Arc,
     time::{Duration, Instant},
 };
-use tallyhook_core::Event;
+use tallyhook_core::{Event, TenantId};
 use tallyhook_store::{Admission, MOST_DELIVERIES, Offer};
 
 /// How far a lane reads ahead of what Redis has taken. Reading a message takes time, and memory for a copy.
@@ -28,6 +31,12 @@ pub(crate) struct Pending {
     matched: Option<Matched>,
 }
 
+impl Pending {
+    fn is_begun(&self) -> bool {
+        !self.is_first || self.matched.as_ref().is_some_and(|matched| matched.done > 0)
+    }
+}
+
 struct Matched {
     sids: Vec<u32>,
     /// How many of them have numbered it.
@@ -41,6 +50,9 @@ struct Matched {
 
 #[derive(Default)]
 pub(crate) struct Lane {
+    pub partition: u16,
+    /// The other names of its tenant. A message that came earlier under one of them goes first.
+    pub aliases: Vec<TenantId>,
     unread: VecDeque<Serial>,
     events: VecDeque<Pending>,
     bytes: usize,
@@ -49,12 +61,21 @@ pub(crate) struct Lane {
     /// Redis has found its routes out of date.
     pub stale: bool,
     /// Why Redis last held it back, since when, and until when.
-    held: Option<(Admission, Instant, Instant)>,
+    delay: Option<(Admission, Instant, Instant)>,
 }
 
 impl Lane {
-    pub fn push(&mut self, serial: Serial) {
-        self.unread.push_back(serial);
+    pub fn new(partition: u16) -> Self {
+        Self { partition, ..Self::default() }
+    }
+
+    /// A message that came under another name may be earlier than some that are here.
+    pub fn add(&mut self, serial: Serial) {
+        self.unread.insert(self.unread.partition_point(|other| *other < serial), serial);
+    }
+
+    pub fn first(&self) -> Option<Serial> {
+        self.events.front().map(|pending| pending.serial).into_iter().chain(self.unread.front().copied()).min()
     }
 
     /// Gives up its messages as far as `last`, in their order.
@@ -73,17 +94,24 @@ impl Lane {
         self.unread.is_empty() && self.events.is_empty()
     }
 
-    /// The next message to read, if there is room for its events.
+    /// The next message to read, if there is room for its events, or it is to go before some that have been read.
     pub fn next_unread(&mut self) -> Option<Serial> {
-        self.unread.pop_front_if(|_| self.events.len() < EVENTS_AHEAD && self.bytes < BYTES_AHEAD)
+        let has_room = self.events.len() < EVENTS_AHEAD && self.bytes < BYTES_AHEAD;
+        self.unread.pop_front_if(|serial| has_room || self.events.back().is_some_and(|last| *serial < last.serial))
     }
 
     pub fn add_events(&mut self, serial: Serial, remember_id: bool, events: Vec<Event>) {
         let count = events.len();
+        // Nothing goes before a message that Redis has taken in part.
+        let begun = self.events.front().filter(|first| first.is_begun()).map(|first| first.serial);
+        let before = self.events.iter().rposition(|other| other.serial < serial || Some(other.serial) == begun);
+        let place = before.map_or(0, |index| index + 1);
         for (index, event) in events.into_iter().enumerate() {
             self.bytes += event.payload.len();
-            let (event, is_first, is_last) = (Arc::new(event), index == 0, index + 1 == count);
-            self.events.push_back(Pending { serial, event, remember_id, is_first, is_last, matched: None });
+            let is_first = index == 0;
+            let is_last = index + 1 == count;
+            let pending = Pending { serial, event: Arc::new(event), remember_id, is_first, is_last, matched: None };
+            self.events.insert(place + index, pending);
         }
     }
 
@@ -91,9 +119,13 @@ impl Lane {
         self.events.iter().filter(|pending| pending.matched.is_none()).map(|pending| &pending.event)
     }
 
-    /// Gives the first events that have no subscriptions yet those that `table` found for them.
-    pub fn set_matches(&mut self, table: &Table, found: Vec<Vec<u32>>) {
-        for (pending, sids) in self.events.iter_mut().filter(|pending| pending.matched.is_none()).zip(found) {
+    /// Gives events the subscriptions that `table` found for them.
+    pub fn set_matches(&mut self, table: &Table, found: Vec<Match>) {
+        self.aliases.clone_from(&table.aliases);
+        let mut unmatched = self.events.iter_mut().filter(|pending| pending.matched.is_none());
+        for (event, sids) in found {
+            // Others may have come between them meanwhile.
+            let Some(pending) = unmatched.find(|pending| Arc::ptr_eq(&pending.event, &event)) else { break };
             let check = (pending.serial > table.read_after).then_some(table.version);
             pending.matched = Some(Matched { sids, done: 0, accepted: false, check });
         }
@@ -109,19 +141,20 @@ impl Lane {
 
     /// Until when it is held back.
     pub fn resting_until(&self) -> Option<Instant> {
-        self.held.map(|(.., until)| until).filter(|until| *until > Instant::now())
+        self.delay.map(|(.., until)| until).filter(|until| *until > Instant::now())
     }
 
     /// Why it is held back, if an operator should hear of it.
     pub fn stopped_by(&self) -> Option<Admission> {
-        let (why, since, _) = self.held?;
-        (why == Admission::AtCap || since.elapsed() > USUAL_DRAIN).then_some(why)
+        let (why, since, _) = self.delay?;
+        (why != Admission::Draining || since.elapsed() > USUAL_DRAIN).then_some(why)
     }
 
-    /// What it would have one script take: up to `most` events, and the rest of the last one's message.
-    pub fn offers(&self, most: usize) -> Vec<Offer<'_>> {
+    /// What it would have one script take: up to `most` events, and the rest of the last one's message. None is
+    /// from a message that came after `before`.
+    pub fn offers(&self, most: usize, before: Serial) -> Vec<Offer<'_>> {
         let (mut offers, mut deliveries) = (Vec::<Offer<'_>>::new(), 0);
-        for pending in &self.events {
+        for pending in self.events.iter().take_while(|pending| pending.serial < before) {
             let Some(Matched { sids, done, check, .. }) = &pending.matched else { break };
             let differs = offers.last().is_some_and(|last| last.more || last.version != *check);
             if differs || deliveries >= MOST_DELIVERIES || (offers.len() >= most && pending.is_first) {
@@ -144,20 +177,21 @@ impl Lane {
     /// Takes Redis's answer to its first offer. Returns the event, with what became of it, if that is the end of it.
     pub fn answer(&mut self, admission: Admission) -> Option<(Pending, Admission)> {
         let matched = self.events.front_mut()?.matched.as_mut()?;
-        let before = self.held.take();
+        let before = self.delay.take();
         match admission {
-            Admission::Deferred => self.held = before,
-            Admission::AtCap | Admission::Draining => {
-                let pause = if admission == Admission::AtCap { RETRY_AT_CAP } else { RETRY_WHILE_DRAINING };
+            Admission::Deferred => self.delay = before,
+            Admission::AtCap | Admission::Draining | Admission::IdsFull => {
+                let pause = if admission == Admission::Draining { RETRY_WHILE_DRAINING } else { RETRY_AT_CAP };
                 let now = Instant::now();
-                self.held = Some((admission, before.map_or(now, |(_, since, _)| since), now + pause));
+                self.delay = Some((admission, before.map_or(now, |(_, since, _)| since), now + pause));
             }
             Admission::Stale => {
                 self.stale = true;
-                self.events.iter_mut().for_each(|pending| drop(pending.matched.take()));
+                self.events.iter_mut().for_each(|pending| pending.matched = None);
             }
             Admission::Accepted | Admission::Unmatched if matched.done + MOST_DELIVERIES < matched.sids.len() => {
-                (matched.done, matched.check) = (matched.done + MOST_DELIVERIES, None);
+                matched.done += MOST_DELIVERIES;
+                matched.check = None;
                 matched.accepted |= admission == Admission::Accepted;
             }
             _ => {

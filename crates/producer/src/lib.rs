@@ -2,12 +2,16 @@
 
 mod intake;
 mod lane;
+mod lanes;
 mod meters;
 mod numbering;
+mod outages;
+mod pulse;
 mod rejecter;
 mod room;
 mod router;
 mod unacked;
+mod wait;
 
 use intake::Intake;
 use meters::Meters;

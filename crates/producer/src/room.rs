@@ -5,10 +5,9 @@ use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
 };
-use tallyhook_store::{Error, Memory, Store};
+use tallyhook_store::{Error, FULL_AT, Memory, Store};
 
-/// Shares of the budget.
-const STOP_AT: f64 = 0.95;
+/// The share of the budget at which intake that has stopped starts again.
 const START_AT: f64 = 0.90;
 /// What may go in between two looks, and in one go, as parts of the budget.
 const PARTS_BETWEEN_LOOKS: u64 = 100;
@@ -53,7 +52,7 @@ impl Room {
 
     async fn look(&mut self, store: &Store, partitions: &[u16], bytes: u64) {
         let before = std::mem::take(&mut self.refusals);
-        let limit = |partition: &u16| if before.get(partition) == Some(&Error::Full) { START_AT } else { STOP_AT };
+        let limit = |partition: &u16| if before.get(partition) == Some(&Error::Full) { START_AT } else { FULL_AT };
         let mut memories = store.measure(partitions).await;
         self.budget = memories.iter().flatten().map(|memory| memory.budget).min().unwrap_or(self.budget);
         let needed = Memory { used: bytes, budget: self.budget }.share();

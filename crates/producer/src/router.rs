@@ -34,6 +34,8 @@ pub(crate) struct Table {
     pub read_after: Serial,
     /// The tenant that its name stands for, if it is none itself.
     pub alias_of: Option<TenantId>,
+    /// The other names that stand for this tenant.
+    pub aliases: Vec<TenantId>,
     exact: HashMap<String, Vec<u32>>,
     patterns: Vec<(String, u32)>,
     channels: HashMap<u32, Vec<String>>,
@@ -59,7 +61,7 @@ impl Table {
         sids
     }
 
-    fn update(&mut self, Routes { version, changes, routes, alias_of }: Routes, compiled: &Filters) {
+    fn update(&mut self, Routes { version, changes, routes, alias_of, aliases }: Routes, compiled: &Filters) {
         // A subscription that changed while the pages were read may be in two. The later is the newer.
         let mut changed = HashSet::new();
         let routes: Vec<_> = routes.into_iter().rev().filter(|route| changed.insert(route.sid)).collect();
@@ -69,7 +71,9 @@ impl Table {
         self.patterns.retain(|(_, sid)| stays(sid));
         self.filters.retain(|sid, _| stays(sid));
         self.channels.retain(|sid, _| stays(sid));
-        (self.version, self.alias_of) = (version, alias_of);
+        self.version = version;
+        self.alias_of = alias_of;
+        self.aliases = aliases;
         for route in routes {
             for pattern in route.topics {
                 match topic::is_exact(&pattern) {
@@ -83,7 +87,9 @@ impl Table {
             let Some(source) = route.filter else { continue };
             // It compiled when it was saved. Should it not now, too many events are better than lost ones.
             match compiled.get_or_insert_with(&source, || Filter::compile(&source).map(Arc::new)) {
-                Ok(filter) => drop(self.filters.insert(route.sid, filter)),
+                Ok(filter) => {
+                    self.filters.insert(route.sid, filter);
+                }
                 Err(error) => tracing::error!(%error, "a stored filter does not compile, and is ignored"),
             }
         }
@@ -105,8 +111,10 @@ pub(crate) struct Router {
     compiled: Arc<Filters>,
 }
 
-/// A table, and the sids that it found for the first of the events.
-pub(crate) type Matches = (Arc<Table>, Vec<Vec<u32>>);
+/// An event, with the sids of the subscriptions that want it.
+pub(crate) type Match = (Arc<Event>, Vec<u32>);
+/// A table, and what it found for the first of the events.
+pub(crate) type Matches = (Arc<Table>, Vec<Match>);
 
 impl Router {
     pub fn new(store: Store) -> Self {
@@ -152,7 +160,7 @@ impl Router {
                 }
                 let began = Instant::now();
                 let in_time = events.iter().enumerate().take_while(|(index, _)| *index == 0 || began.elapsed() < SLICE);
-                let found = in_time.map(|(_, event)| table.matches(event)).collect();
+                let found = in_time.map(|(_, event)| (event.clone(), table.matches(event))).collect();
                 (table, found)
             };
             tokio::task::spawn_blocking(work).await.map_err(|error| Error::Unavailable(error.to_string()))

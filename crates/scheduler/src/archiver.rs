@@ -1,6 +1,9 @@
 //! Copies the journals to the archive, and keeps its tables in order.
 
-use crate::housekeeping::{TRIM_FROM, TRIM_TO, WHOLE_ROUND, each_round};
+use crate::{
+    retention::{TRIM_FROM, TRIM_TO},
+    rounds::{WHOLE_ROUND, each_round},
+};
 use prometheus::{Gauge, IntCounter};
 use std::time::{Duration, Instant};
 use tallyhook_archive::{Archive, Day, Written};
@@ -15,7 +18,7 @@ const UPKEEP_EVERY: Duration = Duration::from_secs(10);
 const PURGE_FOR: Duration = Duration::from_secs(5);
 
 /// They are there without an archive too, at zero.
-pub(crate) struct Meters {
+pub struct Meters {
     copied: IntCounter,
     refused: IntCounter,
     went_back: IntCounter,
@@ -47,7 +50,7 @@ impl Meters {
     }
 }
 
-pub(crate) struct Archiver {
+pub struct Archiver {
     store: Store,
     archive: Archive,
     /// Names this scheduler to Redis.
@@ -70,7 +73,7 @@ impl Archiver {
         );
     }
 
-    async fn copy_all(&self, ticks: Vec<Tick>) -> Result<()> {
+    pub async fn copy_all(&self, ticks: Vec<Tick>) -> Result<()> {
         // One with deliveries under way is about to have entries.
         let is_busy = |tick: &&Tick| tick.journal_since.is_some() || tick.in_flight || tick.parked;
         let (partitions, began): (Vec<_>, _) =
@@ -89,7 +92,10 @@ impl Archiver {
         for read in self.store.journals(partitions, &self.name).await {
             match read {
                 Ok((journal, _)) if journal.entries.is_empty() => {}
-                Ok((journal, receipt)) => drop((journals.push(journal), receipts.push(receipt))),
+                Ok((journal, receipt)) => {
+                    journals.push(journal);
+                    receipts.push(receipt);
+                }
                 Err(error) => failure = Some(error),
             }
         }
@@ -125,7 +131,7 @@ impl Archiver {
         }
     }
 
-    async fn upkeep(&self, ticks: Vec<Tick>) -> Result<()> {
+    pub async fn upkeep(&self, ticks: Vec<Tick>) -> Result<()> {
         let now = ticks.iter().map(|tick| tick.now).min().unwrap_or_default();
         let (mut last, today) = (self.last_upkeep.lock().await, Day::of(now));
         if last.is_some_and(|(at, day)| at.elapsed() < UPKEEP_EVERY && day == today) {

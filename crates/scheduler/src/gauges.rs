@@ -1,7 +1,7 @@
 //! The state of the whole installation. Every scheduler reads the same totals from Redis, so their
 //! gauges agree: aggregate them with `max`.
 
-use crate::housekeeping::each_round;
+use crate::rounds::each_round;
 use prometheus::Gauge;
 use std::{
     sync::atomic::{AtomicU64, Ordering},
@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 const DEPTHS_EVERY: Duration = Duration::from_secs(10);
 
-pub(crate) struct Gauges {
+pub struct Gauges {
     pending: Gauge,
     parked: Gauge,
     archive_lag: Gauge,
@@ -57,7 +57,7 @@ impl Gauges {
         each_round(rounds, "gauges", |ticks| self.pass(&store, ticks)).await;
     }
 
-    async fn pass(&self, store: &Store, ticks: Vec<Tick>) -> Result<()> {
+    pub async fn pass(&self, store: &Store, ticks: Vec<Tick>) -> Result<()> {
         // Totals over some of the partitions would look like a drop.
         if ticks.len() < store.partitions().into() {
             return Ok(());

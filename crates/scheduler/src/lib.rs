@@ -3,16 +3,31 @@
 
 mod archiver;
 mod clock;
+mod forgetting;
 mod gauges;
-mod housekeeping;
+mod lapsing;
 mod reports;
+mod retention;
+mod rounds;
+mod work;
 
-use archiver::Archiver;
+/// The jobs, each with a function that makes one pass.
+pub mod jobs {
+    pub use crate::{
+        archiver::{Archiver, Meters as ArchiveMeters},
+        forgetting::Forgetting,
+        gauges::Gauges,
+        lapsing::Lapsing,
+        reports::Reports,
+        retention::Retention,
+        work::Work,
+    };
+}
+
 use clock::Clock;
 use futures_util::future::OptionFuture;
-use gauges::Gauges;
-use housekeeping::{Housekeeping, each_round};
-use reports::Reports;
+use jobs::{Archiver, Forgetting, Gauges, Lapsing, Reports, Retention, Work};
+use rounds::each_round;
 use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{Span, metrics::Metrics};
 use tallyhook_history::History;
@@ -30,19 +45,24 @@ pub struct Scheduler {
 impl Scheduler {
     /// Runs until `stop`. Every step may be cut short, so there is nothing to drain.
     pub fn run(self, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
-        // Each round of ticks tells the slower loops what there is to do.
         let (rounds, seen) = watch::channel(Vec::new());
         let (store, meters) = (self.history.store().clone(), archiver::Meters::new(metrics));
         let archiver = self.history.archive().map(|archive| Archiver::new(store.apart(), archive.clone(), meters));
         let clock = Clock::new(store.apart(), self.notifier.clone(), rounds, self.retention, metrics);
-        let housekeeping = Housekeeping::new(self.history, self.notifier, self.retention, metrics);
+        let retention = Retention::new(&self.history, self.retention, metrics);
+        let forgetting = Forgetting { history: self.history.clone(), queues: self.broker.exchanges() };
+        let lapsing = Lapsing { store: store.clone() };
+        let work = Work::new(self.history, self.notifier);
         let reports = Reports::new(store.clone(), self.publisher, &self.broker);
         let gauges = Gauges::new(metrics);
         async move {
             let loops = async {
                 tokio::join!(
                     clock.run(),
-                    housekeeping.run(seen.clone()),
+                    each_round(seen.clone(), "background work", |ticks| work.pass(ticks)),
+                    each_round(seen.clone(), "retention", |ticks| retention.pass(ticks)),
+                    each_round(seen.clone(), "remembered ids", |ticks| forgetting.pass(ticks)),
+                    each_round(seen.clone(), "expired items", |ticks| lapsing.pass(ticks)),
                     each_round(seen.clone(), "system events", |ticks| reports.pass(ticks)),
                     OptionFuture::from(archiver.map(|archiver| archiver.run(seen.clone()))),
                     gauges.watch_store(store, seen),

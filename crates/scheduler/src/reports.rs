@@ -1,6 +1,7 @@
 //! Publishes Tallyhook's own events. They share a queue with customers' events, so a storm of them goes in small
 //! portions, each once the queue has room.
 
+use crate::rounds::TURN;
 use std::time::{Duration, Instant};
 use tallyhook_broker::{Broker, Depths, Publisher};
 use tallyhook_core::{Event, TenantId, topic};
@@ -13,11 +14,10 @@ const PORTION: usize = 50;
 /// A queue that stays busy still gets a portion this often.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
-const TURN: Duration = Duration::from_millis(900);
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-pub(crate) struct Reports {
+pub struct Reports {
     store: Store,
     publisher: Publisher,
     depths: Mutex<Depths>,

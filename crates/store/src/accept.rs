@@ -2,7 +2,7 @@
 
 use crate::{
     Admission, Call, LocalDeliverer, Poll, Result, Store,
-    events::{digest, pack_event, spell},
+    events::{digest, hash_text, pack_event},
     poll::{read_claim, start_by},
     schema::{
         codec::{Codec, Record},
@@ -148,10 +148,18 @@ impl Store {
                 script.versions.push(version.map(|version| version.to_string()).unwrap_or_default());
                 script.tenants.len() as u16 - 1
             });
-            let (size, hash) = (event.payload.len() as u32, spell(EventHash::of(event.tenant.as_str(), &event.id)));
-            let digest = if *remember_id { digest(event) } else { 0 };
-            let mut packed =
-                layouts::Offer { tenant, size, remember_id: *remember_id, more: *more, digest, hash }.to_bytes();
+            let hash = hash_text(EventHash::of(event.tenant.as_str(), &event.id));
+            let offer = layouts::Offer {
+                tenant,
+                size: event.payload.len() as u32,
+                remember_id: *remember_id,
+                more: *more,
+                digest: if *remember_id { digest(event) } else { 0 },
+                hash,
+                fingerprint: self.id_fingerprint(&hash),
+                generation: event.generation.map_or(0, |generation| generation.0),
+            };
+            let mut packed = offer.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
             script.offers.push(packed);
             script.bodies.push(pack_event(event));

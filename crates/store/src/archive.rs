@@ -1,7 +1,7 @@
 //! Which archive an installation has, and taking deliveries back from it.
 
 use crate::{
-    Config, Error, Location, Result, Store,
+    Config, Error, Result, Store,
     attempts::pack_attempts,
     call::{Command, key_name},
     events::{pack_restored, restored_hash},
@@ -15,9 +15,6 @@ use crate::{
 };
 use std::ops::RangeInclusive;
 use tallyhook_core::{archived::DeliveryRecord, delivery::Status};
-
-/// Subscriptions that are unparked together.
-const UNPARKED_AT_ONCE: usize = 16;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Attachment {
@@ -42,6 +39,11 @@ pub struct ArchiveAnswer {
 impl ArchiveRequest {
     pub(crate) fn read(raw: &[u8]) -> Result<Self> {
         Record::from_bytes(raw).map(Self).ok_or(Error::Unreadable("a reply".into()))
+    }
+
+    /// Otherwise it is for a replay.
+    pub fn is_for_parked(&self) -> bool {
+        self.0.parked
     }
 
     pub fn subscription(&self) -> &str {
@@ -81,12 +83,6 @@ impl ArchiveRequest {
     }
 }
 
-pub enum Unparked {
-    Done(u64),
-    /// Ask again with the answer.
-    NeedsArchive(ArchiveRequest),
-}
-
 async fn read_attachment(link: &Link, config: &Config) -> Result<Option<Attachment>> {
     let read = |partition| {
         let key = key_name(&config.namespace, partition, "meta");
@@ -124,24 +120,6 @@ impl Store {
             }
         }
         Ok(true)
-    }
-
-    /// Some of a partition's subscriptions that may have room for what they have parked.
-    pub async fn wanting_parked(&self, partition: u16) -> Result<Vec<Location>> {
-        let sids: Vec<u32> =
-            self.run(self.plain(partition, "SRANDMEMBER", "unparking").arg(UNPARKED_AT_ONCE)).await?.value;
-        Ok(sids.into_iter().map(|sid| Location { partition, sid }).collect())
-    }
-
-    pub async fn unpark(&self, of: Location, answer: ArchiveAnswer) -> Result<Unparked> {
-        self.measure_if_stale(&[of.partition]).await;
-        let (ArchiveAnswer { answered, deliveries, events }, limits) = (answer, self.limits(of.partition));
-        let script = scripts::Unpark { sid: of.sid, limits, answered, deliveries, events };
-        let reply = self.run(self.call(of.partition, script)).await?.value;
-        Ok(match reply.request.as_slice() {
-            [] => Unparked::Done(reply.unparked),
-            request => Unparked::NeedsArchive(ArchiveRequest::read(request)?),
-        })
     }
 
     /// Takes subscriptions' ids, each with the highest number that the archive is about to drop.

@@ -12,9 +12,22 @@ pub enum Error {
     Lost,
     #[error("a record in Redis cannot be read: {0}")]
     Unreadable(String),
+    #[error("the tenant is at its share of Redis's memory, for its {0}")]
+    OverShare(Account),
     /// Trying again will not help until a setting is changed.
     #[error("{0}")]
     Unfit(String),
+}
+
+/// What a tenant is charged for, beside its backlog and history.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Account {
+    #[error("subscriptions and keys")]
+    Settings,
+    #[error("links, sign-ins and kept replies")]
+    Items,
+    #[error("remembered event ids")]
+    Ids,
 }
 
 impl Error {

@@ -1,8 +1,8 @@
 //! A tenant's events: listing, finding and erasing them, and reserving their ids.
 
 use crate::{
-    Reservation, Result, Store, Stored,
-    events::{pack_body, restored_hash, spell, unpack_event, unpack_record},
+    Account, Error, Reservation, Result, Store, Stored,
+    events::{HashText, hash_text, pack_body, restored_hash, unpack_event, unpack_record},
     schema::{codec::Record, layouts::DeliveryKey, scripts},
 };
 use serde_json::json;
@@ -12,13 +12,22 @@ use tallyhook_core::{
     archived::{ERASED_PAYLOAD, Erasure, EventRecord},
     delivery::Numbered,
     ids::EventHash,
+    tenant::Generation,
 };
 
 /// Each may be in a batch, which moves whole.
 const ERASED_AT_ONCE: usize = 20;
 
+/// What came of a claim on an event's id.
+pub struct Reserved {
+    pub reservation: Reservation,
+    /// If it is the caller's: when it was made, and for which tenant of that name.
+    pub at: Timestamp,
+    pub generation: Generation,
+}
+
 fn text(hash: EventHash) -> String {
-    String::from_utf8_lossy(&spell(hash)).into()
+    String::from_utf8_lossy(&hash_text(hash)).into()
 }
 
 impl Store {
@@ -39,7 +48,7 @@ impl Store {
     /// A caller may have made the hash up, so the event is checked to be this tenant's.
     pub async fn event(&self, tenant: &TenantId, hash: EventHash) -> Result<Option<EventRecord>> {
         let raw: Option<Vec<u8>> =
-            self.run(self.plain(self.partition_of(tenant), "GET", &format!("e:{}", text(hash)))).await?.value;
+            self.run(self.read(self.partition_of(tenant), "GET", &format!("e:{}", text(hash)))).await?.value;
         let record = raw.and_then(|raw| unpack_record(&tenant.as_str().into(), &raw));
         Ok(record.filter(|record| EventHash::of(tenant.as_str(), &record.event.id) == hash))
     }
@@ -52,8 +61,9 @@ impl Store {
         event: Option<&EventRecord>,
         deliveries: &[(&Stored, u64)],
     ) -> Result<()> {
-        let hashes =
-            |record: &EventRecord| [spell(EventHash::of(tenant.as_str(), &record.event.id)), restored_hash(record.key)];
+        let hashes = |record: &EventRecord| {
+            [hash_text(EventHash::of(tenant.as_str(), &record.event.id)), restored_hash(record.key)]
+        };
         for some in deliveries.chunks(ERASED_AT_ONCE).chain(event.map(|_| &[][..])) {
             let last = event.filter(|_| some.is_empty());
             let named = some.iter().map(|(stored, number)| (stored.subscription.id.clone(), *number)).collect();
@@ -76,18 +86,23 @@ impl Store {
         Ok(())
     }
 
-    /// Claims an id for the caller that `token` names. Also returns when the claim was made, if it is the caller's.
-    pub async fn reserve(
-        &self,
-        tenant: &TenantId,
-        hash: EventHash,
-        token: &[u8],
-        force: bool,
-    ) -> Result<(Reservation, Timestamp)> {
-        let script =
-            scripts::Reserve { tenant: tenant.to_string(), hash: spell(hash).into(), token: token.into(), force };
-        let reply = self.run(self.call(self.partition_of(tenant), script)).await?.value;
-        Ok((reply.reservation.0, Timestamp(reply.at)))
+    /// Claims an id for the caller that `token` names.
+    pub async fn reserve(&self, tenant: &TenantId, hash: EventHash, token: &[u8], force: bool) -> Result<Reserved> {
+        let partition = self.partition_of(tenant);
+        let script = scripts::Reserve {
+            tenant: tenant.to_string(),
+            hash: hash_text(hash).into(),
+            token: token.into(),
+            force,
+            fingerprint: self.id_fingerprint(&hash_text(hash)).into(),
+            limits: self.fresh_limits(partition).await,
+        };
+        let reply = self.run(self.call(partition, script)).await?.value;
+        if reply.reservation.0 == Reservation::OverShare {
+            return Err(Error::OverShare(Account::Ids));
+        }
+        let generation = Generation::after(Timestamp(reply.deleted_at));
+        Ok(Reserved { reservation: reply.reservation.0, at: Timestamp(reply.at), generation })
     }
 
     /// Names an id that is reserved, if its event is not numbered yet. Without a hash, the last that the tenant reserved.
@@ -95,7 +110,7 @@ impl Store {
         let spelled = match hash {
             Some(hash) => Some(text(hash)),
             None => {
-                self.run(self.plain(self.partition_of(tenant), "GET", &format!("last_reserved:{tenant}"))).await?.value
+                self.run(self.read(self.partition_of(tenant), "GET", &format!("last_reserved:{tenant}"))).await?.value
             }
         };
         let Some(spelled) = spelled else { return Ok(None) };
@@ -103,7 +118,9 @@ impl Store {
     }
 
     pub async fn is_awaited(&self, tenant: &TenantId, name: &str) -> Result<bool> {
-        let script = scripts::IsAwaited { tenant: tenant.to_string(), hash: name.into() };
+        let Ok(hash) = HashText::try_from(name.as_bytes()) else { return Ok(false) };
+        let fingerprint = self.id_fingerprint(&hash).into();
+        let script = scripts::IsAwaited { tenant: tenant.to_string(), hash: name.into(), fingerprint };
         Ok(self.run(self.call(self.partition_of(tenant), script)).await?.value.awaited)
     }
 }

@@ -29,8 +29,8 @@ thread_local! {
 
 pub(crate) type HashText = <layouts::EventHash as Codec>::Value;
 
-/// A hash as it is spelled in keys and records.
-pub(crate) fn spell(hash: EventHash) -> HashText {
+/// A hash as it is written in keys and records.
+pub(crate) fn hash_text(hash: EventHash) -> HashText {
     let text = URL_SAFE_NO_PAD.encode(hash.0);
     std::array::from_fn(|index| text.as_bytes()[index])
 }
@@ -43,7 +43,7 @@ pub(crate) fn digest(event: &Event) -> u64 {
 
 /// The name of an event's copy from the archive. Its own name also stands for its id, which may be in use again.
 pub(crate) fn restored_hash(key: EventKey) -> HashText {
-    spell(EventHash::of("", &hex::encode(key.0)))
+    hash_text(EventHash::of("", &hex::encode(key.0)))
 }
 
 /// Its `EventExtras`, `EventInfo` and payload.

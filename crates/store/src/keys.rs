@@ -1,6 +1,11 @@
-//! Credentials: tenants' keys, short-lived grants, and secrets that all instances share.
+//! Credentials: tenants' keys, and secrets that all instances share.
 
-use crate::{Error, Result, Store, scripts};
+use crate::{
+    Account, Error, Result, Store,
+    items::{Item, Terms},
+    schema::codes::{AtShare, ItemKind, ResultCode},
+    scripts,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tallyhook_core::{Secret, Span, TenantId, Timestamp, ids, limits, tenant::Scope};
@@ -33,10 +38,6 @@ pub struct KeyReference {
     pub nonce: String,
 }
 
-/// Names a grant, without being its token.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct GrantId(String);
-
 /// What a new key is to be.
 pub struct KeyTerms {
     /// An id and a secret of the caller's own.
@@ -49,6 +50,11 @@ pub struct KeyTerms {
 impl Key {
     /// How the ids and secrets that Tallyhook makes begin.
     pub const PREFIXES: [&str; 2] = [ID_PREFIX, SECRET_PREFIX];
+
+    /// Whether its id and secret are a caller's own.
+    fn is_own(&self) -> bool {
+        !self.id.starts_with(ID_PREFIX)
+    }
 
     pub fn reference(&self) -> KeyReference {
         KeyReference { id: self.id.clone(), nonce: self.nonce.clone() }
@@ -77,8 +83,8 @@ impl Store {
             if self.key(id).await?.is_some() || self.key_with_secret(secret.expose()).await?.is_some() {
                 return Ok(AddedKey::Taken);
             }
-            self.point(OWN_ID, id, tenant.as_str()).await?;
-            self.point(OWN_SECRET, secret.expose(), id).await?;
+            // One that has expired may still have the id.
+            self.remove_key(tenant, id).await?;
         }
         let (id, secret) = own.unwrap_or_else(|| {
             let id = self.new_id("key", tenant, 14);
@@ -91,41 +97,82 @@ impl Store {
         let nonce = ids::random_text(16);
         let key = Key { id, tenant: tenant.clone(), secret, created_at, name, expires_at, scopes, nonce };
         let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
-        let add =
-            scripts::AddKey { tenant: tenant.to_string(), id: key.id.clone(), sealed, limit: limits::KEYS_PER_TENANT };
-        let added = self.run_durably(self.call(self.partition_of(tenant), add)).await?.value.added;
-        Ok(if added { AddedKey::Done(key) } else { AddedKey::TooMany })
+        let partition = self.partition_of(tenant);
+        let add = scripts::AddKey {
+            tenant: tenant.to_string(),
+            id: key.id.clone(),
+            sealed,
+            limit: limits::KEYS_PER_TENANT,
+            limits: self.fresh_limits(partition).await,
+        };
+        match self.run_durably(self.call(partition, add)).await?.value.result.0 {
+            ResultCode::Done => {}
+            ResultCode::Taken => return Ok(AddedKey::Taken),
+            ResultCode::OverShare => return Err(Error::OverShare(Account::Settings)),
+            _ => return Ok(AddedKey::TooMany),
+        }
+        if key.is_own() {
+            self.point(self.pointer(tenant, OWN_ID, &key.id), tenant.as_str()).await?;
+            self.point(self.pointer(tenant, OWN_SECRET, key.secret.expose()), &key.id).await?;
+        }
+        Ok(AddedKey::Done(key))
     }
 
-    /// A key of a caller's own says nothing of where it is, so a pointer does. One that is left over does no harm.
-    async fn point(&self, purpose: &str, from: &str, to: &str) -> Result<()> {
-        let (partition, key) = self.grant_place(purpose, from);
-        self.run_durably::<redis::Value>(self.plain(partition, "SET", &key).arg(to)).await.map(drop)
+    /// A key of a caller's own says nothing of where it is, so a pointer does.
+    fn pointer(&self, tenant: &TenantId, purpose: &str, from: &str) -> Item {
+        let (partition, name) = self.place_of(&self.grant_id(purpose, from));
+        Item { partition, owner: tenant.to_string(), kind: ItemKind::Pointer, name }
+    }
+
+    async fn point(&self, pointer: Item, to: &str) -> Result<()> {
+        let terms = Terms { lifetime: Span(0), claim_for: None, most: None, at_share: AtShare::Keep };
+        self.put_item(pointer, to.into(), terms).await.map(drop)
     }
 
     async fn follow(&self, purpose: &str, from: &str) -> Result<Option<String>> {
-        let (partition, key) = self.grant_place(purpose, from);
-        Ok(self.run(self.plain(partition, "GET", &key)).await?.value)
+        Ok(self.read_grant(&self.grant_id(purpose, from)).await?.0)
+    }
+
+    /// Leaves those that lead to another key, which has taken the id or the secret of one that had expired.
+    async fn remove_pointers(&self, key: &Key) -> Result<()> {
+        let is_free = |found: Option<Key>| found.is_none_or(|found| found.identity() == key.identity());
+        if is_free(self.key_with_secret(key.secret.expose()).await?) {
+            self.remove_item(self.pointer(&key.tenant, OWN_SECRET, key.secret.expose())).await?;
+        }
+        if is_free(self.key(&key.id).await?) {
+            self.remove_item(self.pointer(&key.tenant, OWN_ID, &key.id)).await?;
+        }
+        Ok(())
     }
 
     /// False if the tenant has no such key.
     pub async fn remove_key(&self, tenant: &TenantId, id: &str) -> Result<bool> {
-        let own = if id.starts_with(ID_PREFIX) { None } else { self.key(id).await.ok().flatten() };
+        self.end_own_keys(tenant, |key| key.id == id).await?;
         let remove = scripts::RemoveKey { tenant: tenant.to_string(), id: id.into() };
-        let removed = self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed;
-        if let Some(key) = own.filter(|_| removed) {
-            self.revoke(&self.grant_id(OWN_ID, id)).await?;
-            self.revoke(&self.grant_id(OWN_SECRET, key.secret.expose())).await?;
+        Ok(self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed)
+    }
+
+    /// Removes the pointers of some of a tenant's keys, which may lie in other partitions.
+    pub(crate) async fn end_own_keys(&self, tenant: &TenantId, is_ending: impl Fn(&Key) -> bool) -> Result<()> {
+        let keys = match self.keys(tenant).await {
+            // A damaged key must not keep itself from being deleted.
+            Err(Error::Unreadable(_)) => Vec::new(),
+            keys => keys?,
+        };
+        for key in &keys {
+            if key.is_own() && is_ending(key) {
+                self.remove_pointers(key).await?;
+            }
         }
-        Ok(removed)
+        Ok(())
     }
 
     /// Oldest first, with those that have expired. Each has the time at which Redis listed it.
     pub async fn keys(&self, tenant: &TenantId) -> Result<Vec<Key>> {
         let partition = self.partition_of(tenant);
-        let call = self.plain(partition, "ZRANGE", &format!("keys:{tenant}")).arg(0).arg(-1).arg("WITHSCORES");
+        let call = self.read(partition, "ZRANGE", &format!("keys:{tenant}")).arg(0).arg(-1).arg("WITHSCORES");
         let listed: Vec<(String, u64)> = self.run(call).await?.value;
-        let each = listed.iter().map(|(id, _)| self.plain::<Option<String>>(partition, "HGET", "keys").arg(id));
+        let each = listed.iter().map(|(id, _)| self.read::<Option<String>>(partition, "HGET", "keys").arg(id));
         let mut keys = Vec::new();
         for ((id, created), sealed) in listed.iter().zip(self.run_all(each.collect(), 0).await) {
             let key = sealed?.value.map(|sealed| self.open_key(id, &sealed)).transpose()?;
@@ -146,7 +193,7 @@ impl Store {
             false => self.follow(OWN_ID, id).await?.map(|tenant| ids::place(&tenant, self.partitions())),
         };
         let Some(partition) = partition else { return Ok(None) };
-        let reply = self.run::<Option<String>>(self.plain(partition, "HGET", "keys").arg(id)).await?;
+        let reply = self.run::<Option<String>>(self.read(partition, "HGET", "keys").arg(id)).await?;
         let key = reply.value.map(|sealed| self.open_key(id, &sealed)).transpose()?;
         Ok(key.filter(|key| key.expires_at.is_none_or(|end| end > reply.now)))
     }
@@ -165,49 +212,13 @@ impl Store {
         Ok(self.key(&id).await?.filter(|key| key.secret.matches(secret)))
     }
 
-    pub(crate) fn grant_place(&self, purpose: &str, token: &str) -> (u16, String) {
-        self.place_of(&self.grant_id(purpose, token))
-    }
-
-    pub fn grant_id(&self, purpose: &str, token: &str) -> GrantId {
-        GrantId(self.shared.cipher.fingerprint(purpose, token))
-    }
-
-    fn place_of(&self, GrantId(name): &GrantId) -> (u16, String) {
-        (ids::place(name, self.partitions()), format!("grant:{name}"))
-    }
-
-    /// Lets `token` stand for `holder`, for one purpose, until the time that it returns.
-    pub async fn grant(&self, purpose: &str, token: &str, holder: &str, lifetime: Span) -> Result<Timestamp> {
-        let (partition, key) = self.grant_place(purpose, token);
-        let until = self.now().await? + lifetime;
-        let call = self.plain(partition, "SET", &key).arg(format!("{} {holder}", until.0)).arg("PX").arg(lifetime.0);
-        self.run::<redis::Value>(call).await.map(|_| until)
-    }
-
-    /// Whom a token stands for, and for how much longer.
-    pub async fn holder(&self, grant: &GrantId) -> Result<Option<(String, Span)>> {
-        let (partition, key) = self.place_of(grant);
-        let reply = self.run::<Option<String>>(self.plain(partition, "GET", &key)).await?;
-        Ok(reply.value.and_then(|grant| {
-            let (until, holder) = grant.split_once(' ')?;
-            let left = Timestamp(until.parse().ok()?).since(reply.now);
-            (left.0 > 0).then(|| (holder.to_owned(), left))
-        }))
-    }
-
-    pub async fn revoke(&self, grant: &GrantId) -> Result<()> {
-        let (partition, key) = self.place_of(grant);
-        self.run::<u64>(self.plain(partition, "DEL", &key)).await.map(drop)
-    }
-
     /// A secret that all instances share. If there is none yet, the first `offer` becomes it.
     pub async fn shared_secret(&self, name: &str, offer: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
         if let Some(offer) = offer {
-            let call = self.plain(0, "HSETNX", "shared").arg(name).arg(self.shared.cipher.seal(name, offer));
-            self.run_durably::<u64>(call).await?;
+            let script = scripts::ShareSecret { name: name.into(), sealed: self.shared.cipher.seal(name, offer) };
+            self.run_durably(self.call(0, script)).await?;
         }
-        let sealed: Option<String> = self.run(self.plain(0, "HGET", "shared").arg(name)).await?.value;
+        let sealed: Option<String> = self.run(self.read(0, "HGET", "shared").arg(name)).await?.value;
         let unreadable = || Error::Unreadable(format!("the shared secret {name}"));
         sealed.map(|sealed| self.shared.cipher.open(name, &sealed).ok_or_else(unreadable)).transpose()
     }

@@ -12,6 +12,9 @@ mod error;
 mod event_index;
 mod events;
 mod express;
+mod grants;
+mod ids;
+mod items;
 mod journal;
 mod keys;
 mod library;
@@ -35,31 +38,36 @@ mod subscriptions;
 mod tenants;
 mod trim;
 mod upkeep;
+mod work;
 
 pub use accept::{Accepted, MOST_DELIVERIES, Offer};
 pub use address::Address;
-pub use archive::{ArchiveAnswer, ArchiveRequest, Attachment, Unparked};
+pub use archive::{ArchiveAnswer, ArchiveRequest, Attachment};
 pub use changes::Changes;
-pub use error::Error;
+pub use error::{Account, Error};
+pub use event_index::Reserved;
 pub use events::{deliveries_of, unpack_payload};
 pub use express::{Express, LocalDeliverer};
+pub use grants::{Grant, GrantId, GrantKind};
+pub use ids::{DueIds, REMEMBER_IDS};
 pub use journal::Receipt;
-pub use keys::{AddedKey, GrantId, Key, KeyReference, KeyTerms};
+pub use keys::{AddedKey, Key, KeyReference, KeyTerms};
 pub use limits::Backlog;
 pub use log::{Entry, Page, Query};
-pub use memory::Memory;
+pub use memory::{FULL_AT, Memory};
 pub use overview::Sample;
 pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use records::{Put, Record, Versioned};
-pub use replay::{Counted, Replayed, Selection, Step};
+pub use replay::{Counted, ReplayAdded, Selection};
 pub use replies::Earlier;
 pub use routes::{Route, Routes};
-pub use schema::codes::{Admission, Disposition, EndpointHealth, Hold, Reservation};
+pub use schema::codes::{Admission, Disposition, EndpointHealth, Hold, IdTable, Reservation};
 pub use seal::MasterKey;
 pub use server::Server;
 pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
 pub use trim::{Expired, Oldest};
 pub use upkeep::{Report, Tick, Totals};
+pub use work::Progress;
 
 use call::{Call, key_name};
 use link::Link;
@@ -70,7 +78,7 @@ use schema::{
 };
 use seal::Cipher;
 use std::sync::{Arc, Mutex};
-use tallyhook_core::{TenantId, Timestamp, health::Part, ids};
+use tallyhook_core::{TenantId, Timestamp, health::Part};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -118,7 +126,10 @@ impl Store {
         let (epoch, cipher) = marker::open(&link, &config).await?;
         migration::run(&link, &config, &epoch).await?;
         let readings = Mutex::new(vec![Default::default(); config.partitions.into()]);
-        Ok(Self { link, shared: Arc::new(Shared { config, epoch, cipher, damage: Part::new("records"), readings }) })
+        let shared = Arc::new(Shared { config, epoch, cipher, damage: Part::new("records"), readings });
+        let store = Self { link, shared };
+        store.declare_tenants_again().await?;
+        Ok(store)
     }
 
     /// The same store on a connection of its own, so that one role's bulk does not delay another.
@@ -136,17 +147,17 @@ impl Store {
     }
 
     pub fn partition_of(&self, tenant: &TenantId) -> u16 {
-        ids::place(tenant.as_str(), self.partitions())
+        tallyhook_core::ids::place(tenant.as_str(), self.partitions())
     }
 
     /// Redis's time, which all instances share.
     pub async fn now(&self) -> Result<Timestamp> {
-        Ok(self.run::<Value>(self.plain(0, "EXISTS", "meta")).await?.now)
+        Ok(self.run::<Value>(self.read(0, "EXISTS", "meta")).await?.now)
     }
 
     /// A random id that tells which partition holds its owner.
     fn new_id(&self, kind: &str, tenant: &TenantId, length: usize) -> String {
-        format!("{kind}_{:02x}{}", self.partition_of(tenant), ids::random_text(length))
+        format!("{kind}_{:02x}{}", self.partition_of(tenant), tallyhook_core::ids::random_text(length))
     }
 
     fn partition_of_id(&self, id: &str) -> Option<u16> {
@@ -158,9 +169,9 @@ impl Store {
         Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch)
     }
 
-    /// An ordinary command on one of a partition's keys, behind the marker check. Add its arguments with `arg`.
-    fn plain<T>(&self, partition: u16, command: &str, key: &str) -> Call<T> {
-        let script = scripts::Plain { command: command.into(), key: key.into(), rest: Rest };
+    /// An ordinary command that reads one of a partition's keys, behind the marker check. Add its arguments with `arg`.
+    fn read<T>(&self, partition: u16, command: &str, key: &str) -> Call<T> {
+        let script = scripts::Read { command: command.into(), key: key.into(), rest: Rest };
         Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch)
     }
 
@@ -195,12 +206,12 @@ impl Store {
 
     /// Checks that every partition can be reached, takes writes, and still has its data.
     pub async fn check(&self) -> Result<()> {
-        self.run_everywhere::<Value>(|partition| self.plain(partition, "EXISTS", "meta")).await.map(drop)
+        self.run_everywhere::<Value>(|partition| self.read(partition, "EXISTS", "meta")).await.map(drop)
     }
 
     /// Checks that one partition takes a write, and that its replicas confirm it.
     pub async fn check_partition(&self, partition: u16) -> Result<()> {
-        self.run_durably::<u64>(self.plain(partition, "HINCRBY", "meta").arg("writes").arg(1)).await.map(drop)
+        self.run_durably(self.call(partition, scripts::Touch {})).await.map(drop)
     }
 
     fn read_reply<T: FromRedisValue>(&self, raw: Result<Value>) -> Result<Reply<T>> {

@@ -14,9 +14,10 @@ macro_rules! modules {
     ($($name:literal)*) => { &[$((concat!("lib.", $name), include_str!(concat!("../lua/lib/", $name, ".lua")))),*] };
 }
 const MODULES: &[(&str, &str)] = modules!(
-    "archive" "backlog" "commands" "commit" "describe" "dispatch" "events" "forgetting" "gaps" "history" "journal"
-    "keys" "lease" "lifecycle" "pacing" "policy" "queue" "records" "replays" "search" "settle" "subscriptions"
-    "successes" "tenants" "transaction" "trimming" "usage"
+    "archive" "backlog" "chores" "commands" "commit" "describe" "dispatch" "events" "forgetting" "from_format_1"
+    "from_format_2" "gaps" "history" "ids" "items" "journal" "keys" "lease" "lifecycle" "pacing" "policy" "queue"
+    "records" "replaying" "replays" "search" "settle" "shares" "subscriptions" "successes" "tenants" "transaction"
+    "trimming" "unparking" "usage"
 );
 
 pub(crate) struct Library {

@@ -3,7 +3,7 @@
 use crate::{
     Error, Result, Store, Stored,
     attempts::unpack_attempts,
-    events::{spell, unpack_event},
+    events::{hash_text, unpack_event},
     schema::{codec::Record, layouts::Delivery, scripts},
 };
 use tallyhook_core::{
@@ -76,7 +76,7 @@ impl Store {
             payloads: query.payloads,
             event: query
                 .event_id
-                .map(|id| spell(EventHash::of(of.subscription.tenant.as_str(), id)).into())
+                .map(|id| hash_text(EventHash::of(of.subscription.tenant.as_str(), id)).into())
                 .unwrap_or_default(),
         };
         let page = self.run(self.call(of.location.partition, script)).await?.value;

@@ -6,7 +6,7 @@ use crate::{
     parse,
     schema::{
         codes::MarkMode,
-        constants::{FORMAT, MIGRATING, PREVIOUS_FORMAT},
+        constants::{EARLIER_FORMATS, FORMAT},
         scripts::{Mark, Marked},
     },
     seal::Cipher,
@@ -95,7 +95,7 @@ impl Markers<'_> {
     /// Checks that this program and its settings fit the data. Also tells whether the previous key was needed.
     fn unlock(&self, marker: &Marker) -> Result<([u8; 32], bool)> {
         let (format, stored) = (&marker.format, marker.partitions);
-        if ![FORMAT, MIGRATING, PREVIOUS_FORMAT].contains(&format.as_str()) {
+        if format != FORMAT && !EARLIER_FORMATS.contains(&format.as_str()) {
             return Err(Error::Unfit(format!(
                 "Redis holds format {format}, and this version reads {FORMAT}; upgrade it"
             )));

@@ -1,4 +1,4 @@
-//! How full Redis is, and how much of that is backlog.
+//! How full Redis is, and how much of that is charged to tenants.
 
 use crate::{
     Error, Result, Store,
@@ -13,8 +13,8 @@ use tallyhook_core::health::lock;
 /// How old a reading may be for those who only need it roughly.
 const FRESH_FOR: Duration = Duration::from_secs(1);
 
-/// About what one of Tallyhook's own events takes while it waits to be published. They count as backlog.
-const REPORT_BYTES: f64 = 400.0;
+/// From this share of the budget on, nothing is taken in and nothing comes back from the archive.
+pub const FULL_AT: f64 = 0.95;
 
 /// What INFO answered.
 pub(crate) struct Info(String);
@@ -83,7 +83,8 @@ pub(crate) struct Reading {
     /// Tells its primary from the others.
     node: String,
     memory: Memory,
-    backlog: f64,
+    /// All that its tenants are charged, but for history.
+    charged: f64,
     history: f64,
 }
 
@@ -95,24 +96,18 @@ impl Store {
         Ok(each.fold(Memory::default(), Memory::fuller))
     }
 
-    /// Reads the memory of the primary that holds each of these partitions. The limits on backlogs follow from it.
+    /// Reads the memory of the primary that holds each of these partitions. Tenants' shares follow from it.
     pub async fn measure(&self, partitions: &[u16]) -> Vec<Result<Memory>> {
         let config = &self.shared.config;
         let cluster = config.address.is_cluster();
         let read = if cluster { partitions.to_vec() } else { Vec::from_iter(0..self.partitions()) };
         let meta = |partition: &u16| key_name(&config.namespace, *partition, "meta");
         let totals = |key: String| Command::ordinary(key.clone(), redis::cmd("HGET").arg(key).arg("totals").clone());
-        let reports = |partition: &u16| {
-            let key = key_name(&config.namespace, *partition, "outbox");
-            Command::ordinary(key.clone(), redis::cmd("ZCARD").arg(key).clone())
-        };
         let info = |key| Command::ordinary(key, redis::cmd("INFO").arg(&["memory", "server"]).clone());
         let infos = read.iter().take(if cluster { read.len() } else { 1 }).map(meta).map(info);
-        let commands = read.iter().map(meta).map(totals).chain(read.iter().map(reports)).chain(infos);
+        let commands = read.iter().map(meta).map(totals).chain(infos);
         let mut replies = self.link.run(commands.collect(), 0).await;
-        let infos: Vec<_> = replies.drain(2 * read.len()..).map(|reply| parse(reply?).map(Info)).collect();
-        let reports: Vec<f64> =
-            replies.drain(read.len()..).map(|reply| reply.and_then(parse).unwrap_or_default()).collect();
+        let infos: Vec<_> = replies.drain(read.len()..).map(|reply| parse(reply?).map(Info)).collect();
         let nodes: Vec<_> = infos
             .into_iter()
             .map(|info| info.map(|info| (info.text("run_id").to_owned(), info.memory(config.memory_budget))))
@@ -123,9 +118,10 @@ impl Store {
         for (index, (partition, totals)) in read.iter().zip(replies).enumerate() {
             let Ok((node, memory)) = node_at(index) else { continue };
             let totals = totals.and_then(parse::<Vec<u8>>).ok().and_then(|raw| layouts::Totals::from_bytes(&raw));
-            let layouts::Totals { backlog, held, .. } = totals.unwrap_or_default();
-            let (backlog, history) = (backlog + reports[index] * REPORT_BYTES, held - backlog);
-            readings[usize::from(*partition)] = Reading { at: Some(Instant::now()), node, memory, backlog, history };
+            let layouts::Totals { backlog, held, standing, .. } = totals.unwrap_or_default();
+            let charged = backlog + standing;
+            let history = held - backlog;
+            readings[usize::from(*partition)] = Reading { at: Some(Instant::now()), node, memory, charged, history };
         }
         (0..partitions.len()).map(|index| Ok(node_at(index)?.1)).collect()
     }
@@ -142,10 +138,21 @@ impl Store {
 
     /// A packed `Limits` for a partition, from the last readings.
     pub(crate) fn limits(&self, partition: u16) -> Vec<u8> {
-        let (budget, backlog) = self.sum_on_primary(partition, |reading| reading.backlog);
-        let (_, history) = self.sum_on_primary(partition, |reading| reading.history);
-        let used = lock(&self.shared.readings)[usize::from(partition)].memory.used as f64;
-        self.shared.config.backlog.limits(budget, backlog, used - backlog - history).to_bytes()
+        let (budget, on_primary) = self.sum_on_primary(partition, |reading| reading.charged);
+        // A script knows its own partition's part better than any reading.
+        let own = lock(&self.shared.readings)[usize::from(partition)].charged;
+        self.shared.config.backlog.limits(budget, on_primary - own).to_bytes()
+    }
+
+    /// The same, from readings that are recent.
+    pub(crate) async fn fresh_limits(&self, partition: u16) -> Vec<u8> {
+        self.measure_if_stale(&[partition]).await;
+        self.limits(partition)
+    }
+
+    /// Its primary's, by the last reading.
+    pub fn last_memory(&self, partition: u16) -> Memory {
+        lock(&self.shared.readings)[usize::from(partition)].memory
     }
 
     /// About how much of its primary's budget is history, by the last readings.

@@ -1,15 +1,17 @@
 //! Brings what an earlier version stored up to this one's format. `lua/scripts/migrate.lua` does the work.
 
 use crate::{
-    Call, Config, Result,
+    Call, Config, Result, Store,
     link::Link,
     parse,
-    schema::scripts::{Migrate, Migrated},
+    schema::scripts::{Migrate, Migrated, NoteDeclared},
 };
 use redis::Value;
 use std::time::{Duration, Instant};
+use tallyhook_core::tenant::Tenant;
 
 const REPORT_EVERY: Duration = Duration::from_secs(5);
+const RECORDS_AT_ONCE: usize = 200;
 
 pub(crate) async fn run(link: &Link, config: &Config, epoch: &str) -> Result<()> {
     let step = |partition: &u16| {
@@ -32,4 +34,19 @@ pub(crate) async fn run(link: &Link, config: &Config, epoch: &str) -> Result<()>
         tracing::info!("the migration is done");
     }
     Ok(())
+}
+
+impl Store {
+    /// The last part of the migration to format 3: each tenant's partition learns its record's size and other names.
+    pub(crate) async fn declare_tenants_again(&self) -> Result<()> {
+        let cursor = || self.read::<Option<String>>(0, "HGET", "meta").arg("declared_through");
+        while let Some(through) = self.run(cursor()).await?.value {
+            let handles = self.handles::<Tenant>(Some(&through), false, RECORDS_AT_ONCE).await?;
+            let records = self.records::<Tenant>(&handles).await?;
+            let calls = records.iter().map(|found| self.declaration(&found.record, true)).collect();
+            self.run_all(calls, 0).await.into_iter().try_for_each(|reply| reply.map(drop))?;
+            self.run(self.call(0, NoteDeclared { through: handles.last().cloned().unwrap_or_default() })).await?;
+        }
+        Ok(())
+    }
 }

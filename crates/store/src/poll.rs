@@ -176,7 +176,7 @@ impl Store {
     /// A subscription's present settings, or `None` if it is deleted.
     pub async fn settings(&self, location: Location) -> Result<Option<Subscription>> {
         let raw: Option<Vec<u8>> =
-            self.run(self.plain(location.partition, "HGET", "subs").arg(location.sid)).await?.value;
+            self.run(self.read(location.partition, "HGET", "subs").arg(location.sid)).await?.value;
         raw.map(|raw| self.open_settings(location, &raw)).transpose()
     }
 }

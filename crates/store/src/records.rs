@@ -97,7 +97,7 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<String>> {
         let (command, first, last) = if descending { ("ZREVRANGEBYLEX", "+", "-") } else { ("ZRANGEBYLEX", "-", "+") };
-        let call = self.plain(0, command, &format!("records:{}:order", R::COLLECTION));
+        let call = self.read(0, command, &format!("records:{}:order", R::COLLECTION));
         let start = beyond.map_or(first.into(), |handle| format!("({handle}"));
         Ok(self.run(call.arg(start).arg(&[last, "LIMIT", "0"]).arg(limit)).await?.value)
     }

@@ -21,6 +21,8 @@ pub struct Routes {
     pub routes: Vec<Route>,
     /// The tenant that this name stands for, if it is none itself.
     pub alias_of: Option<TenantId>,
+    /// The other names that stand for this tenant.
+    pub aliases: Vec<TenantId>,
 }
 
 impl Store {
@@ -34,7 +36,8 @@ impl Store {
             found.take_if(|found| found.changes != page.changes);
             let (version, changes) = (page.version, page.changes);
             let alias_of = page.alias_of.and_then(|name| TenantId::parse(&name).ok());
-            let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new(), alias_of });
+            let aliases = page.aliases.split('/').filter_map(|name| TenantId::parse(name).ok()).collect();
+            let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new(), alias_of, aliases });
             routes.routes.extend(page.sids.into_iter().zip(page.settings).map(|found| route(found, changes)));
             match page.next_after {
                 Some(reached) if !changes => (since, after) = (None, reached),

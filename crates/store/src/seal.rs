@@ -49,7 +49,11 @@ impl Cipher {
 
     /// A name for secret text that cannot be guessed from a copy of Redis.
     pub fn fingerprint(&self, scope: &str, text: &str) -> String {
-        hex::encode(&ids::digest(&[&self.pepper, scope.as_bytes(), text.as_bytes()])[..20])
+        hex::encode(&self.keyed_hash(scope, text.as_bytes())[..20])
+    }
+
+    pub fn keyed_hash(&self, scope: &str, bytes: &[u8]) -> [u8; 32] {
+        ids::digest(&[&self.pepper, scope.as_bytes(), bytes])
     }
 }
 

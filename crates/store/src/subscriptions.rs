@@ -1,7 +1,7 @@
 //! Creating, reading, changing and controlling subscriptions.
 
 use crate::{
-    Error, Hold, Result, Store,
+    Account, ArchiveAnswer, Error, Hold, Result, Store,
     schema::{
         codec::{Codec, Record},
         codes::{ActionCode, LookupBy, ResultCode, SubscriptionStatus},
@@ -11,7 +11,7 @@ use crate::{
 };
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tallyhook_core::{Subscription, TenantId, Timestamp, subscription::Status};
+use tallyhook_core::{Subscription, TenantId, Timestamp, ids, subscription::Status};
 
 /// Where a subscription is kept. The sid is small, and unique within its tenant.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -183,6 +183,7 @@ impl Store {
             retry_span: spec.retry.total().0,
             on_exhausted: spec.on_exhausted,
         };
+        let partition = self.partition_of(tenant);
         let script = scripts::Save {
             id: id.clone(),
             tenant: tenant.to_string(),
@@ -190,12 +191,13 @@ impl Store {
             pace: pace.to_bytes(),
             unique: settings.unique,
             replaces: save.replaces,
+            version: u32::from_be_bytes(ids::random_bytes()).max(1),
+            limits: self.fresh_limits(partition).await,
             limit: save.limit,
             status: if save.disabled { SubscriptionStatus::Disabled } else { SubscriptionStatus::Active },
             new_endpoint: save.new_endpoint,
             confirm: save.confirm,
         };
-        let partition = self.partition_of(tenant);
         let reply = self.run_durably(self.call(partition, script)).await?.value;
         let stored = reply.description.map(|raw| self.read_description(partition, &raw)).transpose()?;
         Ok(match (reply.result.0, stored) {
@@ -203,6 +205,7 @@ impl Store {
             (ResultCode::Taken, Some(other)) => Saved::Taken(other),
             (ResultCode::Changed, _) => Saved::Changed,
             (ResultCode::TooMany, _) => Saved::TooMany,
+            (ResultCode::OverShare, _) => return Err(Error::OverShare(Account::Settings)),
             _ => Saved::Missing,
         })
     }
@@ -226,7 +229,7 @@ impl Store {
             let stored = reply.description.map(|raw| self.read_description(partition, &raw)).transpose()?;
             return Ok(match (reply.result.0, stored) {
                 (ResultCode::Busy, Some(stored)) => {
-                    self.finish_chore(stored.location).await?;
+                    self.work(stored.location, None, ArchiveAnswer::default()).await?;
                     continue;
                 }
                 (ResultCode::Done, Some(stored)) => Controlled::Done(Box::new(stored)),
@@ -257,7 +260,7 @@ impl Store {
     /// The one that was saved with this unique text.
     pub async fn subscription_with(&self, tenant: &TenantId, text: &str) -> Result<Option<Stored>> {
         let call = self
-            .plain(self.partition_of(tenant), "HGET", "unique")
+            .read(self.partition_of(tenant), "HGET", "unique")
             .arg(self.shared.cipher.fingerprint(tenant.as_str(), text));
         let Some(sid) = self.run(call).await?.value else { return Ok(None) };
         self.subscription_at(tenant, sid).await

@@ -1,13 +1,26 @@
 //! Which tenants there are, and deleting one.
 
-use crate::{Result, Store, scripts};
-use tallyhook_core::{TenantId, Timestamp};
+use crate::{
+    Result, Store,
+    call::{Call, Command, key_name},
+    parse,
+    schema::{codec::Record, layouts::Declaration},
+    scripts,
+};
+use redis::Value;
+use tallyhook_core::{
+    TenantId, Timestamp,
+    tenant::{Generation, Tenant},
+};
+
+/// About what Redis spends on a tenant's record, its handles and its aliases, beyond the record's bytes.
+const RECORD_COST: usize = 1024;
 
 impl Store {
     /// Tenants that have a subscription, a key or a record, by name.
     pub async fn tenants(&self, after: &str, limit: usize) -> Result<Vec<String>> {
         let call =
-            |p| self.plain(p, "ZRANGEBYLEX", "tenants").arg(format!("({after}")).arg(&["+", "LIMIT", "0"]).arg(limit);
+            |p| self.read(p, "ZRANGEBYLEX", "tenants").arg(format!("({after}")).arg(&["+", "LIMIT", "0"]).arg(limit);
         let mut names = self.run_everywhere::<Vec<String>>(call).await?.concat();
         names.sort();
         names.truncate(limit);
@@ -15,31 +28,54 @@ impl Store {
     }
 
     pub async fn has_tenant(&self, tenant: &TenantId) -> Result<bool> {
-        let call = self.plain(self.partition_of(tenant), "ZSCORE", "tenants").arg(tenant.as_str());
+        let call = self.read(self.partition_of(tenant), "ZSCORE", "tenants").arg(tenant.as_str());
         Ok(self.run::<Option<f64>>(call).await?.value.is_some())
     }
 
     /// Tells the tenant's own partition that it has a record, and so exists even with nothing else.
-    pub async fn declare_tenant(&self, tenant: &TenantId) -> Result<()> {
-        let partition = self.partition_of(tenant);
-        self.run::<redis::Value>(self.plain(partition, "SET", &format!("declared:{tenant}")).arg("")).await?;
-        self.run_durably::<u64>(self.plain(partition, "ZADD", "tenants").arg(0).arg(tenant.as_str())).await.map(drop)
+    pub async fn declare_tenant(&self, record: &Tenant) -> Result<()> {
+        self.run_durably(self.declaration(record, false)).await.map(drop)
+    }
+
+    pub(crate) fn declaration(&self, record: &Tenant, only_upgrade: bool) -> Call<Value> {
+        let aliases: Vec<_> = record.aliases().iter().map(TenantId::to_string).collect();
+        let cost = RECORD_COST + serde_json::json!(record).to_string().len();
+        let declaration = Declaration { cost: cost as u32, aliases: aliases.join("/") }.to_bytes();
+        let script = scripts::DeclareTenant { tenant: record.id.to_string(), declaration, only_upgrade };
+        self.call(self.partition_of(&record.id), script)
     }
 
     pub async fn alias_of(&self, name: &TenantId) -> Result<Option<TenantId>> {
-        let call = self.plain::<Option<String>>(self.partition_of(name), "GET", &format!("alias:{name}"));
+        let call = self.read::<Option<String>>(self.partition_of(name), "GET", &format!("alias:{name}"));
         Ok(self.run(call).await?.value.and_then(|tenant| TenantId::parse(&tenant).ok()))
     }
 
     /// Lets producers take `name` for a tenant, or no longer.
-    pub async fn set_alias(&self, name: &TenantId, tenant: Option<&TenantId>) -> Result<()> {
-        let script =
-            scripts::SetAlias { name: name.to_string(), tenant: tenant.map(TenantId::to_string).unwrap_or_default() };
+    pub async fn set_alias(&self, name: &TenantId, tenant: &TenantId, holds: bool) -> Result<()> {
+        let script = scripts::SetAlias { name: name.to_string(), tenant: tenant.to_string(), ends: !holds };
         self.run_durably(self.call(self.partition_of(name), script)).await.map(drop)
+    }
+
+    /// The very tenant that a name stands for just now. Every HTTP publisher asks, so it runs no script.
+    pub async fn resolve(&self, name: &TenantId) -> Result<(TenantId, Generation)> {
+        let look_up = async |name: &TenantId| {
+            let key =
+                |kind| key_name(&self.shared.config.namespace, self.partition_of(name), &format!("{kind}:{name}"));
+            let command = redis::cmd("MGET").arg(key("alias")).arg(key("deleted")).clone();
+            let reply = self.link.run(vec![Command::ordinary(key("alias"), command)], 0).await.remove(0)?;
+            let (alias_of, deleted_at): (Option<String>, Option<u64>) = parse(reply)?;
+            let generation = Generation::after(Timestamp(deleted_at.unwrap_or_default()));
+            Result::<_>::Ok((alias_of.and_then(|tenant| TenantId::parse(&tenant).ok()), generation))
+        };
+        match look_up(name).await? {
+            (None, generation) => Ok((name.clone(), generation)),
+            (Some(tenant), _) => look_up(&tenant).await.map(|(_, generation)| (tenant, generation)),
+        }
     }
 
     /// Ends its keys and subscriptions. What they held is freed in the background.
     pub async fn delete_tenant(&self, tenant: &TenantId) -> Result<()> {
+        self.end_own_keys(tenant, |_| true).await?;
         let step = || self.call(self.partition_of(tenant), scripts::DeleteTenant { tenant: tenant.to_string() });
         while !self.run_durably(step()).await?.value.done {}
         Ok(())
@@ -48,7 +84,7 @@ impl Store {
     /// Whatever it had up to this time is gone. It is known for a week, and is otherwise 0.
     pub async fn tenant_deleted_at(&self, tenant: &TenantId) -> Result<Timestamp> {
         let time: Option<u64> =
-            self.run(self.plain(self.partition_of(tenant), "GET", &format!("deleted:{tenant}"))).await?.value;
+            self.run(self.read(self.partition_of(tenant), "GET", &format!("deleted:{tenant}"))).await?.value;
         Ok(Timestamp(time.unwrap_or_default()))
     }
 }

@@ -1,7 +1,7 @@
-//! The scheduler's side: timers, expired leases, chores and the outbox.
+//! The scheduler's side: timers, expired leases and the outbox.
 
 use crate::{
-    Location, Reply, Result, Store,
+    Reply, Result, Store,
     call::Command,
     key_name, parse,
     schema::{codec::Record, layouts, scripts},
@@ -34,7 +34,6 @@ impl Totals {
         Self {
             pending: sum(|t| t.pending + t.parked),
             parked: sum(|t| t.parked),
-
             waiting: sum(|t| t.waiting),
             leased: sum(|t| t.leased),
             subscriptions: [sum(|t| t.unconfirmed), sum(|t| t.active), sum(|t| t.paused), sum(|t| t.disabled)],
@@ -62,9 +61,13 @@ pub struct Tick {
     pub leases_expired: u64,
     /// Its step was full, so another is due at once.
     pub more: bool,
-    pub chores: bool,
+    /// Some subscription has background work.
+    pub work: bool,
     pub reports: bool,
-    pub replays: bool,
+    /// When the next link, sign-in or the like lapses.
+    pub next_lapse: Option<Timestamp>,
+    /// The earliest cutoff at which some tenant's ids are worth a sweep.
+    pub oldest_ids: Option<Timestamp>,
     pub parked: bool,
     pub in_flight: bool,
     pub oldest_history: Option<Timestamp>,
@@ -112,9 +115,10 @@ impl Store {
                 lag: tick.lag.map(Span),
                 leases_expired: tick.leases_expired,
                 more: tick.more,
-                chores: tick.chores,
+                work: tick.work,
                 reports: tick.reports,
-                replays: tick.replays,
+                next_lapse: Timestamp::unless_zero(tick.next_lapse),
+                oldest_ids: Timestamp::unless_zero(tick.oldest_ids),
                 parked: totals.parked > 0.0,
                 in_flight: totals.leased > 0.0,
                 oldest_history: Timestamp::unless_zero(tick.oldest_history),
@@ -127,24 +131,12 @@ impl Store {
     }
 
     pub async fn totals(&self) -> Result<Totals> {
-        let each: Vec<Option<Vec<u8>>> = self.run_everywhere(|p| self.plain(p, "HGET", "meta").arg("totals")).await?;
+        let each: Vec<Option<Vec<u8>>> = self.run_everywhere(|p| self.read(p, "HGET", "meta").arg("totals")).await?;
         Ok(Totals::sum(each.iter().flatten().map(Vec::as_slice)))
     }
 
-    /// Takes one step of a chore in each partition, and returns those that have more.
-    pub async fn chores(&self, partitions: &[u16]) -> Result<Vec<u16>> {
-        let steps = self.run_on(partitions.iter().copied(), |p| self.call(p, scripts::DoChore { sid: None })).await?;
-        Ok(partitions.iter().zip(steps).filter(|(_, step)| step.left > 0).map(|(partition, _)| *partition).collect())
-    }
-
-    pub(crate) async fn finish_chore(&self, location: Location) -> Result<()> {
-        let step = || self.call(location.partition, scripts::DoChore { sid: Some(location.sid) });
-        while self.run(step()).await?.value.unfinished {}
-        Ok(())
-    }
-
     pub async fn reports(&self, partition: u16, limit: usize) -> Result<Vec<Report>> {
-        let call = self.plain(partition, "ZRANGE", "outbox").arg(0).arg(limit - 1).arg("WITHSCORES");
+        let call = self.read(partition, "ZRANGE", "outbox").arg(0).arg(limit - 1).arg("WITHSCORES");
         let entries: Vec<(Vec<u8>, u64)> = self.run(call).await?.value;
         let read = |(entry, serial): (Vec<u8>, u64)| {
             let entry = String::from_utf8_lossy(&entry);
@@ -156,6 +148,6 @@ impl Store {
     }
 
     pub async fn clear_reports(&self, partition: u16, up_to: u64) -> Result<()> {
-        self.run::<u64>(self.plain(partition, "ZREMRANGEBYSCORE", "outbox").arg("-inf").arg(up_to)).await.map(drop)
+        self.run(self.call(partition, scripts::ClearReports { up_to })).await.map(drop)
     }
 }

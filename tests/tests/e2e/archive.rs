@@ -59,8 +59,12 @@ async fn a_parked_backlog_is_pending_to_users_and_drains_in_order_while_more_com
     rig.history_leaves_redis("a").await;
     assert_eq!(ordered.numbers("status=delivered").await, one_to(700));
     // Payloads that came back were counted again, and have gone again.
-    let payloads = rig.keys().into_iter().filter(|key| key.contains(":e:") && rig.redis::<u64>(&["STRLEN", key]) > 8);
-    assert_eq!((payloads.count(), rig.redis::<u64>(&["EXISTS", &rig.key("a", "usage")])), (0, 0));
+    assert!(!rig.keys().iter().any(|key| key.contains(":e:")));
+    for sub in [ordered, batched] {
+        sub.delete().await;
+    }
+    rig.forget_ids().await;
+    until("every charge to be given back", async || !rig.redis::<bool>(&["EXISTS", &rig.key("a", "usage")])).await;
 }
 
 #[tokio::test]
@@ -118,8 +122,7 @@ async fn an_id_that_is_used_again_does_not_take_the_old_payload() {
         (rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await, rig.amqp().await);
     amqp.publish([Outgoing::new("x", "\"old\"").tenant("a").id("same")]).await;
     sub.settles(1).await;
-    // Past the time for which an id is remembered.
-    rig.advance(Span::minutes(11));
+    rig.forget_ids().await;
     rig.history_leaves_redis("a").await;
     sub.act("pause").await;
     sub.post("replay", json!({ "to": 1 })).await.expect(202);

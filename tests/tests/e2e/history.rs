@@ -152,11 +152,9 @@ fn census(rig: &Rig) -> BTreeMap<String, u64> {
             .find(|(name, _)| *name == kind);
         let size: u64 =
             redis::cmd(measure.map_or("STRLEN", |(_, command)| command)).arg(&key).query(&mut redis).unwrap();
-        // All that is left of an event whose id is remembered.
-        let size = if key.contains(":e:") && size < 8 { 0 } else { size };
         *sizes.entry(key.split(':').nth(2).unwrap().to_owned()).or_default() += size;
     }
-    sizes.retain(|kind, size| *size > 0 && !["meta", "samples", "remembered"].contains(&kind.as_str()));
+    sizes.retain(|kind, size| *size > 0 && !["meta", "samples", "intake"].contains(&kind.as_str()));
     sizes
 }
 
@@ -190,13 +188,12 @@ async fn after_retention_every_kind_of_key_has_shrunk() {
         "{before:?}"
     );
 
-    rig.advance(Span::minutes(11));
-    let of_subscriptions = ["changes", "ids", "state", "subs", "tenant", "tenants", "trouble", "versions"];
+    rig.forget_ids().await;
+    let of_subscriptions = ["changes", "ids", "state", "subs", "tenant", "tenants", "trouble", "usage", "versions"];
     until("only the subscriptions to be left", async || {
         census(&rig).keys().all(|kind| of_subscriptions.contains(&kind.as_str()))
     })
     .await;
-    // An id is remembered no longer than its history.
     amqp.publish(counted("a", [1])).await;
     subs[0].settles(601).await;
 }
@@ -231,6 +228,7 @@ async fn deleting_a_subscription_frees_all_that_it_held_and_nothing_else() {
     until("its records to go", async || census(&rig)["log"] == 2000 && census(&rig)["state"] == 1).await;
     assert_eq!(other.get("/events?after=999").await.expect(200)["data"][0]["data"], json!({ "n": 1000 }));
     other.delete().await;
+    rig.forget_ids().await;
     until("everything to go", async || census(&rig).is_empty()).await;
     rig.metric_reaches("deliveries_pending", 0.0).await;
 }

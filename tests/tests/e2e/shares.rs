@@ -1,52 +1,6 @@
 //! With memory tight, whatever a tenant stores is charged to it, and the others keep their intake and their history.
 
-use crate::prelude::*;
-
-const BUDGET: u64 = 16 << 20;
-
-/// A small Redis, with a quiet tenant who has three deliveries in its history, one of them failed.
-struct Tight {
-    rig: Rig,
-    sink: Sink,
-    quiet: Sub,
-    _redis: OwnRedis,
-}
-
-impl Tight {
-    async fn start(settings: &[(&str, &str)]) -> Self {
-        let redis = OwnRedis::start("");
-        let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).with("memory_budget", "16MiB");
-        let rig = settings.iter().fold(rig, |rig, (name, value)| rig.with(name, value)).serve().await;
-        let sink = Sink::new(|hit| match hit.path.as_str() {
-            "/quiet" => Reply::ok_or(hit.number() != 2, 400).body("noted"),
-            "/500" => Reply::status(500).body("x".repeat(600)),
-            "/503" => Reply::status(503),
-            "/hang" => Reply::never(),
-            "/odd" => Reply::ok_or(hit.number() > 20 || hit.number() % 2 == 0, 400),
-            _ => Reply::status(200),
-        })
-        .forgetful();
-        let quiet = rig.api.subscribe("quiet", json!({ "url": sink.url("/quiet"), "retry": [] })).await;
-        rig.amqp().await.publish(counted("quiet", 1..=3)).await;
-        quiet.settles(3).await;
-        Self { rig, sink, quiet, _redis: redis }
-    }
-
-    async fn subscribe(&self, tenant: &str, path: &str, mut settings: Value) -> Sub {
-        settings["url"] = self.sink.url(path).into();
-        self.rig.api.subscribe(tenant, settings).await
-    }
-
-    async fn spares_the_quiet_one(&self) {
-        self.rig.amqp().await.publish(sized("quiet", "x", 1000, 4..=53)).await;
-        assert_eq!(self.quiet.settles(53).await["events_sent"], 52);
-        assert_eq!(self.quiet.numbers("").await, one_to(53), "its history is whole");
-        assert_eq!(self.quiet.get("/deliveries/2").await.expect(200)["attempts"][0]["response"], "noted");
-        assert!(!self.rig.logs().contains("intake has stopped"), "{}", self.rig.logs());
-        let used = self.rig.redis_bytes();
-        assert!(used < BUDGET, "{used}");
-    }
-}
+use crate::{prelude::*, tight::Tight};
 
 #[tokio::test]
 async fn attempts_are_charged_and_their_responses_give_way_first() {
@@ -135,7 +89,7 @@ async fn whoever_holds_most_is_trimmed_and_its_feed_serves_what_is_held() {
 }
 
 #[tokio::test]
-async fn what_was_delivered_goes_before_what_was_not_and_a_flood_of_ids_is_bounded() {
+async fn what_was_delivered_goes_before_what_was_not() {
     let tight = Tight::start(&[("memory_budget", "6MiB")]).await;
     let sub = tight.subscribe("loud", "/odd", json!({ "retry": [], "topics": ["x"] })).await;
     let amqp = tight.rig.amqp().await;
@@ -144,17 +98,9 @@ async fn what_was_delivered_goes_before_what_was_not_and_a_flood_of_ids_is_bound
         sub.settles(first + 49).await;
     }
     assert_eq!(sub.numbers("before=21").await, (1..20).step_by(2).collect::<Vec<_>>());
-    // A twentieth of the budget holds some 2,500 ids, and a tenant always gets 1,000.
-    amqp.publish(counted("nobody", 2001..=8000)).await;
-    tight.rig.metric_reaches("events_unmatched_total", 6000.0).await;
-    let lasting = |key: &String| {
-        key.starts_with(&tight.rig.key("nobody", "e:")) && tight.rig.redis::<i64>(&["PTTL", key]) > 20_000
-    };
-    let remembered = tight.rig.keys().iter().filter(|key| lasting(key)).count();
-    assert!((1000..2500).contains(&remembered), "{remembered}");
     // A tenant that exists has such events kept, and they give way before its deliveries do.
     amqp.publish(counted("loud", 2001..=8000)).await;
-    tight.rig.metric_reaches("events_unmatched_total", 12_000.0).await;
+    tight.rig.metric_reaches("events_unmatched_total", 6000.0).await;
     assert_eq!(sub.numbers("before=21").await, (1..20).step_by(2).collect::<Vec<_>>());
     tight.spares_the_quiet_one().await;
 }
@@ -184,4 +130,19 @@ async fn a_replay_goes_in_steps_survives_a_kill_and_never_displaces_live_events(
 async fn quiet_tenants_withstand_every_hostile_habit_at_once() {
     let (audit, _) = tallyhook_tests::siege::withstand(1, Duration::from_secs(3)).await;
     assert!(audit.violations.is_empty() && audit.deliveries > 0, "{audit:#?}");
+}
+
+#[tokio::test]
+async fn one_tenant_that_passes_its_cap_for_want_of_a_deliverer_waits() {
+    let mut tight = Tight::start(&[]).await;
+    tight.rig.stop("serve", Signal::TERM).await;
+    tight.rig = tight.rig.running(&["api", "producer", "scheduler"]).await;
+    let sub = tight.subscribe("loud", "/", json!({})).await;
+    tight.rig.amqp().await.publish(sized("loud", "x", 10_000, 1..=600)).await;
+    sub.reaches(json!({ "pending": 409 })).await;
+    // By now a subscription that had a deliverer would count as lagging.
+    tight.rig.advance(Span::seconds(30));
+    until("the wait to show", async || tight.rig.metric("oldest_due_seconds").await >= 30.0).await;
+    tight.rig.start("deliverer").await;
+    assert_eq!(sub.settles(600).await["events_sent"], 600);
 }

@@ -218,7 +218,7 @@ async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm()
     for sid in [2, 6] {
         let mut new = rig.spawn(rig.command(&["scheduler"]));
         while marker(&rig, "migrated_sid").and_then(|text| text.parse().ok()) < Some(sid) {
-            assert!(marker(&rig, "format").unwrap() != "2" && new.exited().is_none());
+            assert!(marker(&rig, "format").unwrap() != "3" && new.exited().is_none());
         }
         new.stop(Signal::KILL);
         assert_eq!(marker(&rig, "format").unwrap(), "1-to-2");
@@ -227,7 +227,7 @@ async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm()
     until("the old one to be unready", async || rig.nodes[0].probe("/readyz").await.0 == 503).await;
     rig.start("scheduler").await;
     rig = rig.built(Build::Format1);
-    says(run(rig.command(&["producer"]), b"").await.err, "Redis holds format 2");
+    says(run(rig.command(&["producer"]), b"").await.err, "Redis holds format 3");
 
     assert!(rig.stop("serve", Signal::TERM).await);
     let address = rig.api.base.replace("http://", "");
@@ -239,7 +239,49 @@ async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm()
     for sub in &subs {
         sub.delete().await;
     }
+    rig.forget_ids().await;
     until("every charge to be given back", async || !rig.redis::<bool>(&["EXISTS", &rig.key("a", "usage")])).await;
+}
+
+#[tokio::test]
+async fn the_migration_from_format_2_goes_on_after_kills_and_charges_everything_once() {
+    let redis = OwnRedis::start("appendfsync no");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).with("api_rate_limit", "100000").with("partitions", "1");
+    let mut rig = rig.built(Build::Format2).running(&["api"]).await;
+    let settings = json!({ "url": "http://127.0.0.1:9/" });
+    let first = rig.api.subscribe("a", settings.clone()).await;
+    rig.api.new_key("a").await;
+    // A step covers a few hundred sids, whether their subscriptions are still there or not.
+    let meta = format!("{}:{{0}}:meta", rig.namespace);
+    redis.ask(&format!("HINCRBY {meta} sid_serial 400000"));
+    let last = rig.api.subscribe("a", settings).await;
+    assert!(rig.stop("api", Signal::TERM).await);
+
+    rig = rig.built(Build::Current);
+    let marker = |field| redis.query::<Option<String>>(&["HGET", &meta, field]).unwrap();
+    for sid in [1000, 50_000] {
+        let mut new = rig.spawn(rig.command(&["scheduler"]));
+        while marker("migrated_sid").and_then(|text| text.parse().ok()) < Some(sid) {
+            assert!(marker("format").unwrap() != "3" && new.exited().is_none());
+        }
+        new.stop(Signal::KILL);
+        assert_eq!(marker("format").unwrap(), "2-to-3");
+    }
+    let rig = rig.serve().await;
+    let charge = || {
+        let usage: Vec<u8> = redis.query(&["HGET", &meta.replace("meta", "usage"), "a"]).unwrap();
+        f64::from_be_bytes(usage[64..72].try_into().unwrap())
+    };
+    let with_two = charge();
+    first.delete().await;
+    assert_eq!(last.read().await["status"], "active");
+    rig.api.subscribe("a", json!({ "url": "http://127.0.0.1:9/" })).await;
+    // Each subscription that comes or goes also leaves a small note for producers.
+    assert!(
+        (with_two..with_two + 200.0).contains(&charge()) && (3000.0..6000.0).contains(&with_two),
+        "{with_two}, then {}",
+        charge()
+    );
 }
 
 /// A delivery's request is signed when it is read, and some dialects put a random id in it.

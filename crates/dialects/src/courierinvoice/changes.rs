@@ -46,6 +46,7 @@ pub(super) fn derive(parent: &Event) -> Result<Vec<Event>, Rejection> {
         check_name(&id, Cause::Id).map_err(|_| Cause::Id.because("is too long to have each change's index added"))?;
         Ok(Event {
             tenant: parent.tenant.clone(),
+            generation: parent.generation,
             id,
             kind,
             payload: change.payload(),

@@ -1,5 +1,5 @@
--- Whether a backlog may grow. `limits` is a `Limits`. What replays made pending counts against none of them, so a
--- replay never displaces live events.
+-- Whether a backlog may grow. `limits` come from `lib.shares`. What replays made pending counts against none of
+-- them, so a replay never displaces live events.
 local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local usage = require('lib.usage')
@@ -7,12 +7,18 @@ local Status = require('codes.subscription_status')
 
 local M = {}
 
-M.SKIP, M.WAIT = 'skip', 'wait'
+M.FULL = 'full'
+M.WAIT = 'wait'
+
+-- Of the pool, the least backlog at which attempts are kept in brief.
+local LEAST_BEFORE_BRIEF = 1 / 150
+-- Of the pool, the most that one tenant may come to through the allowances of its many subscriptions.
+local MOST_WITH_ALLOWANCES = 0.7
 
 -- Whether it has a backlog through its own or its endpoint's fault, and not for want of a deliverer.
 local function lags(s, now)
-  if s.pending == 0 then return false end
   if s.status ~= Status.ACTIVE or s.opened > 0 then return true end
+  if s.pending == 0 then return false end
   if s.failing_for > policy.LAG then return true end
   if s.rate > 0 and policy.is_too_slow(s.pending, s.rate, s.batch_events) then return true end
   if s.ready > 0 or now - s.fresh_since <= policy.LAG then return false end
@@ -21,30 +27,43 @@ local function lags(s, now)
   return now >= s.excused_until and policy.is_too_slow(s.pending, pace, s.batch_events)
 end
 
--- Nil if the subscription has room for one more delivery. Otherwise, what is to become of it: one that lags skips it,
--- and for one that keeps up it is worth waiting.
+-- A deliverer cannot shrink such a backlog, however well the latest attempts have gone.
+local function is_mostly_retries(s)
+  return s.failure_share > 0 and s.replay_bytes == 0 and s.waiting * 2 > s.pending
+end
+
+-- Nil if the subscription has room for one more delivery. Otherwise it is FULL if it lags, and the delivery is parked
+-- or skipped; for one that keeps up, it is worth a WAIT.
 function M.verdict(tx, limits, s)
-  local own, used = s.bytes - s.replay_bytes, usage.of(tx, s.tenant)
-  if own >= limits.subscription then return M.SKIP end
+  local used = usage.of(tx, s.tenant)
+  local own = s.bytes - s.replay_bytes
   local backlog = usage.backlog(used) - used.replay_bytes
-  local tenant_is_full = used.bytes - used.replay_bytes >= limits.tenant
-  if backlog < limits.lagging_share and not tenant_is_full then return nil end
-  if lags(s, tx.now) or (tenant_is_full and s.pending > 0 and s.failing_since > 0) then return M.SKIP end
-  if backlog < limits.share or own < limits.allowance then return nil end
-  return (s.pending > 0 or redis.call('EXISTS', tx.keys.ready) == 1) and M.WAIT or M.SKIP
+  local is_at_cap = own >= limits.subscription
+  local tenant_is_at_cap = used.bytes - used.replay_bytes >= limits.tenant
+  if not is_at_cap and not tenant_is_at_cap and backlog < limits.lagging_share then return nil end
+  -- Parking and stopping lose nothing, so there is no need to ask whose fault it is.
+  if is_at_cap and (tx.archive or limits.hold) then return M.FULL end
+  if lags(s, tx.now) or (tenant_is_at_cap and s.pending > 0 and s.failing_since > 0) then return M.FULL end
+  local is_within_allowance = own < limits.allowance and backlog < limits.pool * MOST_WITH_ALLOWANCES
+  if not is_at_cap and (backlog < limits.share or is_within_allowance) then return nil end
+  if is_mostly_retries(s) then return M.FULL end
+  local will_shrink = s.pending > 0 or redis.call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0
+  return will_shrink and M.WAIT or M.FULL
 end
 
 -- Attempts give way well before events would.
 function M.keeps_attempts_brief(tx, limits, s)
-  return s.bytes >= limits.subscription / 2 or usage.backlog(usage.of(tx, s.tenant)) >= limits.brief_attempts
+  local for_tenant = math.max(math.min(limits.lagging_share, limits.tenant) / 2, limits.pool * LEAST_BEFORE_BRIEF)
+  return s.bytes >= limits.subscription / 2 or usage.backlog(usage.of(tx, s.tenant)) >= for_tenant
 end
 
 -- `stretch` lets a replay that has just been asked for go ahead of one that has filled the usual room.
 function M.has_replay_room(tx, limits, s, stretch)
-  local tenant_limit = math.min(limits.tenant, limits.lagging_share)
-  -- One at a time always goes, so that no replay waits for ever behind its tenant's others.
-  return s.replay_bytes == 0 or s.replay_bytes <= stretch * policy.replay_room(limits.subscription)
-    and usage.of(tx, s.tenant).replay_bytes <= stretch * policy.replay_room(tenant_limit)
+  local replaying = usage.of(tx, s.tenant).replay_bytes
+  -- One that is sending may go beyond the usual room one at a time, so that paused replays cannot hold it up for ever.
+  if s.replay_bytes == 0 and s.status == Status.ACTIVE then return replaying < math.min(limits.tenant, limits.share) end
+  return s.replay_bytes <= stretch * policy.replay_room(limits.subscription)
+    and replaying < stretch * policy.replay_room(math.min(limits.tenant, limits.lagging_share))
 end
 
 return M

@@ -1,5 +1,5 @@
 -- Writes back what a script changed, with one command for each key, and puts each subscription where it will next
--- be looked for: the `ready` list, or `timers`.
+-- be looked for: a line of those that are ready, `timers`, or the `agenda` of background work.
 local commands = require('lib.commands')
 local history = require('lib.history')
 local journal = require('lib.journal')
@@ -23,12 +23,20 @@ local function tidy(tx, s)
     -- With no backlog to protect, the next delivery follows its own schedule.
     if s.opened > 0 and s.parked == 0 then pacing.close_breaker(s) end
   end
-  if s.parked > 0 and s.fresh < policy.FRESH_AHEAD and not s.stays_parked then
-    call('SADD', tx.keys.unparking, s.sid)
+end
+
+local function plan_work(tx, s)
+  local has_work = s.chore ~= Chore.NONE or s.replays > 0 or subscriptions.wants_parked(s)
+  if has_work and s.next_step then
+    call('ZADD', tx.keys.agenda, s.next_step, s.sid)
+  elseif has_work then
+    call('ZADD', tx.keys.agenda, 'LT', tx.now, s.sid)
+  elseif s.next_step then
+    call('ZREM', tx.keys.agenda, s.sid)
   end
 end
 
--- A tenant with no more than this pending goes to the front of the line, so that it does not wait behind all the
+-- A tenant with no more than this pending joins a line that is served first, so that it does not wait behind all the
 -- subscriptions of a busy one. It is soon served, so it holds no one up for long.
 local FEW_PENDING = 16
 
@@ -50,9 +58,10 @@ local function schedule(tx, s, ready, ahead, timers)
 end
 
 local function save_subscriptions(tx)
-  local keys, states, ready, ahead, timers, troubled, mended = tx.keys, {}, {}, {}, {}, {}, {}
+  local keys, states, ready, ahead, timers, troubled, recovered = tx.keys, {}, {}, {}, {}, {}, {}
   for _, s in ipairs(tx.loaded) do
     tidy(tx, s)
+    plan_work(tx, s)
     schedule(tx, s, ready, ahead, timers)
     subscriptions.count(tx.totals, s, 1)
     if s.status == Status.DELETED and s.chore == Chore.NONE and s.leased == 0 then
@@ -65,15 +74,15 @@ local function save_subscriptions(tx)
     if subscriptions.in_trouble(s) then
       append(troubled, subscriptions.outstanding(s), s.sid)
     elseif s.was_in_trouble then
-      append(mended, s.sid)
+      append(recovered, s.sid)
     end
   end
   bulk('HSET', keys.state, states)
   bulk('RPUSH', keys.ready, ready)
-  bulk('LPUSH', keys.ready, ahead)
+  bulk('RPUSH', keys.ready_ahead, ahead)
   bulk('ZADD', keys.timers, timers)
   bulk('ZADD', keys.trouble, troubled)
-  bulk('ZREM', keys.trouble, mended)
+  bulk('ZREM', keys.trouble, recovered)
   return #ready + #ahead
 end
 

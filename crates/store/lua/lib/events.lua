@@ -1,10 +1,8 @@
 -- Events. Each is one key that its deliveries share: a header, the caller's description and payload, and last the
--- keys of those deliveries, in the order of their sids. Once its deliveries have gone, the key may stay for a while
--- without all that, so that a repeat of its id is still dropped.
+-- keys of those deliveries, in the order of their sids.
 local commands = require('lib.commands')
 local constants = require('constants')
 local keys = require('lib.keys')
-local tenants = require('lib.tenants')
 local DeliveryKey = require('layout.delivery_key')
 local EventExtras = require('layout.event_extras')
 local EventHeader = require('layout.event_header')
@@ -16,9 +14,8 @@ local M = {}
 
 local call = redis.call
 
--- An id is remembered for this long from its event's intake, even if its history goes sooner. A tenant that has
--- had too many remembered gets only as long as a crashed producer's events take to come again.
-local REMEMBER_ID, REMEMBER_ID_BRIEFLY = 10 * 60 * 1000, 15 * 1000
+-- An event from before format 3 has its id in no table, so its key stays as a `RememberedId` until it is this old.
+local REMEMBER_ID = 10 * 60 * 1000
 
 function M.cost(length)
   return constants.EVENT_COST + length
@@ -113,21 +110,6 @@ function M.number_for(tx, hash, s)
   return 0
 end
 
--- Leaves only the ids of these events, each a {key, accepted, digest}.
--- A tenant may have `most` remembered for the full time.
-function M.remember_ids(tx, tenant, named, most)
-  if #named == 0 then return end
-  local counter = keys.of_tenant(tx, tenant, 'remembered')
-  local before = call('INCRBY', counter, #named) - #named
-  if before == 0 then call('PEXPIRE', counter, REMEMBER_ID) end
-  local deleted_at = tenants.deleted_at(tx, tenant)
-  for i, event in ipairs(named) do
-    local lifetime = before + i > most and REMEMBER_ID_BRIEFLY or REMEMBER_ID
-    local left = event.accepted > deleted_at and event.accepted + lifetime - tx.now or 0
-    if left > 0 then call('SET', event.key, RememberedId.pack(event.digest), 'PX', left) else call('DEL', event.key) end
-  end
-end
-
 local function bit_field(sign, name)
   return sign .. 8 * EventHeader.width[name], tostring(8 * EventHeader.offset[name])
 end
@@ -149,7 +131,7 @@ end
 
 -- Takes references to a tenant's events away, by hash, and frees those that have none left. Returns their cost.
 function M.release(tx, tenant, counts)
-  local unused, named, hashes, freed = {}, {}, {}, 0
+  local unused, hashes, freed = {}, {}, 0
   for hash, count in pairs(counts) do
     local key = keys.of_event(tx, hash)
     local references, accepted, state, cost, digest = unpack(call('BITFIELD', key,
@@ -158,7 +140,7 @@ function M.release(tx, tenant, counts)
     if references <= 0 then
       freed, hashes[#hashes + 1] = freed + cost, hash
       if state == EventState.NAMED and accepted + REMEMBER_ID > tx.now then
-        commands.append(named, { key = key, accepted = accepted, digest = digest })
+        call('SET', key, RememberedId.pack(digest), 'PX', accepted + REMEMBER_ID - tx.now)
       else
         commands.append(unused, key)
       end
@@ -166,9 +148,6 @@ function M.release(tx, tenant, counts)
   end
   commands.bulk('DEL', nil, unused)
   commands.bulk('ZREM', keys.of_tenant(tx, tenant, 'events'), hashes)
-  if #named > 0 then
-    M.remember_ids(tx, tenant, named, tonumber(call('HGET', tx.keys.meta, 'remembered_ids')) or math.huge)
-  end
   return freed
 end
 

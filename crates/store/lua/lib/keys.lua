@@ -3,7 +3,8 @@ local M = {}
 
 local WHOLE_PARTITION = {
   'meta', 'subs', 'ids', 'unique', 'versions', 'tenants', 'state', 'usage', 'log', 'ready', 'timers', 'leases',
-  'expiry', 'holders', 'chores', 'replaying', 'outbox', 'trouble', 'keys', 'journal', 'archiver', 'unparking',
+  'expiry', 'holders', 'agenda', 'outbox', 'trouble', 'keys', 'journal', 'archiver', 'ready_ahead', 'lapsing',
+  'remembering',
 }
 local MOST_CACHED = 4096
 

@@ -172,7 +172,7 @@ local function lease_fresh(tx, claim, s, room)
     if #members > 0 then lease_new_batch(tx, claim, s, members) end
     return
   end
-  if lease_run(tx, claim, s, min(room, claim.requests)) then return end
+  if tx.fast_paths and lease_run(tx, claim, s, min(room, claim.requests)) then return end
   for _, r in ipairs(queue.peek_fresh(tx, s, min(room, claim.requests))) do
     if claim.bytes <= 0 or not tenant_has_bytes(tx, claim, s) then break end
     queue.take_fresh(s, r)

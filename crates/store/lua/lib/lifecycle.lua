@@ -10,6 +10,7 @@ local queue = require('lib.queue')
 local records = require('lib.records')
 local replays = require('lib.replays')
 local tenants = require('lib.tenants')
+local usage = require('lib.usage')
 local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
 local JournalKind = require('codes.journal_kind')
@@ -29,18 +30,23 @@ function M.settings(tx, s)
   return ok and type(settings) == 'table' and settings or {}
 end
 
+-- Writes them, or with nil removes them, and charges the difference.
+function M.store_settings(tx, s, settings)
+  local length = call('HSTRLEN', tx.keys.subs, s.sid)
+  local before = length > 0 and policy.SUBSCRIPTION_COST + length or 0
+  if settings then call('HSET', tx.keys.subs, s.sid, settings) else call('HDEL', tx.keys.subs, s.sid) end
+  usage.charge(tx, s.tenant, 'settings', (settings and policy.SUBSCRIPTION_COST + #settings or 0) - before)
+end
+
 -- Written by the script that makes the change, so it is as durable. The system tenant's own subscriptions report
 -- nothing, so reports cannot loop.
 function M.report(tx, s, kind, data)
   if s.tenant == constants.SYSTEM_TENANT then return end
   data.tenant, data.subscription_id = s.tenant, s.id
   local serial = call('HINCRBY', tx.keys.meta, 'outbox_serial', 1)
-  call('ZADD', tx.keys.outbox, serial, serial .. ' ' .. kind .. ' ' .. cjson.encode(data))
-end
-
-function M.begin_chore(tx, s, chore)
-  s.chore = chore
-  call('SADD', tx.keys.chores, s.sid)
+  local entry = serial .. ' ' .. kind .. ' ' .. cjson.encode(data)
+  call('ZADD', tx.keys.outbox, serial, entry)
+  usage.charge(tx, s.tenant, 'reports', policy.REPORT_COST + #entry)
 end
 
 function M.set_status(tx, s, status)
@@ -48,32 +54,33 @@ function M.set_status(tx, s, status)
   if status ~= Status.ACTIVE and status ~= Status.PAUSED then replays.cancel_all(tx, s) end
 end
 
-function M.skip_backlog(tx, s)
+function M.skip_backlog(s)
   s.skip_to = s.last
-  if s.pending > 0 then M.begin_chore(tx, s, Chore.SKIP) end
+  if s.pending > 0 then s.chore = Chore.SKIP end
 end
 
 function M.disable(tx, s, reason)
   if s.status == Status.DISABLED or s.status == Status.DELETED then return end
   M.set_status(tx, s, Status.DISABLED)
   pacing.close_breaker(s)
-  M.skip_backlog(tx, s)
+  M.skip_backlog(s)
   M.report(tx, s, 'subscription.disabled', { reason = reason })
 end
 
--- Its owner says that the endpoint is mended, so what was learnt about it no longer holds, and no retry need wait.
+-- Its owner says that the endpoint is fixed, so what was learnt about it no longer holds, and no retry need wait.
 function M.start_afresh(tx, s)
   pacing.reset(s)
   if s.waiting == 0 or s.chore == Chore.SKIP then return end
   s.released_through = 0
-  if not queue.release_step(tx, s, records.STRETCH) then M.begin_chore(tx, s, Chore.RELEASE) end
+  if not queue.release_step(tx, s, records.STRETCH) then s.chore = Chore.RELEASE end
 end
 
 -- Makes every producer's copy of its tenant's subscriptions stale, and tells them which one to read again.
 function M.note_change(tx, s)
   local version, changes = M.outdate_routes(tx, s.tenant), keys.of_tenant(tx, s.tenant, 'changes')
-  call('ZADD', changes, version, s.sid)
-  call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
+  local added = call('ZADD', changes, version, s.sid)
+  local removed = call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
+  usage.charge(tx, s.tenant, 'settings', (added - removed) * policy.CHANGE_COST)
 end
 
 function M.note_successes(tx, s, requests)
@@ -97,11 +104,11 @@ function M.delete(tx, s, reason)
   M.report(tx, s, 'subscription.deleted', { reason = reason })
   M.set_status(tx, s, Status.DELETED)
   pacing.close_breaker(s)
-  M.begin_chore(tx, s, Chore.PURGE)
+  s.chore = Chore.PURGE
   journal.add(tx, JournalKind.SUBSCRIPTION_DELETED, s.id)
   commands.bulk('HDEL', tx.keys.unique, settings.unique or {})
   call('HDEL', tx.keys.ids, s.id)
-  call('HDEL', tx.keys.subs, s.sid)
+  M.store_settings(tx, s, nil)
   call('ZREM', keys.of_tenant(tx, s.tenant, 'tenant'), s.sid)
   M.note_change(tx, s)
   tenants.forget_if_empty(tx, s.tenant)

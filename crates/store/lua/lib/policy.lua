@@ -120,6 +120,22 @@ M.BRIEF_ATTEMPTS = 160
 -- Set aside for each pending delivery: its place in the sets of retries, and its attempts in brief.
 local RETRY_COST = 224 + M.BRIEF_ATTEMPTS
 
+-- About what Redis spends on each of these, beyond its bytes.
+M.SUBSCRIPTION_COST = 1024
+M.KEY_COST = 256
+M.REPLAY_COST = 128
+M.CHANGE_COST = 96
+M.REPORT_COST = 160
+M.ITEM_COST = 256
+-- A remembered id, the bucket that it shares with others, and a table of buckets with its tenant's account.
+local ID_COST = 18
+local BUCKET_COST = 64
+local TABLE_COST = 512
+
+function M.id_table_cost(ids, buckets)
+  return ids > 0 and TABLE_COST + buckets * BUCKET_COST + ids * ID_COST or 0
+end
+
 -- The memory that a tenant's pending deliveries may come to take. `held` counts history too, and `bytes` counts a
 -- shared payload many times, so the truth is below both.
 function M.backlog(held, bytes, pending)

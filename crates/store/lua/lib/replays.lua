@@ -1,7 +1,8 @@
--- Replays under way. Each is a field of `replays:<sid>`, with its cursor. A subscription that has any is in
--- `replaying`, scored by when its next step is worth trying.
+-- Replays under way. Each is a field of `replays:<sid>`, with its cursor.
 local keys = require('lib.keys')
+local policy = require('lib.policy')
 local queue = require('lib.queue')
+local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
 local ReplayJob = require('layout.replay_job')
 
@@ -11,9 +12,15 @@ local call = redis.call
 
 M.MOST_AT_ONCE = 100
 
+local function count_replays(tx, s, count)
+  s.replays = s.replays + count
+  usage.charge(tx, s.tenant, 'settings', count * policy.REPLAY_COST)
+end
+
 function M.add(tx, s, token, raw)
   if call('HSETNX', keys.of_subscription(tx, s, 'replays'), token, raw) == 0 then return end
-  s.replays, s.replay_left = s.replays + 1, s.replay_left + ReplayJob.decode(raw).left
+  count_replays(tx, s, 1)
+  s.replay_left = s.replay_left + ReplayJob.decode(raw).left
 end
 
 -- What is parked and still to be skipped stays pending, if a new replay would only send it again.
@@ -42,22 +49,18 @@ function M.advance(tx, s, job, token, through, count)
   local progress = done and job.left or math.min(job.left, count)
   job.next, job.left, s.replay_left = through + 1, job.left - progress, s.replay_left - progress
   if done then
-    s.replays = s.replays - call('HDEL', key, token)
+    count_replays(tx, s, -call('HDEL', key, token))
   else
     call('HSET', key, token, ReplayJob.encode(job))
   end
   return done
 end
 
-function M.schedule(tx, s, at)
-  if s.replays > 0 then call('ZADD', tx.keys.replaying, at, s.sid) else call('ZREM', tx.keys.replaying, s.sid) end
-end
-
 function M.cancel_all(tx, s)
   if s.replays == 0 then return end
   call('UNLINK', keys.of_subscription(tx, s, 'replays'))
-  s.replays, s.replay_left = 0, 0
-  M.schedule(tx, s)
+  count_replays(tx, s, -s.replays)
+  s.replay_left = 0
 end
 
 -- For a pending delivery.

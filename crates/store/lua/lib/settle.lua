@@ -7,6 +7,7 @@ local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local settle_successes = require('lib.successes')
+local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local Attempt = require('layout.attempt')
@@ -17,7 +18,6 @@ local DeliveryStatus = require('codes.delivery_status')
 local Disposition = require('codes.disposition')
 local Health = require('codes.endpoint_health')
 local Lease = require('layout.lease')
-local Limits = require('layout.limits')
 local Outcome = require('layout.outcome')
 local Status = require('codes.subscription_status')
 
@@ -51,9 +51,7 @@ local function fail_probe(tx, s, members, outcome)
   s.probes = s.probes + 1
   pacing.plan_probe(s, tx.now, outcome.retry_after)
   queue.requeue(tx, s, members, tx.now + outcome.retry_after)
-  if s.probes >= policy.PROBES_BEFORE_GIVING_UP and s.chore == Chore.NONE then
-    lifecycle.begin_chore(tx, s, Chore.SWEEP)
-  end
+  if s.probes >= policy.PROBES_BEFORE_GIVING_UP and s.chore == Chore.NONE then s.chore = Chore.SWEEP end
 end
 
 local function fail_attempt(tx, s, members, outcome, attempt)
@@ -95,7 +93,7 @@ local function settle_one(tx, s, outcome, first, args)
   s.latency = outcome.duration
   local delivered = outcome.disposition == Disposition.DELIVERED
   s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
-  local brief = not delivered and backlog.keeps_attempts_brief(tx, Limits.decode(args.limits), s)
+  local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
   for i = 1, #members do queue.add_attempt(tx, s, members[i], outcome.attempt, #members, brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.
   local outdated = outcome.version ~= s.version
@@ -121,7 +119,7 @@ end
 -- `args` are those of `poll`.
 return function(tx, args)
   local packed = args.outcomes
-  if #packed == 0 or settle_successes(tx, packed) then return end
+  if #packed == 0 or (tx.fast_paths and settle_successes(tx, packed)) then return end
   local outcomes, leases, sids, first_keys = {}, {}, {}, {}
   for i = 1, #packed do
     local outcome = Outcome.decode(packed[i])

@@ -22,6 +22,12 @@ function M.last_unparked(s)
   return s.last - s.parked
 end
 
+-- Whether its next parked deliveries are to be sent or skipped soon.
+function M.wants_parked(s)
+  if s.parked == 0 then return false end
+  return M.last_unparked(s) < s.skip_to or (s.status == Status.ACTIVE and s.fresh < policy.FRESH_AHEAD)
+end
+
 local TOTAL_OF = {
   [Status.UNCONFIRMED] = 'unconfirmed',
   [Status.ACTIVE] = 'active',

@@ -1,5 +1,8 @@
--- Whether a tenant exists, and when it was last deleted.
+-- Whether a tenant exists, its keys and its declaration, and when it was last deleted.
 local keys = require('lib.keys')
+local policy = require('lib.policy')
+local usage = require('lib.usage')
+local Declaration = require('layout.declaration')
 
 local M = {}
 
@@ -16,14 +19,45 @@ end
 function M.forget_if_empty(tx, tenant)
   if call('EXISTS', keys.of_tenant(tx, tenant, 'tenant')) == 1 then return end
   call('HDEL', tx.keys.versions, tenant)
-  call('UNLINK', keys.of_tenant(tx, tenant, 'changes'))
+  local changes = keys.of_tenant(tx, tenant, 'changes')
+  usage.charge(tx, tenant, 'settings', -call('ZCARD', changes) * policy.CHANGE_COST)
+  call('UNLINK', changes)
   if call('EXISTS', keys.of_tenant(tx, tenant, 'keys'), keys.of_tenant(tx, tenant, 'declared')) == 0 then
     call('ZREM', tx.keys.tenants, tenant)
   end
 end
 
+-- What one of its API keys costs; 0 if there is none.
+function M.key_cost(tx, id)
+  local length = call('HSTRLEN', tx.keys.keys, id)
+  return length > 0 and policy.KEY_COST + length or 0
+end
+
+-- False if it has no such key.
+function M.remove_key(tx, tenant, id)
+  if call('ZREM', keys.of_tenant(tx, tenant, 'keys'), id) == 0 then return false end
+  usage.charge(tx, tenant, 'settings', -M.key_cost(tx, id))
+  call('HDEL', tx.keys.keys, id)
+  return true
+end
+
+-- What its own partition knows of its record. Before format 3, that was only that it has one.
+function M.declaration(tx, tenant)
+  return Declaration.widen(call('GET', keys.of_tenant(tx, tenant, 'declared')) or '')
+end
+
+-- Takes a packed `Declaration`, or nil to remove it, and charges the difference.
+function M.declare(tx, tenant, packed)
+  local key = keys.of_tenant(tx, tenant, 'declared')
+  local cost = packed and Declaration.decode(packed).cost or 0
+  usage.charge(tx, tenant, 'settings', cost - M.declaration(tx, tenant).cost)
+  if packed then call('SET', key, packed) else call('DEL', key) end
+end
+
+-- The time only ever rises, since it also tells one tenant of this name from the next.
 function M.note_deletion(tx, tenant)
-  call('SET', keys.of_tenant(tx, tenant, 'deleted'), tx.now, 'PX', REMEMBER_DELETION)
+  local time = math.max(tx.now, M.deleted_at(tx, tenant) + 1)
+  call('SET', keys.of_tenant(tx, tenant, 'deleted'), time, 'PX', REMEMBER_DELETION)
 end
 
 -- Whatever it had up to this time is gone, or is being freed. 0 if it has not been deleted lately.

@@ -10,14 +10,15 @@ local call, floor = redis.call, math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
 function M.begin(meta_key, epoch, wanted_format)
-  local found_epoch, format, clock_offset, totals, archive =
-    unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive'))
+  local found_epoch, format, clock_offset, totals, archive, frozen_at, no_fast_paths = unpack(
+    call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive', 'frozen_at', 'no_fast_paths'))
   if found_epoch ~= epoch or format ~= (wanted_format or constants.FORMAT) then return nil end
   local seconds, microseconds = unpack(call('TIME'))
   return {
     keys = keys.of_partition(meta_key),
-    -- In milliseconds. Only tests set the offset.
-    now = seconds * 1000 + floor(microseconds / 1000) + (clock_offset or 0),
+    -- In milliseconds. Only tests freeze the clock, move it, or turn the fast paths off.
+    now = (frozen_at or seconds * 1000 + floor(microseconds / 1000)) + (clock_offset or 0),
+    fast_paths = not no_fast_paths,
     -- Microseconds since that millisecond began.
     micros = microseconds % 1000,
     -- The id of the installation's archive, or false.
@@ -33,6 +34,10 @@ function M.begin(meta_key, epoch, wanted_format)
     broken = {},
     -- Tenants' usage, by name.
     usages = {},
+    -- Tenants' tables of remembered ids, by key.
+    id_tables = {},
+    -- What may be held just now, once it has been worked out.
+    limits = false,
     -- Delivery records by their key, or false where there is none; the keys and values to write.
     records = {},
     log_writes = {},

@@ -1,4 +1,10 @@
--- What each tenant holds, and the charges that keep that true.
+-- What each tenant holds, and the charges that keep that true. Every script that stores something for a tenant charges
+-- it here. Beside its history, which can be trimmed, a tenant has four accounts:
+--
+--   backlog   pending deliveries, and Tallyhook's own events about it that are yet to be published
+--   ids       the ids of its events, remembered or reserved
+--   settings  subscriptions, keys and its record
+--   items     what lapses by itself: links, sign-ins and kept replies
 local commands = require('lib.commands')
 local policy = require('lib.policy')
 local Usage = require('layout.usage')
@@ -9,12 +15,26 @@ local bulk, append, max = commands.bulk, commands.append, math.max
 local DELIVERY_OVERHEAD = policy.DELIVERY_OVERHEAD
 
 function M.backlog(usage)
-  return policy.backlog(usage.held, usage.bytes, usage.pending)
+  return policy.backlog(usage.held, usage.bytes, usage.pending) + usage.reports
+end
+
+function M.ids(usage)
+  local recent = policy.id_table_cost(usage.recent_ids, usage.recent_buckets)
+  return recent + policy.id_table_cost(usage.parked_ids, usage.parked_buckets) + usage.reservations
+end
+
+-- All but its backlog and history.
+local function standing(usage)
+  return M.ids(usage) + usage.settings + usage.items
 end
 
 local function read(tx, tenant, raw)
-  local usage = raw and #raw == Usage.size and Usage.decode(raw) or Usage.blank()
-  usage.stored, usage.backlog_before, usage.held_before = raw, M.backlog(usage), usage.held
+  -- Format 2 had fewer fields.
+  local usage = raw and #raw == Usage.size and Usage.decode(raw) or Usage.widen(raw or '')
+  usage.stored = raw
+  usage.backlog_before = M.backlog(usage)
+  usage.held_before = usage.held
+  usage.standing_before = standing(usage)
   tx.usages[tenant] = usage
   return usage
 end
@@ -33,7 +53,13 @@ function M.load_all(tx)
   for i, raw in ipairs(bulk('HMGET', tx.keys.usage, wanted)) do read(tx, wanted[i], raw) end
 end
 
-local function charge(s, usage, bytes, replayed)
+-- Adds bytes to 'settings', 'items', 'reservations' or 'reports', or with a negative number gives them back.
+function M.charge(tx, tenant, field, bytes)
+  local usage = M.of(tx, tenant)
+  usage[field] = max(0, usage[field] + bytes)
+end
+
+local function charge_pending(s, usage, bytes, replayed)
   s.bytes, usage.bytes = s.bytes + bytes, usage.bytes + bytes
   if replayed then s.replay_bytes, usage.replay_bytes = s.replay_bytes + bytes, usage.replay_bytes + bytes end
 end
@@ -43,14 +69,14 @@ end
 function M.count_pending(tx, s, count, size, replayed)
   local usage = M.of(tx, s.tenant)
   s.pending, usage.pending = s.pending + count, usage.pending + count
-  charge(s, usage, (count < 0 and -size or size) + count * DELIVERY_OVERHEAD, replayed)
+  charge_pending(s, usage, (count < 0 and -size or size) + count * DELIVERY_OVERHEAD, replayed)
 end
 
 -- For a pending delivery whose attempts have grown or shrunk.
 function M.count_attempts(tx, s, r, bytes)
   local usage = M.of(tx, s.tenant)
   usage.held = usage.held + bytes
-  charge(s, usage, bytes, r.replayed)
+  charge_pending(s, usage, bytes, r.replayed)
 end
 
 -- Counts records that enter the log, or with negative numbers leave it. `bytes` is that of attempts and events.
@@ -82,11 +108,13 @@ function M.save(tx)
     if usage.records <= 0 then usage.records, usage.held = 0, 0 end
     tx.totals.backlog = tx.totals.backlog + M.backlog(usage) - usage.backlog_before
     tx.totals.held = tx.totals.held + usage.held - usage.held_before
+    local now_standing = standing(usage)
+    tx.totals.standing = tx.totals.standing + now_standing - usage.standing_before
     if policy.rank_is_stale(usage.ranked, usage.held) then
       usage.ranked = usage.held
       append(ranks, usage.held, tenant)
     end
-    if usage.records > 0 or usage.leased > 0 or usage.pending > 0 then
+    if usage.records > 0 or usage.leased > 0 or usage.pending > 0 or usage.reports > 0 or now_standing > 0 then
       local raw = Usage.encode(usage)
       if raw ~= usage.stored then append(changed, tenant, raw) end
     elseif usage.stored then

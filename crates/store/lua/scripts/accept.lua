@@ -4,19 +4,22 @@ local commands = require('lib.commands')
 local commit = require('lib.commit')
 local events = require('lib.events')
 local history = require('lib.history')
+local ids = require('lib.ids')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local queue = require('lib.queue')
+local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
+local transaction = require('lib.transaction')
 local usage = require('lib.usage')
 local Admission = require('codes.admission')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
 local EventState = require('codes.event_state')
-local Limits = require('layout.limits')
+local IdTable = require('codes.id_table')
 local Offer = require('layout.offer')
 local Recipient = require('layout.recipient')
 local Status = require('codes.subscription_status')
@@ -24,25 +27,28 @@ local Status = require('codes.subscription_status')
 local call, bulk, append = redis.call, commands.bulk, commands.append
 local UNCONFIRMED, DISABLED, DELETED = Status.UNCONFIRMED, Status.DISABLED, Status.DELETED
 
--- The subscriptions that are to number an offer, and those among them that have no room for it; or else
--- why it must not be numbered now. Those up to `after` have numbered it already.
-local function recipients(tx, limits, offer, after)
-  local takers, full = {}, nil
+-- These hold back the tenant's later events too, to keep their order.
+local MUST_WAIT = { [Admission.DRAINING] = true, [Admission.AT_CAP] = true, [Admission.IDS_FULL] = true }
+
+-- Notes in the offer the subscriptions that are to number it, and which of them are full. Those up to `after` have
+-- numbered it already. Returns why it must not be numbered now, if so.
+local function choose_takers(tx, limits, offer, after)
+  local takers = {}
   for _, sid in ipairs(offer.sids) do
     local s = tx.subs[sid]
-    if tx.broken[sid] then return nil, Admission.UNREADABLE end
+    if tx.broken[sid] then return Admission.UNREADABLE end
     if s and sid > after and s.status ~= UNCONFIRMED and s.status ~= DELETED then
       local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, limits, s)
-      if verdict == backlog.WAIT then return nil, Admission.DRAINING end
-      if verdict and limits.hold and not tx.archive then return nil, Admission.AT_CAP end
+      if verdict == backlog.WAIT then return Admission.DRAINING end
+      if verdict and limits.hold and not tx.archive then return Admission.AT_CAP end
       if verdict then
-        full = full or {}
-        full[s] = true
+        offer.full = offer.full or {}
+        offer.full[s] = true
       end
       takers[#takers + 1] = s
     end
   end
-  return takers, full
+  offer.takers = takers
 end
 
 local function new_record(tx, offer, status, time)
@@ -50,7 +56,8 @@ local function new_record(tx, offer, status, time)
 end
 
 -- Returns the new delivery's key.
-local function number(tx, run, s, offer, overflows)
+local function number(tx, run, s, offer)
+  local overflows = offer.full and offer.full[s]
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
   -- Once one is parked, so are all after it, which keeps their order.
@@ -58,6 +65,7 @@ local function number(tx, run, s, offer, overflows)
     s.parked, s.skip_to = s.parked + 1, s.status == DISABLED and s.last or s.skip_to
     append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.PENDING, 0))
     journal.note(tx, key, offer.size)
+    offer.is_parked = true
     return key
   end
   if overflows and not s.overflowed then
@@ -82,103 +90,141 @@ local function list_of(lists, tenant)
   return lists[tenant]
 end
 
+local function state_after(offer)
+  return offer.more and EventState.INCOMPLETE or EventState.COMPLETE
+end
+
 -- Returns what it costs.
-local function store(tx, args, run, offer, key, place, state, deliveries)
-  local value, cost = events.encode(tx, args.bodies[place], state, deliveries, place, offer.digest)
-  append(run.event_writes, key, value)
-  append(list_of(run.positions, args.tenants[offer.tenant + 1]), events.position(tx.now, tx.micros + place), offer.hash)
-  run.known[key], run.digests[key] = true, offer.digest
+local function store(tx, run, offer, deliveries)
+  local place = offer.place
+  local value, cost = events.encode(tx, run.bodies[place], state_after(offer), deliveries, place, offer.digest)
+  append(run.event_writes, offer.key, value)
+  append(list_of(run.positions, offer.owner), events.position(tx.now, tx.micros + place), offer.hash)
+  run.known[offer.key] = true
+  run.digests[offer.key] = offer.digest
   return cost
 end
 
--- An event that matched nothing is kept if its tenant exists. Otherwise only its id is.
-local function admit_unmatched(tx, args, run, offer, key, place, state)
-  local tenant = args.tenants[offer.tenant + 1]
-  if run.unmatched[tenant] or (not run.ids_only[tenant] and tenants.exists(tx, tenant)) then
-    usage.count_records(usage.of(tx, tenant), 1, store(tx, args, run, offer, key, place, state, {}))
-    append(list_of(run.unmatched, tenant), offer.hash)
-  elseif offer.remember_id then
-    run.known[key], run.digests[key] = true, offer.digest
-    append(list_of(run.ids_only, tenant), { key = key, accepted = tx.now, digest = offer.digest })
-  end
+-- An event that matched nothing is kept if its tenant exists.
+local function store_unmatched(tx, run, offer)
+  local tenant = offer.owner
+  if run.exists[tenant] == nil then run.exists[tenant] = tenants.exists(tx, tenant) or false end
+  if not run.exists[tenant] then return end
+  usage.count_records(usage.of(tx, tenant), 1, store(tx, run, offer, {}))
+  append(list_of(run.unmatched, tenant), offer.hash)
 end
 
-local function admit(tx, args, run, offer, key, place)
-  local tenant = args.tenants[offer.tenant + 1]
-  if run.held[tenant] then return run.held[tenant] end
-  local begun = run.known[key] and events.header(key)
+local function deleted_at(tx, run, tenant)
+  run.deleted_at[tenant] = run.deleted_at[tenant] or tenants.deleted_at(tx, tenant)
+  return run.deleted_at[tenant]
+end
+
+-- What becomes of an offer whose id has been seen, unless it is to go on where it stopped. `begun` is the header of
+-- the event that Redis has under that id.
+local function judge_repeat(tx, run, offer, begun)
+  if not run.known[offer.key] then
+    local digest = offer.remember_id and ids.recall(tx, offer.owner, offer.fingerprint)
+    if not digest then return nil end
+    return digest == ids.short_digest(offer.digest) and Admission.REPEATED or Admission.ID_REUSED
+  end
   -- The id is that of a deleted tenant of the same name, whose events are still being freed.
-  if begun and begun.accepted <= tenants.deleted_at(tx, tenant) then
-    run.held[tenant] = Admission.DRAINING
-    return Admission.DRAINING
-  end
-  local digest = run.known[key] and (run.digests[key] or events.digest(key, begun)) or 0
+  if begun and begun.accepted <= deleted_at(tx, run, offer.owner) then return Admission.DRAINING end
+  local digest = run.digests[offer.key] or events.digest(offer.key, begun)
   if digest ~= 0 and offer.digest ~= 0 and digest ~= offer.digest then return Admission.ID_REUSED end
-  if run.known[key] and not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end
-  local takers, full = recipients(tx, run.limits, offer, begun and events.last_sid(key) or 0)
-  if not takers then
-    if full ~= Admission.UNREADABLE then run.held[tenant] = full end
-    return full
+  if not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end
+end
+
+local function admit(tx, run, offer)
+  local tenant = offer.owner
+  -- It was published for a tenant that has been deleted since, and is nothing to whoever has that name now.
+  if offer.generation > 0 and offer.generation <= deleted_at(tx, run, tenant) then return Admission.UNMATCHED end
+  local begun = run.known[offer.key] and events.header(offer.key)
+  local refusal = judge_repeat(tx, run, offer, begun)
+  if refusal then return refusal end
+  if offer.remember_id and not begun and not shares.has_room(tx, run.limits, tenant, 'ids') then
+    return Admission.IDS_FULL
   end
-  local state = offer.more and EventState.INCOMPLETE or offer.remember_id and EventState.NAMED or EventState.ANONYMOUS
-  if #takers == 0 and not begun then
-    if not offer.more then admit_unmatched(tx, args, run, offer, key, place, state) end
-    return Admission.UNMATCHED
-  end
+  refusal = choose_takers(tx, run.limits, offer, begun and events.last_sid(offer.key) or 0)
+  if refusal then return refusal end
 
   local deliveries = {}
-  for i, s in ipairs(takers) do deliveries[i] = number(tx, run, s, offer, full and full[s]) end
-  local cost = begun and events.extend(key, begun, state, deliveries)
-    or store(tx, args, run, offer, key, place, state, deliveries)
-  usage.count_records(usage.of(tx, tenant), #deliveries, cost)
-  return Admission.ACCEPTED
+  for i, s in ipairs(offer.takers) do deliveries[i] = number(tx, run, s, offer) end
+  if begun then
+    local cost = events.extend(offer.key, begun, state_after(offer), deliveries)
+    usage.count_records(usage.of(tx, tenant), #deliveries, cost)
+  elseif #deliveries > 0 then
+    usage.count_records(usage.of(tx, tenant), #deliveries, store(tx, run, offer, deliveries))
+  elseif not offer.more then
+    store_unmatched(tx, run, offer)
+  end
+  if offer.remember_id and not offer.more then
+    -- An earlier step of a wide event may have parked some of it.
+    local which = (offer.is_parked or (begun and tx.archive)) and IdTable.PARKED or IdTable.RECENT
+    ids.add(tx, ids.table(tx, which, tenant), offer.fingerprint, offer.digest)
+  end
+  return (begun or #deliveries > 0) and Admission.ACCEPTED or Admission.UNMATCHED
 end
 
-local function read_offers(tx, packed)
-  local offers, event_keys, all_sids = {}, {}, {}
-  for i, raw in ipairs(packed) do
-    local offer, sids = Offer.decode(raw), {}
+-- Also reads all that they need, with as few commands as it can.
+local function read_offers(tx, run, args)
+  local offers = {}
+  local event_keys = {}
+  local all_sids = {}
+  local fingerprints = {}
+  for i, raw in ipairs(args.offers) do
+    local offer = Offer.decode(raw)
+    offer.place = i
+    offer.owner = args.tenants[offer.tenant + 1]
+    offer.key = keys.of_event(tx, offer.hash)
+    offer.sids = {}
     for at = Offer.size + 1, #raw, Recipient.size do
       local sid = Recipient.unpack(raw, at)
-      sids[#sids + 1], all_sids[#all_sids + 1] = sid, sid
+      append(offer.sids, sid)
+      append(all_sids, sid)
     end
-    offer.sids, offers[i], event_keys[i] = sids, offer, keys.of_event(tx, offer.hash)
+    if offer.remember_id then append(list_of(fingerprints, offer.owner), offer.fingerprint) end
+    offers[i] = offer
+    event_keys[i] = offer.key
   end
   subscriptions.load(tx, all_sids)
   usage.load_all(tx)
-  return offers, event_keys
+  for tenant, its_own in pairs(fingerprints) do ids.prefetch(tx, tenant, its_own) end
+  if call('EXISTS', unpack(event_keys)) > 0 then
+    for _, key in ipairs(event_keys) do run.known[key] = call('EXISTS', key) == 1 end
+  end
+  return offers
 end
 
 return function(tx, args)
   local run = {
-    limits = Limits.decode(args.limits),
-    -- Why a tenant's events are held back. Once one is, so are its later ones, to keep their order.
-    held = {},
-    -- The keys of the events that have been seen before, and the digests, keys and values of the new ones.
+    limits = shares.limits(tx, args.limits),
+    bodies = args.bodies,
+    -- The keys of the events that Redis has, and the digests, keys and values of the new ones.
     known = {},
     digests = {},
     event_writes = {},
-    -- By tenant: scores and members for its index, its unmatched events, and those of which only the id is kept.
+    -- By tenant: scores and members for its index, its unmatched events, whether it exists, and its last deletion.
     positions = {},
     unmatched = {},
-    ids_only = {},
+    exists = {},
+    deleted_at = {},
     skipped = 0,
   }
+  -- By tenant, why its events must wait.
+  local waiting = {}
   for i, version in ipairs(bulk('HMGET', tx.keys.versions, args.tenants)) do
     local expected = args.versions[i]
-    if expected ~= '' and expected ~= (version or '0') then run.held[args.tenants[i]] = Admission.STALE end
+    if expected ~= '' and expected ~= (version or '0') then waiting[args.tenants[i]] = Admission.STALE end
   end
-  local offers, event_keys = read_offers(tx, args.offers)
-  if call('EXISTS', unpack(event_keys)) > 0 then
-    for _, key in ipairs(event_keys) do run.known[key] = call('EXISTS', key) == 1 end
-  end
-  -- Trimming needs this limit too. The write is also what a caller that waits for replicas waits on.
-  call('HSET', tx.keys.meta, 'remembered_ids', run.limits.remembered_ids)
+  transaction.always_write(tx)
   local admissions = {}
-  for i, offer in ipairs(offers) do admissions[i] = admit(tx, args, run, offer, event_keys[i], i) end
+  for i, offer in ipairs(read_offers(tx, run, args)) do
+    admissions[i] = waiting[offer.owner] or admit(tx, run, offer)
+    if MUST_WAIT[admissions[i]] then waiting[offer.owner] = admissions[i] end
+  end
   bulk('MSET', nil, run.event_writes)
   for tenant, entries in pairs(run.positions) do bulk('ZADD', keys.of_tenant(tx, tenant, 'events'), entries) end
   for tenant, hashes in pairs(run.unmatched) do history.add_unmatched(tx, tenant, hashes) end
-  for tenant, named in pairs(run.ids_only) do events.remember_ids(tx, tenant, named, run.limits.remembered_ids) end
+  ids.save(tx)
   return { admissions = admissions, ready = commit(tx), skipped = run.skipped }
 end

@@ -1,13 +1,30 @@
 -- Adds a tenant's API key.
+local commit = require('lib.commit')
 local keys = require('lib.keys')
+local shares = require('lib.shares')
+local tenants = require('lib.tenants')
+local transaction = require('lib.transaction')
+local usage = require('lib.usage')
+local Result = require('codes.result')
 
 local call = redis.call
 
+-- A tenant may always have this many, so that a key which has leaked can be replaced.
+local ALWAYS_ALLOWED = 5
+
 return function(tx, args)
   local list = keys.of_tenant(tx, args.tenant, 'keys')
-  if not call('ZSCORE', list, args.id) and call('ZCARD', list) >= args.limit then return { added = false } end
+  transaction.always_write(tx)
+  local present = call('HGET', tx.keys.keys, args.id)
+  if present then return { result = present == args.sealed and Result.DONE or Result.TAKEN } end
+  local count = call('ZCARD', list)
+  if count >= args.limit then return { result = Result.TOO_MANY } end
+  local has_room = shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'settings')
+  if not has_room and count >= ALWAYS_ALLOWED then return { result = Result.OVER_SHARE } end
   call('HSET', tx.keys.keys, args.id, args.sealed)
   call('ZADD', list, tx.now, args.id)
   call('ZADD', tx.keys.tenants, 0, args.tenant)
-  return { added = true }
+  usage.charge(tx, args.tenant, 'settings', tenants.key_cost(tx, args.id))
+  commit(tx)
+  return { result = Result.DONE }
 end

@@ -47,7 +47,7 @@ actions[Action.UNSUBSCRIBE] = function(tx, s)
   if s.status == Status.UNCONFIRMED then return end
   lifecycle.set_status(tx, s, Status.UNCONFIRMED)
   lifecycle.issue_notice(tx, s, Notice.FAREWELL)
-  lifecycle.skip_backlog(tx, s)
+  lifecycle.skip_backlog(s)
 end
 
 return function(tx, args)

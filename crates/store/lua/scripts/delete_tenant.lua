@@ -1,12 +1,15 @@
 -- One bounded step of deleting a tenant. Its keys go in the first; what it holds is freed in the background.
 local commands = require('lib.commands')
 local commit = require('lib.commit')
+local ids = require('lib.ids')
+local items = require('lib.items')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
 local trimming = require('lib.trimming')
+local IdTable = require('codes.id_table')
 local JournalKind = require('codes.journal_kind')
 
 local call = redis.call
@@ -15,16 +18,20 @@ local STEP = 50
 
 return function(tx, args)
   local tenant = args.tenant
-  local its_keys, list = keys.of_tenant(tx, tenant, 'keys'), keys.of_tenant(tx, tenant, 'tenant')
+  local list = keys.of_tenant(tx, tenant, 'tenant')
   tenants.note_deletion(tx, tenant)
-  commands.bulk('HDEL', tx.keys.keys, call('ZRANGE', its_keys, 0, -1))
-  call('DEL', its_keys, keys.of_tenant(tx, tenant, 'declared'))
+  local key_ids = call('ZRANGE', keys.of_tenant(tx, tenant, 'keys'), 0, -1)
+  for _, id in ipairs(key_ids) do tenants.remove_key(tx, tenant, id) end
+  tenants.declare(tx, tenant, nil)
+  for _, which in pairs(IdTable) do ids.clear(tx, ids.table(tx, which, tenant)) end
+  call('DEL', keys.of_tenant(tx, tenant, 'last_reserved'))
   local sids = commands.to_numbers(call('ZRANGE', list, 0, STEP - 1))
   for _, sid in ipairs(sids) do
     local s = subscriptions.live(tx, sid)
+    if not s and tx.broken[sid] then s = subscriptions.create(tx, sid, tenant, '') end
     if s then lifecycle.delete(tx, s, 'requested') else call('ZREM', list, sid) end
   end
-  local done = #sids < STEP
+  local done = #sids < STEP and items.remove_all(tx, tenant)
   if done then
     tenants.forget_if_empty(tx, tenant)
     trimming.reindex(tx, tenant)

@@ -13,10 +13,8 @@ local call, bulk, min = redis.call, commands.bulk, math.min
 
 local MOST_VISITS, FIRST_LOOK = 256, 6
 
--- Those in the `ready` list go first; then those whose requests this script has just settled.
-local function serve_in_turn(tx, claim)
-  local just_settled = #tx.loaded
-  local line = commands.to_numbers(call('LRANGE', tx.keys.ready, 0, min(claim.requests, MOST_VISITS) - 1))
+local function serve_line(tx, claim, key)
+  local line = commands.to_numbers(call('LRANGE', key, 0, min(claim.requests, MOST_VISITS) - 1))
   local visited = 0
   while visited < #line and lease.has_room(tx, claim) do
     visited = visited + 1
@@ -31,7 +29,14 @@ local function serve_in_turn(tx, claim)
       lease.serve(tx, claim, s)
     end
   end
-  if visited > 0 then call('LTRIM', tx.keys.ready, visited, -1) end
+  if visited > 0 then call('LTRIM', key, visited, -1) end
+end
+
+-- Those in the lines go first; then those whose requests this script has just settled.
+local function serve_in_turn(tx, claim)
+  local just_settled = #tx.loaded
+  serve_line(tx, claim, tx.keys.ready_ahead)
+  if lease.has_room(tx, claim) then serve_line(tx, claim, tx.keys.ready) end
   for i = 1, just_settled do
     if lease.has_room(tx, claim) and tx.loaded[i].ready == 0 then lease.serve(tx, claim, tx.loaded[i]) end
   end
@@ -49,7 +54,7 @@ return function(tx, args)
   end
   commit(tx)
   return {
-    still_ready = call('LLEN', tx.keys.ready),
+    still_ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready),
     served = served,
     requests = claim.packed,
     events = bulk('MGET', nil, claim.event_keys),

@@ -14,7 +14,7 @@ return function(tx, args)
   if present ~= args.old then return { result = Result.CHANGED } end
   if present == '' and call('HLEN', values) >= args.limit then return { result = Result.TOO_MANY } end
   for _, owner in ipairs(bulk('HMGET', handles, args.new_handles)) do
-    if owner and owner ~= args.name then return { result = Result.TAKEN } end
+    if owner and owner ~= args.name and call('HEXISTS', values, owner) == 1 then return { result = Result.TAKEN } end
   end
   if present ~= '' then
     bulk('HDEL', handles, args.old_handles)

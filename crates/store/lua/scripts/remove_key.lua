@@ -1,10 +1,10 @@
 -- Removes a tenant's API key.
-local keys = require('lib.keys')
+local commit = require('lib.commit')
 local tenants = require('lib.tenants')
 
 return function(tx, args)
-  if redis.call('ZREM', keys.of_tenant(tx, args.tenant, 'keys'), args.id) == 0 then return { removed = false } end
-  redis.call('HDEL', tx.keys.keys, args.id)
+  if not tenants.remove_key(tx, args.tenant, args.id) then return { removed = false } end
   tenants.forget_if_empty(tx, args.tenant)
+  commit(tx)
   return { removed = true }
 end

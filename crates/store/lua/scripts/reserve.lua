@@ -1,7 +1,12 @@
 -- Claims an event's id before the event is published, so that a caller can be told of a repeat at once.
+local commit = require('lib.commit')
 local events = require('lib.events')
+local ids = require('lib.ids')
+local items = require('lib.items')
 local keys = require('lib.keys')
+local shares = require('lib.shares')
 local tenants = require('lib.tenants')
+local ItemKind = require('codes.item_kind')
 local Reservation = require('codes.reservation')
 local Reserved = require('layout.reserved')
 
@@ -10,19 +15,29 @@ local call = redis.call
 -- Long enough for a client's retries. After that, the event itself stands for its id.
 local LIFETIME = 60 * 1000
 
+local function is_used(tx, args, deleted_at)
+  local key = keys.of_event(tx, args.hash)
+  if call('EXISTS', key) == 0 then return ids.recall(tx, args.tenant, args.fingerprint) end
+  local header = events.header(key)
+  return not header or header.accepted > deleted_at
+end
+
 return function(tx, args)
-  local key = tx.keys.prefix .. 'reserved:' .. args.hash
-  local raw = call('GET', key)
-  local held = raw and Reserved.decode(raw)
-  local deleted_at, event_key = tenants.deleted_at(tx, args.tenant), keys.of_event(tx, args.hash)
-  if held and held.at <= deleted_at then held = nil end
-  if held and held.token == args.token then return { reservation = Reservation.OWN, at = held.at } end
-  if call('EXISTS', event_key) == 1 then
-    local header = events.header(event_key)
-    if not header or header.accepted > deleted_at then return { reservation = Reservation.USED } end
+  local name = 'reserved:' .. args.hash
+  local raw = call('GET', tx.keys.prefix .. name)
+  local earlier = raw and Reserved.decode(raw)
+  local deleted_at = tenants.deleted_at(tx, args.tenant)
+  if earlier and earlier.at <= deleted_at then earlier = nil end
+  if earlier and earlier.token == args.token then
+    return { reservation = Reservation.OWN, at = earlier.at, deleted_at = deleted_at }
   end
-  if held and not args.force then return { reservation = Reservation.CONTESTED } end
-  call('SET', key, Reserved.pack(tx.now, args.token), 'PX', LIFETIME)
+  if is_used(tx, args, deleted_at) then return { reservation = Reservation.USED } end
+  if earlier and not args.force then return { reservation = Reservation.CONTESTED } end
+  if not shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'ids') then
+    return { reservation = Reservation.OVER_SHARE }
+  end
+  items.put(tx, items.list(tx, ItemKind.RESERVATION, args.tenant), name, Reserved.pack(tx.now, args.token), LIFETIME)
   call('SET', keys.of_tenant(tx, args.tenant, 'last_reserved'), args.hash, 'PX', LIFETIME)
-  return { reservation = Reservation.OWN, at = tx.now }
+  commit(tx)
+  return { reservation = Reservation.OWN, at = tx.now, deleted_at = deleted_at }
 end

@@ -19,6 +19,7 @@ return function(tx, args)
   local changes = keys.of_tenant(tx, args.tenant, 'changes')
   local page = { version = version, sids = {}, settings = {} }
   page.alias_of = not tenants.exists(tx, args.tenant) and call('GET', keys.of_tenant(tx, args.tenant, 'alias'))
+  page.aliases = tenants.declaration(tx, args.tenant).aliases
   page.changes = lists_all_changes(changes, args.since, version)
   local list = page.changes and changes or keys.of_tenant(tx, args.tenant, 'tenant')
   local after = page.changes and args.since or args.after

@@ -4,6 +4,7 @@ local commit = require('lib.commit')
 local describe = require('lib.describe')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
+local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local transaction = require('lib.transaction')
 local Notice = require('codes.notice')
@@ -12,6 +13,14 @@ local Result = require('codes.result')
 local Status = require('codes.subscription_status')
 
 local call, bulk = redis.call, commands.bulk
+
+-- An edit that leaves the settings this short always fits, so that an endpoint can be fixed whatever else is stored.
+local ORDINARY_LENGTH = 4096
+
+local function fits(tx, s, args)
+  if s and #args.settings <= math.max(ORDINARY_LENGTH, call('HSTRLEN', tx.keys.subs, s.sid)) then return true end
+  return shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'settings')
+end
 
 local function rival(tx, s, unique)
   for _, holder in ipairs(bulk('HMGET', tx.keys.unique, unique)) do
@@ -40,19 +49,21 @@ return function(tx, args)
   if s and s.version ~= args.replaces then return { result = Result.CHANGED } end
   local other = rival(tx, s, args.unique)
   if other then return { result = Result.TAKEN, description = describe(tx, other) } end
+  if not fits(tx, s, args) then return { result = Result.OVER_SHARE } end
 
   if s then bulk('HDEL', tx.keys.unique, lifecycle.settings(tx, s).unique or {}) end
   s = s or create(tx, args)
   if not s then return { result = Result.TOO_MANY } end
   for name, value in pairs(Pace.decode(args.pace)) do s[name] = value end
-  s.version, s.due_changed = s.version + 1, true
+  s.version = args.version
+  s.due_changed = true
   if args.new_endpoint then lifecycle.start_afresh(tx, s) end
   if args.confirm then
     lifecycle.set_status(tx, s, Status.UNCONFIRMED)
     lifecycle.issue_notice(tx, s, Notice.CONFIRM)
   end
   for _, text in ipairs(args.unique) do call('HSET', tx.keys.unique, text, s.sid) end
-  call('HSET', tx.keys.subs, s.sid, args.settings)
+  lifecycle.store_settings(tx, s, args.settings)
   lifecycle.note_change(tx, s)
   commit(tx)
   return { result = Result.DONE, description = describe(tx, s) }

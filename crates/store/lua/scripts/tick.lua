@@ -3,6 +3,7 @@ local commands = require('lib.commands')
 local commit = require('lib.commit')
 local journal = require('lib.journal')
 local lifecycle = require('lib.lifecycle')
+local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
@@ -49,21 +50,39 @@ local function expire_leases(tx)
   return #expired == STEP, #expired
 end
 
+-- Since when the first in a line has waited for a deliverer. Those who have nothing to send any more leave it.
+local function first_in_line(tx, line)
+  for _ = 1, STEP do
+    local sid = call('LINDEX', line, 0)
+    if not sid then return nil end
+    local s = subscriptions.get(tx, tonumber(sid))
+    local due = s and pacing.next_request(tx, s)
+    if due and due <= tx.now then return s.ready end
+    call('LPOP', line)
+    if s then s.ready = 0 end
+  end
+end
+
+local function first_score(key)
+  return tonumber(call('ZRANGE', key, 0, 0, 'WITHSCORES')[2])
+end
+
 return function(tx)
   local more_timers, lag = fire_timers(tx)
   local more_leases, leases_expired = expire_leases(tx)
+  local ahead_since = first_in_line(tx, tx.keys.ready_ahead)
+  local others_since = first_in_line(tx, tx.keys.ready)
   commit(tx)
-  local first_ready = call('LINDEX', tx.keys.ready, 0)
-  local head = first_ready and subscriptions.live(tx, tonumber(first_ready))
   return {
-    ready = first_ready and true,
-    ready_since = head and head.ready,
+    ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0,
+    ready_since = ahead_since and others_since and math.min(ahead_since, others_since) or ahead_since or others_since,
     lag = lag,
     leases_expired = leases_expired,
     more = more_timers or more_leases,
-    chores = call('EXISTS', tx.keys.chores),
+    work = call('EXISTS', tx.keys.agenda),
     reports = call('EXISTS', tx.keys.outbox),
-    replays = call('EXISTS', tx.keys.replaying),
+    next_lapse = first_score(tx.keys.lapsing),
+    oldest_ids = first_score(tx.keys.remembering),
     oldest_history = trimming.oldest(tx),
     journal_since = journal.since(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),

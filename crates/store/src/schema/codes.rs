@@ -32,9 +32,9 @@ codes! {
         }
         /// Format 1 had 0 and 1 in this place, which is how the migration tells the events that it has not met.
         pub(crate) EventState as "event_state" {
-            /// Tallyhook made its id up, so no repeat can come.
-            Anonymous = 2,
-            /// Its publisher chose its id, so a repeat may come after its history has gone.
+            /// Every subscription that it matched has numbered it.
+            Complete = 2,
+            /// The same, from before format 3, with an id that its publisher chose and that is in no table.
             Named = 3,
             /// Some of the subscriptions that it matched have yet to number it.
             Incomplete = 4,
@@ -86,6 +86,8 @@ codes! {
             Draining = 7,
             /// Its id is remembered from an event with another type or payload.
             IdReused = 8,
+            /// Its tenant's remembered ids are at their share.
+            IdsFull = 9,
         }
         /// What is to become of a request's deliveries.
         pub Disposition as "disposition" {
@@ -93,7 +95,7 @@ codes! {
             Retry = 1,
             /// Failed, with no retry left.
             Exhausted = 2,
-            /// Failed in a way that no retry would mend.
+            /// Failed in a way that no retry would fix.
             Fatal = 3,
             /// Failed, and the subscription is to be disabled.
             Gone = 4,
@@ -133,12 +135,32 @@ codes! {
             Busy = 7,
             /// It is disabled or unconfirmed.
             Stopped = 8,
-            /// A replay waits until what it has made pending has drained.
-            Blocked = 9,
-            /// A replay has more steps to take.
-            Unfinished = 10,
-            /// It goes on once it is given what its `ArchiveRequest` asks for.
-            NeedsArchive = 11,
+            /// The tenant is at its share of memory.
+            OverShare = 9,
+        }
+        pub(crate) ItemKind as "item_kind" {
+            Link = 0,
+            /// A sign-in to the console or the portal.
+            Visit = 1,
+            /// A sign-in with a key.
+            KeySession = 2,
+            Reply = 3,
+            Reservation = 4,
+            /// Leads from an id or a secret of a caller's own to its key.
+            Pointer = 5,
+        }
+        /// What becomes of a new item whose tenant is at its share.
+        pub(crate) AtShare as "at_share" {
+            Refuse = 0,
+            /// The oldest of its kind make room.
+            Displace = 1,
+            /// Something else bounds its kind.
+            Keep = 2,
+        }
+        pub IdTable as "id_table" {
+            Recent = 0,
+            /// Those of events that may be pending in the archive alone.
+            Parked = 1,
         }
         pub(crate) LookupBy as "lookup_by" {
             Id = 0,
@@ -153,6 +175,8 @@ codes! {
             Contested = 1,
             /// An event with that id has been numbered, and the caller holds no reservation.
             Used = 2,
+            /// No one's, but the tenant's ids are at their share.
+            OverShare = 3,
         }
         pub(crate) MarkMode as "mark_mode" {
             Read = 0,

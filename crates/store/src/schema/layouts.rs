@@ -6,6 +6,8 @@ use tallyhook_core::{delivery, retry::OnExhausted};
 
 /// 120 bits that name an event within the installation, as text.
 pub(crate) type EventHash = Bytes<20>;
+/// 72 bits that stand for an event's id. They are keyed, so that no publisher can choose ids that share a bucket.
+pub(crate) type Fingerprint = Bytes<9>;
 /// Random, and new for each of a deliverer's calls.
 pub(crate) type Token = Bytes<8>;
 
@@ -15,7 +17,8 @@ layouts! {
         status: SubscriptionStatus,
         /// When the status last changed.
         changed: U48,
-        /// Of the settings. The fields from here to `on_exhausted` are copies of those in `Pace`.
+        /// Random, and new for each change to the settings, so that a Redis that has gone back in time gives none again.
+        /// The fields from here to `on_exhausted` are copies of those in `Pace`.
         version: U32,
         max_in_flight: U16,
         ordered: Flag,
@@ -55,7 +58,7 @@ layouts! {
         /// What the rate limit's bucket held at the time `refilled`.
         tokens: F64,
         refilled: U48,
-        /// Since when it has been in the `ready` list.
+        /// Since when it has been in `ready` or `ready_ahead`.
         ready: U48,
         /// Its score in `timers`.
         wake: U48,
@@ -137,8 +140,8 @@ layouts! {
         lease_expiry,
         /// At least half its window was in flight as this script began to settle.
         window_was_used,
-        /// This script found no room for more of what it has parked.
-        stays_parked,
+        /// This script has tried a step of its background work, and this is when to try the next.
+        next_step,
     }
 
     /// A partition's counts: the field `totals` of `meta`.
@@ -170,11 +173,13 @@ layouts! {
         trimmed_serial: F64,
         /// How many times a payload has been erased.
         erasures: F64,
+        /// The sum of the tenants' ids, settings and items.
+        standing: F64,
     }
 
-    /// What a tenant's subscriptions hold together: one field of the `usage` hash.
+    /// What a tenant holds: one field of the `usage` hash.
     Usage as "usage" {
-        /// What their pending deliveries are charged.
+        /// What its pending deliveries are charged.
         bytes: F64,
         /// The part of that which replays made pending.
         replay_bytes: F64,
@@ -189,12 +194,23 @@ layouts! {
         held: F64,
         /// Its score in `holders`, which follows `held` in steps.
         ranked: F64,
+        /// Bytes of each of these.
+        settings: F64,
+        items: F64,
+        reservations: F64,
+        reports: F64,
+        /// How many ids and buckets each of its tables has.
+        recent_ids: U32,
+        recent_buckets: U32,
+        parked_ids: U32,
+        parked_buckets: U32,
     } + scratch {
         /// Its bytes as they were read.
         stored,
         /// Its shares of the partition's totals as it was read.
         backlog_before,
         held_before,
+        standing_before,
         /// The keys of the deliveries that this script settled as delivered, and of the others.
         delivered,
         undelivered,
@@ -265,7 +281,30 @@ layouts! {
         digest: U48,
     }
 
-    /// What is left in an event's key while only its id is remembered.
+    /// A remembered id, in a bucket of `ids:<table>:<tenant>`.
+    IdEntry as "id_entry" {
+        fingerprint: Fingerprint,
+        /// The end of its event's.
+        digest: U24,
+        /// When it was taken in, in seconds.
+        accepted: U32,
+    }
+
+    /// A member of `items:<kind>:<tenant>`.
+    ItemCharge as "item_charge" {
+        cost: U32,
+        /// Of its key, without the partition's prefix.
+        name: Rest,
+    }
+
+    /// What a tenant's own partition knows of its record: `declared:<tenant>`.
+    Declaration as "declaration" {
+        cost: U32,
+        /// Its other names, with slashes between.
+        aliases: Text,
+    }
+
+    /// What is left in the key of an event from before format 3, while only its id is remembered.
     RememberedId as "remembered_id" {
         digest: U48,
     }
@@ -381,6 +420,8 @@ layouts! {
 
     /// What a script needs from the archive. It gets this back with the answer, to tell whether that still holds.
     ArchiveRequest as "archive_request" {
+        /// It is for parked deliveries, and not for a replay.
+        parked: Flag,
         filtered: Flag,
         status: delivery::Status,
         /// Both are included.
@@ -401,22 +442,17 @@ layouts! {
         record: Rest,
     }
 
-    /// What backlogs may hold just now, in bytes.
+    /// What `lua/lib/shares.lua` needs to work out what may be held just now, in bytes.
     Limits as "limits" {
         /// The operator's caps on what pending deliveries are charged.
         subscription: U48,
         tenant: U48,
         /// Hold events back at a limit, rather than log them as skipped.
         hold: Flag,
-        /// A tenant's share of the memory that is left; and the smaller one for its subscriptions that lag.
-        share: U48,
-        lagging_share: U48,
-        /// What a subscription that keeps up may hold even so.
-        allowance: U48,
-        /// Above this backlog, a tenant's failed attempts are kept only in brief.
-        brief_attempts: U48,
-        /// How many ids one tenant may have remembered beyond their history.
-        remembered_ids: U48,
+        /// What all tenants on the partition's primary may be charged together; 0 for no bound.
+        pool: U48,
+        /// What those in its other partitions are charged.
+        elsewhere: U48,
     }
 
     /// The settings that scripts need.
@@ -456,9 +492,21 @@ layouts! {
         /// As in `EventHeader`.
         digest: U48,
         hash: EventHash,
+        fingerprint: Fingerprint,
+        /// That of the tenant which it was published for; 0 if its publisher gave only a name.
+        generation: U48,
     } + scratch {
+        /// Its place among the script's offers, its tenant's name, and its event's key.
+        place,
+        owner,
+        key,
         /// Of its recipients.
         sids,
+        /// The subscriptions that are to number it, and the set of those among them that have no room.
+        takers,
+        full,
+        /// One of its deliveries has been parked.
+        is_parked,
         /// The record that its pending deliveries start with.
         record,
     }

@@ -13,10 +13,9 @@ pub(crate) mod constants {
     use tallyhook_core::{Span, TenantId};
 
     /// The version of what Redis holds.
-    pub const FORMAT: &str = "2";
-    pub const PREVIOUS_FORMAT: &str = "1";
-    /// What a partition says while it is between the two. No version works with it.
-    pub const MIGRATING: &str = "1-to-2";
+    pub const FORMAT: &str = "3";
+    /// Those that `lua/scripts/migrate.lua` goes on from. No version works with a partition that is between two.
+    pub const EARLIER_FORMATS: [&str; 4] = ["1", "1-to-2", "2", "2-to-3"];
     /// A lease outlasts its request's timeout by this much.
     pub const LEASE_GRACE: Span = Span::seconds(5);
 
@@ -24,10 +23,12 @@ pub(crate) mod constants {
     pub const EVENT_COST: usize = 224;
 
     pub(crate) fn lua() -> String {
-        let (grace, system) = (LEASE_GRACE.0, TenantId::SYSTEM);
+        let grace = LEASE_GRACE.0;
+        let system = TenantId::SYSTEM;
+        let default = TenantId::DEFAULT;
         format!(
-            "return {{ FORMAT = {FORMAT:?}, PREVIOUS_FORMAT = {PREVIOUS_FORMAT:?}, MIGRATING = {MIGRATING:?}, \
-             LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, SYSTEM_TENANT = {system:?} }}"
+            "return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, \
+             SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }
 }

@@ -42,6 +42,7 @@ scripts! {
         /// Each an `Outcome`.
         outcomes: Vec<Packed>,
     } -> Polled {
+        /// Not 0 if more subscriptions wait for a deliverer.
         still_ready: u64,
         /// Each a `Served`.
         served: Vec<Packed>,
@@ -57,9 +58,12 @@ scripts! {
         lag: Option<u64>,
         leases_expired: u64,
         more: bool,
-        chores: bool,
+        /// Some subscription has background work.
+        work: bool,
         reports: bool,
-        replays: bool,
+        /// When the next item lapses, and the earliest cutoff at which ids are worth a sweep.
+        next_lapse: u64,
+        oldest_ids: u64,
         oldest_history: u64,
         /// When the oldest entry of the journal was written.
         journal_since: u64,
@@ -67,14 +71,22 @@ scripts! {
         totals: Packed,
     }
 
-    DoChore as "chore" {
-        /// Without it, any subscription that has a chore.
-        sid: Option<u32>,
-    } -> ChoreDone {
-        /// That subscription's chore needs more steps.
-        unfinished: bool,
-        /// Chores in the partition.
-        left: u64,
+    Work as "work" {
+        sid: u32,
+        /// The token of the one replay to work on; or empty, for whatever the subscription has.
+        replay: String,
+        /// A `Limits`.
+        limits: Packed,
+        memory_is_full: bool,
+        /// The `ArchiveRequest` that the rest answers, or empty. Its `high` is as far as the answer reaches.
+        answered: Packed,
+        /// Each an `ArchivedDelivery`, and its event as a key would hold it.
+        deliveries: Vec<Packed>,
+        events: Vec<Packed>,
+    } -> Worked {
+        moved: bool,
+        /// An `ArchiveRequest`, if it needs the archive.
+        request: Packed,
     }
 
     Expire as "expire" {
@@ -113,6 +125,8 @@ scripts! {
         next_after: Option<u64>,
         /// The tenant that this name stands for, if it is none itself.
         alias_of: Option<String>,
+        /// As in a `Declaration`.
+        aliases: String,
     }
 
     Save as "save" [NeedsMemory] {
@@ -125,6 +139,8 @@ scripts! {
         unique: Vec<String>,
         /// The version that this replaces; 0 to create.
         replaces: u32,
+        version: u32,
+        limits: Packed,
         /// On the tenant's subscriptions.
         limit: usize,
         /// The one that a new subscription starts with.
@@ -198,37 +214,15 @@ scripts! {
         gaps: Vec<u64>,
     }
 
-    Replay as "replay" [NeedsMemory] {
+    AddReplay as "add_replay" [NeedsMemory] {
         sid: u32,
-        /// Names the replay. Without it, the one that has the lowest numbers left takes a step.
-        token: Packed,
-        /// A `ReplayJob`, to start one.
+        /// Names the replay.
+        token: String,
+        /// A `ReplayJob`.
         job: Packed,
-        /// A `Limits`.
         limits: Packed,
-        /// The `ArchiveRequest` that the rest answers, or empty. Its `high` is as far as the answer reaches.
-        answered: Packed,
-        /// Each an `ArchivedDelivery`, and its event as a key would hold it.
-        deliveries: Vec<Packed>,
-        events: Vec<Packed>,
-    } -> Replayed {
+    } -> ReplayAdded {
         result: Coded<ResultCode>,
-        replayed: u64,
-        /// With `NeedsArchive`.
-        request: Packed,
-    }
-
-    Unpark as "unpark" [NeedsMemory] {
-        sid: u32,
-        limits: Packed,
-        /// As for a replay.
-        answered: Packed,
-        deliveries: Vec<Packed>,
-        events: Vec<Packed>,
-    } -> Unparked {
-        unparked: u64,
-        /// An `ArchiveRequest`, if it needs the archive.
-        request: Packed,
     }
 
     ReadJournal as "read_journal" {
@@ -306,9 +300,13 @@ scripts! {
         token: Packed,
         /// Take it from another caller.
         force: bool,
+        fingerprint: Packed,
+        limits: Packed,
     } -> IdReserved {
         reservation: Coded<Reservation>,
         at: u64,
+        /// When the tenant was last deleted.
+        deleted_at: u64,
     }
 
     DeleteTenant as "delete_tenant" {
@@ -320,17 +318,97 @@ scripts! {
     IsAwaited as "is_awaited" {
         tenant: String,
         hash: String,
+        fingerprint: Packed,
     } -> Awaited {
         awaited: bool,
     }
 
     SetAlias as "set_alias" {
         name: String,
-        /// Empty to end it.
         tenant: String,
-    } -> AliasSet {
-        done: bool,
+        /// End it, if it still stands for that tenant.
+        ends: bool,
+    } -> Value
+
+    DeclareTenant as "declare_tenant" {
+        tenant: String,
+        /// A `Declaration`.
+        declaration: Packed,
+        /// Replace only one from before format 3.
+        only_upgrade: bool,
+    } -> Value
+
+    NoteDeclared as "note_declared" {
+        /// The last record's handle; empty after the last of all.
+        through: String,
+    } -> Value
+
+    PutItem as "put_item" {
+        tenant: String,
+        kind: ItemKind,
+        /// Of its key, without the partition's prefix.
+        name: String,
+        value: String,
+        /// 0 for one that does not lapse.
+        lifetime: u64,
+        /// Put it only if there is none, and let it expire this soon unless it is put again.
+        claim_for: Option<u64>,
+        /// How many of its kind the tenant may have, before the oldest goes.
+        most: Option<usize>,
+        at_share: AtShare,
+        limits: Packed,
+    } -> ItemPut {
+        result: Coded<ResultCode>,
+        /// With `Taken`.
+        present: String,
     }
+
+    RemoveItem as "remove_item" {
+        tenant: String,
+        kind: ItemKind,
+        name: String,
+    } -> Value
+
+    Lapse as "lapse" {} -> Lapsed {
+        more: bool,
+    }
+
+    ForgetIds as "forget_ids" {
+        tenant: String,
+        which: IdTable,
+        /// Forget the ids that were taken in up to this time.
+        cutoff: u64,
+        /// The cutoff at which the table was found to be due.
+        due: u64,
+    } -> Value
+
+    NoteIntake as "note_intake" {
+        queue: u32,
+    } -> Value
+
+    ClearReports as "clear_reports" {
+        /// A serial.
+        up_to: u64,
+    } -> Value
+
+    ListRejected as "list_rejected" {
+        added: Vec<Packed>,
+        removed: Vec<Packed>,
+    } -> Value
+
+    AddSample as "add_sample" {
+        period: u64,
+        sample: String,
+        /// How many periods are kept.
+        kept: u64,
+    } -> Value
+
+    ShareSecret as "share_secret" {
+        name: String,
+        sealed: String,
+    } -> Value
+
+    Touch as "touch" {} -> Value
 
     PutRecord as "put_record" {
         collection: String,
@@ -366,8 +444,9 @@ scripts! {
         sealed: String,
         /// On the tenant's keys.
         limit: usize,
+        limits: Packed,
     } -> KeyAdded {
-        added: bool,
+        result: Coded<ResultCode>,
     }
 
     RemoveKey as "remove_key" {
@@ -390,7 +469,7 @@ scripts! {
         complete: Option<String>,
     }
 
-    Plain as "plain" {
+    Read as "read" {
         command: String,
         /// Without the partition's prefix.
         key: String,

@@ -1,27 +1,18 @@
--- One step of a replay: makes a bounded stretch of deliveries pending again, each with a fresh schedule.
+-- Takes one step of a replay: makes a bounded stretch of deliveries pending again, each with a fresh schedule.
 local archive = require('lib.archive')
 local backlog = require('lib.backlog')
-local commit = require('lib.commit')
 local gaps = require('lib.gaps')
 local keys = require('lib.keys')
-local pacing = require('lib.pacing')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local replays = require('lib.replays')
 local search = require('lib.search')
-local subscriptions = require('lib.subscriptions')
-local transaction = require('lib.transaction')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
-local Limits = require('layout.limits')
-local Result = require('codes.result')
-local Status = require('codes.subscription_status')
 
 local call = redis.call
 
 local STEP = 250
--- How soon a replay that has no room looks again, while its subscription drains and while it does not.
-local LOOK_SOON, LOOK_LATER = 20, 1000
 -- A replay that has just been asked for has this many times the usual room.
 local HEAD_START = 2
 
@@ -60,7 +51,7 @@ local function add_archived(tx, s, found, archived, reach)
   table.sort(found, function(a, b) return a.n < b.n end)
 end
 
--- Returns the last number that it dealt with, how many it made pending, and whether it ran out of room.
+-- Returns the last number that it dealt with, and how many it made pending.
 local function step(tx, s, query, archived, limits, stretch)
   local found, gave_up = search(tx, s, query)
   local reach = gave_up or (#found == STEP and found[STEP].n) or query.high
@@ -68,7 +59,7 @@ local function step(tx, s, query, archived, limits, stretch)
   local count, work = 0, 0
   for _, r in ipairs(found) do
     if r.status ~= DeliveryStatus.PENDING and not r.erased then
-      if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count, true end
+      if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count end
       send_again(tx, s, r)
       count = count + 1
     elseif replays.would_send(tx, s, r) then
@@ -81,9 +72,11 @@ local function step(tx, s, query, archived, limits, stretch)
   return reach, count
 end
 
--- Returns a result, how many it made pending, and what it needs from the archive if anything.
-local function advance(tx, s, job, token, args)
-  local limits, stretch = Limits.decode(args.limits), args.token ~= '' and HEAD_START or 1
+-- Returns whether it moved, and what it needs from the archive if anything. `args` are those of `work`.
+return function(tx, s, limits, args)
+  local job, token = replays.find(tx, s, args.replay)
+  if not job then return false end
+  local stretch = args.replay ~= '' and HEAD_START or 1
   local query = {
     status = job.filtered and job.status, low = job.next, high = job.high, step = 1, limit = STEP,
     without_leased = true, without_parked = true,
@@ -95,38 +88,12 @@ local function advance(tx, s, job, token, args)
   if archived then
     query.high = math.min(job.high, answered.high)
   elseif #gaps.for_archive(tx, s, query) > 0 then
-    if not backlog.has_replay_room(tx, limits, s, stretch) then return Result.BLOCKED, 0 end
+    if not backlog.has_replay_room(tx, limits, s, stretch) then return false end
     local high = math.min(job.high, s.trimmed)
     local request = { filtered = job.filtered, status = job.status, low = job.next, high = high, count = STEP }
-    return Result.NEEDS_ARCHIVE, 0, archive.request(tx, s, limits, request)
+    return false, archive.request(tx, s, limits, request)
   end
-  local through, count, blocked = step(tx, s, query, archived, limits, stretch)
-  if replays.advance(tx, s, job, token, through, count) then return Result.DONE, count end
-  return blocked and Result.BLOCKED or Result.UNFINISHED, count
-end
-
-return function(tx, args)
-  local s = subscriptions.live(tx, args.sid)
-  if not s then
-    call('ZREM', tx.keys.replaying, args.sid)
-    return { result = Result.MISSING }
-  end
-  if s.status == Status.DISABLED or s.status == Status.UNCONFIRMED then return { result = Result.STOPPED } end
-  if args.job ~= '' then
-    if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
-    transaction.always_write(tx)
-    replays.spare_parked(s, args.job)
-    replays.add(tx, s, args.token, args.job)
-    -- Whoever asks for a replay believes that the endpoint is back.
-    pacing.probe_now(s, tx.now)
-  end
-  local job, token = replays.find(tx, s, args.token)
-  local result, count, request = Result.DONE, 0, nil
-  if job then result, count, request = advance(tx, s, job, token, args) end
-  local is_draining = s.status == Status.ACTIVE and s.failing_since == 0
-  -- If the archive's answer does not come, other subscriptions' replays go first.
-  local wait = result == Result.BLOCKED and (is_draining and LOOK_SOON or LOOK_LATER) or request and LOOK_LATER or 0
-  replays.schedule(tx, s, tx.now + wait)
-  commit(tx)
-  return { result = result, replayed = count, request = request }
+  local through, count = step(tx, s, query, archived, limits, stretch)
+  local moved = through >= job.next
+  return replays.advance(tx, s, job, token, through, count) or moved
 end

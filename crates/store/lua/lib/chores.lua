@@ -1,13 +1,12 @@
--- One bounded step of work that is too large for the script that called for it.
+-- Takes one bounded step of a change to all of a subscription's deliveries, which was too large for the script that
+-- called for it.
 local commands = require('lib.commands')
-local commit = require('lib.commit')
 local forgetting = require('lib.forgetting')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local search = require('lib.search')
-local subscriptions = require('lib.subscriptions')
 local trimming = require('lib.trimming')
 local usage = require('lib.usage')
 local Attempt = require('layout.attempt')
@@ -82,20 +81,15 @@ steps[Chore.SWEEP] = function(tx, s)
   return failed == 0 and s.cursor == cursor
 end
 
-return function(tx, args)
-  local sid = args.sid or tonumber(call('SRANDMEMBER', tx.keys.chores) or 0)
-  local s = subscriptions.get(tx, sid)
-  if s and s.status == Status.DELETED then
+-- A chore always moves.
+return function(tx, s)
+  local chore = s.chore
+  if s.status == Status.DELETED then
     usage.clear_pending(tx, s)
-    s.fresh, s.waiting = 0, 0
+    s.fresh = 0
+    s.waiting = 0
   end
-  if s and s.chore ~= Chore.NONE then
-    local chore = s.chore
-    -- A step may call for another chore, which then replaces this one.
-    if steps[chore](tx, s) and s.chore == chore then s.chore = Chore.NONE end
-  end
-  local unfinished = s and s.chore ~= Chore.NONE
-  if not unfinished then call('SREM', tx.keys.chores, sid) end
-  commit(tx)
-  return { unfinished = unfinished, left = call('SCARD', tx.keys.chores) }
+  -- A step may call for another chore, which then replaces this one.
+  if steps[chore](tx, s) and s.chore == chore then s.chore = Chore.NONE end
+  return true
 end

@@ -1,17 +1,14 @@
 -- Makes the next stretch of a subscription's parked deliveries fresh, if it has room for them.
 local archive = require('lib.archive')
 local backlog = require('lib.backlog')
-local commit = require('lib.commit')
 local history = require('lib.history')
-local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
-local Limits = require('layout.limits')
 
-local call, min = redis.call, math.min
+local min = math.min
 
 local STEP = 400
 -- Skipped deliveries come back only to be archived again, so they wait while the journal has this many entries.
@@ -19,7 +16,7 @@ local LONGEST_JOURNAL = 64
 
 local function has_room(tx, limits, s, first)
   if first <= s.skip_to then return tx.totals.journaled - tx.totals.archived < LONGEST_JOURNAL end
-  return s.pending == 0 or (s.fresh < policy.FRESH_AHEAD and not backlog.verdict(tx, limits, s))
+  return not backlog.verdict(tx, limits, s)
 end
 
 local function unpark(tx, s, r)
@@ -36,35 +33,27 @@ local function unpark(tx, s, r)
   end
 end
 
--- Returns how many it took, and what it needs from the archive if anything.
-local function step(tx, s, args, limits, first)
+-- Returns whether it moved, and what it needs from the archive if anything. `args` are those of `work`.
+return function(tx, s, limits, args)
+  local first = subscriptions.last_unparked(s) + 1
+  if not subscriptions.wants_parked(s) or not has_room(tx, limits, s, first) then return false end
   local _, found = archive.answer(tx, s, args, first)
   if first > s.parked_out then
     found = records.range(tx, s, first, min(s.last, first + STEP - 1))
   elseif not found then
-    return 0, archive.request(tx, s, limits, { low = first, high = min(s.parked_out, first + STEP - 1), count = STEP })
+    local request = { parked = true, low = first, high = min(s.parked_out, first + STEP - 1), count = STEP }
+    return false, archive.request(tx, s, limits, request)
   end
-  local count, bytes = 0, archive.bytes_at_once(limits)
+  local count = 0
+  local bytes = archive.bytes_at_once(limits)
   for _, r in ipairs(found) do
-    count, bytes = count + 1, bytes - (r and r.size or 0)
-    if r then unpark(tx, s, r) end
+    count = count + 1
+    if r then
+      bytes = bytes - r.size
+      unpark(tx, s, r)
+    end
     if bytes <= 0 then break end
   end
   s.parked = s.parked - count
-  return count
-end
-
-return function(tx, args)
-  local s, limits = subscriptions.live(tx, args.sid), Limits.decode(args.limits)
-  local first = s and s.parked > 0 and subscriptions.last_unparked(s) + 1
-  local count, request = 0, nil
-  if first and has_room(tx, limits, s, first) then
-    count, request = step(tx, s, args, limits, first)
-  elseif not first or first > s.skip_to then
-    -- The next script that changes it puts it back.
-    call('SREM', tx.keys.unparking, args.sid)
-    if tx.subs[args.sid] then tx.subs[args.sid].stays_parked = true end
-  end
-  commit(tx)
-  return { unparked = count, request = request }
+  return count > 0
 end

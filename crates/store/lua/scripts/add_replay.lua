@@ -1,0 +1,28 @@
+-- Stores a replay, which `work` then carries out.
+local commit = require('lib.commit')
+local pacing = require('lib.pacing')
+local replays = require('lib.replays')
+local shares = require('lib.shares')
+local subscriptions = require('lib.subscriptions')
+local transaction = require('lib.transaction')
+local Result = require('codes.result')
+local Status = require('codes.subscription_status')
+
+-- A subscription may always have as many as it takes to send all that is outstanding.
+local FOR_A_RECOVERY = 3
+
+return function(tx, args)
+  local s = subscriptions.live(tx, args.sid)
+  if not s then return { result = Result.MISSING } end
+  if s.status == Status.DISABLED or s.status == Status.UNCONFIRMED then return { result = Result.STOPPED } end
+  if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
+  local has_room = shares.has_room(tx, shares.limits(tx, args.limits), s.tenant, 'settings')
+  if not has_room and s.replays >= FOR_A_RECOVERY then return { result = Result.OVER_SHARE } end
+  transaction.always_write(tx)
+  replays.spare_parked(s, args.job)
+  replays.add(tx, s, args.token, args.job)
+  -- Whoever asks for a replay believes that the endpoint is back.
+  pacing.probe_now(s, tx.now)
+  commit(tx)
+  return { result = Result.DONE }
+end

@@ -1,0 +1,13 @@
+-- Adds to the installation's list of the newest rejected messages, and takes from it.
+local commands = require('lib.commands')
+
+local call = redis.call
+
+local KEPT = 1000
+
+return function(tx, args)
+  local key = tx.keys.prefix .. 'rejected'
+  for _, entry in ipairs(args.removed) do call('LREM', key, 1, entry) end
+  commands.bulk('LPUSH', key, args.added)
+  return call('LTRIM', key, 0, KEPT - 1)
+end
