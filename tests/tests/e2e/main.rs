@@ -26,6 +26,7 @@ mod archive_faults;
 mod bad_input;
 mod batching;
 mod catalog;
+mod charges;
 mod commands;
 mod credentials;
 mod dev;

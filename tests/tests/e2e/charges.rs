@@ -1,0 +1,184 @@
+//! Whatever else a tenant can make Redis keep, beside its deliveries, comes out of its own share.
+
+use crate::{prelude::*, tight::Tight};
+
+const SVIX: &str = "/compat/svix/api/v1";
+
+#[tokio::test]
+async fn kept_replies_do_not_hold_payloads() {
+    let tight = Tight::start(&[("memory_budget", "32MiB")]).await;
+    let api = &tight.rig.api;
+    api.call("POST", &format!("{SVIX}/app"), json!({ "name": "Loud", "uid": "loud" })).await.expect(201);
+    let send = async |number: u32, text: &str| {
+        let message = json!({ "eventType": "x", "payload": { "text": text } });
+        let request = api.request("POST", &format!("{SVIX}/app/loud/msg")).header("idempotency-key", number);
+        Answer::of(request.body(message.to_string())).await.unwrap().expect(202)
+    };
+    let text = tallyhook_core::ids::random_text(1_000_000);
+    let mut last = Value::Null;
+    for number in 0..30 {
+        last = send(number, &text).await;
+    }
+    assert!(send(29, &text).await == last, "a repeat gets the same reply");
+    tight.spares_the_quiet_one().await;
+}
+
+#[tokio::test]
+async fn settings_are_refused_at_the_share_and_deleting_the_tenant_frees_them() {
+    let tight = Tight::start(&[]).await;
+    let api = &tight.rig.api;
+    let topics = Vec::from_iter((0..500).map(|number| format!("{}{number}", "t".repeat(240))));
+    let large = json!({ "url": tight.sink.url("/"), "topics": topics });
+    let fill = async || {
+        for count in 0..70 {
+            let answer = api.try_subscribe("loud", large.clone()).await;
+            if answer.status != 201 {
+                says(answer.expect(422), "share of");
+                return count;
+            }
+        }
+        panic!("all were taken");
+    };
+    let taken = fill().await;
+    assert!(taken >= 3, "{taken}");
+    tight.subscribe("newcomer", "/", json!({})).await;
+    api.subscriptions("loud").await[0].patch(json!({ "url": tight.sink.url("/"), "topics": ["x"] })).await.expect(200);
+    tight.spares_the_quiet_one().await;
+
+    api.call("DELETE", "/v1/tenants/loud", Value::Null).await.expect(204);
+    let is_charged = || tight.rig.redis::<bool>(&["HEXISTS", &tight.rig.key("loud", "usage"), "loud"]);
+    until("every charge to be given back", async || !is_charged()).await;
+    assert!(fill().await >= taken - 1);
+}
+
+#[tokio::test]
+async fn links_are_refused_at_the_share_until_they_lapse() {
+    let tight = Tight::start(&[("memory_budget", "4MiB"), ("api_rate_limit", "100000")]).await;
+    let link = async |tenant: &str| {
+        tight.rig.api.call("POST", &format!("/v1/tenants/{tenant}/portal-links"), json!({ "expires_in": "1m" })).await
+    };
+    let refusal = eventually("a refusal", async || {
+        let answers = futures_util::future::join_all((0..100).map(|_| link("loud"))).await;
+        answers.into_iter().find(|answer| answer.status != 201)
+    });
+    says(refusal.await.expect(429), "share of");
+    link("quiet").await.expect(201);
+    tight.rig.advance(Span::minutes(2));
+    until("them to lapse", async || link("loud").await.status == 201).await;
+}
+
+/// Fifty paused subscriptions, which each have one large event of their own, that only the archive has.
+async fn fifty_large_events(tight: &Tight, are_parked: bool) -> Vec<Sub> {
+    let amqp = tight.rig.amqp().await;
+    let mut subs = Vec::new();
+    for number in 0..50 {
+        let kind = format!("kind{number}");
+        let sub = tight.subscribe("loud", "/hang", json!({ "topics": [kind], "timeout": "5m" })).await;
+        if are_parked {
+            sub.act("pause").await;
+        } else {
+            sub.patch(json!({ "url": tight.sink.url("/") })).await.expect(200);
+        }
+        let payload = json!(tallyhook_core::ids::random_text(1_000_000)).to_string();
+        amqp.publish([Outgoing::new(&kind, payload).tenant("loud")]).await;
+        sub.reaches(json!({ "increment_id": 1, "pending": u8::from(are_parked) })).await;
+        subs.push(sub);
+    }
+    tight.rig.history_leaves_redis("loud").await;
+    subs
+}
+
+async fn with_archive() -> Tight {
+    Tight::start(&[("memory_budget", "32MiB"), ("archive_url", &POSTGRES.setup.url()), ("retention", "1s")]).await
+}
+
+#[tokio::test]
+async fn paused_replays_wait_for_room_and_then_all_go() {
+    let tight = with_archive().await;
+    let subs = fifty_large_events(&tight, false).await;
+    for sub in &subs {
+        sub.act("pause").await;
+        assert_eq!(sub.post("replay", json!({})).await.expect(202)["replayed"], 1);
+    }
+    tight.spares_the_quiet_one().await;
+    for sub in subs.iter().rev() {
+        sub.act("resume").await;
+        sub.reaches(json!({ "pending": 0, "events_sent": 2 })).await;
+    }
+}
+
+#[tokio::test]
+async fn what_is_parked_comes_back_only_as_there_is_room() {
+    let tight = with_archive().await;
+    let subs = fifty_large_events(&tight, true).await;
+    assert!(tight.rig.metric("deliveries_parked").await >= 25.0);
+    for sub in &subs {
+        sub.act("resume").await;
+    }
+    until("some to hang", async || tight.rig.metric("requests_in_flight").await > 0.0).await;
+    tight.spares_the_quiet_one().await;
+}
+
+#[tokio::test]
+async fn the_ids_of_fifty_tenants_are_all_remembered_in_little_memory() {
+    let tight = Tight::start(&[("memory_budget", "8MiB")]).await;
+    let amqp = tight.rig.amqp().await;
+    for series in ["events_unmatched_total", "events_repeated_total"] {
+        for tenant in 0..50 {
+            amqp.publish(counted(&format!("loud{tenant}"), 1..=600)).await;
+        }
+        tight.rig.metric_reaches(series, 30_000.0).await;
+        tight.rig.advance(Span::minutes(9));
+    }
+    let tables = tight.rig.keys().into_iter().filter(|key| key.contains(":ids:"));
+    let bytes: u64 = tables.map(|key| tight.rig.redis::<u64>(&["MEMORY", "USAGE", &key, "SAMPLES", "0"])).sum();
+    assert!(bytes < 30_000 * 25, "{bytes}");
+    tight.spares_the_quiet_one().await;
+}
+
+#[tokio::test]
+async fn a_tenant_whose_ids_do_not_fit_waits_alone_and_loses_none() {
+    let tight = Tight::start(&[]).await;
+    let usage = tight.rig.key("loud", "usage");
+    let amqp = tight.rig.amqp().await;
+    amqp.publish(counted("loud", [0])).await;
+    tight.rig.metric_reaches("events_unmatched_total", 1.0).await;
+    // As if it had reserved more ids than Redis could hold, which would take minutes.
+    let mut account: Vec<u8> = tight.rig.redis(&["HGET", &usage, "loud"]);
+    let honest = account.clone();
+    account[80..88].copy_from_slice(&1e12_f64.to_be_bytes());
+    let mut redis = redis::Client::open(&*tight.rig.redis_url).unwrap().get_connection().unwrap();
+    redis::cmd("HSET").arg(&usage).arg("loud").arg(account).exec(&mut redis).unwrap();
+
+    amqp.publish(counted("loud", 1..=20)).await;
+    until("the log to say why", async || tight.rig.logs().contains("the remembered ids of the tenant loud")).await;
+    amqp.publish(counted("quiet", 4..=20)).await;
+    tight.quiet.settles(20).await;
+    assert_eq!(tight.rig.metric("events_unmatched_total").await, 1.0);
+    redis::cmd("HSET").arg(&usage).arg("loud").arg(honest).exec(&mut redis).unwrap();
+    tight.rig.metric_reaches("events_unmatched_total", 21.0).await;
+}
+
+#[tokio::test]
+async fn the_id_of_a_parked_event_is_remembered_for_as_long_as_it_is_pending() {
+    let settings = [("memory_budget", "8MiB"), ("archive_url", &POSTGRES.setup.url()), ("retention", "1s")];
+    let tight = Tight::start(&settings).await;
+    let sub = tight.subscribe("loud", "/", json!({})).await;
+    sub.act("pause").await;
+    let amqp = tight.rig.amqp().await;
+    let payload = json!(tallyhook_core::ids::random_text(2000)).to_string();
+    let event = |number: u64| Outgoing::new("x", &*payload).tenant("loud").id(&number.to_string());
+    amqp.publish(Vec::from_iter((1..=3500).map(event))).await;
+    sub.reaches(json!({ "increment_id": 3500 })).await;
+    tight.rig.history_leaves_redis("loud").await;
+
+    tight.rig.pass_time_with_a_producer(Span::hours(3)).await;
+    let recent_ids = tight.rig.key("loud", "ids:0:loud");
+    until("the recent ids to be swept", async || !tight.rig.redis::<bool>(&["EXISTS", &recent_ids])).await;
+    amqp.publish([1, 3400, 3500, 3501].map(event)).await;
+    tight.rig.metric_reaches("events_repeated_total", 3.0).await;
+    sub.act("resume").await;
+    assert_eq!(sub.settles(3501).await["events_sent"], 3501);
+
+    tight.rig.forget_ids().await;
+}
