@@ -41,6 +41,7 @@ mod keys;
 mod management;
 mod memory;
 mod mending;
+mod names;
 mod neighbours;
 mod odd_endpoints;
 mod odd_publishers;

@@ -1,0 +1,129 @@
+//! A name that is given again inherits nothing from whatever had it before.
+
+use crate::prelude::*;
+use tallyhook_tests::Api;
+
+const APPS: &str = "/compat/svix/api/v1/app";
+
+/// Returns its id.
+async fn create_app(api: &Api, uid: &str, sink: &Sink, path: &str) -> String {
+    let app = api.call("POST", APPS, json!({ "name": "App", "uid": uid })).await.expect(201);
+    let id = app["id"].as_str().unwrap();
+    api.call("POST", &format!("{APPS}/{id}/endpoint"), json!({ "url": sink.url(path) })).await.expect(201);
+    id.into()
+}
+
+async fn send(api: &Api, app: &str, text: &str) {
+    let message = json!({ "eventType": "x", "payload": { "text": text } });
+    api.call("POST", &format!("{APPS}/{app}/msg"), message).await.expect(202);
+}
+
+fn texts(sink: &Sink, path: &str) -> Vec<Value> {
+    sink.hits_on(path).iter().map(|hit| hit.json()["text"].take()).collect()
+}
+
+#[tokio::test]
+async fn an_application_with_the_uid_default_gets_only_its_own_events() {
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    create_app(&rig.api, "default", &sink, "/app").await;
+    rig.amqp().await.publish([Outgoing::new("x", r#"{"text": "no tenant"}"#)]).await;
+    rig.metric_reaches("events_unmatched_total", 1.0).await;
+    send(&rig.api, "default", "its own").await;
+    until("its own to come", async || sink.count() > 0).await;
+    assert_eq!(texts(&sink, "/app"), ["its own"]);
+}
+
+#[tokio::test]
+async fn only_get_or_create_adopts_a_tenant() {
+    let rig = Rig::new().serve().await;
+    rig.api.new_key("acme").await;
+    let app = json!({ "name": "Acme", "uid": "acme" });
+    rig.api.call("POST", APPS, app.clone()).await.expect(409);
+    let other = rig.api.call("POST", APPS, json!({ "name": "Other" })).await.expect(201);
+    let path = format!("{APPS}/{}", other["id"].as_str().unwrap());
+    rig.api.call("PATCH", &path, json!({ "uid": "acme" })).await.expect(409);
+
+    let adopted = rig.api.call("POST", &format!("{APPS}?get_if_exists=true"), app).await.expect(200);
+    let tenant = rig.api.get("/v1/tenants/acme").await.expect(200);
+    assert_eq!((&tenant["name"], &adopted["uid"]), (&json!("acme"), &json!("acme")));
+    assert_eq!(rig.api.get("/v1/tenants").await.expect(200)["data"].as_array().unwrap().len(), 2);
+}
+
+#[tokio::test]
+async fn a_queued_message_does_not_pass_to_the_next_owner_of_a_name() {
+    let rig = Rig::new().running(&["api", "scheduler", "deliverer"]).await;
+    let sink = Sink::ok();
+    create_app(&rig.api, "acme", &sink, "/first").await;
+    send(&rig.api, "acme", "for the first").await;
+    rig.api.call("DELETE", &format!("{APPS}/acme"), Value::Null).await.expect(204);
+    create_app(&rig.api, "acme", &sink, "/second").await;
+    send(&rig.api, "acme", "for the second").await;
+
+    rig.api.new_key("plain").await;
+    rig.api.publish("plain", "x", "1").await;
+    rig.api.call("DELETE", "/v1/tenants/plain", Value::Null).await.expect(204);
+    let plain = rig.api.subscribe("plain", json!({ "url": sink.url("/plain") })).await;
+    rig.api.publish("plain", "x", "2").await;
+
+    let rig = rig.running(&["producer"]).await;
+    rig.metric_reaches("events_unmatched_total", 2.0).await;
+    plain.settles(1).await;
+    until("both to come", async || sink.count() == 2).await;
+    assert_eq!(texts(&sink, "/second"), ["for the second"]);
+    assert_eq!(sink.hits_on("/plain")[0].json()["data"], 2);
+}
+
+#[tokio::test]
+async fn every_instance_knows_at_once_that_a_uid_has_moved() {
+    let mut rig = Rig::new().serve().await;
+    let address = format!("127.0.0.1:{}", new_port());
+    rig.set("listen", &address);
+    rig.start("api").await;
+    let other = Api::new(&format!("http://{address}"), tallyhook_tests::rig::ADMIN_TOKEN);
+    let sink = Sink::ok();
+    let former = create_app(&rig.api, "first", &sink, "/former").await;
+    rig.api.call("PATCH", &format!("{APPS}/{former}"), json!({ "uid": "acme" })).await.expect(200);
+    let next = create_app(&rig.api, "spare", &sink, "/next").await;
+    send(&other, "acme", "before").await;
+    for (app, uid) in [(former, "old"), (next, "acme")] {
+        rig.api.call("PATCH", &format!("{APPS}/{app}"), json!({ "uid": uid })).await.expect(200);
+    }
+    send(&other, "acme", "after").await;
+    until("both to come", async || sink.count() == 2).await;
+    assert_eq!([texts(&sink, "/former"), texts(&sink, "/next")], [["before"], ["after"]]);
+}
+
+#[tokio::test]
+async fn events_keep_their_order_under_two_names() {
+    let rig = Rig::new().running(&["api", "scheduler", "deliverer"]).await;
+    let sink = Sink::ok();
+    let id = create_app(&rig.api, "acme", &sink, "/unused").await;
+    let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/"), "ordered": true })).await;
+    let in_turn = |numbers: std::ops::RangeInclusive<u64>| {
+        Vec::from_iter(numbers.flat_map(|number| counted(["acme", &id][number as usize % 2], [number])))
+    };
+    let amqp = rig.amqp().await;
+    amqp.publish(in_turn(1..=6)).await;
+    let _rig = rig.running(&["producer"]).await;
+    amqp.publish(in_turn(7..=200)).await;
+    sub.settles(200).await;
+    let arrived = Vec::from_iter(sink.hits_on("/").iter().map(|hit| hit.json()["data"]["n"].as_u64().unwrap()));
+    assert_eq!(arrived, one_to(200));
+}
+
+with_and_without_archive!(a_tenant_that_is_made_again_may_use_the_same_ids);
+
+async fn a_tenant_that_is_made_again_may_use_the_same_ids(rig: Rig) {
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
+    let amqp = rig.amqp().await;
+    for round in 0..4 {
+        let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+        amqp.publish([Outgoing::new("x", (round / 2).to_string()).tenant("acme").id("same")]).await;
+        sub.settles(1).await;
+        assert_eq!(rig.api.get("/v1/tenants/acme/events/same").await.expect(200)["data"], round / 2);
+        rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    }
+    assert_eq!(sink.count(), 4);
+}
