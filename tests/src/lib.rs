@@ -7,6 +7,7 @@ pub mod api;
 pub mod browser;
 pub mod chaos;
 pub mod dns;
+pub mod embedded;
 pub mod hostile;
 pub mod ledger;
 pub mod postgres;

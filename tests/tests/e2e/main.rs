@@ -37,6 +37,7 @@ mod faults;
 mod flow;
 mod history;
 mod isolation;
+mod jobs;
 mod keys;
 mod management;
 mod memory;

@@ -1,0 +1,103 @@
+//! The stores of one installation, opened in the test's own process with one partition and a clock that stands still.
+
+use crate::{
+    postgres::OwnPostgres,
+    rig::{MASTER_KEY, Rig},
+};
+use tallyhook_archive::Day;
+use tallyhook_core::{Event, Span, Subscription, TenantId, Timestamp, subscription::Spec};
+use tallyhook_history::History;
+use tallyhook_store::{Address, Admission, Backlog, Config, MasterKey, Offer, Save, Saved, Store, Stored, Tick};
+
+pub struct Embedded {
+    pub rig: Rig,
+    pub store: Store,
+    pub history: History,
+    pub now: Timestamp,
+}
+
+impl Embedded {
+    /// A subscription's backlog is capped at `cap` bytes.
+    pub async fn open(rig: Rig, postgres: Option<&OwnPostgres>, cap: u64, now: Timestamp) -> Self {
+        let config = Config {
+            address: Address::parse(&rig.redis_url, None).unwrap(),
+            namespace: rig.namespace.clone(),
+            partitions: 1,
+            master_key: MasterKey::parse(MASTER_KEY).unwrap(),
+            previous_master_key: None,
+            replicas: 0,
+            memory_budget: None,
+            backlog: Backlog { subscription: Some(cap), ..Backlog::default() },
+        };
+        let archive = postgres.map(|postgres| tallyhook_archive::Config {
+            address: tallyhook_archive::Address::parse(&postgres.setup.url(), None).unwrap(),
+            namespace: rig.namespace.clone(),
+            retention: Span::hours(24 * 30),
+        });
+        let store = Store::open(config).await.unwrap();
+        let history = History::open(store.clone(), archive.as_ref()).await.unwrap();
+        let mut embedded = Self { rig, store, history, now };
+        embedded.advance(Span(0));
+        embedded
+    }
+
+    pub fn key(&self, name: &str) -> String {
+        format!("{}:{{0}}:{name}", self.rig.namespace)
+    }
+
+    pub fn advance(&mut self, by: Span) {
+        self.now = self.now + by;
+        self.rig.redis::<()>(&["HSET", &self.key("meta"), "frozen_at", &self.now.0.to_string()]);
+    }
+
+    pub async fn ticks(&self) -> Vec<Tick> {
+        self.store.tick(&[0]).await.into_iter().map(Result::unwrap).collect()
+    }
+
+    pub fn default_spec() -> Spec {
+        tallyhook_dialects::defaults(tallyhook_dialects::ALL[0], &Default::default())
+    }
+
+    pub async fn subscribe(&self, tenant: &TenantId, spec: Spec) -> Stored {
+        let id = self.store.new_subscription_id(tenant);
+        self.save(&Subscription::new(id, tenant.clone(), spec, Default::default()), 0).await
+    }
+
+    pub async fn save(&self, subscription: &Subscription, replaces: u32) -> Stored {
+        let save = Save {
+            subscription,
+            replaces,
+            disabled: false,
+            unique: &[],
+            limit: 100,
+            new_endpoint: replaces == 0,
+            confirm: false,
+        };
+        let Saved::Done(stored) = self.store.save(save).await.unwrap() else { panic!("it was not saved") };
+        stored
+    }
+
+    pub async fn read(&self, stored: &Stored) -> Stored {
+        self.store.subscription(&stored.subscription.id).await.unwrap().unwrap()
+    }
+
+    pub async fn offer(&self, event: &Event, sids: &[u32]) -> Admission {
+        let offer = Offer { event, remember_id: true, joined: false, version: None, sids, more: false };
+        self.store.accept(&[offer]).await.admissions.remove(0).unwrap()
+    }
+
+    /// Copies the whole journal to the archive, if there is one.
+    pub async fn archive(&self) {
+        let Some(archive) = self.history.archive() else { return };
+        loop {
+            let (journal, receipt) = self.store.journals(&[0], "test").await.remove(0).unwrap();
+            if journal.entries.is_empty() {
+                return;
+            }
+            archive.make_days(Day::of(self.now)).await.unwrap();
+            let written = archive.write(self.store.epoch(), &[journal]).await.unwrap();
+            assert_eq!(written.refusals, Vec::<String>::new());
+            self.store.trim_journals(vec![receipt]).await.unwrap();
+        }
+    }
+}
