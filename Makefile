@@ -8,7 +8,7 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop newest chaos bench dist lint build release released released-optimised servers postgres
+.PHONY: help run test interop newest model chaos bench dist lint build release released released-optimised servers postgres
 # The released version and this one are built through the same files.
 .NOTPARALLEL:
 
@@ -34,6 +34,9 @@ newest: postgres released build ## Run the end-to-end tests and some faults on t
 		export DEV_SERVERS_PATH=$(CURDIR)/target/newest/bin/$$kind RABBITMQ_SETTINGS="$$(grep '^[a-z]' deploy/rabbitmq-4.3.conf)"; \
 		$(CARGO) test --workspace --locked --test e2e -- --test-threads $(TEST_THREADS) $(ARGS) || exit; \
 	done
+
+model: postgres build ## Take many generated walks through the store (ARGS='PROPTEST_CASES=500 PROPTEST_RNG_SEED=7')
+	PROPTEST_CASES=200 $(ARGS) $(CARGO) test --workspace --locked --test e2e -- model::
 
 chaos: postgres release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
 	target/release/lab chaos $(ARGS)

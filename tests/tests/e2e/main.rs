@@ -42,6 +42,7 @@ mod keys;
 mod management;
 mod memory;
 mod mending;
+mod model;
 mod names;
 mod neighbours;
 mod odd_endpoints;
