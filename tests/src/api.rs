@@ -23,7 +23,8 @@ pub struct Answer {
 impl Answer {
     pub async fn of(request: reqwest::RequestBuilder) -> reqwest::Result<Self> {
         let response = request.send().await?;
-        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
         let text = response.text().await?;
         Ok(Self { status, headers, json: serde_json::from_str(&text).unwrap_or_default(), text })
     }
@@ -153,7 +154,8 @@ impl Sub {
     /// Waits until the subscription has all these values.
     pub async fn reaches(&self, wanted: Value) -> Value {
         let matches = |now: &Value| wanted.as_object().unwrap().iter().all(|(key, value)| now[key] == *value);
-        let (began, mut progress) = (Instant::now(), (Instant::now(), Value::Null));
+        let began = Instant::now();
+        let mut progress = (Instant::now(), Value::Null);
         loop {
             let now = self.read().await;
             if matches(&now) {
@@ -184,7 +186,8 @@ impl Sub {
 
     /// Every page of the log that `query` selects.
     pub async fn deliveries(&self, query: &str) -> Vec<Value> {
-        let (mut all, mut cursor) = (Vec::new(), String::new());
+        let mut all = Vec::new();
+        let mut cursor = String::new();
         loop {
             let mut page = self.get(&format!("/deliveries?{query}&limit=1000{cursor}")).await.expect(200);
             all.append(page["data"].as_array_mut().unwrap());

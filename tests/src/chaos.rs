@@ -154,7 +154,8 @@ impl Arena {
                 block_in_place(|| control(&self.rabbit.setup, &["set_vm_memory_high_watermark", "0.4"]));
             }
             Fault::DeleteJobsQueue => {
-                let (amqp, queue) = (self.rig.amqp().await, format!("{}.jobs", self.rig.namespace));
+                let amqp = self.rig.amqp().await;
+                let queue = format!("{}.jobs", self.rig.namespace);
                 amqp.channel.queue_delete(queue.into(), Default::default()).await.unwrap();
             }
             Fault::FlushScripts => self.rig.redis(&["FUNCTION", "FLUSH"]),
@@ -174,7 +175,8 @@ impl Arena {
 
     /// Waits until the API answers 503 for what needs this server, and its readiness fails.
     async fn admits_outage(&mut self, server: Server) {
-        let (api, mut slowest) = (self.rig.api.clone(), self.slowest_refusal);
+        let api = self.rig.api.clone();
+        let mut slowest = self.slowest_refusal;
         let refused = async || {
             let began = Instant::now();
             let answer = match server {

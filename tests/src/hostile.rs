@@ -65,7 +65,8 @@ impl Hostile {
             "/down" => Reply::status(503),
             _ => Reply::status(200),
         });
-        let (sink, mut subs) = (sink.forgetful(), Vec::new());
+        let sink = sink.forgetful();
+        let mut subs = Vec::new();
         for habit in Habit::ALL {
             let (count, path, mut settings) = habit.subscriptions();
             settings["url"] = sink.url(path).into();
@@ -75,7 +76,9 @@ impl Hostile {
             }
             subs.push(own);
         }
-        let (api, amqp_url, namespace) = (rig.api.clone(), rig.amqp_url.clone(), rig.namespace.clone());
+        let api = rig.api.clone();
+        let amqp_url = rig.amqp_url.clone();
+        let namespace = rig.namespace.clone();
         let mut actor = Actor { api, amqp_url, namespace, amqp: None, rng: StdRng::seed_from_u64(seed), subs, sent: 0 };
         let acting = tokio::spawn(async move {
             loop {
@@ -91,7 +94,9 @@ impl Hostile {
 impl Actor {
     async fn act(&mut self) -> Option<()> {
         let habit = Habit::ALL[self.rng.random_range(0..Habit::ALL.len())];
-        let (tenant, subs, rarely) = (format!("{habit:?}"), &self.subs[habit as usize], self.rng.random_ratio(1, 10));
+        let tenant = format!("{habit:?}");
+        let subs = &self.subs[habit as usize];
+        let rarely = self.rng.random_ratio(1, 10);
         let sub = &subs[self.rng.random_range(0..subs.len())];
         let path = format!("{}/subscriptions/{}", tenant_path(&tenant), sub.id);
         let ids = |count| self.sent..self.sent + count;

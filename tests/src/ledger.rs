@@ -52,8 +52,10 @@ struct Books {
 impl Books {
     /// Refuses about one request in a hundred once, so that retries are always under way.
     fn receive(&mut self, hit: &Hit) -> bool {
-        let (sub, number) = (hit.path[1..].parse().unwrap(), hit.number());
-        let (event, account) = (hit.json()["data"]["n"].as_u64().unwrap(), self.accounts.entry(sub).or_default());
+        let sub = hit.path[1..].parse().unwrap();
+        let number = hit.number();
+        let event = hit.json()["data"]["n"].as_u64().unwrap();
+        let account = self.accounts.entry(sub).or_default();
         if event % 97 == 0 && account.refused.insert(number) {
             return false;
         }
@@ -193,7 +195,9 @@ impl Ledger {
     /// Subscribes, and publishes about `rate` events a second until it is closed.
     pub async fn open(rig: &Rig, mut inlet: Inlet, rate: u64) -> Self {
         let books: Arc<Mutex<Books>> = Arc::default();
-        let (receiving, confirming, stop) = (books.clone(), books.clone(), CancellationToken::new());
+        let receiving = books.clone();
+        let confirming = books.clone();
+        let stop = CancellationToken::new();
         let sink = Sink::new(move |hit| Reply::ok_or(receiving.lock().unwrap().receive(hit), 500).after(5)).forgetful();
         let mut subs = Vec::new();
         for sub in 0..TENANTS * KINDS {
@@ -205,7 +209,9 @@ impl Ledger {
         }
         let stopped = stop.clone();
         let publishing = tokio::spawn(async move {
-            let (mut connection, mut next, mut pace) = (None, 0, tokio::time::interval(PUBLISH_EVERY));
+            let mut connection = None;
+            let mut next = 0;
+            let mut pace = tokio::time::interval(PUBLISH_EVERY);
             pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
             while stopped.run_until_cancelled(pace.tick()).await.is_some() {
                 let events = next..next + rate * PUBLISH_EVERY.as_millis() as u64 / 1000;
@@ -227,7 +233,8 @@ impl Ledger {
                 .map(|sub| books.accounts.get(&sub).map_or(0, |account| account.events.len()))
                 .collect::<Vec<_>>()
         };
-        let (began, before) = (Instant::now(), counts());
+        let began = Instant::now();
+        let before = counts();
         until("every subscription to get events", async || counts().iter().zip(&before).all(|(now, then)| now > then))
             .await;
         began.elapsed()
@@ -282,7 +289,8 @@ impl Ledger {
     pub async fn close(self, quiet: Duration) -> Audit {
         self.stop.cancel();
         self.publishing.await.unwrap();
-        let (owed, mut progress) = (self.books.lock().unwrap().owed(), (Instant::now(), (0, 0)));
+        let owed = self.books.lock().unwrap().owed();
+        let mut progress = (Instant::now(), (0, 0));
         let (heads, unsettled) = loop {
             let states = futures_util::future::join_all(self.subs.iter().map(Sub::read)).await;
             let each = |name: &'static str| states.iter().map(move |state| state[name].as_u64().unwrap());

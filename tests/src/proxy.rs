@@ -25,16 +25,20 @@ impl Proxy {
 
     pub async fn rewriting(behind: u16, rewrite: Rewrite) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (port, stalled) = (listener.local_addr().unwrap().port(), watch::Sender::new(false));
+        let port = listener.local_addr().unwrap().port();
+        let stalled = watch::Sender::new(false);
         let connections: Arc<Mutex<CancellationToken>> = Arc::default();
-        let (gate, current) = (stalled.subscribe(), connections.clone());
+        let gate = stalled.subscribe();
+        let current = connections.clone();
         let listening = tokio::spawn(async move {
             while let Ok((mut client, _)) = listener.accept().await {
-                let (gate, cut) = (gate.clone(), current.lock().unwrap().clone());
+                let gate = gate.clone();
+                let cut = current.lock().unwrap().clone();
                 tokio::spawn(cut.run_until_cancelled_owned(async move {
                     let mut server = TcpStream::connect(("127.0.0.1", behind)).await.ok()?;
                     let _ = (client.set_nodelay(true), server.set_nodelay(true));
-                    let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+                    let (from_client, to_client) = client.split();
+                    let (from_server, to_server) = server.split();
                     tokio::select! {
                         ended = pump(from_client, to_server, gate.clone(), rewrite) => ended,
                         ended = pump(from_server, to_client, gate, std::mem::take) => ended,
@@ -61,7 +65,8 @@ async fn pump(
     mut gate: watch::Receiver<bool>,
     rewrite: Rewrite,
 ) -> Option<()> {
-    let (mut buffer, mut held) = (vec![0; 64 << 10], Vec::new());
+    let mut buffer = vec![0; 64 << 10];
+    let mut held = Vec::new();
     loop {
         let read = from.read(&mut buffer).await;
         gate.wait_for(|stalled| !stalled).await.ok()?;

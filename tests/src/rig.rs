@@ -85,9 +85,11 @@ impl Rig {
     }
 
     pub fn on(amqp_url: &str, redis_url: &str) -> Self {
-        let (namespace, port) = (format!("t{}", ids::random_text(8)), new_port());
+        let namespace = format!("t{}", ids::random_text(8));
+        let port = new_port();
         let api = Api::new(&format!("http://127.0.0.1:{port}"), ADMIN_TOKEN);
-        let (folder, settings) = (new_folder("rig"), BTreeMap::new());
+        let folder = new_folder("rig");
+        let settings = BTreeMap::new();
         let rig = Self {
             namespace: namespace.clone(),
             folder,
@@ -197,7 +199,8 @@ impl Rig {
 
     /// Starts a role without waiting for it.
     pub fn launch(&mut self, role: &str) -> &mut Node {
-        let (mut command, metrics_port) = (self.command(&[role]), new_port());
+        let mut command = self.command(&[role]);
+        let metrics_port = new_port();
         command.env("TALLYHOOK_METRICS_LISTEN", format!("127.0.0.1:{metrics_port}"));
         self.nodes.push(Node { role: role.into(), process: self.spawn(command), metrics_port });
         self.nodes.last_mut().unwrap()

@@ -19,7 +19,9 @@ pub async fn withstand(seed: u64, lasting: Duration) -> (Audit, u64) {
     let hostile = Hostile::start(&rig, seed).await;
     let ledger = Ledger::open(&rig, Inlet::of(&rig), RATE).await;
     let trimmed = async || rig.metric("history_trimmed_total{cause=\"memory\"}").await as u64;
-    let (mut short_since, mut stopped, began) = (None, false, Instant::now());
+    let mut short_since = None;
+    let mut stopped = false;
+    let began = Instant::now();
     while short_since.is_none_or(|since: Instant| since.elapsed() < lasting) {
         assert!(short_since.is_some() || began.elapsed() < 3 * crate::PATIENCE, "memory never got short");
         if trimmed().await > 0 {

@@ -145,7 +145,8 @@ impl Sink {
             attempts: HashMap::new(),
             open: HashMap::new(),
         };
-        let (state, stop) = (Arc::new(Mutex::new(state)), CancellationToken::new());
+        let state = Arc::new(Mutex::new(state));
+        let stop = CancellationToken::new();
         let scheme = if tls.is_some() { "https" } else { "http" };
         let sink = Self {
             port: listener.local_addr().unwrap().port(),
@@ -157,7 +158,8 @@ impl Sink {
             for connection in 0.. {
                 let (stream, _) = listener.accept().await.unwrap();
                 let _ = stream.set_nodelay(true);
-                let (state, tls) = (state.clone(), tls.clone());
+                let state = state.clone();
+                let tls = tls.clone();
                 let service = service_fn(move |request| answer(state.clone(), connection, request));
                 tokio::spawn(stop.child_token().run_until_cancelled_owned(async move {
                     match tls {
@@ -225,7 +227,8 @@ async fn answer(
     let Ok(body) = axum::body::to_bytes(Body::new(body), usize::MAX).await else {
         return Ok(Reply::status(400).response);
     };
-    let (method, path) = (parts.method.to_string(), parts.uri.to_string());
+    let method = parts.method.to_string();
+    let path = parts.uri.to_string();
     let mut hit =
         Hit { at: Instant::now(), method, path, headers: parts.headers, body, attempt: 0, open: 0, connection };
     let (reply, _open) = {

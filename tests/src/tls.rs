@@ -31,7 +31,8 @@ impl Authority {
 
     /// For `name`, a host name or an address, until the start of `year`.
     pub fn issue(&self, name: &str, year: i32) -> Credentials {
-        let (mut parameters, key) = (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        let mut parameters = CertificateParams::new([name.to_owned()]).unwrap();
+        let key = KeyPair::generate().unwrap();
         parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
         Credentials { cert: parameters.signed_by(&key, &self.0).unwrap().pem(), key: key.serialize_pem() }
     }
@@ -50,8 +51,8 @@ impl Authority {
         } else {
             WebPkiClientVerifier::no_client_auth()
         };
-        let (cert, key) =
-            (CertificateDer::from_pem_slice(own.cert.as_bytes()), PrivateKeyDer::from_pem_slice(own.key.as_bytes()));
+        let cert = CertificateDer::from_pem_slice(own.cert.as_bytes());
+        let key = PrivateKeyDer::from_pem_slice(own.key.as_bytes());
         let server = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
         Arc::new(server.with_client_cert_verifier(clients).with_single_cert(vec![cert.unwrap()], key.unwrap()).unwrap())
             .into()

@@ -18,7 +18,8 @@ const HEAD_BYTES: usize = 64 << 10;
 const DRAIN: Duration = Duration::from_secs(20);
 
 pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToken) {
-    let (connections, health) = (TaskTracker::new(), Part::new("listener"));
+    let connections = TaskTracker::new();
+    let health = Part::new("listener");
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(HEAD_BYTES);
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {

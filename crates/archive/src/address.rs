@@ -56,7 +56,8 @@ impl Address {
             Some(_) => return Err("has an sslmode that is not disable, prefer, require or verify-full".into()),
         };
         let user = url.user.as_deref().ok_or("must name a user, like postgres://user:password@host/database")?;
-        let (mut settings, database) = (tokio_postgres::Config::new(), url.path.first().map_or(user, String::as_str));
+        let mut settings = tokio_postgres::Config::new();
+        let database = url.path.first().map_or(user, String::as_str);
         settings.user(user).dbname(database).ssl_mode(mode).connect_timeout(CONNECT_TIMEOUT);
         settings.application_name(url.parameter("application_name").unwrap_or("tallyhook".into()));
         settings.keepalives_idle(Duration::from_secs(30));

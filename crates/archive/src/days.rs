@@ -59,7 +59,8 @@ impl Archive {
     pub async fn make_days(&self, today: Day) -> Result<()> {
         let work = async |client: &Client| {
             for (day, table) in [today, today.next()].map(|day| TABLES.map(|table| (day, table))).concat() {
-                let (name, next) = (day.partition_of(table), day.next());
+                let name = day.partition_of(table);
+                let next = day.next();
                 if state_of(client, &name).await?.is_some() {
                     continue;
                 }

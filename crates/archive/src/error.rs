@@ -31,7 +31,8 @@ impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         let Some(answer) = error.as_db_error() else { return without_answer(&error) };
         // Its detail is left out, since that may quote a payload.
-        let (code, message) = (answer.code(), answer.message().to_owned());
+        let code = answer.code();
+        let message = answer.message().to_owned();
         let is_of = |classes: &[&str]| classes.iter().any(|class| code.code().starts_with(class));
         match *code {
             SqlState::INVALID_PASSWORD => {

@@ -99,7 +99,9 @@ impl Pool {
         kind: Work,
         work: impl AsyncFnOnce(&Client) -> Result<T>,
     ) -> Result<T> {
-        let (schema, limit, settings) = (self.schema(), kind.limit().as_millis(), kind.settings());
+        let schema = self.schema();
+        let limit = kind.limit().as_millis();
+        let settings = kind.settings();
         let begin = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL search_path = {schema}; SET LOCAL jit = off; \
              SET LOCAL statement_timeout = {limit}; {settings}"

@@ -62,7 +62,8 @@ pub(crate) async fn note_tenant(client: &Client, tenant: &str, at: Timestamp) ->
 async fn purge_tenant(client: &Client) -> Result<bool> {
     let next = "SELECT tenant, at FROM deleted_tenants LIMIT 1 FOR UPDATE SKIP LOCKED";
     let Some(row) = client.query_typed_opt(next, &[]).await? else { return Ok(false) };
-    let (tenant, at): (&str, std::time::SystemTime) = (row.get(0), row.get(1));
+    let tenant: &str = row.get(0);
+    let at: std::time::SystemTime = row.get(1);
     let delete = format!(
         "DELETE FROM events WHERE tenant = $1 AND created_at <= (SELECT max(created_at) FROM (
             SELECT created_at FROM events WHERE tenant = $1 AND created_at < $2 ORDER BY created_at LIMIT {STEP}) first)"

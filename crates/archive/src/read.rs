@@ -51,7 +51,8 @@ fn number_of(row: &Row) -> u64 {
 
 /// The latest row of each delivery that may match, up to the limit. Only failed and skipped ones have an index.
 async fn latest_rows(client: &Client, search: &Search<'_>) -> Result<Vec<Row>> {
-    let (mut wanted, limit) = (among(search.subscription, search.numbers), search.limit);
+    let mut wanted = among(search.subscription, search.numbers);
+    let limit = search.limit;
     let order = if search.newest_first { "number DESC" } else { "number" };
     if let Some(status) = search.status.filter(|status| matches!(status, Status::Failed | Status::Skipped)) {
         let status = status.name();
@@ -123,9 +124,11 @@ impl Archive {
         numbers: &[RangeInclusive<u64>],
         status: Option<Status>,
     ) -> Result<u64> {
-        let (mut count, mut from) = (0, numbers.iter().map(|run| *run.start()).min().unwrap_or(1));
+        let mut count = 0;
+        let mut from = numbers.iter().map(|run| *run.start()).min().unwrap_or(1);
         while numbers.iter().any(|run| *run.end() >= from) {
-            let (wanted, to) = (among(subscription, numbers), from + COUNTED_AT_ONCE - 1);
+            let wanted = among(subscription, numbers);
+            let to = from + COUNTED_AT_ONCE - 1;
             let wanted = format!("{wanted} AND number BETWEEN {from} AND {to}");
             let select = match status.map(Status::name) {
                 None => format!("SELECT count(DISTINCT number) FROM deliveries WHERE {wanted}"),
@@ -148,7 +151,8 @@ impl Archive {
         descending: bool,
         limit: usize,
     ) -> Result<Vec<Numbered>> {
-        let (columns, order) = (event_columns(false), if descending { "DESC" } else { "" });
+        let columns = event_columns(false);
+        let order = if descending { "DESC" } else { "" };
         let select = format!(
             "SELECT DISTINCT ON (created_at, key) {columns} FROM events WHERE tenant = $1 AND created_at BETWEEN $2 AND $3 \
              ORDER BY created_at {order}, key LIMIT {limit}"
@@ -170,7 +174,8 @@ impl Archive {
             event_columns(true)
         );
         let work = async |client: &Client| {
-            let (first, last) = (&first.0[..], &last.0[..]);
+            let first = &first.0[..];
+            let last = &last.0[..];
             Ok(client
                 .query_typed_opt(&select, &[(&first, Type::BYTEA), (&last, Type::BYTEA), (&tenant, Type::TEXT)])
                 .await?)

@@ -83,7 +83,8 @@ pub(crate) fn read_event(row: &Row) -> EventRecord {
         position,
         erased: row.get("erased"),
     };
-    let (key, tenant) = (event_key(row.get("key")), text("tenant").unwrap_or_default().into());
+    let key = event_key(row.get("key"));
+    let tenant = text("tenant").unwrap_or_default().into();
     EventRecord { key, tenant, event, payload: row.get("payload"), deliveries: row.get("deliveries") }
 }
 

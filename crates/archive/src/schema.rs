@@ -57,7 +57,8 @@ async fn migrate(client: &Client, config: &Config) -> Result<String> {
     if !found.get::<_, bool>(0) {
         client.batch_execute(&format!("CREATE SCHEMA {schema}")).await?;
     }
-    let (mut id, mut version) = (ids::random_text(12), 0);
+    let mut id = ids::random_text(12);
+    let mut version = 0;
     if found.get(1) {
         let row = client.query_typed_one("SELECT id, version FROM installation", &[]).await?;
         (id, version) = (row.get(0), row.get::<_, i32>(1) as usize);

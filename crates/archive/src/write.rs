@@ -114,7 +114,9 @@ async fn advance_watermarks<'a>(
     let rows = client.query_typed(LOCK, &named).await?;
     let marks: HashMap<i16, (i64, _)> =
         rows.iter().map(|row| (row.get(0), (row.get(1), timestamp(row.get(2))))).collect();
-    let (mut changes, mut serials, mut times) = (Vec::new(), Vec::new(), Vec::new());
+    let mut changes = Vec::new();
+    let mut serials = Vec::new();
+    let mut times = Vec::new();
     for (journal, partition) in journals.iter().zip(&partitions) {
         let (mut serial, mut latest) = marks.get(partition).copied().unwrap_or_default();
         for entry in &journal.entries {
@@ -177,7 +179,8 @@ async fn apply_with_care(client: &Client, day: Day, changes: &[Timed<'_>], refus
         };
         client.batch_execute("ROLLBACK TO part; RELEASE part").await?;
         if let [(_, change)] = some {
-            let (keep, record) = ("INSERT INTO refused (reason, record) VALUES ($1, $2)", format!("{change:?}"));
+            let keep = "INSERT INTO refused (reason, record) VALUES ($1, $2)";
+            let record = format!("{change:?}");
             client.execute_typed(keep, &[(&reason, Type::TEXT), (&record.as_bytes(), Type::BYTEA)]).await?;
             refusals.push(reason);
         } else {

@@ -57,7 +57,8 @@ impl Inbox {
     pub async fn next_batch(&mut self, most: usize, most_bytes: usize) -> Result<Vec<Message>> {
         let cancelled = || Error::Unavailable("it ended the subscription to a queue".into());
         let first = self.consumer.next().await.ok_or_else(cancelled)??;
-        let (mut bytes, mut batch) = (first.data.len(), vec![Message(first)]);
+        let mut bytes = first.data.len();
+        let mut batch = vec![Message(first)];
         while batch.len() < most && bytes < most_bytes {
             let Some(next) = self.consumer.next().now_or_never() else { break };
             let delivery = next.ok_or_else(cancelled)??;

@@ -108,7 +108,8 @@ impl Message {
         let declared = properties.content_type().as_ref().and_then(|kind| text::charset_of(kind.as_str()));
         let encoding = properties.content_encoding().as_ref().map_or("", ShortString::as_str);
         let body = compression::inflate(self.body(), encoding, max_payload)?;
-        let (traceparent, media_type) = (self.header("traceparent").flatten(), self.header(RAW).flatten());
+        let traceparent = self.header("traceparent").flatten();
+        let media_type = self.header(RAW).flatten();
         let candidate = Candidate {
             tenant: Some(tenant.as_str()),
             id: self.id(),

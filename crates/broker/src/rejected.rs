@@ -14,7 +14,8 @@ impl Publisher {
     /// empty for one that RabbitMQ put there itself.
     pub async fn dispose_of_rejected(&self, ids: Option<&[String]>, disposal: Disposal) -> Result<Vec<String>> {
         let session = self.broker.session_with("rejected", true).await?;
-        let (queue, mut done) = (self.broker.rejected_name(), Vec::new());
+        let queue = self.broker.rejected_name();
+        let mut done = Vec::new();
         // Only those there now: one that is rejected again goes to the back, and must not go round for ever.
         for _ in 0..topology::look_at(&session.channel, &queue).await?.message_count() {
             if ids.is_some_and(|ids| ids.iter().all(|id| done.contains(id))) {

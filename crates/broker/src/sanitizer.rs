@@ -38,7 +38,8 @@ pub(crate) async fn connect(
 
 /// Ends, and so closes both sides, when either does.
 async fn relay(server: impl AsyncRead + AsyncWrite, client: impl AsyncRead + AsyncWrite) -> io::Result<()> {
-    let ((from_server, mut to_server), (mut from_client, mut to_client)) = (server.split(), client.split());
+    let (from_server, mut to_server) = server.split();
+    let (mut from_client, mut to_client) = client.split();
     let upward = async {
         let mut buffer = vec![0; 16 << 10];
         while let length @ 1.. = from_client.read(&mut buffer).await? {
@@ -48,7 +49,8 @@ async fn relay(server: impl AsyncRead + AsyncWrite, client: impl AsyncRead + Asy
         Ok(())
     };
     let downward = async {
-        let (mut from_server, mut head) = (BufReader::new(from_server), [0; 7]);
+        let mut from_server = BufReader::new(from_server);
+        let mut head = [0; 7];
         loop {
             from_server.read_exact(&mut head).await?;
             let mut payload = vec![0; (length_at(&head[3..]).unwrap_or(0) + 1).min(LARGEST_FRAME)];

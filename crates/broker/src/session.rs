@@ -43,7 +43,8 @@ impl Nodes {
     }
 
     async fn connect(&self, purpose: &str, careful: bool) -> Result<Connection> {
-        let (first, mut faults) = (self.preferred.load(Ordering::Relaxed), Vec::new());
+        let first = self.preferred.load(Ordering::Relaxed);
+        let mut faults = Vec::new();
         for index in (first..first + self.nodes.len()).map(|turn| turn % self.nodes.len()) {
             let node = self.nodes[index].clone();
             let address = format!("{}:{}", node.authority.host, node.authority.port);

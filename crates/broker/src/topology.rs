@@ -99,7 +99,8 @@ impl Broker {
     pub async fn bind(&self, bindings: &[Binding]) -> Result<()> {
         let session = self.session("bindings").await?;
         for Binding { exchange, key } in bindings {
-            let (queue, none) = (self.events_name(0).into(), FieldTable::default());
+            let queue = self.events_name(0).into();
+            let none = FieldTable::default();
             let bound =
                 session.channel.queue_bind(queue, (**exchange).into(), (**key).into(), Default::default(), none);
             within(COMMAND_TIMEOUT, bound).await?;

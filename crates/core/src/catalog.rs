@@ -38,7 +38,8 @@ impl EventType {
         )?;
         let is_schema = self.schema.as_ref().is_none_or(|schema| schema.is_object() || schema.is_boolean());
         Invalid::unless(is_schema, "schema", "must be a JSON object")?;
-        let (bytes, most) = (serde_json::to_vec(self).map_or(0, |all| all.len()), limits::EVENT_TYPE_BYTES);
+        let bytes = serde_json::to_vec(self).map_or(0, |all| all.len());
+        let most = limits::EVENT_TYPE_BYTES;
         Invalid::unless(bytes <= most, "body", format!("may have up to {most} bytes"))
     }
 

@@ -77,7 +77,9 @@ pub fn deeper_than(json: &str, limit: usize) -> bool {
     if json.matches('[').count() + json.matches('{').count() <= limit {
         return false;
     }
-    let (mut depth, mut quoted, mut escaped) = (0usize, false, false);
+    let mut depth = 0usize;
+    let mut quoted = false;
+    let mut escaped = false;
     json.bytes().any(|byte| {
         match byte {
             _ if escaped => escaped = false,
@@ -117,7 +119,8 @@ pub fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Invalid> {
         serde_json::from_str(text).map_err(|error| Invalid::new("body", format!("is not JSON: {error}")))?;
     Invalid::unless(whole.get().starts_with('{'), "body", "must be a JSON object")?;
     serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text)).map_err(|error| {
-        let (path, cause) = (error.path().to_string(), error.inner().to_string());
+        let path = error.path().to_string();
+        let cause = error.inner().to_string();
         let cause = cause.rsplit_once(" at line ").map_or(cause.as_str(), |(cause, _)| cause);
         match (cause.strip_prefix("missing field `").map(|name| name.trim_end_matches('`')), path.as_str()) {
             (Some(name), ".") => Invalid::new(name, "is required"),

@@ -45,7 +45,8 @@ fn timed(prefix: &str, time: Timestamp, rest: [u8; 15]) -> String {
 }
 
 pub fn random(prefix: &str) -> String {
-    let (now, mut rest) = (Timestamp::now(), ids::random_bytes::<15>());
+    let now = Timestamp::now();
+    let mut rest = ids::random_bytes::<15>();
     rest[0] = (now.0 % 4) as u8;
     timed(prefix, now, rest)
 }
@@ -72,7 +73,8 @@ mod tests {
         // The greatest that the format has.
         assert_eq!(encode("", [0xff; 20]), "aWgEPTl1tmebfsQzFP4bxwgy80V");
         assert_eq!(decode("", "aWgEPTl1tmebfsQzFP4bxwgy80W"), None);
-        let (hash, time) = (EventHash::of("t", "e"), Timestamp(1_800_000_000_124));
+        let hash = EventHash::of("t", "e");
+        let time = Timestamp(1_800_000_000_124);
         assert_eq!(read_message_id(&message_id(hash, time)), Some((hash, time)));
         assert!(message_id(EventHash([0xff; 15]), time) < message_id(hash, Timestamp(time.0 + 4)));
     }

@@ -14,7 +14,8 @@ impl Schedule {
             "retry",
             format!("may list up to {} delays", limits::RETRIES),
         )?;
-        let (least, most) = (limits::SHORTEST_DELAY, limits::LONGEST_DELAY);
+        let least = limits::SHORTEST_DELAY;
+        let most = limits::LONGEST_DELAY;
         match self.0.iter().position(|delay| !(least..=most).contains(delay)) {
             Some(index) => Err(Invalid::new(format!("retry[{index}]"), format!("must be from {least} to {most}"))),
             None => Ok(()),

@@ -224,7 +224,8 @@ impl Spec {
         }
         if let Some(tls) = &self.tls {
             Invalid::unless(url.scheme() == "https", "tls", "needs an https URL")?;
-            let (cert, key) = (tls.client_cert.is_some(), tls.client_key.is_some());
+            let cert = tls.client_cert.is_some();
+            let key = tls.client_key.is_some();
             Invalid::unless(key || !cert, "tls.client_key", "is required with client_cert")?;
             Invalid::unless(cert || !key, "tls.client_cert", "is required with client_key")?;
             let parts = [tls.ca.as_deref(), tls.client_cert.as_deref(), tls.client_key.as_ref().map(Secret::expose)];

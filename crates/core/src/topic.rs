@@ -107,7 +107,8 @@ mod tests {
             Vec::from_iter((0..rng.random_range(1..6)).map(|_| from[rng.random_range(0..from.len())]))
         };
         for _ in 0..20_000 {
-            let (topic, kind) = (words(&["a", "ab", "#", "#", "*", "a*"]), words(&["a", "ab", "b"]));
+            let topic = words(&["a", "ab", "#", "#", "*", "a*"]);
+            let kind = words(&["a", "ab", "b"]);
             assert_eq!(matches(&topic.join("."), &kind.join(".")), by_words(&topic, &kind), "{topic:?} on {kind:?}");
         }
     }
@@ -130,7 +131,8 @@ mod tests {
             (0..rng.random_range(0..7)).map(|_| letters[rng.random_range(0..letters.len())]).collect()
         };
         for _ in 0..20_000 {
-            let (topic, kind) = (word(&['a', 'é', '*']), word(&['a', 'é']));
+            let topic = word(&['a', 'é', '*']);
+            let kind = word(&['a', 'é']);
             let got = matches(&String::from_iter(&topic), &String::from_iter(&kind));
             assert_eq!(got, by_definition(&topic, &kind), "{topic:?} on {kind:?}");
         }

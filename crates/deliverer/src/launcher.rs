@@ -50,12 +50,14 @@ impl Launcher {
     }
 
     pub fn slots(&self) -> Supply {
-        let (total, has_bytes) = (self.config.max_in_flight, self.bytes.load(Relaxed) < BYTES_IN_FLIGHT);
+        let total = self.config.max_in_flight;
+        let has_bytes = self.bytes.load(Relaxed) < BYTES_IN_FLIGHT;
         Supply { total, free: if has_bytes { total.saturating_sub(self.in_flight()) } else { 0 } }
     }
 
     pub fn rules(&self) -> Rules {
-        let (slots, deliverers) = (self.slots(), self.wakeups.deliverers() as usize);
+        let slots = self.slots();
+        let deliverers = self.wakeups.deliverers() as usize;
         let bytes = Supply { total: BYTES_IN_FLIGHT, free: BYTES_IN_FLIGHT.saturating_sub(self.bytes.load(Relaxed)) };
         let usual = self.config.tenant_in_flight.map_or((slots.total * 3).div_ceil(4) * deliverers, |cap| cap as usize);
         Rules {
@@ -68,10 +70,12 @@ impl Launcher {
 
     pub fn start(&self, tasks: Vec<Task>) {
         for task in tasks {
-            let (bytes, awaited) = (task.work.events().iter().map(|event| event.payload.len()).sum(), task.has_backlog);
+            let bytes = task.work.events().iter().map(|event| event.payload.len()).sum();
+            let awaited = task.has_backlog;
             self.requests.fetch_add(1, Relaxed);
             self.bytes.fetch_add(bytes, Relaxed);
-            let (worker, report) = (self.worker.clone(), self.report.clone());
+            let worker = self.worker.clone();
+            let report = self.report.clone();
             // The receiver outlives every request, since the poller waits for them.
             tokio::spawn(
                 async move { report.send(Finished { outcome: worker.deliver(task).await, bytes, awaited }).ok() },

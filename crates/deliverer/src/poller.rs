@@ -79,7 +79,8 @@ impl Poller {
 
     pub async fn run(mut self, express: Express, stop: CancellationToken) {
         *express.write().await = Some(Box::new(self.launcher.clone()));
-        let (mut next_sweep, mut changes) = (Instant::now(), self.store.watch_changes());
+        let mut next_sweep = Instant::now();
+        let mut changes = self.store.watch_changes();
         while !stop.is_cancelled() {
             self.gather();
             if Instant::now() >= next_sweep {

@@ -167,7 +167,8 @@ impl Worker {
 
     /// Counts the deliveries, and sums the attempt up in one line.
     fn record(&self, destination: &Destination, task: &Task, outcome: &Outcome) {
-        let (events, attempt) = (task.work.events(), &outcome.attempt);
+        let events = task.work.events();
+        let attempt = &outcome.attempt;
         match outcome.disposition {
             Disposition::Delivered => {
                 self.meters.delivered.inc_by(events.len() as u64);

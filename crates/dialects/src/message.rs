@@ -81,7 +81,8 @@ impl MessageId {
         if number < of.traceable_from || content.events().is_empty() {
             return Self(hash.to_be_bytes());
         }
-        let (check, place) = (hash >> PLACE_BITS << PLACE_BITS, u128::from(of.sid) << NUMBER_BITS | u128::from(number));
+        let check = hash >> PLACE_BITS << PLACE_BITS;
+        let place = u128::from(of.sid) << NUMBER_BITS | u128::from(number);
         Self((check | (place ^ mask(check))).to_be_bytes())
     }
 

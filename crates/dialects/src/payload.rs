@@ -11,7 +11,8 @@ pub(crate) fn as_object(payload: &str) -> Cow<'_, str> {
 /// Valid JSON as PHP's `json_encode` writes it by default: compact, with `\/`, and ASCII only. Numbers
 /// keep their spelling, since a trip through PHP's floats could change their value.
 pub fn php_style(json: &str) -> String {
-    let (mut out, mut rest) = (String::with_capacity(json.len() + 64), json);
+    let mut out = String::with_capacity(json.len() + 64);
+    let mut rest = json;
     while let Some(start) = rest.find('"') {
         out.extend(rest[..start].split_ascii_whitespace());
         let mut escaped = false;

@@ -68,7 +68,8 @@ pub struct Snippet {
 impl Snippet {
     /// `expected` is a PHP expression for the value of `header`, which `setup` may prepare.
     pub(crate) fn php(setup: &str, expected: &str, header: &str) -> Self {
-        let (key, end) = (header.to_ascii_uppercase().replace('-', "_"), if setup.is_empty() { "" } else { "\n" });
+        let key = header.to_ascii_uppercase().replace('-', "_");
+        let end = if setup.is_empty() { "" } else { "\n" };
         let code = format!(
             "$body = file_get_contents('php://input');\n{setup}{end}$expected = {expected};\n\
              $valid = hash_equals($expected, $_SERVER['HTTP_{key}'] ?? '');"

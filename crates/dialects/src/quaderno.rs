@@ -28,7 +28,8 @@ impl Dialect for Quaderno {
 
     fn profile(&self) -> Profile {
         // Quaderno names only the total: 48 hours.
-        let (minutes, hours) = ([1, 4, 10, 15, 30].map(Span::minutes), [1, 2, 4, 6, 8, 12, 14].map(Span::hours));
+        let minutes = [1, 4, 10, 15, 30].map(Span::minutes);
+        let hours = [1, 2, 4, 6, 8, 12, 14].map(Span::hours);
         Profile {
             retry: Schedule([&minutes[..], &hours].concat()),
             on_exhausted: OnExhausted::Delete,

@@ -21,7 +21,8 @@ impl Sender {
         let batch_fits = profile.can_batch || spec.batch.is_none();
         Invalid::unless(batch_fits, "batch", "cannot be used: this dialect sends one event in a request")?;
         let writer = dialect.writer(subscription)?;
-        let (own, mut extra) = (writer.header_names(), HeaderMap::new());
+        let own = writer.header_names();
+        let mut extra = HeaderMap::new();
         for (name, value) in &spec.headers {
             let refuse = |cause| Invalid::new(format!("headers.{name}"), cause);
             if own.iter().any(|own| headers::same_name(own, name)) {

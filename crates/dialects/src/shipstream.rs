@@ -25,7 +25,8 @@ impl Dialect for ShipStream {
     }
 
     fn profile(&self) -> Profile {
-        let (minutes, hours) = ([1, 2, 4, 8, 15, 30].map(Span::minutes), [1, 2, 4, 8, 16, 24, 24, 24].map(Span::hours));
+        let minutes = [1, 2, 4, 8, 15, 30].map(Span::minutes);
+        let hours = [1, 2, 4, 8, 16, 24, 24, 24].map(Span::hours);
         Profile {
             timeout: Span::seconds(5),
             connect_timeout: Some(Span::seconds(3)),

@@ -81,7 +81,10 @@ impl Dialect for Standard {
 
 /// An event as requests and the feed carry it.
 pub fn envelope(event: &Numbered) -> String {
-    let (id, kind, time, number) = (quote(&event.id), quote(&event.kind), event.accepted_at, event.increment_id);
+    let id = quote(&event.id);
+    let kind = quote(&event.kind);
+    let time = event.accepted_at;
+    let number = event.increment_id;
     let erased = if event.erased { r#""erased":true,"# } else { "" };
     let head = format!(r#"{{"id":{id},"type":{kind},"timestamp":"{time}","increment_id":{number},{erased}"data":"#);
     [&head, &*event.payload, "}"].concat()

@@ -57,8 +57,8 @@ impl Writer for Endpoint {
         let body = if event.media_type.is_some() { json::unquote(&event.payload) } else { event.payload.to_string() };
         let id = message_id(&self.tenant, event);
         let (time, signatures) = self.signers.sign(&id, message, &body);
-        let (values, own_type) =
-            ([id, time, signatures], event.media_type.as_deref().map(|name| ("content-type", name.into())));
+        let values = [id, time, signatures];
+        let own_type = event.media_type.as_deref().map(|name| ("content-type", name.into()));
         let headers = HEADERS.into_iter().zip(values.into_iter().cycle()).chain(own_type);
         Ok(headers.fold(Request::json(body), |request, (name, value)| request.with(name, value)))
     }

@@ -17,7 +17,8 @@ pub fn event(payload: &str) -> Numbered {
 }
 
 pub fn request(dialect: &str, options: serde_json::Value, payload: &str) -> Result<Request, String> {
-    let (options, now) = (options.as_object().unwrap().clone(), Timestamp(1_387_092_900_000));
+    let options = options.as_object().unwrap().clone();
+    let now = Timestamp(1_387_092_900_000);
     let spec = Spec { options: options.clone(), ..crate::defaults(crate::find(dialect).unwrap(), &options) };
     let subscription = Subscription::new("sub".into(), Default::default(), spec, Default::default());
     let message =

@@ -47,7 +47,8 @@ impl Drop for Connection {
 
 impl Connection {
     pub async fn new(stream: Box<dyn Stream>) -> Result<Self, Failure> {
-        let (start, mut builder) = (Arc::<Mutex<Vec<u8>>>::default(), Builder::new());
+        let start = Arc::<Mutex<Vec<u8>>>::default();
+        let mut builder = Builder::new();
         builder.title_case_headers(true).max_headers(MOST_HEADERS).ignore_invalid_headers_in_responses(true);
         builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
         let (sender, driver) = builder.handshake(TokioIo::new(Tap { stream, start: start.clone() })).await?;
@@ -95,7 +96,8 @@ impl AsyncRead for Tap {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         std::task::ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        let (read, mut start) = (&buffer.filled()[before..], lock(&self.start));
+        let read = &buffer.filled()[before..];
+        let mut start = lock(&self.start);
         let room = START_KEPT - start.len();
         start.extend_from_slice(&read[..read.len().min(room)]);
         Poll::Ready(Ok(()))

@@ -83,7 +83,8 @@ impl Dialer {
 
 /// The first of the addresses to answer.
 async fn race(addresses: Vec<IpAddr>, port: u16) -> Result<TcpStream, Failure> {
-    let (mut waiting, mut running) = (addresses.into_iter().take(MOST_ADDRESSES), FuturesUnordered::new());
+    let mut waiting = addresses.into_iter().take(MOST_ADDRESSES);
+    let mut running = FuturesUnordered::new();
     let mut first_failure = None;
     loop {
         running.extend(waiting.next().map(|ip| TcpStream::connect((ip, port))));
@@ -117,7 +118,8 @@ impl Proxy {
             .iter()
             .flat_map(HeaderValue::to_str)
             .map(|text| format!("Proxy-Authorization: {text}\r\n"));
-        let (login, agent) = (login.collect::<String>(), tallyhook_core::headers::USER_AGENT);
+        let login = login.collect::<String>();
+        let agent = tallyhook_core::headers::USER_AGENT;
         let request =
             format!("CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\nUser-Agent: {agent}\r\n{login}\r\n");
         stream.write_all(request.as_bytes()).await?;

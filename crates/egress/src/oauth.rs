@@ -28,7 +28,8 @@ pub(crate) struct Tokens {
 
 impl Tokens {
     pub fn new(settings: &OAuth2, transport: Transport) -> Self {
-        let (id, secret) = (settings.client_id.as_str(), settings.client_secret.expose());
+        let id = settings.client_id.as_str();
+        let secret = settings.client_secret.expose();
         let mut headers = HeaderMap::new();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
         headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));

@@ -57,7 +57,8 @@ impl Resolver {
         let mut name =
             Name::from_labels(host.split_terminator('.').map(str::as_bytes)).map_err(|_| Failure::NoSuchHost)?;
         name.set_fqdn(host.ends_with('.'));
-        let (ipv4, ipv6) = (pin!(self.family(&name, RecordType::A)), pin!(self.family(&name, RecordType::AAAA)));
+        let ipv4 = pin!(self.family(&name, RecordType::A));
+        let ipv6 = pin!(self.family(&name, RecordType::AAAA));
         let (first, other, wait) = match select(ipv4, ipv6).await {
             Either::Left((first, other)) => (first, other, WAIT_FOR_IPV6),
             Either::Right((first, other)) => (first, other, WAIT_FOR_IPV4),

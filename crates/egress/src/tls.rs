@@ -51,15 +51,15 @@ fn identity(provider: &CryptoProvider, chain: &str, key: &str) -> Result<Certifi
 
 impl Trust {
     pub fn new(system: &Arc<RootCertStore>, own: Option<&Tls>) -> Result<Self, Invalid> {
-        let (provider, mut roots) = (Arc::new(rustls::crypto::aws_lc_rs::default_provider()), system.clone());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let mut roots = system.clone();
         let builder = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| Invalid::new("tls", error.to_string()))?;
         let builder = match own.and_then(|tls| tls.ca.as_deref()) {
             None => builder.with_root_certificates(roots),
             Some(pem) => {
-                let (given, unreadable) = (certificates(pem, "tls.ca")?, || {
-                    Invalid::new("tls.ca", "holds a certificate that cannot be read")
-                });
+                let given = certificates(pem, "tls.ca")?;
+                let unreadable = || Invalid::new("tls.ca", "holds a certificate that cannot be read");
                 given
                     .iter()
                     .try_for_each(|one| Arc::make_mut(&mut roots).add(one.clone()))

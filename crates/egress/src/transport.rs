@@ -49,7 +49,8 @@ impl Transport {
         tls: Option<&Tls>,
         connect_timeout: Option<Span>,
     ) -> Result<Self, Invalid> {
-        let (origin, host) = (Origin::of(url), &url[Position::BeforeHost..Position::AfterPort]);
+        let origin = Origin::of(url);
+        let host = &url[Position::BeforeHost..Position::AfterPort];
         let unfit = || Invalid::new(field, "holds a character that a request cannot carry; percent-encode it");
         let path = utf8_percent_encode(&url[Position::BeforePath..Position::AfterQuery], NOT_IN_TARGET);
         let mut usual_headers = HeaderMap::new();

@@ -41,7 +41,8 @@ impl History {
         let mut low = first_time.saturating_mul(1000).min(HIGHEST);
         let mut high =
             query.until.map_or(HIGHEST, |until| until.0.saturating_mul(1000).saturating_add(999).min(HIGHEST));
-        let (mut page, mut beyond) = (EventPage { events: Vec::new(), reached: None }, query.beyond);
+        let mut page = EventPage { events: Vec::new(), reached: None };
+        let mut beyond = query.beyond;
         for step in 0..MOST_STEPS {
             match beyond {
                 Some(position) if query.newest_first => high = high.min(position.saturating_sub(1)),

@@ -65,7 +65,8 @@ impl History {
 
     /// The first number whose event was accepted at or after `time`. Numbers and times rise together.
     pub async fn first_since(&self, of: &Stored, time: Timestamp) -> Result<u64> {
-        let (mut low, mut high) = (1, of.state.last + 1);
+        let mut low = 1;
+        let mut high = of.state.last + 1;
         while low < high {
             let middle = low.midpoint(high);
             let page = self.page(of, &Query { from: middle, limit: 1, ..Query::default() }).await?;

@@ -23,7 +23,8 @@ fn as_parked(found: Vec<DeliveryRecord>, first: u64, last: u64) -> Vec<DeliveryR
 
 impl History {
     pub async fn fetch(&self, request: ArchiveRequest) -> Result<ArchiveAnswer> {
-        let (numbers, (limit, bytes)) = (request.numbers(), request.limits());
+        let numbers = request.numbers();
+        let (limit, bytes) = request.limits();
         let search = Search {
             subscription: request.subscription(),
             numbers: std::slice::from_ref(&numbers),

@@ -27,12 +27,15 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub fn new(producer: Producer, queue: u16, meters: Meters, health: &Health, stop: CancellationToken) -> Self {
-        let (consuming, storing) = (health.part("events"), Part::new("intake"));
+        let consuming = health.part("events");
+        let storing = Part::new("intake");
         Self { producer, queue, meters, held_back: false, consuming, storing, stop }
     }
 
     pub async fn run(mut self) {
-        let (mut careful, mut failures, stop) = (false, 0, self.stop.clone());
+        let mut careful = false;
+        let mut failures = 0;
+        let stop = self.stop.clone();
         while let Some(opened) = stop.run_until_cancelled(self.open(careful)).await {
             let outcome = match opened {
                 Ok(mut inbox) => {
@@ -81,7 +84,8 @@ impl Intake {
             while let Some(finished) = numbering.tasks.try_join_next() {
                 numbering.finish(finished.expect("a task of the producer panicked"), inbox).await?;
             }
-            let (busy, wait) = (numbering.turn().await, numbering.wait());
+            let busy = numbering.turn().await;
+            let wait = numbering.wait();
             let gives_way = matches!(wait, Some(Wait::Store(_))) && numbering.last_progress.elapsed() > GIVE_WAY_AFTER;
             let leaves = gives_way || (stopping && (numbering.unacked.is_empty() || (wait.is_some() && !busy)));
             numbering.unacked.acknowledge(inbox, !busy || leaves).await?;

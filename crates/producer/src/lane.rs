@@ -153,7 +153,8 @@ impl Lane {
     /// What it would have one script take: up to `most` events, and the rest of the last one's message. None is
     /// from a message that came after `before`.
     pub fn offers(&self, most: usize, before: Serial) -> Vec<Offer<'_>> {
-        let (mut offers, mut deliveries) = (Vec::<Offer<'_>>::new(), 0);
+        let mut offers = Vec::<Offer<'_>>::new();
+        let mut deliveries = 0;
         for pending in self.events.iter().take_while(|pending| pending.serial < before) {
             let Some(Matched { sids, done, check, .. }) = &pending.matched else { break };
             let differs = offers.last().is_some_and(|last| last.more || last.version != *check);

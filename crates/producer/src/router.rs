@@ -144,7 +144,8 @@ impl Router {
         newest: Serial,
         events: Vec<Arc<Event>>,
     ) -> impl Future<Output = Result<Matches, Error>> + use<> {
-        let (store, compiled) = (self.store.clone(), self.compiled.clone());
+        let store = self.store.clone();
+        let compiled = self.compiled.clone();
         let cached = self.tables.remove(&tenant).map(|(_, table)| table);
         async move {
             let routes = match &cached {

@@ -59,7 +59,8 @@ struct State {
 impl Receiver {
     /// `position` is the last number that the application has dealt with: 0 at first.
     pub fn new(verifier: Verifier, feed: Feed, position: u64, options: Options) -> Self {
-        let (tracker, now) = (Tracker::new(position, options.buffer_bytes), Instant::now());
+        let tracker = Tracker::new(position, options.buffer_bytes);
+        let now = Instant::now();
         let state =
             Mutex::new(State { tracker, next_check: now + options.first_check, not_before: now, behind_through: 0 });
         Self(Arc::new(Inner { verifier, feed, options, state, arrived: Notify::new() }))
@@ -77,9 +78,11 @@ impl Receiver {
     }
 
     fn offer(&self, events: Vec<Event>) -> Vec<(u64, Arrival)> {
-        let (mut state, now) = (self.state(), Instant::now());
+        let mut state = self.state();
+        let now = Instant::now();
         let offer = |event: Event| {
-            let (number, bytes) = (event.increment_id, event.data.get().len() + event.id.len() + event.kind.len());
+            let number = event.increment_id;
+            let bytes = event.data.get().len() + event.id.len() + event.kind.len();
             (number, state.tracker.offer(number, event, bytes, now))
         };
         let arrivals = events.into_iter().map(offer).collect();
@@ -92,7 +95,8 @@ impl Receiver {
     pub async fn next(&self) -> Result<Event, FeedError> {
         loop {
             let (position, read_at) = {
-                let (mut state, now) = (self.state(), Instant::now());
+                let mut state = self.state();
+                let now = Instant::now();
                 if let Some(event) = state.tracker.pop(now) {
                     state.next_check = now + self.0.options.tail_check;
                     return Ok(event);
@@ -110,7 +114,8 @@ impl Receiver {
 
     async fn fill(&self, position: u64) -> Result<(), FeedError> {
         let page = self.0.feed.after(position).await;
-        let (mut state, now) = (self.state(), Instant::now());
+        let mut state = self.state();
+        let now = Instant::now();
         if !page.as_ref().is_ok_and(|page| !page.data.is_empty()) {
             state.not_before = now + RETRY_PAUSE;
         }
@@ -124,7 +129,8 @@ impl Receiver {
 
     /// Goes on from `number`, giving up on what is missing below it. Events that did arrive still come out.
     pub fn skip_to(&self, number: u64) {
-        let (mut state, now) = (self.state(), Instant::now());
+        let mut state = self.state();
+        let now = Instant::now();
         state.tracker.skip_to(number, now);
         (state.next_check, state.not_before) = (now, now);
     }

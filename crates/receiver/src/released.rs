@@ -48,13 +48,15 @@ async fn events_and_the_verifier() {
     let receiver = shared(Receiver::new(verifier, feed, 0, shared(options)));
     let arrivals: Result<Vec<(u64, Arrival)>, Refusal> = receiver.accept(&HeaderMap::new(), b"");
     receiver.skip_to(1);
-    let (next, missing): (Result<Event, FeedError>, Option<Numbers>) = (receiver.next().await, receiver.missing());
+    let next: Result<Event, FeedError> = receiver.next().await;
+    let missing: Option<Numbers> = receiver.missing();
     assert!(arrivals.is_err() && next.is_err() && missing.is_none());
 }
 
 #[test]
 fn the_tracker() {
-    let (mut tracker, now) = (Tracker::<char>::new(0u64, 1000usize), Instant::now());
+    let mut tracker = Tracker::<char>::new(0u64, 1000usize);
+    let now = Instant::now();
     // A program may match these two and no other.
     let is_new = match tracker.offer(2u64, 'b', 1usize, now) {
         Arrival::New => true,

@@ -118,8 +118,10 @@ mod tests {
                 arrivals.entry(number + rng.random_range(0..40)).or_default().push(number);
             }
         }
-        let (start, mut tracker) = (Instant::now(), Tracker::new(0, most_bytes));
-        let (mut out, mut gaps) = (Vec::new(), 0);
+        let start = Instant::now();
+        let mut tracker = Tracker::new(0, most_bytes);
+        let mut out = Vec::new();
+        let mut gaps = 0;
         for tick in 0..total * 200 {
             let now = start + Duration::from_millis(tick);
             for number in arrivals.remove(&tick).unwrap_or_default() {
@@ -144,8 +146,8 @@ mod tests {
     #[test]
     fn each_number_comes_out_once_and_in_order() {
         for seed in 0..200 {
-            let (loss, most_bytes) =
-                ([0.02, 0.3, 1.0][seed as usize % 3], [300, 3000, 1 << 20, 1 << 20][seed as usize % 4]);
+            let loss = [0.02, 0.3, 1.0][seed as usize % 3];
+            let most_bytes = [300, 3000, 1 << 20, 1 << 20][seed as usize % 4];
             let (out, _) = simulate(seed, 300, loss, most_bytes);
             assert!(out.into_iter().eq(1..=300), "seed {seed}");
         }
@@ -160,7 +162,8 @@ mod tests {
 
     #[test]
     fn skipping_keeps_what_is_here() {
-        let (now, mut tracker) = (Instant::now(), Tracker::new(0, 1000));
+        let now = Instant::now();
+        let mut tracker = Tracker::new(0, 1000);
         tracker.offer(4, 'd', 1, now);
         assert_eq!(tracker.gap(PATIENCE, now + PATIENCE), Some(1..=3));
         tracker.skip_to(9, now);

@@ -67,7 +67,8 @@ impl Verifier {
     /// `body` must be the bytes as received. Signatures are compared in constant time.
     pub fn verify(&self, headers: &HeaderMap, body: &[u8]) -> Result<(), Refusal> {
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or(Refusal::Header(name));
-        let (id, time) = (header("webhook-id")?, header("webhook-timestamp")?);
+        let id = header("webhook-id")?;
+        let time = header("webhook-timestamp")?;
         let sent: u64 = time.parse().map_err(|_| Refusal::Header("webhook-timestamp"))?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         if now.abs_diff(sent) > self.tolerance.as_secs() {

@@ -76,8 +76,8 @@ impl Archiver {
     pub async fn copy_all(&self, ticks: Vec<Tick>) -> Result<()> {
         // One with deliveries under way is about to have entries.
         let is_busy = |tick: &&Tick| tick.journal_since.is_some() || tick.in_flight || tick.parked;
-        let (partitions, began): (Vec<_>, _) =
-            (ticks.iter().filter(is_busy).map(|tick| tick.partition).collect(), Instant::now());
+        let partitions: Vec<_> = ticks.iter().filter(is_busy).map(|tick| tick.partition).collect();
+        let began = Instant::now();
         while !partitions.is_empty() && began.elapsed() < WHOLE_ROUND {
             if !self.copy(&partitions).await? {
                 tokio::time::sleep(PAUSE).await;
@@ -88,7 +88,9 @@ impl Archiver {
 
     /// Copies the start of each journal. True if any has more. A partition that fails holds up no other.
     async fn copy(&self, partitions: &[u16]) -> Result<bool> {
-        let (mut journals, mut receipts, mut failure) = (Vec::new(), Vec::new(), None);
+        let mut journals = Vec::new();
+        let mut receipts = Vec::new();
+        let mut failure = None;
         for read in self.store.journals(partitions, &self.name).await {
             match read {
                 Ok((journal, _)) if journal.entries.is_empty() => {}
@@ -133,12 +135,14 @@ impl Archiver {
 
     pub async fn upkeep(&self, ticks: Vec<Tick>) -> Result<()> {
         let now = ticks.iter().map(|tick| tick.now).min().unwrap_or_default();
-        let (mut last, today) = (self.last_upkeep.lock().await, Day::of(now));
+        let mut last = self.last_upkeep.lock().await;
+        let today = Day::of(now);
         if last.is_some_and(|(at, day)| at.elapsed() < UPKEEP_EVERY && day == today) {
             return Ok(());
         }
         self.archive.make_days(today).await?;
-        let (extent, began) = (self.archive.extent().await?, Instant::now());
+        let extent = self.archive.extent().await?;
+        let began = Instant::now();
         let age = |day: &Day| now.since(day.next().start());
         self.meters.bytes.set(extent.bytes as f64);
         self.meters.oldest.set(extent.days.first().map(age).unwrap_or_default().duration().as_secs_f64());

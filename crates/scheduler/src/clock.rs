@@ -68,7 +68,8 @@ impl Clock {
 
     /// Returns how long there is nothing to do.
     async fn pass(&mut self) -> Result<Duration> {
-        let (changed, now) = (self.changes.any().await, Instant::now());
+        let changed = self.changes.any().await;
+        let now = Instant::now();
         if changed {
             self.round_needed = Some(now);
         }

@@ -86,7 +86,8 @@ impl Gauges {
     }
 
     pub async fn watch_queues(&self, broker: Broker) {
-        let (mut depths, health) = (broker.depths(), Part::new("queue depths"));
+        let health = Part::new("queue depths");
+        let mut depths = broker.depths();
         loop {
             for (gauge, depth) in self.queues.iter().zip(health.watch(depths.read().await).into_iter().flatten()) {
                 gauge.set(depth as f64);

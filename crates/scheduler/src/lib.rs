@@ -46,7 +46,8 @@ impl Scheduler {
     /// Runs until `stop`. Every step may be cut short, so there is nothing to drain.
     pub fn run(self, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
         let (rounds, seen) = watch::channel(Vec::new());
-        let (store, meters) = (self.history.store().clone(), archiver::Meters::new(metrics));
+        let store = self.history.store().clone();
+        let meters = archiver::Meters::new(metrics);
         let archiver = self.history.archive().map(|archive| Archiver::new(store.apart(), archive.clone(), meters));
         let clock = Clock::new(store.apart(), self.notifier.clone(), rounds, self.retention, metrics);
         let retention = Retention::new(&self.history, self.retention, metrics);

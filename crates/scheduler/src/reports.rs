@@ -50,7 +50,8 @@ impl Reports {
             routes.iter().flat_map(|route| &route.topics).any(|topic| topic::matches(topic, &report.kind))
         };
         let beyond = reports.iter().enumerate().filter(|(_, report)| is_wanted(report)).nth(PORTION);
-        let (is_storm, was_full) = (beyond.is_some(), reports.len() == READ_AT_ONCE);
+        let is_storm = beyond.is_some();
+        let was_full = reports.len() == READ_AT_ONCE;
         reports.truncate(beyond.map_or(READ_AT_ONCE, |(index, _)| index));
         let Some(last) = reports.last().map(|report| report.serial) else { return Ok(false) };
         reports.retain(is_wanted);

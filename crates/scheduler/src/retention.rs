@@ -34,7 +34,8 @@ impl Retention {
     pub async fn pass(&self, ticks: Vec<Tick>) -> Result<()> {
         let Some(now) = ticks.iter().map(|tick| tick.now).max() else { return Ok(()) };
         let mut oldest: Vec<_> = ticks.iter().filter_map(|tick| Some((tick.partition, tick.oldest_history?))).collect();
-        let (began, expiry) = (Instant::now(), Timestamp(now.0.saturating_sub(self.retention.0)));
+        let began = Instant::now();
+        let expiry = Timestamp(now.0.saturating_sub(self.retention.0));
         while began.elapsed() < TURN
             && let Some(expired) = self.store.expire(&mut oldest, expiry).await?
         {

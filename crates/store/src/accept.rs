@@ -75,7 +75,8 @@ impl Store {
         let is_light = offers.iter().map(|offer| offer.sids.len()).sum::<usize>() <= MOST_EXPRESS
             && !self.shared.config.address.is_cluster();
         if let Some((requests, rules)) = deliverer.filter(|_| is_light).and_then(LocalDeliverer::offer) {
-            let (requests, bytes) = (requests.div_ceil(steps.len().max(1)), MOST_BYTES);
+            let requests = requests.div_ceil(steps.len().max(1));
+            let bytes = MOST_BYTES;
             let poll = |partition: &u16| Poll { partition: *partition, outcomes: Vec::new(), requests, bytes };
             commands.extend(
                 steps.iter().map(|(partition, _)| self.poll_call(&poll(partition), rules).joined(true).command),

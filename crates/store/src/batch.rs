@@ -28,7 +28,9 @@ impl Batch {
     /// A cluster has no transactions across slots, so there `may_join` is false. With `use_eval`, scripts are called
     /// by their hashes.
     pub fn new(commands: Vec<Command>, may_join: bool, use_eval: bool) -> Self {
-        let (mut batch, mut commands, mut open) = (Self::default(), commands.into_iter().peekable(), false);
+        let mut batch = Self::default();
+        let mut commands = commands.into_iter().peekable();
+        let mut open = false;
         while let Some(Command { script, key, cmd, .. }) = commands.next() {
             let more = may_join && commands.peek().is_some_and(|next| next.joined);
             if more && !open {
@@ -58,7 +60,8 @@ impl Batch {
 
     /// One result for each member, from the pipeline's replies.
     pub fn results(&self, replies: Vec<Value>) -> Vec<Result<Value>> {
-        let (mut results, mut began) = (Vec::new(), 0);
+        let mut results = Vec::new();
+        let mut began = 0;
         for (part, reply) in self.parts.iter().zip(replies) {
             match (part, checked(Ok(reply))) {
                 (Part::Member(..), result) => results.push(result),

@@ -29,7 +29,8 @@ pub(crate) struct Command {
 
 impl<T> Call<T> {
     pub fn new<S: Script>(script: &S, namespace: &str, partition: u16, epoch: &str) -> Self {
-        let (key, mut cmd) = (key_name(namespace, partition, "meta"), redis::cmd("FCALL"));
+        let key = key_name(namespace, partition, "meta");
+        let mut cmd = redis::cmd("FCALL");
         let keys = [&key, &key_name(namespace, partition, "fence")];
         cmd.arg(LIBRARY.function_name(S::SIGNATURE)).arg(keys.len()).arg(&keys).arg(epoch);
         script.write(&mut cmd);

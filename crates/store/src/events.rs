@@ -78,7 +78,8 @@ pub(crate) fn pack_body(event: &Numbered, payload: &[u8]) -> Vec<u8> {
 
 /// All that the key of an event's copy from the archive holds.
 pub(crate) fn pack_restored(record: &EventRecord) -> Vec<u8> {
-    let (body, accepted) = (pack_body(&record.event, &record.payload), record.event.accepted_at.0);
+    let body = pack_body(&record.event, &record.payload);
+    let accepted = record.event.accepted_at.0;
     let header = EventHeader {
         references: 1,
         accepted,
@@ -93,7 +94,9 @@ pub(crate) fn pack_restored(record: &EventRecord) -> Vec<u8> {
 
 /// Reads the start of an event's key. Also returns the bytes that its deliveries take at the end.
 fn read_description(raw: &mut &[u8]) -> Option<(Numbered, usize)> {
-    let (header, extras, info) = (EventHeader::read(raw)?, EventExtras::read(raw)?, EventInfo::read(raw)?);
+    let header = EventHeader::read(raw)?;
+    let extras = EventExtras::read(raw)?;
+    let info = EventInfo::read(raw)?;
     let accepted_at = Timestamp(header.accepted);
     let event = Numbered {
         increment_id: 0,

@@ -47,7 +47,8 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
     fn delivery(&mut self, key: DeliveryKey) -> Option<Change> {
         let delivery = Delivery::from_bytes(&self.records.next()??)?;
         let Subscription { first_parked, tenant, id } = self.subscriptions.get(&key.sid)?;
-        let (tenant, subscription) = (tenant.clone(), id.clone());
+        let tenant = tenant.clone();
+        let subscription = id.clone();
         if key.number >= *first_parked {
             self.parked.entry(key.sid).and_modify(|last| *last = key.number.max(*last)).or_insert(key.number);
         } else if delivery.status == Status::Pending {
@@ -97,7 +98,8 @@ fn read(partition: u16, Reply { now, value: read }: Reply<JournalRead>) -> Optio
         subscriptions: read.subscriptions.iter().map(subscription).collect::<Option<_>>()?,
         parked: HashMap::new(),
     };
-    let (mut entries, mut last) = (Vec::new(), JournalHeader::default());
+    let mut entries = Vec::new();
+    let mut last = JournalHeader::default();
     for mut entry in read.entries.iter().map(Vec::as_slice) {
         last = JournalHeader::read(&mut entry)?;
         entries.push(JournalEntry {

@@ -55,7 +55,8 @@ impl Library {
     pub fn source(&self) -> String {
         let register = |(signature, _): &(&Signature, &str)| {
             let flags = if signature.flags.contains(&Flag::NeedsMemory) { "" } else { "'allow-oom'" };
-            let (name, body) = (self.function_name(signature), run(signature, "keys", "argv"));
+            let name = self.function_name(signature);
+            let body = run(signature, "keys", "argv");
             format!(
                 "redis.register_function{{ function_name = '{name}', flags = {{ {flags} }}, \
                  callback = function(keys, argv) {body} end }}\n"

@@ -85,7 +85,10 @@ impl Store {
                 .ok_or_else(|| Error::Unreadable(format!("delivery {number} of {}", of.subscription.id)))
         };
         let entries = page.numbers.into_iter().zip(page.records).zip(page.events).map(read).collect::<Result<_>>()?;
-        let (next, head, gaps, gaps_end) = (page.next_after, page.head, read_gaps(&page.gaps), page.gaps_end);
+        let next = page.next_after;
+        let head = page.head;
+        let gaps = read_gaps(&page.gaps);
+        let gaps_end = page.gaps_end;
         Ok(page.exists.then_some(Page { entries, next, head, oldest: page.expired + 1, gaps, gaps_end }))
     }
 }

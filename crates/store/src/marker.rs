@@ -94,7 +94,8 @@ impl Markers<'_> {
 
     /// Checks that this program and its settings fit the data. Also tells whether the previous key was needed.
     fn unlock(&self, marker: &Marker) -> Result<([u8; 32], bool)> {
-        let (format, stored) = (&marker.format, marker.partitions);
+        let format = &marker.format;
+        let stored = marker.partitions;
         if format != FORMAT && !EARLIER_FORMATS.contains(&format.as_str()) {
             return Err(Error::Unfit(format!(
                 "Redis holds format {format}, and this version reads {FORMAT}; upgrade it"

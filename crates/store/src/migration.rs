@@ -17,7 +17,8 @@ pub(crate) async fn run(link: &Link, config: &Config, epoch: &str) -> Result<()>
     let step = |partition: &u16| {
         Call::<Migrated>::new(&Migrate { epoch: epoch.into() }, &config.namespace, *partition, "").command
     };
-    let (mut left, mut reported) = (Vec::from_iter(0..config.partitions), None);
+    let mut left = Vec::from_iter(0..config.partitions);
+    let mut reported = None;
     while !left.is_empty() {
         let mut unfinished = Vec::new();
         for (partition, reply) in left.iter().zip(link.run(left.iter().map(step).collect(), 0).await) {

@@ -209,8 +209,8 @@ pub(crate) fn read_claim(
             Some(mut events) => events.pop().map_or(Work::Notice(notice, Timestamp(notice_issued)), Work::One),
         };
         let lease = Lease { partition, deliveries: members.len() / RequestMember::SIZE, name: request.lease, version };
-        let (version, tries) =
-            (Version { location: Location { partition, sid }, number: version }, request.tries.into());
+        let version = Version { location: Location { partition, sid }, number: version };
+        let tries = request.tries.into();
         Some(Task { lease, version, has_backlog, tries, work, traceable_from, leased_at: now, start_by })
     };
     let tasks = polled.requests.iter().map(read_task).collect::<Option<_>>()?;

@@ -28,13 +28,15 @@ pub struct Routes {
 impl Store {
     /// Every change that was made before this call is in the result, however many are made during it.
     pub async fn routes(&self, tenant: &TenantId, mut since: Option<u64>) -> Result<Routes> {
-        let (mut found, mut after) = (None::<Routes>, 0);
+        let mut found = None::<Routes>;
+        let mut after = 0;
         loop {
             let script = scripts::Routes { tenant: tenant.to_string(), since, after };
             let page = self.run(self.call(self.partition_of(tenant), script)).await?.value;
             // The list of changes may lose its start between two pages, and then all is read.
             found.take_if(|found| found.changes != page.changes);
-            let (version, changes) = (page.version, page.changes);
+            let version = page.version;
+            let changes = page.changes;
             let alias_of = page.alias_of.and_then(|name| TenantId::parse(&name).ok());
             let aliases = page.aliases.split('/').filter_map(|name| TenantId::parse(name).ok()).collect();
             let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new(), alias_of, aliases });

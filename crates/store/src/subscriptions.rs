@@ -277,7 +277,8 @@ impl Store {
         let sid_of = |raw: &Vec<u8>| Description::from_bytes(raw).map_or(u32::MAX, |description| description.sid);
         let mut found = Vec::new();
         while found.len() <= limit {
-            let (after, limit) = (found.last().map_or(after, sid_of), (limit + 1 - found.len()).min(LOOKUP_STEP));
+            let after = found.last().map_or(after, sid_of);
+            let limit = (limit + 1 - found.len()).min(LOOKUP_STEP);
             let lookup = scripts::Lookup { by: LookupBy::Tenant, name: tenant.to_string(), after, limit };
             let mut more = self.run(self.call(partition, lookup)).await?.value.descriptions;
             if more.is_empty() {

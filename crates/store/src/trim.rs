@@ -31,7 +31,8 @@ impl Store {
     /// until it does not, or has none left, or has only the share `keep` of its budget in history. Returns how many
     /// deliveries went. A partition that fails is left out, so that the others can still make room; its ticks report it.
     pub async fn make_room(&self, partitions: &[u16], share: f64, keep: Option<f64>) -> u64 {
-        let (mut most_held, mut forgotten) = (Vec::from_iter(partitions.iter().map(|p| (*p, u64::MAX))), 0);
+        let mut most_held = Vec::from_iter(partitions.iter().map(|p| (*p, u64::MAX)));
+        let mut forgotten = 0;
         let mut floor = None;
         while !most_held.is_empty() {
             let steps: Vec<_> = most_held.extract_if(.., |(_, held)| *held >= floor.unwrap_or(0)).collect();

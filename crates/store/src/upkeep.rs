@@ -141,7 +141,8 @@ impl Store {
         let read = |(entry, serial): (Vec<u8>, u64)| {
             let entry = String::from_utf8_lossy(&entry);
             let mut words = entry.splitn(3, ' ').skip(1).map(str::to_owned);
-            let (kind, payload) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+            let kind = words.next().unwrap_or_default();
+            let payload = words.next().unwrap_or_default();
             Report { serial, id: format!("sys_{}_{partition}_{serial}", self.shared.epoch), kind, payload }
         };
         Ok(entries.into_iter().map(read).collect())

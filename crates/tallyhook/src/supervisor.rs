@@ -84,7 +84,9 @@ pub async fn run(
     stop: CancellationToken,
 ) -> Result<()> {
     // Helpers outlive the roles, whose last steps need them.
-    let (mut workers, mut helpers, last) = (Tasks::default(), Tasks::default(), CancellationToken::new());
+    let mut workers = Tasks::default();
+    let mut helpers = Tasks::default();
+    let last = CancellationToken::new();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), ?roles, metrics = %listeners.metrics.local_addr()?, "starting");
     let broker = Broker::new(settings.broker.clone());
     let (publisher, publishing) = broker.publisher(probes.health.part("publisher"));
@@ -102,7 +104,8 @@ pub async fn run(
     let wakeups = roles.contains(&Role::Deliverer).then(Wakeups::default);
     let (notifier, notifying) = Notifier::new(publisher.clone(), wakeups.clone(), last.clone());
     helpers.spawn("jobs", notifying);
-    let (Probes { health, metrics, .. }, express) = (&probes, tallyhook_store::Express::default());
+    let Probes { health, metrics, .. } = &probes;
+    let express = tallyhook_store::Express::default();
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
         let ops = Ops::new(settings.ops, history.apart(), publisher.clone(), notifier.clone(), egress.clone());
@@ -112,14 +115,19 @@ pub async fn run(
             .spawn("api", tallyhook_api::serve(listener, router, delayed(&stop, settings.shutdown_delay.duration())));
     }
     if roles.contains(&Role::Producer) {
-        let (store, broker, publisher, notifier) = (store.clone(), broker.clone(), publisher.clone(), notifier.clone());
+        let store = store.clone();
+        let broker = broker.clone();
+        let publisher = publisher.clone();
+        let notifier = notifier.clone();
         let producer =
             Producer { config: settings.producer, store, broker, publisher, notifier, express: express.clone() };
         workers.spawn("producer", producer.run(health, metrics, stop.clone()));
     }
     if roles.contains(&Role::Scheduler) {
-        let (history, broker, publisher, notifier) =
-            (history.apart(), broker.clone(), publisher.clone(), notifier.clone());
+        let history = history.apart();
+        let broker = broker.clone();
+        let publisher = publisher.clone();
+        let notifier = notifier.clone();
         let scheduler = Scheduler { retention: settings.retention, history, broker, publisher, notifier };
         workers.spawn("scheduler", scheduler.run(metrics, stop.clone()));
     }
@@ -152,7 +160,8 @@ pub async fn run(
 
 /// Cancelled a while after `stop`, so that load balancers have time to turn away.
 fn delayed(stop: &CancellationToken, delay: Duration) -> CancellationToken {
-    let (stop, later) = (stop.clone(), CancellationToken::new());
+    let stop = stop.clone();
+    let later = CancellationToken::new();
     let on_time = later.clone().drop_guard();
     tokio::spawn(async move {
         stop.cancelled().await;

@@ -102,7 +102,8 @@ impl Probes {
         let [redis, rabbitmq] =
             ["redis", "rabbitmq"].map(|server| self.metrics.gauge("connected", help, &[("server", server)]));
         self.metrics.gauge("build_info", "Always 1.", &[("version", env!("CARGO_PKG_VERSION"))]).set(1.0);
-        let (for_metrics, for_readiness) = (self.clone(), self.clone());
+        let for_metrics = self.clone();
+        let for_readiness = self.clone();
         let metrics = async move || {
             let (of_redis, others): (Vec<_>, Vec<_>) =
                 for_metrics.health.report().into_iter().partition(|(name, _)| *name == "redis");

@@ -51,7 +51,8 @@ async fn a_subscription_is_created_listed_changed_and_deleted() {
 
 #[tokio::test]
 async fn credentials_reach_the_endpoint_even_after_a_masked_reply_is_sent_back() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let url = sink.url("/hook?key=1").replace("://", "://me:p%40ss@");
     let sub = rig.api.subscribe("a", json!({ "url": url, "headers": { "X-Token": "t0" } })).await;
     let read = sub.read().await;
@@ -149,7 +150,8 @@ async fn a_key_opens_its_own_tenant_until_it_is_deleted() {
 async fn the_openapi_document_is_whole() {
     let rig = Rig::new().running(&["api"]).await;
     let answer = rig.api.with_token("").get("/openapi.json").await;
-    let (text, document) = (answer.text.clone(), answer.expect(200));
+    let text = answer.text.clone();
+    let document = answer.expect(200);
     for reference in text.split("\"#/components/schemas/").skip(1).map(|rest| rest.split('"').next().unwrap()) {
         assert!(document["components"]["schemas"][reference].is_object(), "{reference} is not defined");
     }

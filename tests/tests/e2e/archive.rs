@@ -30,7 +30,8 @@ fn parking() -> Rig {
 
 #[tokio::test]
 async fn a_parked_backlog_is_pending_to_users_and_drains_in_order_while_more_comes() {
-    let (rig, sink) = (parking().split().await, Sink::ok());
+    let rig = parking().split().await;
+    let sink = Sink::ok();
     let ordered = rig.api.subscribe("a", json!({ "url": sink.url("/ordered"), "ordered": true })).await;
     let batched = rig.api.subscribe("a", json!({ "url": sink.url("/batched"), "batch": { "max_events": 7 } })).await;
     let amqp = rig.amqp().await;
@@ -69,9 +70,10 @@ async fn a_parked_backlog_is_pending_to_users_and_drains_in_order_while_more_com
 
 #[tokio::test]
 async fn disabling_skips_what_is_parked_and_a_replay_brings_it_back() {
-    let (rig, sink) = (parking().serve().await, Sink::new(|_| Reply::status(410)));
-    let (sub, amqp) =
-        (rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await, rig.amqp().await);
+    let rig = parking().serve().await;
+    let sink = Sink::new(|_| Reply::status(410));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
+    let amqp = rig.amqp().await;
     sub.act("pause").await;
     amqp.publish(counted("a", 1..=300)).await;
     sub.reaches(json!({ "pending": 300 })).await;
@@ -91,8 +93,10 @@ async fn disabling_skips_what_is_parked_and_a_replay_brings_it_back() {
 
 #[tokio::test]
 async fn what_is_pending_outlives_its_day_and_history_does_not() {
-    let (rig, sink) = (parking().serve().await, Sink::ok());
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let rig = parking().serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=10)).await;
     sub.settles(10).await;
     sub.act("pause").await;
@@ -117,9 +121,10 @@ async fn what_is_pending_outlives_its_day_and_history_does_not() {
 
 #[tokio::test]
 async fn an_id_that_is_used_again_does_not_take_the_old_payload() {
-    let (rig, sink) = (Rig::new().archived_in(&POSTGRES).serve().await, Sink::ok());
-    let (sub, amqp) =
-        (rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await, rig.amqp().await);
+    let rig = Rig::new().archived_in(&POSTGRES).serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
+    let amqp = rig.amqp().await;
     amqp.publish([Outgoing::new("x", "\"old\"").tenant("a").id("same")]).await;
     sub.settles(1).await;
     rig.forget_ids().await;
@@ -138,9 +143,11 @@ async fn an_id_that_is_used_again_does_not_take_the_old_payload() {
 
 #[tokio::test]
 async fn subscriptions_with_one_sid_keep_apart_and_a_deleted_one_leaves_no_rows() {
-    let (rig, sink) = (parking().serve().await, Sink::ok());
+    let rig = parking().serve().await;
+    let sink = Sink::ok();
     assert_ne!(rig.key("a", ""), rig.key("b", ""));
-    let (mut subs, amqp) = (Vec::new(), rig.amqp().await);
+    let mut subs = Vec::new();
+    let amqp = rig.amqp().await;
     for (tenant, ids) in [("a", 1..=300), ("b", 301..=320)] {
         let sub = rig.api.subscribe(tenant, json!({ "url": sink.url("/") })).await;
         sub.act("pause").await;
@@ -161,8 +168,10 @@ async fn subscriptions_with_one_sid_keep_apart_and_a_deleted_one_leaves_no_rows(
 
 #[tokio::test]
 async fn it_is_turned_on_with_a_restart_and_off_with_a_command() {
-    let (mut rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.number() % 10 > 0, 500)));
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await, rig.amqp().await);
+    let mut rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() % 10 > 0, 500));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=1500)).await;
     sub.settles(1500).await;
     let before = sub.deliveries("").await;
@@ -221,8 +230,10 @@ async fn a_wrong_setting_stops_the_start_and_names_the_cause() {
 #[tokio::test]
 async fn it_connects_with_tls_and_a_private_authority() {
     use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-    let (authority, mut postgres) = (tallyhook_tests::tls::Authority::generate(), OwnPostgres::start(""));
-    let (own, data) = (authority.for_loopback(), postgres.setup.data());
+    let authority = tallyhook_tests::tls::Authority::generate();
+    let mut postgres = OwnPostgres::start("");
+    let own = authority.for_loopback();
+    let data = postgres.setup.data();
     for (name, text) in [("server.crt", &own.cert), ("server.key", &own.key)] {
         std::fs::write(data.join(name), text).unwrap();
         std::fs::set_permissions(data.join(name), PermissionsExt::from_mode(0o600)).unwrap();

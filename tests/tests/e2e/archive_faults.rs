@@ -12,13 +12,16 @@ const FREE_DISK: &str = "DROP FUNCTION no_room CASCADE";
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_outage_many_times_the_size_of_redis_loses_nothing_though_postgresql_crashes() {
     const EVENTS: u64 = 12_000;
-    let (redis, mut postgres) = (OwnRedis::start("maxmemory 48mb"), OwnPostgres::start(""));
+    let redis = OwnRedis::start("maxmemory 48mb");
+    let mut postgres = OwnPostgres::start("");
     let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&postgres).with("retention", "1h").serve().await;
-    let (down, healthy, amqp) = (Sink::new(|_| Reply::status(503)).forgetful(), Sink::ok(), rig.amqp().await);
+    let down = Sink::new(|_| Reply::status(503)).forgetful();
+    let healthy = Sink::ok();
+    let amqp = rig.amqp().await;
     let settings =
         json!({ "url": down.url("/"), "ordered": true, "retry": vec!["1m"; 100], "batch": { "max_events": 20 } });
-    let (sub, neighbour) =
-        (rig.api.subscribe("a", settings).await, rig.api.subscribe("b", json!({ "url": healthy.url("/") })).await);
+    let sub = rig.api.subscribe("a", settings).await;
+    let neighbour = rig.api.subscribe("b", json!({ "url": healthy.url("/") })).await;
     for round in 0..12 {
         if round == 6 {
             postgres.kill();
@@ -53,11 +56,13 @@ async fn an_outage_many_times_the_size_of_redis_loses_nothing_though_postgresql_
 
 #[tokio::test]
 async fn while_it_is_away_deliveries_go_on_reads_say_so_and_a_full_redis_stops_intake() {
-    let (redis, proxy) = (OwnRedis::start("maxmemory 16mb"), Proxy::to(POSTGRES.setup.port).await);
+    let redis = OwnRedis::start("maxmemory 16mb");
+    let proxy = Proxy::to(POSTGRES.setup.port).await;
     let url = POSTGRES.setup.url().replace(&POSTGRES.setup.port.to_string(), &proxy.port.to_string());
     let mut rig =
         Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).with("archive_url", &url).serve().await;
-    let (sink, amqp) = (Sink::ok(), rig.amqp().await);
+    let sink = Sink::ok();
+    let amqp = rig.amqp().await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     amqp.publish(counted("a", 1..=10)).await;
     sub.settles(10).await;
@@ -85,8 +90,10 @@ async fn while_it_is_away_deliveries_go_on_reads_say_so_and_a_full_redis_stops_i
 
 #[tokio::test]
 async fn a_full_disk_loses_nothing_and_a_refused_row_blocks_no_other() {
-    let (rig, sink) = (Rig::new().archived_in(&POSTGRES).serve().await, Sink::new(|_| Reply::status(200).body("a\0b")));
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let rig = Rig::new().archived_in(&POSTGRES).serve().await;
+    let sink = Sink::new(|_| Reply::status(200).body("a\0b"));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     POSTGRES.sql(&rig.namespace, &format!("{FILL_DISK}; ALTER TABLE deliveries ADD CHECK (number <> 7)")).await;
     amqp.publish(counted("a", 1..=50)).await;
     sub.settles(50).await;
@@ -113,9 +120,11 @@ async fn a_backlog_or_a_replay_comes_back_no_faster_than_it_can_be_archived_agai
     const EVENTS: u64 = 3000;
     let redis = OwnRedis::start("maxmemory 32mb");
     let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).serve().await;
-    let (sink, amqp) = (Sink::ok().forgetful(), rig.amqp().await);
+    let sink = Sink::ok().forgetful();
+    let amqp = rig.amqp().await;
     let settings = json!({ "url": sink.url("/") });
-    let (sub, neighbour) = (rig.api.subscribe("a", settings.clone()).await, rig.api.subscribe("b", settings).await);
+    let sub = rig.api.subscribe("a", settings.clone()).await;
+    let neighbour = rig.api.subscribe("b", settings).await;
     sub.act("pause").await;
     for first in (1..EVENTS).step_by(200) {
         amqp.publish(sized("a", "x", 16_000, first..first + 200)).await;
@@ -139,14 +148,17 @@ async fn a_backlog_or_a_replay_comes_back_no_faster_than_it_can_be_archived_agai
 
 #[tokio::test]
 async fn a_batch_that_comes_again_or_late_writes_nothing() {
-    let (mut rig, sink) = (Rig::new().archived_in(&POSTGRES).with("retention", "1h"), Sink::ok());
+    let mut rig = Rig::new().archived_in(&POSTGRES).with("retention", "1h");
+    let sink = Sink::ok();
     rig = rig.running(&["api", "producer", "deliverer"]).await;
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=30)).await;
     sub.settles(30).await;
-    let (journal, meta) = (rig.key("a", "journal"), rig.key("a", "meta"));
-    let (entries, totals): (Vec<Vec<u8>>, Vec<u8>) =
-        (rig.redis(&["LRANGE", &journal, "0", "-1"]), rig.redis(&["HGET", &meta, "totals"]));
+    let journal = rig.key("a", "journal");
+    let meta = rig.key("a", "meta");
+    let entries: Vec<Vec<u8>> = rig.redis(&["LRANGE", &journal, "0", "-1"]);
+    let totals: Vec<u8> = rig.redis(&["HGET", &meta, "totals"]);
     let rows = async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM deliveries").await;
     let is_copied = async || !rig.redis::<bool>(&["EXISTS", &journal]);
     let _schedulers = [(); 2].map(|()| rig.spawn(rig.command(&["scheduler"])));
@@ -163,15 +175,18 @@ async fn a_batch_that_comes_again_or_late_writes_nothing() {
 
 #[tokio::test]
 async fn a_redis_that_goes_back_in_time_is_noticed_and_archiving_goes_on() {
-    let (mut redis, sink) = (OwnRedis::start(""), Sink::ok());
+    let mut redis = OwnRedis::start("");
+    let sink = Sink::ok();
     let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).serve().await;
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     let publish = async |ids: std::ops::RangeInclusive<u64>, last| {
         amqp.publish(counted("a", ids)).await;
         sub.settles(last).await;
         rig.history_leaves_redis("a").await;
     };
-    let (data, backup) = (redis.setup.folder.join("appendonlydir"), redis.setup.folder.join("backup"));
+    let data = redis.setup.folder.join("appendonlydir");
+    let backup = redis.setup.folder.join("backup");
     publish(1..=5, 5).await;
     redis.kill();
     assert!(std::process::Command::new("cp").arg("-R").args([&data, &backup]).status().unwrap().success());
@@ -194,9 +209,11 @@ async fn a_redis_that_goes_back_in_time_is_noticed_and_archiving_goes_on() {
 /// a statement that has a name, and on a setting or lock that outlasts its transaction.
 #[tokio::test]
 async fn nothing_is_kept_in_a_session_and_redis_cluster_works() {
-    let (postgres, cluster) = (OwnPostgres::start("log_statement = all"), RedisCluster::start("").await);
+    let postgres = OwnPostgres::start("log_statement = all");
+    let cluster = RedisCluster::start("").await;
     let rig = Rig::on(&RABBIT.setup.url(), &cluster.url).archived_in(&postgres).with("subscription_backlog", "10KB");
-    let (rig, sink) = (rig.serve().await, Sink::ok());
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     sub.act("pause").await;
     rig.amqp().await.publish(counted("a", 1..=200)).await;

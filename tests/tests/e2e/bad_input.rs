@@ -18,8 +18,10 @@ fn utf16(text: &str) -> Vec<u8> {
 
 #[tokio::test]
 async fn bad_events_are_rejected_unchanged_take_no_number_and_hold_up_nothing() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (sub, amqp) = (rig.api.subscribe("default", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     let event = |body: &[u8]| Outgoing::new("some.type", body).id("the id");
     let cases = [
         (event(b""), "empty"),
@@ -64,7 +66,8 @@ fn garble(held: &mut Vec<u8>) -> Vec<u8> {
 
 #[tokio::test]
 async fn an_inbox_names_the_garbled_message_that_closed_it_behind_others() {
-    let (rig, proxy) = (Rig::new(), Proxy::rewriting(RABBIT.setup.port, garble).await);
+    let rig = Rig::new();
+    let proxy = Proxy::rewriting(RABBIT.setup.port, garble).await;
     let nodes = Nodes::parse(&rig.amqp_url, None).unwrap();
     let broker = Broker::new(Config { nodes, namespace: rig.namespace.clone(), exchanges: 1 });
     let mut inbox = broker.events(0, 10, false).await.unwrap();
@@ -81,7 +84,9 @@ async fn an_inbox_names_the_garbled_message_that_closed_it_behind_others() {
 
 #[tokio::test]
 async fn names_that_are_not_utf8_stop_nothing() {
-    let (rig, sink, proxy) = (Rig::new().serve().await, Sink::ok(), Proxy::rewriting(RABBIT.setup.port, garble).await);
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let proxy = Proxy::rewriting(RABBIT.setup.port, garble).await;
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/"), "ordered": true })).await;
     let mut inner = FieldTable::default();
     inner.insert("~~~~".into(), true.into());
@@ -104,9 +109,11 @@ async fn names_that_are_not_utf8_stop_nothing() {
 
 #[tokio::test]
 async fn events_as_people_really_save_them_arrive_as_utf8() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("42", json!({ "url": sink.url("/") })).await;
-    let (payload, latin) = ("{\r\n\"é\": 1\r\n}", b"{\r\n\"\xe9\": 1\r\n}");
+    let payload = "{\r\n\"é\": 1\r\n}";
+    let latin = b"{\r\n\"\xe9\": 1\r\n}";
     let event = |body: Vec<u8>| Outgoing::new("x", body).header("tenant", AMQPValue::ShortShortInt(42));
     let forms = [
         event(format!("\u{feff}{payload}\r\n").into()),
@@ -124,8 +131,10 @@ async fn events_as_people_really_save_them_arrive_as_utf8() {
 
 #[tokio::test]
 async fn odd_types_and_ids_break_no_header_or_body() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (odd, tenant) = ("a\"b\\\r\nX-Evil: 1\té{{ id }}", "{x}:* ü%");
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let odd = "a\"b\\\r\nX-Evil: 1\té{{ id }}";
+    let tenant = "{x}:* ü%";
     rig.api.subscribe(tenant, json!({ "url": sink.url("/standard") })).await;
     rig.api
         .subscribe(
@@ -142,7 +151,8 @@ async fn odd_types_and_ids_break_no_header_or_body() {
 
 #[tokio::test]
 async fn the_api_refuses_beyond_its_limits_and_accepts_up_to_them() {
-    let (rig, sink) = (Rig::new().with("api_rate_limit", "1").serve().await, Sink::ok());
+    let rig = Rig::new().with("api_rate_limit", "1").serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let event = |data: &str| format!(r#"{{"type":"x","data":{data}}}"#);
     for (body, status, field) in [

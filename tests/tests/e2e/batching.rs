@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[tokio::test]
 async fn a_batch_is_bounded_by_count_bytes_and_wait() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let subscribe = async |path, batch| rig.api.subscribe("a", json!({ "url": sink.url(path), "batch": batch })).await;
     let by_count = subscribe("/count", json!({ "max_events": 4, "max_wait": "1h" })).await;
     // Each payload has 7 bytes.
@@ -36,7 +37,8 @@ async fn a_batch_is_bounded_by_count_bytes_and_wait() {
 
 #[tokio::test]
 async fn a_batch_keeps_its_members_and_id_through_retries_and_a_replay_forms_a_new_one() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|_| Reply::status(500)));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|_| Reply::status(500));
     let sub = rig
         .api
         .subscribe("a", json!({ "url": sink.url("/"), "retry": ["1h"], "ordered": true, "batch": { "max_events": 5 } }))
@@ -75,7 +77,8 @@ async fn a_dialect_that_cannot_batch_refuses_the_setting() {
 
 #[tokio::test]
 async fn a_batch_of_replays_is_in_number_order_and_survives_becoming_ordered() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["1h"], "batch": {} })).await;
     rig.amqp().await.publish(counted("a", 1..=3)).await;
     sub.settles(3).await;

@@ -4,7 +4,9 @@ use crate::prelude::*;
 
 #[tokio::test]
 async fn the_catalog_gives_examples_and_warnings_and_blocks_nothing() {
-    let (rig, sink, path) = (Rig::new().serve().await, Sink::ok(), "/v1/event-types/invoice.paid");
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let path = "/v1/event-types/invoice.paid";
     let early = rig
         .api
         .try_subscribe("a", json!({ "url": sink.url("/"), "topics": ["invoice.*", "invioce.paid", "other"] }))

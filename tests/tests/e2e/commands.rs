@@ -44,8 +44,8 @@ async fn tenants_events_and_portal_links_have_commands_of_their_own() {
 
 #[tokio::test]
 async fn subscriptions_deliveries_replay_and_keys_cover_the_api() {
-    let (rig, sink) =
-        (Rig::new().with("tenant", "a b").serve().await, Sink::new(|_| Reply::status(500).body("\u{1b}[2Jno")));
+    let rig = Rig::new().with("tenant", "a b").serve().await;
+    let sink = Sink::new(|_| Reply::status(500).body("\u{1b}[2Jno"));
     let created = parsed(
         &rig,
         &["subscriptions", "create", &sink.url("/"), "--topic", "a.*,b", "--retry", "none", "--header", "X-Env: prod"],
@@ -55,7 +55,8 @@ async fn subscriptions_deliveries_replay_and_keys_cover_the_api() {
         (&created["tenant"], &created["topics"], &created["retry"]),
         (&json!("a b"), &json!(["a.*", "b"]), &json!([]))
     );
-    let (id, sub) = (created["id"].as_str().unwrap(), rig.api.subscriptions("a b").await.remove(0));
+    let id = created["id"].as_str().unwrap();
+    let sub = rig.api.subscriptions("a b").await.remove(0);
     says(ok(&rig, &["subscriptions"]).await, &format!("{id}  active  standard"));
     assert_eq!(
         parsed(&rig, &["subscriptions", "change", id, "--rate-limit", "50", "--unset", "headers"]).await["headers"],
@@ -89,7 +90,8 @@ async fn subscriptions_deliveries_replay_and_keys_cover_the_api() {
 
 #[tokio::test]
 async fn publish_keeps_the_order_of_its_input_and_names_a_bad_line() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
     says(fails(&rig, &["publish", "x"], "1\n2\n{oops}\n").await, "line 3: the record is not JSON");
     says(fails(&rig, &["publish", "x", "--file", "absent.json"], "").await, "cannot read absent.json");
@@ -132,7 +134,8 @@ async fn listen_verifies_and_shows_and_fills_gaps() {
 
 #[tokio::test]
 async fn rejected_lists_republishes_and_discards() {
-    let (mut rig, sink) = (Rig::new().with("max_payload", "100").serve().await, Sink::ok());
+    let mut rig = Rig::new().with("max_payload", "100").serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let large = |id| Outgoing::new("big", format!("\"{}\"", "x".repeat(200))).tenant("a").id(id);
     let amqp = rig.amqp().await;

@@ -36,7 +36,8 @@ async fn the_demo_shows_the_job_leaves_nothing_behind_and_keeps_its_data() {
         assert!(published.ok, "{}", published.err);
         until("the user's own event", async || said().contains(&format!("#{:<4} mine", last + 4))).await;
 
-        let (started, rabbitmq) = (children(dev.id()), value("  RabbitMQ ").rsplit('@').next().unwrap().to_owned());
+        let started = children(dev.id());
+        let rabbitmq = value("  RabbitMQ ").rsplit('@').next().unwrap().to_owned();
         assert!(started.len() >= 3 && TcpStream::connect(&rabbitmq).is_ok());
         assert_eq!(dev.stop(signal).success(), signal == Signal::INT);
         if signal == Signal::INT {
@@ -51,7 +52,8 @@ async fn the_demo_shows_the_job_leaves_nothing_behind_and_keeps_its_data() {
 #[tokio::test]
 async fn with_an_archive_it_starts_postgresql_too_and_keeps_it() {
     let rig = Rig::on("", "").with("retention", "1s");
-    let (_alone, sink) = (tallyhook_tests::servers::DEV_PORTS.lock().await, Sink::ok());
+    let _alone = tallyhook_tests::servers::DEV_PORTS.lock().await;
+    let sink = Sink::ok();
     for arguments in [&["dev", "--archive"][..], &["dev"]] {
         let mut dev = rig.spawn(rig.command(arguments));
         let log = dev.log.clone();

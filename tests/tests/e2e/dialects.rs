@@ -24,8 +24,8 @@ async fn walk_schedule(rig: &Rig, sub: &Sub, delays: &[Span]) {
 
 #[tokio::test]
 async fn shipstream_tries_fourteen_more_times_and_then_fails() {
-    let (rig, sink) =
-        (Rig::new().serve().await, Sink::new(|hit| Reply::status(if hit.number() == 1 { 210 } else { 209 })));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::status(if hit.number() == 1 { 210 } else { 209 }));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "shipstream" })).await;
     assert_eq!(sub.read().await["timeout"], "5s");
     rig.api.publish("a", "order:created", "{}").await;
@@ -39,12 +39,13 @@ async fn shipstream_tries_fourteen_more_times_and_then_fails() {
 
 #[tokio::test]
 async fn shipstream_gives_up_on_a_connection_after_three_seconds_and_an_answer_after_five() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|_| Reply::never()));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|_| Reply::never());
     // It takes connections but never starts TLS, which is part of connecting.
     let mute = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let subscribe = async |url| rig.api.subscribe("a", json!({ "url": url, "dialect": "shipstream" })).await;
-    let (slow, unconnected) =
-        (subscribe(sink.url("/")).await, subscribe(format!("https://{}/", mute.local_addr().unwrap())).await);
+    let slow = subscribe(sink.url("/")).await;
+    let unconnected = subscribe(format!("https://{}/", mute.local_addr().unwrap())).await;
     rig.api.publish("a", "x", "{}").await;
     for (sub, error, at_least) in [(unconnected, "timed out while connecting", 3000), (slow, "timed out", 5000)] {
         let attempt = &sub.attempted(1, 1).await["attempts"][0];
@@ -54,8 +55,9 @@ async fn shipstream_gives_up_on_a_connection_after_three_seconds_and_an_answer_a
 
 #[tokio::test]
 async fn quaderno_takes_only_200_tries_for_48_hours_and_then_deletes_the_subscription() {
-    let (rig, sink, system) =
-        (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.method == "HEAD", 204)), Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.method == "HEAD", 204));
+    let system = Sink::ok();
     rig.api.subscribe("_system", json!({ "url": system.url("/"), "topics": ["subscription.*"] })).await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "quaderno" })).await;
     let delays: Vec<Span> = serde_json::from_value(sub.read().await["retry"].clone()).unwrap();
@@ -73,7 +75,8 @@ async fn quaderno_takes_only_200_tries_for_48_hours_and_then_deletes_the_subscri
 
 #[tokio::test]
 async fn quadernos_48_hours_hold_behind_an_open_breaker() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.method == "HEAD", 503)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.method == "HEAD", 503));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "quaderno" })).await;
     rig.amqp().await.publish(counted("a", 1..=30)).await;
     until("the breaker", async || sub.read().await["held"]["reason"] == "breaker" && sink.open() == 0).await;
@@ -86,7 +89,8 @@ async fn quadernos_48_hours_hold_behind_an_open_breaker() {
 
 #[tokio::test]
 async fn on_exhausted_spares_a_subscription_that_has_had_a_success_since() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.number() == 2, 500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() == 2, 500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["1h"], "on_exhausted": "disable" })).await;
     for number in [1, 2] {
         rig.api.publish("a", "x", "1").await;
@@ -102,11 +106,13 @@ async fn on_exhausted_spares_a_subscription_that_has_had_a_success_since() {
 
 #[tokio::test]
 async fn rotageek_has_a_new_id_and_time_in_each_request() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500));
     rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "rotageek", "retry": ["20ms"] })).await;
     rig.api.publish("a", "UsersChanged", r#"{"Users": ["u1"]}"#).await;
     let [first, second] = [0, 1].map(async |index| sink.wait(2).await[index].json());
-    let (first, second) = (first.await, second.await);
+    let first = first.await;
+    let second = second.await;
     assert!(first["UniqueId"] != second["UniqueId"] && time(&first["Timestamp"]) < time(&second["Timestamp"]));
     assert_eq!(first["Timestamp"].as_str().unwrap().len(), "2018-07-06T16:37:52.0950029+00:00".len());
     assert_eq!((&first["Event"], &first["Data"]), (&json!("UsersChanged"), &json!({ "Users": ["u1"] })));
@@ -114,21 +120,23 @@ async fn rotageek_has_a_new_id_and_time_in_each_request() {
 
 #[tokio::test]
 async fn one_calls_changes_arrive_in_one_request_and_a_repeat_is_dropped() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let sub = rig
         .api
         .subscribe("a", json!({ "url": sink.url("/"), "dialect": "courierinvoice", "topics": ["ticket.*"] }))
         .await;
     let ticket = json!({ "method": "PUT", "resource": "tickets", "stored": { "TicketNumber": 5, "Charge": 2 }, "received": { "pTimeStamp": "t" } });
     let changes = json!([ticket, { "method": "POST", "resource": "invoices" }, { "method": "DELETE", "resource": "tickets", "contract": true }]);
-    let (amqp, event) =
-        (rig.amqp().await, Outgoing::new("courierinvoice.changes", changes.to_string()).tenant("a").id("call"));
+    let amqp = rig.amqp().await;
+    let event = Outgoing::new("courierinvoice.changes", changes.to_string()).tenant("a").id("call");
     amqp.publish([event.clone(), event, Outgoing::new("courierinvoice.changes", "{}")]).await;
     says(tallyhook_tests::amqp::header_text(&amqp.take_rejected().await, "x-tallyhook-reason").unwrap(), "bad_shape");
     rig.metric_reaches("events_repeated_total", 3.0).await;
     sub.settles(2).await;
 
-    let (hits, log) = (sink.hits(), sub.deliveries("").await);
+    let hits = sink.hits();
+    let log = sub.deliveries("").await;
     assert_eq!((hits.len(), hits[0].numbers(), &log[1]["event_id"]), (1, vec![1, 2], &json!("call.2")));
     let entries = &hits[0].json()["Data"];
     assert_eq!(
@@ -145,8 +153,8 @@ async fn fetch(link: &Value) -> Answer {
 #[tokio::test]
 async fn sns_confirms_notifies_and_unsubscribes() {
     // The second confirmation is left unanswered until its link has been fetched, as receivers do.
-    let (rig, sink) =
-        (Rig::new().split().await, Sink::new(|hit| if hit.attempt == 1 { Reply::status(503) } else { Reply::never() }));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|hit| if hit.attempt == 1 { Reply::status(503) } else { Reply::never() });
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "sns", "retry": ["50ms"] })).await;
     rig.api.publish("a", "early", "0").await;
     rig.metric_reaches("events_unmatched_total", 1.0).await;
@@ -189,7 +197,8 @@ async fn sns_confirms_notifies_and_unsubscribes() {
 
 #[tokio::test]
 async fn tabs_subscribes_once_by_get_and_leaves_without_a_farewell() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let client = rig.api.with_token(&rig.api.new_key("a").await.1);
     let subscribe = async || {
         client.get(&format!("/compat/tabs/webhook/subscribe/?url={}", sink.url("/?a=1&key=2"))).await.expect(200)
@@ -224,7 +233,8 @@ async fn tabs_subscribes_once_by_get_and_leaves_without_a_farewell() {
 
 #[tokio::test]
 async fn a_template_that_fails_on_an_event_fails_that_delivery_alone_with_no_retry() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let settings = |body| json!({ "url": sink.url("/"), "dialect": "custom", "options": { "body": body } });
     assert_eq!(rig.api.try_subscribe("a", settings("{{ data")).await.expect(422)["field"], "options.body");
     let sub = rig.api.subscribe("a", settings(r#"{"text": "Hi {{ data.name }}"}"#)).await;
@@ -239,7 +249,8 @@ async fn a_template_that_fails_on_an_event_fails_that_delivery_alone_with_no_ret
 
 #[tokio::test]
 async fn a_rotated_secret_signs_too_until_the_overlap_ends() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let rotated = sub.post("rotate-secret", json!({ "overlap": "1h" })).await.expect(200);
     assert_eq!(rotated["feed_token"], sub.feed_token);

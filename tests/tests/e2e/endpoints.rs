@@ -30,12 +30,16 @@ pub async fn attempt(rig: &Rig, mut settings: Value) -> Value {
 
 #[tokio::test]
 async fn https_with_a_private_authority_and_client_certificates() {
-    let (rig, authority) = (Rig::new().split().await, Authority::generate());
+    let rig = Rig::new().split().await;
+    let authority = Authority::generate();
     let serve = |own, mutual| Sink::at(0, Some(authority.acceptor(&own, mutual)), |_| Reply::status(200));
-    let (open, mutual) = (serve(authority.for_loopback(), false), serve(authority.for_loopback(), true));
-    let (expired, misnamed) =
-        (serve(authority.issue("127.0.0.1", 2001), false), serve(authority.issue("other.example", 2999), false));
-    let (client, trusting, plain) = (authority.issue("client", 2999), json!({ "ca": authority.pem() }), Sink::ok());
+    let open = serve(authority.for_loopback(), false);
+    let mutual = serve(authority.for_loopback(), true);
+    let expired = serve(authority.issue("127.0.0.1", 2001), false);
+    let misnamed = serve(authority.issue("other.example", 2999), false);
+    let client = authority.issue("client", 2999);
+    let trusting = json!({ "ca": authority.pem() });
+    let plain = Sink::ok();
     let windows_pem = format!("\u{feff}{}", client.cert.replace('\n', "\r\n"));
     let identified = json!({ "ca": authority.pem(), "client_cert": windows_pem, "client_key": client.key });
     for (url, tls, error) in [
@@ -60,7 +64,8 @@ async fn https_with_a_private_authority_and_client_certificates() {
 
 #[tokio::test]
 async fn an_oauth_token_is_cached_and_renewed_on_401_and_on_expiry() {
-    let (issued, revoked) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
+    let issued = Arc::new(AtomicUsize::new(0));
+    let revoked = Arc::new(AtomicUsize::new(0));
     let issue = |lifetime: u64| {
         let issued = issued.clone();
         move |_: &Hit| {
@@ -70,7 +75,8 @@ async fn an_oauth_token_is_cached_and_renewed_on_401_and_on_expiry() {
             )
         }
     };
-    let (tokens, up_to) = (Sink::new(issue(3600)), revoked.clone());
+    let tokens = Sink::new(issue(3600));
+    let up_to = revoked.clone();
     let sink = Sink::new(move |hit| {
         Reply::ok_or(hit.header("authorization")[7..].parse::<usize>().unwrap() > up_to.load(Relaxed), 401)
     });
@@ -79,7 +85,8 @@ async fn an_oauth_token_is_cached_and_renewed_on_401_and_on_expiry() {
         json!({ "token_url": tokens.url("/token"), "client_id": "me", "client_secret": "a b:c", "scope": "hooks" });
     let sub =
         rig.api.subscribe("a", json!({ "url": sink.url("/"), "oauth2": oauth2, "retry": [], "ordered": true })).await;
-    let (amqp, mut sent) = (rig.amqp().await, 0);
+    let amqp = rig.amqp().await;
+    let mut sent = 0;
     let mut deliver = async |count: u64| {
         amqp.publish(counted("a", sent + 1..=sent + count)).await;
         sent += count;
@@ -96,7 +103,8 @@ async fn an_oauth_token_is_cached_and_renewed_on_401_and_on_expiry() {
     revoked.store(tokens.count(), Relaxed);
     tokens.behave(issue(0));
     deliver(10).await;
-    let (before, requests) = (tokens.count(), sink.count());
+    let before = tokens.count();
+    let requests = sink.count();
     revoked.store(before, Relaxed);
     deliver(10).await;
     assert!(tokens.count() == before + 10 && sink.count() <= requests + 11, "expired tokens are not tried");
@@ -108,7 +116,8 @@ async fn an_oauth_token_is_cached_and_renewed_on_401_and_on_expiry() {
 
 #[tokio::test]
 async fn requests_go_through_the_proxy_of_the_settings_and_are_still_guarded() {
-    let (proxy, sink) = (Sink::ok(), Sink::ok());
+    let proxy = Sink::ok();
+    let sink = Sink::ok();
     let rig = Rig::new().with("allow_networks", "127.0.0.1,::1");
     let mut rig = rig.with("proxy_url", &proxy.url("").replace("://", "://me:pw@")).serve().await;
     assert_eq!(attempt(&rig, json!({ "url": sink.url("/x") })).await["status_code"], 200);
@@ -131,7 +140,8 @@ async fn the_guard_checks_again_when_dialling() {
         "unknown" => Lookup::Unknown,
         _ => Lookup::Address(Ipv4Addr::new(127, 0, 0, octet.load(Relaxed) as u8)),
     };
-    let (dns, sink) = (Dns::start(look_up).await, Sink::ok());
+    let dns = Dns::start(look_up).await;
+    let sink = Sink::ok();
     let mut rig = Rig::new().with("dns_servers", &dns.address).serve().await;
     let settings = |name: &str| json!({ "url": format!("http://{name}.hooks.example:{}/", sink.port), "retry": [] });
     assert_eq!(attempt(&rig, settings("unknown")).await["error"], "host name not found");
@@ -143,8 +153,8 @@ async fn the_guard_checks_again_when_dialling() {
     rig.start("api").await;
     let mut confirming = settings("shifty");
     confirming["dialect"] = json!("sns");
-    let (confirming, literal) =
-        (rig.api.subscribe("b", confirming).await, rig.api.subscribe("c", json!({ "url": sink.url("/") })).await);
+    let confirming = rig.api.subscribe("b", confirming).await;
+    let literal = rig.api.subscribe("c", json!({ "url": sink.url("/") })).await;
     last_octet.store(2, Relaxed);
     says(&rig.api.try_subscribe("b", settings("late")).await.expect(422)["detail"], "not public");
     shifty.post("test", Value::Null).await.expect(202);
@@ -230,12 +240,14 @@ async fn odd_headers_change_no_verdict_and_ours_are_in_title_case() {
 
 #[tokio::test]
 async fn a_pooled_connection_that_closes_costs_no_attempt_but_a_new_one_does() {
-    let (rig, listener) = (Rig::new().serve().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let rig = Rig::new().serve().await;
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let sub = rig
         .api
         .subscribe("a", json!({ "url": format!("http://{}/", listener.local_addr().unwrap()), "retry": [] }))
         .await;
-    let (ok, closing) = (b"HTTP/1.1 204 \r\n\r\n", b"HTTP/1.1 204 \r\nConnection: close\r\n\r\n");
+    let ok = b"HTTP/1.1 204 \r\n\r\n";
+    let closing = b"HTTP/1.1 204 \r\nConnection: close\r\n\r\n";
     let receive = async || {
         let mut stream = listener.accept().await.unwrap().0;
         read_request(&mut stream).await.unwrap();

@@ -12,7 +12,8 @@ with_and_without_archive!(
 const EVENTS: &str = "/v1/tenants/a/events";
 
 async fn ids(rig: &Rig, query: &str) -> Vec<String> {
-    let (mut all, mut after) = (Vec::new(), String::new());
+    let mut all = Vec::new();
+    let mut after = String::new();
     loop {
         let page = rig.api.get(&format!("{EVENTS}?{query}&after={after}")).await.expect(200);
         all.extend(page["data"].as_array().unwrap().iter().map(|event| event["id"].as_str().unwrap().to_owned()));
@@ -28,7 +29,8 @@ async fn event(rig: &Rig, id: &str) -> Value {
 }
 
 async fn events_are_listed_and_found_even_if_they_matched_nothing(rig: Rig) {
-    let (rig, sink) = (rig.serve().await, Sink::new(|hit| Reply::ok_or(hit.path == "/good", 400)));
+    let rig = rig.serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.path == "/good", 400));
     let good = rig
         .api
         .subscribe("a", json!({ "url": sink.url("/good"), "topics": ["paid"], "headers": { "Authorization": "hush" } }))
@@ -42,7 +44,8 @@ async fn events_are_listed_and_found_even_if_they_matched_nothing(rig: Rig) {
     tokio::join!(good.settles(2), bad.settles(2));
     rig.history_leaves_redis("a").await;
 
-    let (third, unmatched) = (event(&rig, "3").await, event(&rig, "batch").await);
+    let third = event(&rig, "3").await;
+    let unmatched = event(&rig, "batch").await;
     let deliveries = json!([
         { "subscription_id": good.id, "increment_id": 2, "status": "delivered" },
         { "subscription_id": bad.id, "increment_id": 2, "status": "failed" },
@@ -90,10 +93,8 @@ async fn archived_rows(rig: &Rig, table: &str, containing: &str) -> u64 {
 }
 
 async fn erasing_takes_the_payload_and_responses_and_keeps_the_number(rig: Rig) {
-    let (rig, sink) = (
-        rig.serve().await,
-        Sink::new(|hit| Reply::ok_or(hit.path == "/good" || hit.number() > 1, 500).body(hit.body.clone())),
-    );
+    let rig = rig.serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.path == "/good" || hit.number() > 1, 500).body(hit.body.clone()));
     let good = rig.api.subscribe("a", json!({ "url": sink.url("/good") })).await;
     let waiting =
         rig.api.subscribe("a", json!({ "url": sink.url("/waiting"), "retry": ["1h"], "ordered": true })).await;
@@ -132,16 +133,16 @@ async fn erasing_takes_the_payload_and_responses_and_keeps_the_number(rig: Rig) 
 }
 
 async fn a_deleted_tenant_leaves_nothing_behind(rig: Rig) {
-    let (rig, sink, path) = (rig.serve().await, Sink::ok(), "/v1/tenants/leaver");
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
+    let path = "/v1/tenants/leaver";
     rig.api.get(path).await.expect(404);
     let named =
         rig.api.call("PUT", path, json!({ "name": "Leaver Ltd", "metadata": { "plan": "pro" } })).await.expect(200);
     assert_eq!(named, json!({ "id": "leaver", "name": "Leaver Ltd", "metadata": { "plan": "pro" } }));
     assert_eq!(rig.api.get("/v1/tenants").await.expect(200)["data"][0]["display_name"], "Leaver Ltd");
-    let (sub, other) = (
-        rig.api.subscribe("leaver", json!({ "url": sink.url("/"), "topics": ["count"] })).await,
-        rig.api.subscribe("b", json!({ "url": sink.url("/") })).await,
-    );
+    let sub = rig.api.subscribe("leaver", json!({ "url": sink.url("/"), "topics": ["count"] })).await;
+    let other = rig.api.subscribe("b", json!({ "url": sink.url("/") })).await;
     let key = rig.api.with_token(&rig.api.new_key("leaver").await.1);
     let link = key.call("POST", &format!("{path}/portal-links"), Value::Null).await.expect(201)["url"].take();
     let amqp = rig.amqp().await;
@@ -181,11 +182,13 @@ async fn a_deleted_tenant_leaves_nothing_behind(rig: Rig) {
 
 #[tokio::test]
 async fn a_subscription_with_channels_takes_only_events_that_share_one() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let all = rig.api.subscribe("a", json!({ "url": sink.url("/all") })).await;
     let some = rig.api.subscribe("a", json!({ "url": sink.url("/some"), "channels": ["eu", "us"] })).await;
     let on = |id, header| Outgoing::new("x", "1").tenant("a").id(id).header("channels", header);
-    let (text, amqp) = (|text: &str| AMQPValue::LongString(text.into()), rig.amqp().await);
+    let text = |text: &str| AMQPValue::LongString(text.into());
+    let amqp = rig.amqp().await;
     amqp.publish([
         on("1", text("asia, eu")),
         on("2", AMQPValue::FieldArray(vec![text("us")].into())),
@@ -211,7 +214,9 @@ async fn a_subscription_with_channels_takes_only_events_that_share_one() {
 
 #[tokio::test]
 async fn a_batch_is_checked_whole_and_keeps_its_order() {
-    let (rig, sink, path) = (Rig::new().serve().await, Sink::ok(), format!("{EVENTS}/batch"));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let path = format!("{EVENTS}/batch");
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let events = |count: u64| (1..=count).map(|n| json!({ "type": "x", "data": n })).collect::<Vec<_>>();
     let twice = [1, 2].map(|n| json!({ "type": "x", "id": "same", "data": n })).into();
@@ -232,7 +237,8 @@ async fn a_batch_is_checked_whole_and_keeps_its_order() {
         .unwrap()
         .expect(202)
     };
-    let (first, second) = (send().await, send().await);
+    let first = send().await;
+    let second = send().await;
     rig.api.publish("a", "x", "1001").await;
     sub.settles(1001).await;
     assert_eq!(first, second);

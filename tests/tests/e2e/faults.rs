@@ -67,10 +67,12 @@ async fn the_ledger_reports_a_loss_when_the_ack_comes_before_the_write() {
 
 #[tokio::test]
 async fn a_redis_that_comes_back_empty_stops_intake_until_it_is_restored() {
-    let (mut redis, sink) = (OwnRedis::start(""), Sink::ok());
+    let mut redis = OwnRedis::start("");
+    let sink = Sink::ok();
     let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).serve().await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
-    let (data, backup) = (redis.setup.folder.join("appendonlydir"), redis.setup.folder.join("backup"));
+    let data = redis.setup.folder.join("appendonlydir");
+    let backup = redis.setup.folder.join("backup");
     redis.kill();
     std::fs::rename(&data, &backup).unwrap();
     redis.revive();
@@ -108,10 +110,13 @@ async fn a_lost_partition_stops_the_start_until_the_loss_is_accepted() {
 
 #[tokio::test]
 async fn a_record_that_cannot_be_read_is_named_once_and_stops_nothing_else() {
-    let (mut rig, sink) = (Rig::new().running(&["api", "producer", "scheduler"]).await, Sink::ok());
+    let mut rig = Rig::new().running(&["api", "producer", "scheduler"]).await;
+    let sink = Sink::ok();
     let subscribe = async |topic| rig.api.subscribe("a", json!({ "url": sink.url("/"), "topics": [topic] })).await;
-    let (no_settings, no_state, no_event, healthy) =
-        (subscribe("1").await, subscribe("2").await, subscribe("3").await, subscribe("4").await);
+    let no_settings = subscribe("1").await;
+    let no_state = subscribe("2").await;
+    let no_event = subscribe("3").await;
+    let healthy = subscribe("4").await;
     rig.api.publish("a", "3", "3").await;
     no_event.reaches(json!({ "pending": 1 })).await;
     let event = rig.keys().into_iter().find(|key| key.contains(":e:")).unwrap();
@@ -145,9 +150,10 @@ async fn a_record_that_cannot_be_read_is_named_once_and_stops_nothing_else() {
 
 #[tokio::test]
 async fn a_broken_partition_or_a_stray_job_stops_no_other_partition() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (sub, mut amqp) =
-        (rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await, rig.amqp().await);
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
+    let mut amqp = rig.amqp().await;
     let events = std::mem::take(&mut amqp.exchange);
     amqp.publish(
         [r#"{"partitions": [999]}"#, "[1]", "junk"].map(|job| Outgoing::new(&format!("{}.jobs", rig.namespace), job)),

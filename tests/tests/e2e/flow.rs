@@ -21,10 +21,8 @@ async fn breaker_opens(sub: &Sub) {
 
 #[tokio::test]
 async fn the_window_starts_small_grows_to_its_cap_and_shrinks_on_timeouts() {
-    let (rig, sink) = (
-        Rig::new().split().await,
-        Sink::new(|hit| Reply::status(200).after(if hit.number() <= 4 { 1000 } else { 40 })),
-    );
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|hit| Reply::status(200).after(if hit.number() <= 4 { 1000 } else { 40 }));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "max_in_flight": 12 })).await;
     rig.amqp().await.publish(counted("a", 1..=600)).await;
     sub.settles(600).await;
@@ -46,7 +44,8 @@ async fn order_holds_through_failures_and_a_killed_deliverer() {
     let behaviour = |hit: &Hit| {
         Reply::ok_or(hit.number() != 50 && (!hit.number().is_multiple_of(7) || hit.attempt > 2), 503).after(2)
     };
-    let (mut rig, sink) = (Rig::new().split().await, Sink::new(behaviour));
+    let mut rig = Rig::new().split().await;
+    let sink = Sink::new(behaviour);
     let settings = json!({ "url": sink.url("/"), "ordered": true, "timeout": "2s", "retry": vec!["10ms"; 7] });
     let sub = rig.api.subscribe("a", settings).await;
     rig.amqp().await.publish(counted("a", 1..=200)).await;
@@ -64,7 +63,8 @@ async fn order_holds_through_failures_and_a_killed_deliverer() {
 
 #[tokio::test]
 async fn the_rate_holds_retries_included() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500)));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "rate_limit": 20, "retry": ["10ms"] })).await;
     let began = Instant::now();
     rig.amqp().await.publish(counted("a", 1..=40)).await;
@@ -79,7 +79,8 @@ async fn the_rate_holds_retries_included() {
 
 #[tokio::test]
 async fn a_dead_endpoint_is_probed_and_gets_its_whole_backlog_when_it_is_back() {
-    let (mut rig, port) = (Rig::new().split().await, new_port());
+    let mut rig = Rig::new().split().await;
+    let port = new_port();
     let system = system_events(&rig).await;
     // One retry, a day off: a backlog that spent attempts would not arrive in this test.
     let sub = rig.api.subscribe("a", json!({ "url": format!("http://127.0.0.1:{port}/"), "retry": ["24h"] })).await;
@@ -106,7 +107,8 @@ async fn a_dead_endpoint_is_probed_and_gets_its_whole_backlog_when_it_is_back() 
 
 #[tokio::test]
 async fn other_statuses_fail_only_their_own_delivery_and_are_reported_once() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|_| Reply::status(500)));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|_| Reply::status(500));
     // Its own subscription fails too, which must not be reported in turn.
     let system = rig
         .api
@@ -168,7 +170,8 @@ async fn retry_after_postpones_by_up_to_an_hour() {
 
 #[tokio::test]
 async fn gone_disables_and_what_is_skipped_can_be_replayed() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|_| Reply::status(410)));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|_| Reply::status(410));
     let system = system_events(&rig).await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
     let vendor =
@@ -197,7 +200,8 @@ async fn gone_disables_and_what_is_skipped_can_be_replayed() {
 
 #[tokio::test]
 async fn long_failure_or_a_long_pause_disables() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|_| Reply::status(500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|_| Reply::status(500));
     let failing = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": vec!["3d"; 5] })).await;
     let paused = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     paused.act("pause").await;
@@ -215,9 +219,12 @@ async fn long_failure_or_a_long_pause_disables() {
 
 #[tokio::test]
 async fn once_paused_or_deleted_no_further_attempt_begins() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|_| Reply::status(200).after(300)));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|_| Reply::status(200).after(300));
     let subscribe = async |path| rig.api.subscribe("a", json!({ "url": sink.url(path), "max_in_flight": 1 })).await;
-    let (paused, deleted, witness) = (subscribe("/paused").await, subscribe("/deleted").await, subscribe("/").await);
+    let paused = subscribe("/paused").await;
+    let deleted = subscribe("/deleted").await;
+    let witness = subscribe("/").await;
     rig.amqp().await.publish(counted("a", 1..=30)).await;
     sink.wait(3).await;
     deleted.delete().await;
@@ -232,7 +239,8 @@ async fn once_paused_or_deleted_no_further_attempt_begins() {
 
 #[tokio::test]
 async fn an_event_that_a_filter_does_not_match_takes_no_number() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let sub = rig
         .api
         .subscribe("a", json!({ "url": sink.url("/"), "ordered": true, "filter": "data.total > 100 && type != 'no'" }))

@@ -17,7 +17,8 @@ async fn the_log_is_found_by_number_status_and_event_id(rig: Rig) {
             Reply::ok_or(!hit.number().is_multiple_of(3), 400).body("said so")
         }
     };
-    let (rig, sink) = (rig.serve().await, Sink::new(behaviour));
+    let rig = rig.serve().await;
+    let sink = Sink::new(behaviour);
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [], "timeout": "5m" })).await;
     let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=30)).await;
@@ -61,10 +62,8 @@ async fn the_log_is_found_by_number_status_and_event_id(rig: Rig) {
 #[tokio::test]
 async fn a_page_takes_as_few_commands_in_a_long_log_as_in_a_short_one() {
     let redis = OwnRedis::start("");
-    let (rig, sink) = (
-        Rig::on(&RABBIT.setup.url(), &redis.url()).serve().await,
-        Sink::new(|hit| Reply::ok_or(hit.number() > 1, 410)),
-    );
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() > 1, 410));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
     rig.amqp().await.publish(counted("a", 1..=30_000)).await;
     sub.settles(30_000).await;
@@ -84,7 +83,8 @@ async fn a_page_takes_as_few_commands_in_a_long_log_as_in_a_short_one() {
 }
 
 async fn the_feed_has_the_original_bytes_and_never_skips_in_silence(rig: Rig) {
-    let (rig, sink) = (rig.serve().await, Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500)));
+    let rig = rig.serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "rotageek", "retry": ["29d"] })).await;
     let feed =
         async |query: &str| rig.api.with_token(&sub.feed_token).get(&format!("{}/events{query}", sub.path)).await;
@@ -112,7 +112,8 @@ async fn the_feed_has_the_original_bytes_and_never_skips_in_silence(rig: Rig) {
 }
 
 async fn replay_keeps_numbers_and_ids_and_starts_the_schedule_afresh(rig: Rig) {
-    let (rig, sink) = (rig.split().await, Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500)));
+    let rig = rig.split().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["10ms"], "ordered": true })).await;
     let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=4)).await;
@@ -143,8 +144,8 @@ async fn replay_keeps_numbers_and_ids_and_starts_the_schedule_afresh(rig: Rig) {
 
 /// How much each kind of key holds: entries for a collection, bytes for a string.
 fn census(rig: &Rig) -> BTreeMap<String, u64> {
-    let (mut sizes, mut redis) =
-        (BTreeMap::new(), redis::Client::open(&*rig.redis_url).unwrap().get_connection().unwrap());
+    let mut sizes = BTreeMap::new();
+    let mut redis = redis::Client::open(&*rig.redis_url).unwrap().get_connection().unwrap();
     for key in rig.keys() {
         let kind: String = redis::cmd("TYPE").arg(&key).query(&mut redis).unwrap();
         let measure = [("hash", "HLEN"), ("zset", "ZCARD"), ("list", "LLEN"), ("set", "SCARD")]
@@ -200,8 +201,10 @@ async fn after_retention_every_kind_of_key_has_shrunk() {
 
 #[tokio::test]
 async fn retention_may_be_seconds_and_ids_are_remembered_beyond_it() {
-    let (rig, sink) = (Rig::new().with("retention", "1s").serve().await, Sink::ok());
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let rig = Rig::new().with("retention", "1s").serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=100)).await;
     sub.settles(100).await;
     until("history and payloads to go", async || census(&rig).keys().all(|kind| kind != "log" && kind != "e")).await;
@@ -212,11 +215,14 @@ async fn retention_may_be_seconds_and_ids_are_remembered_beyond_it() {
 
 #[tokio::test]
 async fn deleting_a_subscription_frees_all_that_it_held_and_nothing_else() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.number() % 2 == 0, 500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() % 2 == 0, 500));
     let subscribe = async || {
         rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["1h"], "batch": { "max_events": 3 } })).await
     };
-    let (doomed, other, amqp) = (subscribe().await, subscribe().await, rig.amqp().await);
+    let doomed = subscribe().await;
+    let other = subscribe().await;
+    let amqp = rig.amqp().await;
     other.act("pause").await;
     amqp.publish(counted("a", 1..=1000)).await;
     doomed.attempted(1000, 1).await;

@@ -6,7 +6,9 @@ use tallyhook_tests::dns::{Dns, Lookup};
 
 #[tokio::test]
 async fn a_healthy_subscription_gets_everything_while_500_hang_with_100_000_queued() {
-    let (rig, hanging, healthy) = (Rig::new().split().await, Sink::new(|_| Reply::never()), Sink::ok());
+    let rig = Rig::new().split().await;
+    let hanging = Sink::new(|_| Reply::never());
+    let healthy = Sink::ok();
     // No timeout ends within this test, so the healthy one can only get by while they all hang.
     for _ in 0..500 {
         rig.api.subscribe("a", json!({ "url": hanging.url("/"), "topics": ["count"], "timeout": "5m" })).await;
@@ -24,11 +26,13 @@ async fn a_healthy_subscription_gets_everything_while_500_hang_with_100_000_queu
 #[tokio::test]
 async fn one_tenants_hanging_subscriptions_cannot_take_every_slot() {
     let rig = Rig::new().with("max_in_flight", "20").serve().await;
-    let (hanging, healthy) = (Sink::new(|_| Reply::never()), Sink::ok());
+    let hanging = Sink::new(|_| Reply::never());
+    let healthy = Sink::ok();
     for _ in 0..40 {
         rig.api.subscribe("greedy", json!({ "url": hanging.url("/"), "timeout": "5m" })).await;
     }
-    let (sub, amqp) = (rig.api.subscribe("other", json!({ "url": healthy.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("other", json!({ "url": healthy.url("/") })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("greedy", 1..=10)).await;
     hanging.wait(15).await;
     amqp.publish(counted("other", 1..=200)).await;
@@ -42,7 +46,8 @@ async fn slow_dns_for_many_hosts_stalls_no_other() {
         |name| if name.starts_with("slow") { Lookup::Silence } else { Lookup::Address(Ipv4Addr::LOCALHOST) },
     )
     .await;
-    let (rig, sink) = (Rig::new().with("dns_servers", &dns.address).serve().await, Sink::ok());
+    let rig = Rig::new().with("dns_servers", &dns.address).serve().await;
+    let sink = Sink::ok();
     let url = |name: &str| format!("http://{name}.hooks.example:{}/", sink.port);
     let slow =
         (0..150).map(|n| rig.api.subscribe("a", json!({ "url": url(&format!("slow{n}")), "topics": ["count"] })));

@@ -13,7 +13,8 @@ async fn key(rig: &Rig, terms: Value) -> (Value, Api) {
 
 #[tokio::test]
 async fn a_key_gets_403_outside_its_scopes_and_read_shows_no_secret() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/?k=hush"), "headers": { "X-Plain": "hush" } })).await;
     let event = rig.api.publish("a", "x", "1").await;
     let signature = sink.wait(1).await[0].header("webhook-signature").to_owned();
@@ -67,8 +68,8 @@ async fn a_key_that_cannot_read_cannot_make_a_link_that_does() {
 #[tokio::test]
 async fn a_key_expires_and_its_portal_links_end_with_it() {
     let rig = Rig::new().serve().await;
-    let ((brief, by_brief), (lasting, by_lasting)) =
-        (key(&rig, json!({ "name": "CI", "expires_in": "1h" })).await, key(&rig, json!({})).await);
+    let (brief, by_brief) = key(&rig, json!({ "name": "CI", "expires_in": "1h" })).await;
+    let (lasting, by_lasting) = key(&rig, json!({})).await;
     assert_eq!(
         (&brief["name"], &lasting["scopes"], &lasting["expires_at"]),
         (&json!("CI"), &json!(["read", "manage", "publish"]), &Value::Null)
@@ -95,11 +96,13 @@ async fn a_key_expires_and_its_portal_links_end_with_it() {
 
 #[tokio::test]
 async fn a_post_with_an_idempotency_key_makes_nothing_twice() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let post = async |api: &Api, path: &str, body: &Value| {
         Answer::of(api.request("POST", path).header("idempotency-key", "k").json(body)).await.unwrap()
     };
-    let (subscriptions, settings) = (format!("{A}/subscriptions"), json!({ "url": sink.url("/") }));
+    let subscriptions = format!("{A}/subscriptions");
+    let settings = json!({ "url": sink.url("/") });
     post(&rig.api, &subscriptions, &json!({ "url": "no" })).await.expect(422);
     let twins = futures_util::future::join_all((0..8).map(|_| post(&rig.api, &subscriptions, &settings))).await;
     assert!(twins.iter().all(|twin| (twin.status, &twin.text) == (201, &twins[0].text)), "{twins:?}");
@@ -118,7 +121,8 @@ async fn a_post_with_an_idempotency_key_makes_nothing_twice() {
         (format!("{}/rotate-secret", sub.path), json!({})),
     ];
     for (path, body) in others {
-        let (first, second) = (post(&rig.api, &path, &body).await, post(&rig.api, &path, &body).await);
+        let first = post(&rig.api, &path, &body).await;
+        let second = post(&rig.api, &path, &body).await;
         assert!(
             first.status < 300 && (first.status, &first.text) == (second.status, &second.text),
             "{first:?} {second:?}"
@@ -132,7 +136,8 @@ async fn a_post_with_an_idempotency_key_makes_nothing_twice() {
 
 #[tokio::test]
 async fn each_old_secret_signs_until_its_own_end() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let mut secrets = vec![sub.secret.clone()];
     for overlap in ["3h", "1h", "0s"] {
@@ -161,7 +166,8 @@ async fn each_old_secret_signs_until_its_own_end() {
 
 #[tokio::test]
 async fn every_change_is_one_log_line_that_says_who_made_it() {
-    let (rig, sink) = (Rig::new().with("log_format", "json").with("log_level", "info").serve().await, Sink::ok());
+    let rig = Rig::new().with("log_format", "json").with("log_level", "info").serve().await;
+    let sink = Sink::ok();
     let (made, api) = key(&rig, json!({})).await;
     let sub = api.subscribe("a", json!({ "url": sink.url("/") })).await;
     sub.patch(json!({ "timeout": "no" })).await.expect(422);
@@ -172,7 +178,8 @@ async fn every_change_is_one_log_line_that_says_who_made_it() {
     }
     rig.api.call("PUT", "/v1/event-types/x", json!({ "description": "" })).await.expect(200);
     rig.api.call("DELETE", A, Value::Null).await.expect(204);
-    let (logs, id) = (rig.logs(), made["id"].as_str().unwrap());
+    let logs = rig.logs();
+    let id = made["id"].as_str().unwrap();
     let lines = logs
         .lines()
         .filter_map(|line| serde_json::from_str::<Value>(line).ok())

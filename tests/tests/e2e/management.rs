@@ -18,7 +18,8 @@ async fn rpc(api: &Api, method: &str, parameters: Value) -> Value {
 
 #[tokio::test]
 async fn shipstream_json_rpc() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let (id, secret) = rig.api.new_key("a").await;
     assert_eq!(rpc(&rig.api, "login", json!([id, "wrong"])).await["error"]["code"], -32002);
     let session = rpc(&rig.api, "login", json!([id, secret])).await["result"].clone();

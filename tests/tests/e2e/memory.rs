@@ -19,10 +19,12 @@ fn without_caps(redis_url: &str) -> Rig {
 
 #[tokio::test]
 async fn history_goes_first_then_intake_stops_and_starts_again_by_itself() {
-    let (redis, sink) = (OwnRedis::start(CRAMPED), Sink::ok());
+    let redis = OwnRedis::start(CRAMPED);
+    let sink = Sink::ok();
     // With no scheduler to do it first, the producer has to make its own room.
     let rig = without_caps(&redis.url()).running(&["api", "producer", "deliverer"]).await;
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     // Twice what fits.
     amqp.publish(bulky("a", 1..=1500)).await;
     assert_eq!(sub.settles(1500).await["events_sent"], 1500);
@@ -46,9 +48,11 @@ async fn history_goes_first_then_intake_stops_and_starts_again_by_itself() {
 
 #[tokio::test]
 async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
-    let (redis, sink) = (OwnRedis::start(CRAMPED), Sink::ok());
+    let redis = OwnRedis::start(CRAMPED);
+    let sink = Sink::ok();
     let mut rig = without_caps(&redis.url()).running(&["api", "producer", "deliverer"]).await;
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     let mut sent = 0;
     // Between 80% and 95% of the budget, which is nine tenths of the 16 MB.
     while rig.redis_bytes() < 13_300_000 {
@@ -69,11 +73,13 @@ async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
 
 #[tokio::test]
 async fn a_full_primary_of_a_cluster_costs_the_others_no_history() {
-    let (cluster, sink) = (RedisCluster::start(CRAMPED).await, Sink::ok());
+    let cluster = RedisCluster::start(CRAMPED).await;
+    let sink = Sink::ok();
     let rig = without_caps(&cluster.url).serve().await;
     let primary = |tenant: &str| cluster.nodes[0].slot_of(&rig.key(tenant, "meta")) / SLOTS_EACH;
     let elsewhere = (0..).map(|n| format!("t{n}")).find(|tenant| primary(tenant) != primary("a")).unwrap();
-    let (amqp, mut subs) = (rig.amqp().await, Vec::new());
+    let amqp = rig.amqp().await;
+    let mut subs = Vec::new();
     for tenant in [&elsewhere, "a"] {
         subs.push(rig.api.subscribe(tenant, json!({ "url": sink.url("/") })).await);
         amqp.publish(bulky(tenant, 1..=10)).await;
@@ -89,13 +95,13 @@ async fn a_full_primary_of_a_cluster_costs_the_others_no_history() {
 #[tokio::test]
 async fn a_dead_endpoint_reaches_its_cap_and_stops_no_one_else() {
     let rig = Rig::new().with("subscription_backlog", "1MB").with("tenant_backlog", "1.5MB").serve().await;
-    let (sink, dead, amqp) = (Sink::ok(), format!("http://127.0.0.1:{}/", new_port()), rig.amqp().await);
+    let sink = Sink::ok();
+    let dead = format!("http://127.0.0.1:{}/", new_port());
+    let amqp = rig.amqp().await;
     let reports = json!({ "url": sink.url("/system"), "topics": ["subscription.overflowed"] });
     let system = rig.api.subscribe("_system", reports).await;
-    let (alone, healthy) = (
-        rig.api.subscribe("a", json!({ "url": dead })).await,
-        rig.api.subscribe("b", json!({ "url": sink.url("/") })).await,
-    );
+    let alone = rig.api.subscribe("a", json!({ "url": dead })).await;
+    let healthy = rig.api.subscribe("b", json!({ "url": sink.url("/") })).await;
     let together =
         [rig.api.subscribe("b", json!({ "url": dead })).await, rig.api.subscribe("b", json!({ "url": dead })).await];
     for round in 0..10 {
@@ -121,8 +127,8 @@ async fn a_dead_endpoint_reaches_its_cap_and_stops_no_one_else() {
 
 #[tokio::test]
 async fn an_operator_may_stop_intake_at_a_cap_instead() {
-    let (rig, sink) =
-        (Rig::new().with("subscription_backlog", "1MB").with("on_overflow", "stop").serve().await, Sink::ok());
+    let rig = Rig::new().with("subscription_backlog", "1MB").with("on_overflow", "stop").serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     sub.act("pause").await;
     rig.amqp().await.publish(bulky("a", 1..=200)).await;

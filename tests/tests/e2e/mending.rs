@@ -9,7 +9,8 @@ async fn a_long_retry_is_released_by_a_new_url_a_resume_or_a_replay() {
     let rig = Rig::new().serve().await;
     for (ordered, batch) in [(true, json!({ "max_events": 3, "max_wait": "1h" })), (false, Value::Null)] {
         for mend in ["url", "resume", "replay"] {
-            let (sink, tenant) = (Sink::new(|_| Reply::status(500)), format!("{ordered}-{mend}"));
+            let sink = Sink::new(|_| Reply::status(500));
+            let tenant = format!("{ordered}-{mend}");
             let settings = json!({ "url": sink.url("/"), "ordered": ordered, "batch": batch, "retry": ["14h"] });
             let sub = rig.api.subscribe(&tenant, settings).await;
             rig.amqp().await.publish(counted(&tenant, 1..=300)).await;
@@ -39,7 +40,8 @@ async fn an_answer_to_a_request_under_old_settings_judges_that_attempt_alone() {
         let sink = Sink::new(
             move |hit| if hit.path == "/old" { Reply::status(status).after(1500) } else { Reply::status(200) },
         );
-        let (mut settings, tenant) = (settings, status.to_string());
+        let mut settings = settings;
+        let tenant = status.to_string();
         (settings["url"], settings["ordered"], settings["timeout"]) =
             (sink.url("/old").into(), true.into(), "5m".into());
         let sub = rig.api.subscribe(&tenant, settings).await;
@@ -57,7 +59,8 @@ async fn an_answer_to_a_request_under_old_settings_judges_that_attempt_alone() {
 
 #[tokio::test]
 async fn idle_time_and_our_own_absence_are_not_failing() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|_| Reply::status(500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|_| Reply::status(500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await;
     rig.api.publish("a", "x", "1").await;
     sub.settles(1).await;
@@ -75,7 +78,8 @@ async fn idle_time_and_our_own_absence_are_not_failing() {
 
 #[tokio::test]
 async fn after_a_restart_on_an_emptied_redis_events_wait_until_the_loss_is_accepted() {
-    let (redis, sink) = (OwnRedis::start(""), Sink::ok());
+    let redis = OwnRedis::start("");
+    let sink = Sink::ok();
     let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).serve().await;
     rig.stop("serve", Signal::TERM).await;
     rig.amqp().await.publish(counted("a", 1..=5)).await;
@@ -104,7 +108,8 @@ fn config_of(rabbit: &OwnRabbit, queue: &str) -> Option<std::path::PathBuf> {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_jobs_queue_that_will_not_start_is_replaced_and_an_events_queue_never() {
-    let (mut rabbit, sink) = (block_in_place(|| OwnRabbit::start("")), Sink::ok());
+    let mut rabbit = block_in_place(|| OwnRabbit::start(""));
+    let sink = Sink::ok();
     let mut rig = Rig::on(&rabbit.setup.url(), &tallyhook_tests::servers::REDIS.url()).split().await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let restart_without = |rabbit: &mut OwnRabbit, queue: String| {

@@ -11,11 +11,13 @@ async fn subscribe_many(rig: &Rig, tenant: &str, count: u64, settings: impl Fn(u
 
 #[tokio::test]
 async fn large_requests_that_hang_leave_bytes_for_other_tenants() {
-    let (rig, hanging, healthy) =
-        (Rig::new().serve().await, std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Sink::ok());
+    let rig = Rig::new().serve().await;
+    let hanging = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let healthy = Sink::ok();
     let url = format!("http://{}/", hanging.local_addr().unwrap());
     subscribe_many(&rig, "greedy", 140, |_| json!({ "url": url, "timeout": "5m" })).await;
-    let (sub, amqp) = (rig.api.subscribe("other", json!({ "url": healthy.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("other", json!({ "url": healthy.url("/") })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(sized("greedy", "x", 1_000_000, 1..=4)).await;
     until("its share to be taken", async || rig.metric("deliverer_requests").await >= 134.0).await;
     amqp.publish(sized("other", "x", 1_000_000, 1..=10)).await;
@@ -25,9 +27,11 @@ async fn large_requests_that_hang_leave_bytes_for_other_tenants() {
 
 #[tokio::test]
 async fn several_tenants_that_hang_leave_slots_too() {
-    let (rig, hanging, healthy) =
-        (Rig::new().with("max_in_flight", "40").serve().await, Sink::new(|_| Reply::never()), Sink::ok());
-    let (sub, amqp) = (rig.api.subscribe("other", json!({ "url": healthy.url("/") })).await, rig.amqp().await);
+    let rig = Rig::new().with("max_in_flight", "40").serve().await;
+    let hanging = Sink::new(|_| Reply::never());
+    let healthy = Sink::ok();
+    let sub = rig.api.subscribe("other", json!({ "url": healthy.url("/") })).await;
+    let amqp = rig.amqp().await;
     for tenant in ["a", "b", "c", "d"] {
         subscribe_many(&rig, tenant, 40, |_| json!({ "url": hanging.url(&format!("/{tenant}")), "timeout": "5m" }))
             .await;
@@ -40,7 +44,8 @@ async fn several_tenants_that_hang_leave_slots_too() {
 
 #[tokio::test]
 async fn events_are_numbered_while_their_tenant_never_stops_editing() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let subs = subscribe_many(&rig, "a", 1200, |n| json!({ "url": sink.url("/"), "topics": [format!("t{n}")] })).await;
     let done = AtomicBool::new(false);
     let edits =
@@ -66,10 +71,12 @@ async fn events_are_numbered_while_their_tenant_never_stops_editing() {
 
 #[tokio::test]
 async fn slow_filters_hold_up_only_their_own_tenant() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let filter = |n| json!({ "url": sink.url("/"), "filter": format!("(data + data + data).contains('-{n}-')") });
     subscribe_many(&rig, "slow", 400, filter).await;
-    let (sub, amqp) = (rig.api.subscribe("other", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let sub = rig.api.subscribe("other", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     amqp.publish([sized("slow", "x", 100_000, 1..=200), counted("other", [1])].concat()).await;
     sub.settles(1).await;
     assert!(rig.metric("events_unmatched_total").await < 200.0, "it waited for them all");
@@ -101,15 +108,16 @@ async fn wide_events_are_numbered_in_steps_and_once_through_a_kill() {
 
 #[tokio::test]
 async fn a_partition_that_is_away_holds_up_no_other() {
-    let (mut cluster, sink) = (RedisCluster::start("cluster-require-full-coverage no").await, Sink::ok());
+    let mut cluster = RedisCluster::start("cluster-require-full-coverage no").await;
+    let sink = Sink::ok();
     let rig = Rig::on(&RABBIT.setup.url(), &cluster.url).serve().await;
     let primary = |tenant: &str| cluster.nodes[0].slot_of(&rig.key(tenant, "meta")) / SLOTS_EACH;
     let on = |node| (0..).map(|n| format!("t{n}")).find(|tenant| primary(tenant) == node).unwrap();
-    let (away, here, amqp) = (on(2), on(0), rig.amqp().await);
-    let (waits, goes) = (
-        rig.api.subscribe(&away, json!({ "url": sink.url("/away") })).await,
-        rig.api.subscribe(&here, json!({ "url": sink.url("/here") })).await,
-    );
+    let away = on(2);
+    let here = on(0);
+    let amqp = rig.amqp().await;
+    let waits = rig.api.subscribe(&away, json!({ "url": sink.url("/away") })).await;
+    let goes = rig.api.subscribe(&here, json!({ "url": sink.url("/here") })).await;
     cluster.nodes[2].process.signal(Signal::STOP);
     // More than the prefetch, each behind one that must wait.
     for first in (1..1500).step_by(100) {
@@ -124,7 +132,8 @@ async fn a_partition_that_is_away_holds_up_no_other() {
 
 #[tokio::test]
 async fn a_storm_of_failure_reports_goes_behind_customers_events() {
-    let (sink, rig) = (Sink::new(|hit| Reply::ok_or(hit.path != "/bad", 400)), Rig::new());
+    let sink = Sink::new(|hit| Reply::ok_or(hit.path != "/bad", 400));
+    let rig = Rig::new();
     let mut rig = rig.running(&["api", "producer", "deliverer"]).await;
     let system = rig.api.subscribe("_system", json!({ "url": sink.url("/system") })).await;
     let bad = rig.api.subscribe("a", json!({ "url": sink.url("/bad"), "retry": [] })).await;

@@ -22,11 +22,13 @@ async fn odd_names_a_silent_family_and_a_dead_first_address_all_get_through() {
         "third" => Lookup::OnlyIpv4(vec![dropping, refusing, good]),
         _ => Lookup::Address(good),
     };
-    let (dns, sink) = (Dns::start(look_up).await, Sink::ok());
+    let dns = Dns::start(look_up).await;
+    let sink = Sink::ok();
     // A listener whose queue is full drops what else comes, as a firewall would.
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind((dropping, sink.port).into()).unwrap();
-    let (_full, mut queued) = (socket.listen(1).unwrap(), Vec::new());
+    let _full = socket.listen(1).unwrap();
+    let mut queued = Vec::new();
     while let Ok(stream) =
         tokio::time::timeout(Duration::from_millis(500), TcpStream::connect((dropping, sink.port))).await
     {
@@ -60,7 +62,8 @@ async fn what_is_left_of_one_answer_spoils_no_other_request() {
         ("200 OK\r\nContent-Length: 2\r\n\r\nok", " and more than it said"),
     ] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (url, seen) = (format!("http://{}/", listener.local_addr().unwrap()), tokio::sync::watch::Sender::new(0));
+        let url = format!("http://{}/", listener.local_addr().unwrap());
+        let seen = tokio::sync::watch::Sender::new(0);
         let count = seen.clone();
         let serving = tokio::spawn(async move {
             while let Ok((mut stream, _)) = listener.accept().await {
@@ -127,13 +130,15 @@ async fn a_token_request_names_its_sender_and_may_be_answered_with_a_form() {
 
 #[tokio::test]
 async fn https_goes_through_a_tunnel_and_a_proxy_that_refuses_is_named() {
-    let (authority, proxy) = (Authority::generate(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let authority = Authority::generate();
+    let proxy = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let sink = Sink::at(0, Some(authority.acceptor(&authority.for_loopback(), false)), |_| Reply::status(200));
     let rig = Rig::new().with("proxy_url", &format!("http://me:pw@{}", proxy.local_addr().unwrap())).serve().await;
     let port = sink.port;
     tokio::spawn(async move {
         for status in [407, 200] {
-            let (mut client, mut head) = (proxy.accept().await.unwrap().0, Vec::new());
+            let mut client = proxy.accept().await.unwrap().0;
+            let mut head = Vec::new();
             while !head.ends_with(b"\r\n\r\n") {
                 head.push(client.read_u8().await.unwrap());
             }
@@ -161,12 +166,13 @@ async fn https_goes_through_a_tunnel_and_a_proxy_that_refuses_is_named() {
 async fn against_openssl(rig: &Rig, options: &str, tls: &Value, reply: &str) -> Value {
     use std::process::Stdio;
     use tokio::io::AsyncBufReadExt;
-    let (port, mut command) = (new_port(), tokio::process::Command::new("openssl"));
+    let port = new_port();
+    let mut command = tokio::process::Command::new("openssl");
     command.args(format!("s_server -accept 127.0.0.1:{port} {options}").split(' ')).current_dir(&rig.folder);
     let mut server =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap();
-    let (mut input, mut lines) =
-        (server.stdin.take().unwrap(), tokio::io::BufReader::new(server.stdout.take().unwrap()).lines());
+    let mut input = server.stdin.take().unwrap();
+    let mut lines = tokio::io::BufReader::new(server.stdout.take().unwrap()).lines();
     while lines.next_line().await.unwrap().unwrap() != "ACCEPT" {}
     let typing = async {
         while let Some(line) = lines.next_line().await.unwrap() {
@@ -196,7 +202,8 @@ async fn certificates_and_servers_as_openssl_makes_them() {
     let file = |name: &str| std::fs::read_to_string(rig.folder.join(name)).unwrap();
     let [own, twin, far] = ["own.pem", "twin.pem", "far.pem"].map(|name| json!({ "ca": file(name) }));
     let client = json!({ "ca": file("own.pem"), "client_cert": file("client.pem"), "client_key": file("client.key") });
-    let (usual, ok) = ("-cert own.pem -key own.key", "HTTP/1.1 204 OK\r\n\r\n");
+    let usual = "-cert own.pem -key own.key";
+    let ok = "HTTP/1.1 204 OK\r\n\r\n";
     for (options, tls, reply, cause) in [
         (usual.to_owned(), &own, ok, ""),
         (format!("{usual} -Verify 1 -verify_return_error -CAfile own.pem"), &client, ok, ""),

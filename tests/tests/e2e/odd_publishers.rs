@@ -25,14 +25,12 @@ async fn reason(amqp: &tallyhook_tests::amqp::Amqp) -> String {
 
 #[tokio::test]
 async fn a_tenant_header_in_any_spelling_never_reaches_another_tenant() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (acme, others) = (
-        rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await,
-        rig.api.subscribe("default", json!({ "url": sink.url("/") })).await,
-    );
-    let (amqp, named) = (rig.amqp().await, |event: Outgoing, name, tenant: &str| {
-        event.header(name, AMQPValue::LongString(tenant.into()))
-    });
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let acme = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+    let others = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
+    let named = |event: Outgoing, name, tenant: &str| event.header(name, AMQPValue::LongString(tenant.into()));
     amqp.publish(["Tenant", "TENANT", "tenant "].map(|name| named(Outgoing::new("x", "1"), name, "acme"))).await;
     amqp.publish(["other", "acme"].map(|second| named(Outgoing::new("x", "1").tenant("acme"), "Tenant", second))).await;
     says(reason(&amqp).await, "bad_tenant: the tenant header is given in several spellings");
@@ -42,12 +40,15 @@ async fn a_tenant_header_in_any_spelling_never_reaches_another_tenant() {
 
 #[tokio::test]
 async fn compressed_bodies_are_inflated_but_never_past_the_limit() {
-    let (rig, sink) = (Rig::new().with("max_payload", "1000").serve().await, Sink::ok());
-    let (sub, amqp) = (rig.api.subscribe("default", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let rig = Rig::new().with("max_payload", "1000").serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     let encoded =
         |(encoding, body): (&str, Vec<u8>)| Outgoing::new("x", body).with(|p| p.with_content_encoding(encoding.into()));
     let text = format!("\"é{}\"", "a".repeat(996));
-    let (utf8, utf16) = (text.as_bytes(), Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)));
+    let utf8 = text.as_bytes();
+    let utf16 = Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
     let zlib = all_of(read::ZlibEncoder::new(utf8, Compression::fast()));
     let good = [
         ("gzip", gzip(utf8)),
@@ -76,7 +77,8 @@ async fn compressed_bodies_are_inflated_but_never_past_the_limit() {
 
 #[tokio::test]
 async fn topics_match_as_in_amqp_and_a_slip_is_refused_with_its_mend() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let subscribe =
         async |topic: &str| rig.api.try_subscribe("a", json!({ "url": sink.url("/"), "topics": ["z", topic] })).await;
     for topic in ["order.#", "#", "#.paid"] {
@@ -93,8 +95,10 @@ async fn topics_match_as_in_amqp_and_a_slip_is_refused_with_its_mend() {
 
 #[tokio::test]
 async fn an_id_that_comes_with_another_event_is_rejected_and_a_true_repeat_is_not() {
-    let (rig, sink) = (Rig::new().with("retention", "1s").serve().await, Sink::ok());
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/") })).await, rig.amqp().await);
+    let rig = Rig::new().with("retention", "1s").serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let amqp = rig.amqp().await;
     let event = |kind, payload| Outgoing::new(kind, payload).tenant("a").id("same");
     // In one batch with the first, and again once only the id is remembered.
     for round in 1..=2 {
@@ -128,8 +132,8 @@ async fn what_rabbitmq_takes_back_from_a_stopped_intake_is_numbered_once() {
     let rabbit = tokio::task::block_in_place(|| OwnRabbit::start("consumer_timeout = 8000"));
     control(&rabbit.setup, &["eval", "application:set_env(rabbit, channel_tick_interval, 500)."]);
     let rig = Rig::on(&rabbit.setup.url(), &tallyhook_tests::servers::REDIS.url());
-    let (mut rig, sink) =
-        (rig.with("subscription_backlog", "2KB").with("on_overflow", "stop").serve().await, Sink::ok());
+    let mut rig = rig.with("subscription_backlog", "2KB").with("on_overflow", "stop").serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
     sub.act("pause").await;
     // All are taken at once, since 4.3 sets its timer for the first alone, and that one is acknowledged.

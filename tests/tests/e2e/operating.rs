@@ -5,7 +5,8 @@ use lapin::types::AMQPValue;
 
 #[tokio::test]
 async fn every_series_is_there_from_the_start_and_none_names_a_customer() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.number() == 1, 500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() == 1, 500));
     let series = async || {
         let (_, text) = rig.nodes[0].probe("/metrics").await;
         text.lines()
@@ -50,7 +51,8 @@ async fn every_series_is_there_from_the_start_and_none_names_a_customer() {
 
 #[tokio::test]
 async fn the_oldest_due_delivery_ages_while_no_deliverer_runs() {
-    let (mut rig, sink) = (Rig::new().running(&["api", "producer", "scheduler"]).await, Sink::ok());
+    let mut rig = Rig::new().running(&["api", "producer", "scheduler"]).await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     rig.api.publish("a", "x", "1").await;
     sub.reaches(json!({ "pending": 1 })).await;
@@ -62,7 +64,8 @@ async fn the_oldest_due_delivery_ages_while_no_deliverer_runs() {
 
 #[tokio::test]
 async fn a_traceparent_reaches_the_requests_and_the_log() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["10ms"], "ordered": true })).await;
     let traces = ["a", "b"].map(|digit| format!("00-{}-{}-01", digit.repeat(32), digit.repeat(16)));
     rig.amqp()

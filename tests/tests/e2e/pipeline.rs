@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, HashSet};
 
 #[tokio::test]
 async fn ten_thousand_events_reach_ten_subscriptions_numbered_signed_and_once() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let mut subs = Vec::new();
     // Two in each of five tenants: one takes everything, and one every other event.
     for index in 0..10 {
@@ -41,7 +42,8 @@ async fn ten_thousand_events_reach_ten_subscriptions_numbered_signed_and_once() 
 
 #[tokio::test]
 async fn a_new_deliverer_takes_a_share_of_a_backlog_that_another_holds() {
-    let (mut rig, sink) = (Rig::new().serve().await, Sink::new(|_| Reply::status(200).after(50)));
+    let mut rig = Rig::new().serve().await;
+    let sink = Sink::new(|_| Reply::status(200).after(50));
     rig.api.subscribe("default", json!({ "url": sink.url("/"), "max_in_flight": 4 })).await;
     rig.amqp().await.publish(counted("default", 1..=10_000)).await;
     sink.wait(10).await;
@@ -52,7 +54,8 @@ async fn a_new_deliverer_takes_a_share_of_a_backlog_that_another_holds() {
 
 #[tokio::test]
 async fn payload_bytes_are_the_same_by_amqp_and_http_and_on_retry() {
-    let (rig, sink) = (Rig::new().split().await, Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500)));
+    let rig = Rig::new().split().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.attempt > 1, 500));
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/"), "retry": ["20ms"] })).await;
     let payload = format!(
         r#"{{"z": 1.50, "a":[1E3,-0, 12345678901234567890123],"s":"\u00e9é\/😀\ud83d\ude00", "z":"{}"}}"#,
@@ -103,7 +106,8 @@ async fn each_failing_endpoint_is_retried_as_its_own_schedule_says() {
 
 #[tokio::test]
 async fn creating_changing_and_deleting_take_effect_at_once() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let amqp = rig.amqp().await;
     // Or the reports of the deletions would count as unmatched too.
     let reports = Sink::ok();
@@ -126,9 +130,11 @@ async fn creating_changing_and_deleting_take_effect_at_once() {
 
 #[tokio::test]
 async fn a_repeated_id_takes_no_number_within_its_tenant() {
-    let (rig, sink) = (Rig::new().split().await, Sink::ok());
+    let rig = Rig::new().split().await;
+    let sink = Sink::ok();
     let settings = json!({ "url": sink.url("/") });
-    let (first, second) = (rig.api.subscribe("a", settings.clone()).await, rig.api.subscribe("b", settings).await);
+    let first = rig.api.subscribe("a", settings.clone()).await;
+    let second = rig.api.subscribe("b", settings).await;
     rig.amqp().await.publish([counted("a", [1, 1, 2]), counted("b", [1])].concat()).await;
     first.settles(2).await;
     rig.api
@@ -143,10 +149,8 @@ async fn a_repeated_id_takes_no_number_within_its_tenant() {
 
 #[tokio::test]
 async fn killing_any_role_mid_stream_loses_nothing_and_leaves_no_hole() {
-    let (mut rig, sink) = (
-        Rig::new().split().await,
-        Sink::new(|hit| Reply::ok_or(hit.number() % 50 > 0 || hit.attempt > 1, 500).after(5)),
-    );
+    let mut rig = Rig::new().split().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() % 50 > 0 || hit.attempt > 1, 500).after(5));
     let sub =
         rig.api.subscribe("default", json!({ "url": sink.url("/"), "timeout": "2s", "retry": vec!["50ms"; 5] })).await;
     let amqp = rig.amqp().await;
@@ -176,7 +180,8 @@ async fn killing_any_role_mid_stream_loses_nothing_and_leaves_no_hole() {
 
 #[tokio::test]
 async fn sigterm_finishes_what_is_in_flight_and_exits_with_zero() {
-    let (mut rig, sink) = (Rig::new().split().await, Sink::new(|_| Reply::status(200).after(700)));
+    let mut rig = Rig::new().split().await;
+    let sink = Sink::new(|_| Reply::status(200).after(700));
     let sub = rig.api.subscribe("default", json!({ "url": sink.url("/") })).await;
     rig.amqp().await.publish(counted("default", 1..=3)).await;
     sink.wait(3).await;
@@ -201,9 +206,10 @@ async fn a_deliverer_keeps_to_its_own_cap() {
 
 #[tokio::test]
 async fn jobs_do_not_pile_up_while_no_deliverer_runs() {
-    let (mut rig, sink) = (Rig::new().running(&["api", "producer", "scheduler"]).await, Sink::ok());
-    let (sub, amqp) =
-        (rig.api.subscribe("default", json!({ "url": sink.url("/"), "retry": [] })).await, rig.amqp().await);
+    let mut rig = Rig::new().running(&["api", "producer", "scheduler"]).await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("default", json!({ "url": sink.url("/"), "retry": [] })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("default", 1..=2000)).await;
     sub.reaches(json!({ "pending": 2000 })).await;
     until("the scheduler to issue the job again", async || amqp.depth("jobs").await >= 3).await;

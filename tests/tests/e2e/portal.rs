@@ -5,11 +5,10 @@ use crate::prelude::*;
 with_and_without_archive!(recovering_sends_all_that_is_outstanding, a_replay_takes_a_period_and_needs_a_body);
 
 async fn recovering_sends_all_that_is_outstanding(rig: Rig) {
-    let (rig, sink) = (
-        rig.serve().await,
-        Sink::new(|hit| Reply::ok_or(hit.number() == 1, if hit.number() == 5 { 410 } else { 400 })),
-    );
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await, rig.amqp().await);
+    let rig = rig.serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() == 1, if hit.number() == 5 { 410 } else { 400 }));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await;
+    let amqp = rig.amqp().await;
     amqp.publish(counted("a", 1..=2)).await;
     sub.settles(2).await;
     sub.patch(json!({ "retry": ["1h"] })).await.expect(200);
@@ -32,7 +31,8 @@ async fn recovering_sends_all_that_is_outstanding(rig: Rig) {
 }
 
 async fn a_replay_takes_a_period_and_needs_a_body(rig: Rig) {
-    let (rig, sink) = (rig.serve().await, Sink::ok());
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     for number in 1..=4 {
         rig.api.publish("a", "x", "1").await;
@@ -52,8 +52,8 @@ async fn a_replay_takes_a_period_and_needs_a_body(rig: Rig) {
 
 #[tokio::test]
 async fn a_subscription_that_fails_often_but_not_always_is_in_trouble() {
-    let (rig, sink) =
-        (Rig::new().serve().await, Sink::new(|hit| Reply::ok_or(hit.number() % 11 > 2 || hit.number() > 227, 500)));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() % 11 > 2 || hit.number() > 227, 500));
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/shaky"), "retry": [], "ordered": true })).await;
     rig.amqp().await.publish(counted("a", 1..=229)).await;
     let seen = sub.settles(229).await;

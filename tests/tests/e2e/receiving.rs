@@ -35,8 +35,10 @@ async fn a_receiver_that_refuses_restarts_and_misses_the_tail_ends_with_everythi
             .map(|receiver| receiver.accept(&hit.headers, &hit.body).unwrap());
         Reply::ok_or(taken.is_some(), 500)
     });
-    let (sub, amqp) = (rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await, rig.amqp().await);
-    let (mut stored, mut from_feed) = (Vec::new(), 0);
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await;
+    let amqp = rig.amqp().await;
+    let mut stored = Vec::new();
+    let mut from_feed = 0;
     // Each life but the last ends with events that were acknowledged and not yet dealt with.
     for (published, stop_at) in [(1..=500, 450), (501..=1000, 930), (1001..=1500, 1500)] {
         let receiver = receiver(&sub, stored.len() as u64);
@@ -57,7 +59,8 @@ async fn a_receiver_that_refuses_restarts_and_misses_the_tail_ends_with_everythi
 
 #[tokio::test]
 async fn expired_history_is_an_error_that_the_application_must_step_over() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "options": { "key": "ed25519" } })).await;
     rig.api.publish("a", "x", "1").await;
     sub.settles(1).await;
@@ -76,9 +79,11 @@ async fn expired_history_is_an_error_that_the_application_must_step_over() {
 
 #[tokio::test]
 async fn the_example_catches_up_after_it_was_killed() {
-    let (rig, address) = (Rig::new().serve().await, format!("127.0.0.1:{}", new_port()));
+    let rig = Rig::new().serve().await;
+    let address = format!("127.0.0.1:{}", new_port());
     let sub = rig.api.subscribe("a", json!({ "url": format!("http://{address}/"), "retry": [], "batch": {} })).await;
-    let (amqp, file) = (rig.amqp().await, rig.folder.join("events.txt"));
+    let amqp = rig.amqp().await;
+    let file = rig.folder.join("events.txt");
     let written = || {
         std::fs::read_to_string(&file)
             .unwrap_or_default()

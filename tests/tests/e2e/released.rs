@@ -64,7 +64,8 @@ async fn routes_that_the_openapi_document_leaves_out() {
         /compat/rotageek/webhooks /compat/rotageek/webhooks/1 /compat/rotageek/api/v1/webhooks /compat/shipstream/api/jsonrpc /compat/sns/webhook/subscribe /compat/sns/confirm \
         /compat/sns/unsubscribe /compat/tabs/webhook/subscribe";
     nothing_is_gone(40, async |rig| {
-        let (rig, mut found) = (rig.running(&["api"]).await, Offered::new());
+        let rig = rig.running(&["api"]).await;
+        let mut found = Offered::new();
         for path in PATHS.split(' ') {
             for method in ["GET", "POST", "PUT", "DELETE"] {
                 let answer = Answer::of(rig.api.bare(method, path)).await.unwrap();
@@ -97,7 +98,8 @@ async fn routes_of_svixs_api() {
 #[tokio::test]
 async fn commands_and_flags() {
     nothing_is_gone(200, async |rig| {
-        let (mut found, mut unread) = (Offered::new(), vec![Vec::<String>::new()]);
+        let mut found = Offered::new();
+        let mut unread = vec![Vec::<String>::new()];
         while let Some(command) = unread.pop() {
             let words: Vec<_> = command.iter().map(String::as_str).chain(["--help"]).collect();
             let help = run(rig.command(&words), b"").await.out;

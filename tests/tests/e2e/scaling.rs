@@ -126,7 +126,8 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
     let following = format!("repl-diskless-sync-delay 0\nreplicaof 127.0.0.1 {}", primary.setup.port);
     let mut replicas = [OwnRedis::start(&following), OwnRedis::start(&following)];
     until("replication", async || primary.ask("INFO replication").matches("state=online").count() == 2).await;
-    let (folder, port) = (new_folder("sentinel"), new_port());
+    let folder = new_folder("sentinel");
+    let port = new_port();
     let watching =
         format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 3000", primary.setup.port);
     std::fs::write(
@@ -161,7 +162,8 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
 #[tokio::test]
 async fn intake_spreads_over_several_exchanges_and_an_applications_own() {
     let mut rig = Rig::new().with("events_exchanges", "3").running(&["api", "scheduler", "deliverer"]).await;
-    let (shop, mut amqp) = (format!("{}-shop", rig.namespace), rig.amqp().await);
+    let shop = format!("{}-shop", rig.namespace);
+    let mut amqp = rig.amqp().await;
     rig.set("producer_queues", "1,2");
     rig.start("producer").await;
     rig.set("producer_queues", "0");
@@ -208,13 +210,15 @@ async fn intake_spreads_over_several_exchanges_and_an_applications_own() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn tls_and_awkward_passwords_with_the_production_settings() {
     const PASSWORD: &str = "p@ss:/?&,+=%41é";
-    let (authority, folder) = (Authority::generate(), new_folder("tls"));
+    let authority = Authority::generate();
+    let folder = new_folder("tls");
     let own = authority.for_loopback();
     let [ca, cert, key] = [("ca", authority.pem()), ("cert", own.cert), ("key", own.key)].map(|(name, pem)| {
         std::fs::write(folder.join(name), pem).unwrap();
         folder.join(name).display().to_string()
     });
-    let (redis_port, rabbit_port) = (new_port(), new_port());
+    let redis_port = new_port();
+    let rabbit_port = new_port();
     let secure = format!(
         "tls-port {redis_port}\ntls-cert-file \"{cert}\"\ntls-key-file \"{key}\"\ntls-auth-clients no\nrequirepass \"{PASSWORD}\""
     );

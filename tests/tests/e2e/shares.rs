@@ -21,7 +21,8 @@ async fn attempts_are_charged_and_their_responses_give_way_first() {
 
 #[tokio::test]
 async fn slow_subscriptions_that_succeed_still_count_against_their_tenant() {
-    let (tight, mut subs) = (Tight::start(&[]).await, Vec::new());
+    let tight = Tight::start(&[]).await;
+    let mut subs = Vec::new();
     for kind in ["a", "b", "c", "d", "e"] {
         subs.push(tight.subscribe("loud", "/", json!({ "rate_limit": 1, "topics": [kind] })).await);
     }
@@ -41,7 +42,8 @@ async fn the_backlogs_of_many_tenants_leave_room() {
     let tight = Tight::start(&[]).await;
     let amqp = tight.rig.amqp().await;
     for n in 0..15 {
-        let (tenant, path) = (format!("loud{n}"), ["/503", "/hang", "/"][n % 3]);
+        let tenant = format!("loud{n}");
+        let path = ["/503", "/hang", "/"][n % 3];
         let sub = tight.subscribe(&tenant, path, json!({ "timeout": "5m" })).await;
         if path == "/" {
             sub.act("pause").await;
@@ -54,7 +56,8 @@ async fn the_backlogs_of_many_tenants_leave_room() {
 
 #[tokio::test]
 async fn nothing_is_skipped_for_want_of_a_deliverer() {
-    let (mut tight, mut subs) = (Tight::start(&[]).await, Vec::new());
+    let mut tight = Tight::start(&[]).await;
+    let mut subs = Vec::new();
     tight.rig.stop("serve", Signal::TERM).await;
     tight.rig = tight.rig.running(&["api", "producer", "scheduler"]).await;
     for n in 0..8 {
@@ -107,9 +110,10 @@ async fn what_was_delivered_goes_before_what_was_not() {
 
 #[tokio::test]
 async fn a_replay_goes_in_steps_survives_a_kill_and_never_displaces_live_events() {
-    let (mut rig, sink) = (Rig::new().with("subscription_backlog", "1MiB").serve().await, Sink::ok());
-    let (sub, amqp) =
-        (rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await, rig.amqp().await);
+    let mut rig = Rig::new().with("subscription_backlog", "1MiB").serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
+    let amqp = rig.amqp().await;
     for first in (1..300).step_by(50) {
         amqp.publish(sized("a", "x", 10_000, first..first + 50)).await;
         sub.settles(first + 49).await;

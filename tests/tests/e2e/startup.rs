@@ -61,7 +61,8 @@ async fn settings_come_from_a_file_however_it_was_saved_and_the_environment_wins
 #[tokio::test]
 async fn the_master_key_must_fit_and_can_be_changed() {
     const NEW: &str = "YW5vdGhlciBtYXN0ZXIga2V5IGZvciB0aGUgdGVzdHM=";
-    let (mut rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let mut rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     rig.stop("serve", Signal::TERM).await;
     rig.set("master_key", NEW);
@@ -109,7 +110,8 @@ async fn no_secret_appears_in_redis_logs_errors_or_metrics() {
 
 #[tokio::test]
 async fn roles_wait_for_redis_and_reconnect_by_themselves() {
-    let (mut redis, sink) = (OwnRedis::start(""), Sink::ok());
+    let mut redis = OwnRedis::start("");
+    let sink = Sink::ok();
     redis.kill();
     let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url());
     rig.launch("serve");

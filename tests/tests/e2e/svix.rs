@@ -18,7 +18,9 @@ async fn create(api: &Api, path: &str, body: Value) -> String {
 /// Reads a list two at a time to its end, and checks that the way back is the same.
 async fn walk(api: &Api, path: &str) -> Vec<String> {
     let name = |one: &Value| one["id"].as_str().or(one["name"].as_str()).unwrap().to_owned();
-    let (mut all, mut iterator, mut way) = ([Vec::new(), Vec::new()], String::new(), 0);
+    let mut all = [Vec::new(), Vec::new()];
+    let mut iterator = String::new();
+    let mut way = 0;
     loop {
         let page = api.get(&format!("{path}limit=2&iterator={iterator}")).await.expect(200);
         let items: Vec<_> = page["data"].as_array().unwrap().iter().map(name).collect();
@@ -34,8 +36,12 @@ async fn walk(api: &Api, path: &str) -> Vec<String> {
 }
 
 async fn every_list_pages_both_ways(rig: Rig) {
-    let (rig, sink) = (rig.serve().await, Sink::new(|hit| Reply::ok_or(hit.path != "/0", 400)));
-    let (api, mut apps, mut endpoints, mut messages) = (svix(&rig), Vec::new(), Vec::new(), Vec::new());
+    let rig = rig.serve().await;
+    let sink = Sink::new(|hit| Reply::ok_or(hit.path != "/0", 400));
+    let api = svix(&rig);
+    let mut apps = Vec::new();
+    let mut endpoints = Vec::new();
+    let mut messages = Vec::new();
     for n in 0..5 {
         create(&api, "/event-type/", json!({ "name": format!("t{n}"), "description": "" })).await;
         apps.push(create(&api, "/app/", json!({ "name": "App", "uid": format!("a{n}") })).await);
@@ -53,7 +59,8 @@ async fn every_list_pages_both_ways(rig: Rig) {
     futures_util::future::join_all(subs.iter().map(|sub| sub.settles(5))).await;
     rig.history_leaves_redis("a0").await;
 
-    let (failing, last) = (&endpoints[4], &messages[0]);
+    let failing = &endpoints[4];
+    let last = &messages[0];
     assert_eq!(walk(&api, "/event-type?").await, ["t0", "t1", "t2", "t3", "t4"]);
     assert_eq!(walk(&api, "/app?").await, apps);
     assert!(walk(&api, "/app?order=descending&").await.iter().rev().eq(&apps));
@@ -78,7 +85,8 @@ async fn every_list_pages_both_ways(rig: Rig) {
 }
 
 async fn a_message_is_made_once_and_can_be_read_at_once(rig: Rig) {
-    let (rig, sink) = (rig.serve().await, Sink::ok());
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
     let api = svix(&rig);
     let post = async |key: &str, body: &Value| {
         Answer::of(api.request("POST", "/app/acme/msg").header("idempotency-key", key).json(body)).await.unwrap()
@@ -109,8 +117,10 @@ async fn a_message_is_made_once_and_can_be_read_at_once(rig: Rig) {
 
 #[tokio::test]
 async fn an_application_takes_events_over_amqp_by_any_of_its_names() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (api, amqp) = (svix(&rig), rig.amqp().await);
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let api = svix(&rig);
+    let amqp = rig.amqp().await;
     amqp.publish(counted("renamed", [9])).await;
     rig.metric_reaches("events_unmatched_total", 1.0).await;
     let id = create(&api, "/app", json!({ "name": "Acme", "uid": "acme" })).await;
@@ -139,8 +149,10 @@ async fn an_application_takes_events_over_amqp_by_any_of_its_names() {
 
 #[tokio::test]
 async fn what_cannot_be_honoured_is_refused_and_raw_payloads_keep_their_bytes() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (api, url) = (svix(&rig), sink.url("/"));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let api = svix(&rig);
+    let url = sink.url("/");
     create(&api, "/app", json!({ "name": "A", "uid": "a" })).await;
     let message = |name: &str, value: Value| {
         ("/app/a/msg", json!({ "eventType": "a", "payload": {}, name: value }), name.to_owned())
@@ -188,8 +200,11 @@ async fn what_cannot_be_honoured_is_refused_and_raw_payloads_keep_their_bytes() 
 
 #[tokio::test]
 async fn an_import_keeps_ids_secrets_and_headers_and_can_be_run_again() {
-    let (source, target, sink) = (Rig::new().serve().await, Rig::new().serve().await, Sink::ok());
-    let (from, to) = (svix(&source), svix(&target));
+    let source = Rig::new().serve().await;
+    let target = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let from = svix(&source);
+    let to = svix(&target);
     for name in ["paid", "old"] {
         create(
             &from,
@@ -238,8 +253,8 @@ async fn an_import_keeps_ids_secrets_and_headers_and_can_be_run_again() {
             "/app/a0/endpoint",
             "/app/a1/endpoint",
         ] {
-            let (mut theirs, mut ours) =
-                (from.get(path).await.json["data"].take(), to.get(path).await.json["data"].take());
+            let mut theirs = from.get(path).await.json["data"].take();
+            let mut ours = to.get(path).await.json["data"].take();
             for one in [&mut theirs, &mut ours].into_iter().flat_map(|all| all.as_array_mut().unwrap()) {
                 (one["createdAt"], one["updatedAt"]) = (Value::Null, Value::Null);
             }
@@ -247,8 +262,8 @@ async fn an_import_keeps_ids_secrets_and_headers_and_can_be_run_again() {
         }
     }
     create(&to, "/app/a0/msg", json!({ "eventType": "paid", "payload": {} })).await;
-    let (hit, secret) =
-        (sink.wait(1).await.remove(0), from.get(&format!("/app/a0/endpoint/{id}/secret")).await.json["key"].take());
+    let hit = sink.wait(1).await.remove(0);
+    let secret = from.get(&format!("/app/a0/endpoint/{id}/secret")).await.json["key"].take();
     assert!(hit.verifies(secret.as_str().unwrap()) && hit.header("x-env") == "prod");
 
     let keyed =
@@ -259,8 +274,10 @@ async fn an_import_keeps_ids_secrets_and_headers_and_can_be_run_again() {
 
 #[tokio::test]
 async fn no_name_leads_to_another_tenant_and_a_deleted_one_frees_its_ids() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
-    let (api, url) = (svix(&rig), json!({ "url": sink.url("/") }));
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let api = svix(&rig);
+    let url = json!({ "url": sink.url("/") });
     for tenant in ["_system", "native"] {
         rig.api.subscribe(tenant, json!({ "url": sink.url("/"), "topics": ["none"] })).await;
     }

@@ -6,7 +6,8 @@ use tallyhook_tests::api::tenant_path;
 #[tokio::test]
 async fn no_route_gives_one_tenant_anothers_data() {
     // One partition, so that the tenants' keys and small ids lie side by side.
-    let (rig, sink) = (Rig::new().with("partitions", "1").with("api_rate_limit", "100000").serve().await, Sink::ok());
+    let rig = Rig::new().with("partitions", "1").with("api_rate_limit", "100000").serve().await;
+    let sink = Sink::ok();
     let mut victims = Vec::new();
     for dialect in ["standard", "shipstream", "quaderno", "rotageek", "courierinvoice"] {
         victims.push(rig.api.subscribe("victim", json!({ "url": sink.url("/private"), "dialect": dialect })).await);

@@ -27,7 +27,9 @@ fn answer(hit: &Hit) -> Reply {
 impl Inherited {
     async fn from(release: Build, rig: Rig) -> Self {
         let rig = rig.built(release).running(&["api", "producer", "scheduler", "deliverer"]).await;
-        let (mut rig, sink, mut subs) = (rig, Sink::new(answer), BTreeMap::new());
+        let mut rig = rig;
+        let sink = Sink::new(answer);
+        let mut subs = BTreeMap::new();
         let dialects = ["standard", "custom", "courierinvoice", "quaderno", "rotageek", "shipstream", "sns", "tabs"];
         let cases = dialects.map(|name| (name, json!({ "dialect": name }))).into_iter().chain([
             ("mixed", json!({ "retry": [] })),
@@ -170,7 +172,8 @@ async fn a_released_dev_folder_keeps_its_keys_subscriptions_and_backlog() {
 }
 
 async fn dev_folder_opens(release: Build) {
-    let (mut rig, sink) = (Rig::on("", "").with("namespace", "").with("allow_networks", ""), Sink::ok());
+    let mut rig = Rig::on("", "").with("namespace", "").with("allow_networks", "");
+    let sink = Sink::ok();
     let _alone = tallyhook_tests::servers::DEV_PORTS.lock().await;
     let mut kept = None;
     for build in [release, Build::Current] {
@@ -196,9 +199,11 @@ async fn dev_folder_opens(release: Build) {
 
 #[tokio::test]
 async fn the_migration_goes_on_after_kills_and_old_processes_stop_without_harm() {
-    let (redis, sink) = (OwnRedis::start(""), Sink::new(|hit| Reply::ok_or(hit.number() % 7 > 0, 400)).forgetful());
+    let redis = OwnRedis::start("");
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() % 7 > 0, 400)).forgetful();
     let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).built(Build::Format1).serve().await;
-    let (amqp, mut subs) = (rig.amqp().await, Vec::new());
+    let amqp = rig.amqp().await;
+    let mut subs = Vec::new();
     for _ in 0..20 {
         subs.push(
             rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [], "batch": { "max_events": 5 } })).await,

@@ -11,7 +11,8 @@ async fn a_team_brings_its_own_key() {
     let rig = Rig::new().running(&["api"]).await;
     let made = run(rig.client(&["keys", "create", "--tenant", "a", "--id", ID, "--secret", SECRET]), b"").await;
     says(made.out, SECRET);
-    let (own, create) = (rig.api.with_token(SECRET), async |key| rig.api.call("POST", "/v1/tenants/b/keys", key).await);
+    let own = rig.api.with_token(SECRET);
+    let create = async |key| rig.api.call("POST", "/v1/tenants/b/keys", key).await;
     own.get("/v1/tenants/a/subscriptions").await.expect(200);
     own.get("/v1/tenants/b/subscriptions").await.expect(404);
     create(json!({ "id": ID, "secret": "another-secret-entirely" })).await.expect(409);
@@ -32,12 +33,14 @@ async fn a_team_brings_its_own_key() {
 
 #[tokio::test]
 async fn courier_invoice_s_lists_filters_and_events() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     rig.api.call("POST", "/v1/tenants/a/keys", json!({ "id": ID, "secret": SECRET })).await.expect(201);
     let watcher =
         rig.api.subscribe("a", json!({ "url": sink.url("/"), "topics": ["webhook.*"], "ordered": true })).await;
     let call = async |method, rest: &str, body: Value| {
-        let (path, time) = (format!("/v2/records/webhooks{rest}"), Timestamp::now().seconds().to_string());
+        let path = format!("/v2/records/webhooks{rest}");
+        let time = Timestamp::now().seconds().to_string();
         let mac = hmac::Hmac::<sha2::Sha256>::new_from_slice(SECRET.as_bytes())
             .unwrap()
             .chain_update(format!("{path}{time}"));
@@ -87,7 +90,8 @@ async fn courier_invoice_s_lists_filters_and_events() {
 
 #[tokio::test]
 async fn shipstream_s_set_up_tool_and_merchants() {
-    let (rig, sink) = (Rig::new().serve().await, Sink::ok());
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
     let own = rig.api.with_token(&rig.api.new_key("a").await.1);
     for path in ["/compat/api/jsonrpc/", "/api/jsonrpc/"] {
         assert_eq!(Answer::of(rig.api.bare("POST", path)).await.unwrap().expect(200)["error"]["code"], -32600);
@@ -110,7 +114,8 @@ async fn shipstream_s_set_up_tool_and_merchants() {
 
 #[tokio::test]
 async fn quaderno_s_forms_rate_limit_and_identity() {
-    let (rig, sink) = (Rig::new().with("api_rate_limit", "100").serve().await, Sink::ok());
+    let rig = Rig::new().with("api_rate_limit", "100").serve().await;
+    let sink = Sink::ok();
     let secret = rig.api.new_key("a").await.1;
     let call = async |method, path: &str, form: String| {
         Answer::of(

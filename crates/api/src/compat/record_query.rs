@@ -28,7 +28,9 @@ fn compare(value: &Value, other: &str) -> Ordering {
 
 /// `None` for an operator that there is not.
 fn holds(value: &Value, operator: &str, operand: &str) -> Option<bool> {
-    let (lower, wanted, order) = (text(value).to_lowercase(), operand.to_lowercase(), compare(value, operand));
+    let lower = text(value).to_lowercase();
+    let wanted = operand.to_lowercase();
+    let order = compare(value, operand);
     Some(match operator {
         "cs" => lower.contains(&wanted),
         "sw" => lower.starts_with(&wanted),
@@ -85,7 +87,8 @@ impl RecordQuery<'_> {
     }
 
     pub fn shape(&self, mut record: Value) -> Result<Value> {
-        let (included, excluded) = (self.listed("include")?, self.listed("exclude")?);
+        let included = self.listed("include")?;
+        let excluded = self.listed("exclude")?;
         let shown = |name: &str| (included.is_empty() || included.contains(&name)) && !excluded.contains(&name);
         record.as_object_mut().into_iter().for_each(|members| members.retain(|name, _| shown(name)));
         Ok(record)
@@ -104,14 +107,16 @@ impl RecordQuery<'_> {
         let mut records: Vec<_> = all.into_iter().filter(|record| self.accepts(record).unwrap_or(false)).collect();
         for order in self.all("order").collect::<Vec<_>>().into_iter().rev() {
             let (column, direction) = order.split_once(',').unwrap_or((order, "asc"));
-            let (column, descends) = (self.column("order", column)?, direction.eq_ignore_ascii_case("desc"));
+            let column = self.column("order", column)?;
+            let descends = direction.eq_ignore_ascii_case("desc");
             if !descends && !direction.eq_ignore_ascii_case("asc") {
                 return Err(Fault::invalid("order", "must be like Listener or Listener,desc"));
             }
             let by = |a: &Value, b: &Value| compare(&a[column], &text(&b[column]));
             records.sort_by(|a, b| if descends { by(b, a) } else { by(a, b) });
         }
-        let (total, page) = (records.len(), self.page()?);
+        let total = records.len();
+        let page = self.page()?;
         let (skip, take) = page.unwrap_or((0, usize::MAX));
         let shown = records.into_iter().skip(skip).take(take.min(self.fields.number("size")?.unwrap_or(take)));
         let shown = shown.map(|record| self.shape(record)).collect::<Result<Vec<_>>>()?;

@@ -56,7 +56,8 @@ pub(super) fn of(samples: &[Sample]) -> Value {
         let values: Vec<_> = minutes.iter().map(|(back, period)| (*back, period.and_then(pick))).collect();
         let top = values.iter().filter_map(|(_, value)| *value).fold(0.0, f64::max);
         let bar = |(back, value): &(u64, Option<f64>)| {
-            let (value, time) = ((*value)?, Timestamp(ago(*back)).civil().format("%H:%M UTC"));
+            let value = (*value)?;
+            let time = Timestamp(ago(*back)).civil().format("%H:%M UTC");
             let height = (ratio(value, top).unwrap_or(0.0) * 100.0).round().max(1.0);
             Some(
                 json!({ "x": (MINUTES - 1 - back) * 10, "height": height, "label": format!("{time}: {}", spell(value)) }),
@@ -68,7 +69,8 @@ pub(super) fn of(samples: &[Sample]) -> Value {
     let rate = |period: Period| ratio(period.delivered, period.seconds);
     let share = |period: Period| ratio(period.delivered, period.delivered + period.failures);
     let lateness = |period: Period| ratio(period.lateness, period.delivered);
-    let (minute, hour) = (period(samples, ago(1), ago(0)), period(samples, ago(MINUTES), ago(0)));
+    let minute = period(samples, ago(1), ago(0));
+    let hour = period(samples, ago(MINUTES), ago(0));
     json!([
         chart("Rate", "deliveries a second, last minute", minute.and_then(rate), rate, amount),
         chart("Success", "of attempts, last hour", hour.and_then(share), share, |share| format!(

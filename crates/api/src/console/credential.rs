@@ -55,7 +55,8 @@ impl Credential {
         let Some(token) = self.token.as_ref().filter(|_| !self.in_path) else { return start.into_response() };
         let secure = if app.config.public_url.starts_with("https") { "; Secure" } else { "" };
         // Lax, not Strict: a portal link is followed from another site.
-        let (path, seconds) = (app.base_path(), (lifetime.0 + LINGER.0) / 1000);
+        let path = app.base_path();
+        let seconds = (lifetime.0 + LINGER.0) / 1000;
         let cookie = format!("{COOKIE}={token}; Path={path}/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
         ([(header::SET_COOKIE, cookie)], start).into_response()
     }

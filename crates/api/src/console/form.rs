@@ -52,7 +52,8 @@ pub(super) fn draft(values: &Values, dialect: &dyn Dialect, old_topics: &[String
     let given = |name: &str| values.get(name).map(|text| text.trim()).filter(|text| !text.is_empty());
     let mut body: Value = GROUPS.iter().chain(&TEXTS).chain(&NUMBERS[..2]).map(|name| (*name, Value::Null)).collect();
     for (name, whole) in values.iter().filter(|(name, _)| given(name).is_some()) {
-        let (text, place) = (whole.trim(), name.split_once('.'));
+        let text = whole.trim();
+        let place = name.split_once('.');
         let shape = place
             .and_then(|(_, option)| dialect.profile().options.iter().find(|choice| choice.name == option))
             .map(|choice| choice.shape);

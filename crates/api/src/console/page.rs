@@ -64,7 +64,8 @@ pub(super) fn render(app: &App, audience: Audience, template: &str, mut values: 
 }
 
 pub(super) async fn finish(State(app): State<Shared>, request: Request, next: Next) -> Response {
-    let (credential, path) = (Credential::of(request.headers(), request.extensions()), request.uri().path());
+    let credential = Credential::of(request.headers(), request.extensions());
+    let path = request.uri().path();
     let may_be_framed = credential.in_path || path.starts_with("/portal/");
     // With no cookie at all, a tenant's page is most likely a customer's bookmark.
     let is_bookmark = credential.token.is_none() && path.starts_with("/console/tenants/");

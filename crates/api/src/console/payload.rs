@@ -16,7 +16,10 @@ pub(super) fn start(text: &str) -> String {
 
 /// Lays JSON out on lines without parsing it, so that it keeps its order and spelling.
 pub(super) fn indented(json: &str) -> String {
-    let (mut out, mut depth, mut quoted, mut escaped) = (String::new(), 0usize, false, false);
+    let mut out = String::new();
+    let mut depth = 0usize;
+    let mut quoted = false;
+    let mut escaped = false;
     let mut previous = ' ';
     for c in json.chars() {
         if quoted {
@@ -24,7 +27,8 @@ pub(super) fn indented(json: &str) -> String {
         } else if c.is_whitespace() {
             continue;
         } else {
-            let (opened, closes) = (matches!(previous, '{' | '['), matches!(c, '}' | ']'));
+            let opened = matches!(previous, '{' | '[');
+            let closes = matches!(c, '}' | ']');
             depth = (depth + usize::from(opened)).saturating_sub(usize::from(closes));
             if opened != closes || previous == ',' {
                 out.extend(["\n", &"  ".repeat(depth.min(20))]);

@@ -31,7 +31,8 @@ impl Portal {
         let Some([red, green, blue]) = self.color else { return String::new() };
         let linear = |part: u8| (f64::from(part) / 255.0).powf(2.2);
         let is_light = 0.2126 * linear(red) + 0.7152 * linear(green) + 0.0722 * linear(blue) > 0.18;
-        let (color, on_it) = (format!("#{red:02x}{green:02x}{blue:02x}"), if is_light { "#000" } else { "#fff" });
+        let color = format!("#{red:02x}{green:02x}{blue:02x}");
+        let on_it = if is_light { "#000" } else { "#fff" };
         format!(
             ":root {{ --brand: {color}; --on-brand: {on_it}; --accent: oklch(from {color} min(l, 0.5) c h); \
              --accent-soft: color-mix(in srgb, {color} 12%, var(--card)); }}\n\

@@ -42,7 +42,8 @@ pub(super) fn derive(parent: &Event) -> Result<Vec<Event>, Rejection> {
     let derive = |(index, raw): (usize, &&RawValue)| {
         let change =
             Change::read(raw.get()).map_err(|why| Cause::Shape.because(format!("has a change [{index}] {why}")))?;
-        let (id, kind) = (format!("{}.{index}", parent.id), change.kind());
+        let id = format!("{}.{index}", parent.id);
+        let kind = change.kind();
         check_name(&id, Cause::Id).map_err(|_| Cause::Id.because("is too long to have each change's index added"))?;
         Ok(Event {
             tenant: parent.tenant.clone(),
@@ -74,7 +75,8 @@ impl<'a> Change<'a> {
             None | Some("[]") => Ok(Members::default()),
             Some(json) => Members::of(json).ok_or_else(|| format!("whose `{name}` is not an object")),
         };
-        let (stored, received) = (row("stored")?, row("received")?);
+        let stored = row("stored")?;
+        let received = row("received")?;
         Ok(Self { method, resource: resource.ok_or("without the name of a resource")?, all, stored, received })
     }
 

@@ -75,7 +75,8 @@ fn entry(event: &Numbered) -> String {
 
 impl Writer for Signer {
     fn write(&self, message: &Message<'_>) -> Result<Request, String> {
-        let (time, entries) = (message.sent_at.seconds().to_string(), message.content.events().iter().map(entry));
+        let time = message.sent_at.seconds().to_string();
+        let entries = message.content.events().iter().map(entry);
         let body = payload::php_style(&format!(
             r#"{{"timestamp":{time},"Data":[{}]}}"#,
             entries.collect::<Vec<_>>().join(",")

@@ -26,7 +26,9 @@ impl Escape {
     }
 
     pub fn apply(self, mut rendered: &str) -> Option<String> {
-        let (mut out, mut quoted, mut escaped) = (String::with_capacity(rendered.len()), false, false);
+        let mut out = String::with_capacity(rendered.len());
+        let mut quoted = false;
+        let mut escaped = false;
         while let Some((literal, rest)) = rendered.split_once(MARK) {
             out.push_str(literal);
             for byte in literal.bytes() {

@@ -105,11 +105,13 @@ impl Dialect for Custom {
     }
 
     fn writer(&self, Subscription { spec, .. }: &Subscription) -> Result<Box<dyn Writer>, Invalid> {
-        let (options, mut templates) = (resolved(&spec.options)?, Templates::new());
+        let options = resolved(&spec.options)?;
+        let mut templates = Templates::new();
         let mut add = |name: &str, sees| {
             text(&options, name)?.map(|source| templates.add(name, source, &VARIABLES[..sees])).transpose()
         };
-        let (has_body, has_signed) = (add("body", 9)?.is_some(), add("signed", 10)?.is_some());
+        let has_body = add("body", 9)?.is_some();
+        let has_signed = add("signed", 10)?.is_some();
         let given: Headers = serde_json::from_value(options["headers"].clone())
             .map_err(|_| Invalid::new("options.headers", "must be an object of header names and templates"))?;
         headers::check(&given, "options.headers")?;

@@ -31,7 +31,8 @@ pub(super) fn of(options: &Options, headers: &Headers) -> Snippet {
         _ => "",
     };
     let write = if chosen("encoding", "hex") == "base64" { "base64_encode" } else { "bin2hex" };
-    let (algorithm, signed) = (chosen("algorithm", "sha256"), expression(&chosen("signed", "{{ body }}")));
+    let algorithm = chosen("algorithm", "sha256");
+    let signed = expression(&chosen("signed", "{{ body }}"));
     let setup = format!("{from_the_request}$signature = {write}(hash_hmac('{algorithm}', {signed}, $secret, true));");
     let snippet = Snippet::php(&setup, &expression(template), header);
     if from_the_request.starts_with("$timestamp") { snippet.recent("$timestamp") } else { snippet }

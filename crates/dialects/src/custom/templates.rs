@@ -114,12 +114,15 @@ impl Templates {
 
     /// These templates, with the fuel that they get for one payload.
     pub fn fuelled_for(&self, payload: &str) -> Cow<'_, Self> {
-        let (mut longest, mut run, mut escaped) = (payload.len() / 256, 0, false);
+        let mut longest = payload.len() / 256;
+        let mut run = 0;
+        let mut escaped = false;
         for byte in payload.bytes() {
             run = if byte == b'"' && !escaped { 0 } else { run + 1 };
             (longest, escaped) = (longest.max(run), byte == b'\\' && !escaped);
         }
-        let (mut fuelled, fuel) = (Cow::Borrowed(self), (BYTES_HANDLED / longest.max(1)).max(LEAST_FUEL));
+        let mut fuelled = Cow::Borrowed(self);
+        let fuel = (BYTES_HANDLED / longest.max(1)).max(LEAST_FUEL);
         if fuel < MOST_FUEL {
             fuelled.to_mut().0.set_fuel(Some(fuel as u64));
         }

@@ -33,7 +33,8 @@ impl Identity {
     /// A new one, to store: the key in base64, a line break, and the certificate. Slow.
     pub fn generate() -> Result<Vec<u8>, String> {
         let make = || {
-            let (pair, mut parameters) = (KeyPair::generate_for(&PKCS_RSA_SHA256)?, CertificateParams::default());
+            let pair = KeyPair::generate_for(&PKCS_RSA_SHA256)?;
+            let mut parameters = CertificateParams::default();
             parameters.distinguished_name = DistinguishedName::new();
             parameters.distinguished_name.push(DnType::CommonName, "Tallyhook");
             let certificate = parameters.self_signed(&pair)?.pem();

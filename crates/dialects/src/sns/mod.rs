@@ -70,7 +70,8 @@ impl Dialect for Sns {
 
     fn writer(&self, subscription: &Subscription) -> Result<Box<dyn Writer>, Invalid> {
         let options = &subscription.spec.options;
-        let (topic, subject) = (topic_arn(subscription), option(options, "subject"));
+        let topic = topic_arn(subscription);
+        let subject = option(options, "subject");
         let fits =
             subject.as_ref().is_none_or(|text| (1..=100).contains(&text.len()) && !text.contains(char::is_control));
         Invalid::unless(fits, "options.subject", "must be one line of up to 100 bytes")?;
@@ -114,7 +115,8 @@ struct Notifier {
 type Fields = Vec<(&'static str, String)>;
 
 fn tabs_record(event: &Numbered) -> String {
-    let (given, time) = (Members::of(&event.payload).unwrap_or_default(), event.accepted_at);
+    let given = Members::of(&event.payload).unwrap_or_default();
+    let time = event.accepted_at;
     // As PHP's microtime() writes it.
     let process = format!("\"0.{:03}00000 {}\"", time.0 % 1000, time.seconds());
     format!(
@@ -177,7 +179,8 @@ impl Notifier {
 
 impl Writer for Notifier {
     fn write(&self, message: &Message<'_>) -> Result<Request, String> {
-        let (identity, id) = (message.identity.ok_or("the installation has no signing key")?, message.id.uuid());
+        let identity = message.identity.ok_or("the installation has no signing key")?;
+        let id = message.id.uuid();
         let (kind, fields) = match message.content {
             Content::Notice(Notice::Confirm, at) => {
                 ("SubscriptionConfirmation", self.notice(Notice::Confirm, at, identity))

@@ -25,7 +25,8 @@ impl PrivateKey {
     /// With SHA-256, or else SHA-1.
     pub fn sign(&self, sha256: bool, message: &[u8]) -> Option<Vec<u8>> {
         // Room for a key of 8192 bits; for a larger one, signing fails.
-        let (mut signature, mut length) = (vec![0; 1024], 1024);
+        let mut signature = vec![0; 1024];
+        let mut length = 1024;
         // SAFETY: the context is checked before use and freed once; each pointer is passed with the
         // length of its buffer; the key lives as long as `self`.
         let signed = unsafe {

@@ -18,8 +18,10 @@ end
 
 -- `request` has the numbers, and how many of them.
 function M.request(tx, s, limits, request)
-  request.subscription, request.bytes = s.id, M.bytes_at_once(limits)
-  request.archived, request.erasures = tx.totals.archived, tx.totals.erasures
+  request.subscription = s.id
+  request.bytes = M.bytes_at_once(limits)
+  request.archived = tx.totals.archived
+  request.erasures = tx.totals.erasures
   return ArchiveRequest.encode(request)
 end
 
@@ -33,7 +35,9 @@ function M.answer(tx, s, args, low)
   for i, raw in ipairs(args.deliveries) do
     local n, record = ArchivedDelivery.unpack(raw)
     local r = Delivery.decode(record)
-    r.n, r.key, r.archived_event = n, DeliveryKey.pack(s.sid, n), args.events[i]
+    r.n = n
+    r.key = DeliveryKey.pack(s.sid, n)
+    r.archived_event = args.events[i]
     found[i] = r
   end
   return request, found
@@ -42,7 +46,8 @@ end
 -- Stores the event of a record from an answer, and charges both. The caller saves the record.
 function M.restore(tx, s, r)
   usage.count_records(usage.of(tx, s.tenant), 1, #r.attempts + events.restore(tx, r.event, r.archived_event))
-  tx.records[r.key], r.archived_event = r, false
+  tx.records[r.key] = r
+  r.archived_event = false
 end
 
 return M

@@ -14,7 +14,9 @@ local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
 local Status = require('codes.subscription_status')
 
-local call, to_numbers, max = redis.call, commands.to_numbers, math.max
+local call = redis.call
+local to_numbers = commands.to_numbers
+local max = math.max
 
 local STEP = 250
 
@@ -58,10 +60,14 @@ end
 -- Fails the deliveries whose whole schedule has passed behind an open breaker.
 steps[Chore.SWEEP] = function(tx, s)
   if s.opened == 0 or s.status ~= Status.ACTIVE then return true end
-  local now, cause = tx.now, 'the endpoint was down for the whole retry schedule: ' .. s.last_error
-  local failed, latest, not_sent = 0, 0, Attempt.encode({ at = now, error = 'not sent: ' .. cause })
+  local now = tx.now
+  local cause = 'the endpoint was down for the whole retry schedule: ' .. s.last_error
+  local failed = 0
+  local latest = 0
+  local not_sent = Attempt.encode({ at = now, error = 'not sent: ' .. cause })
   local function give_up(r)
-    failed, latest = failed + 1, max(latest, schedule_began(s, r))
+    failed = failed + 1
+    latest = max(latest, schedule_began(s, r))
     if r.attempts == '' then queue.add_attempt(tx, s, r, not_sent, 1) end
     lifecycle.fail(tx, s, r, cause)
   end

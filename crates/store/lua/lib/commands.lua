@@ -1,7 +1,8 @@
 -- Redis commands over any number of arguments, and the list helpers that go with them.
 local M = {}
 
-local call, min = redis.call, math.min
+local call = redis.call
+local min = math.min
 
 -- `unpack` fails near 8000 values. The size is even, so that pairs stay together.
 local CHUNK = 2000

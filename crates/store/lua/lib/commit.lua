@@ -12,10 +12,16 @@ local State = require('layout.state')
 local Status = require('codes.subscription_status')
 local Totals = require('layout.totals')
 
-local call, bulk, append, max = redis.call, commands.bulk, commands.append, math.max
+local call = redis.call
+local bulk = commands.bulk
+local append = commands.append
+local max = math.max
 
 local function tidy(tx, s)
-  if s.fresh == 0 then s.cursor, s.fresh_bytes = subscriptions.last_unparked(s), 0 end
+  if s.fresh == 0 then
+    s.cursor = subscriptions.last_unparked(s)
+    s.fresh_bytes = 0
+  end
   if s.pending == 0 then
     s.overflowed = false
     -- Records that could not be read leave their charges behind.
@@ -41,7 +47,8 @@ end
 local FEW_PENDING = 16
 
 local function schedule(tx, s, ready, ahead, timers)
-  local now, at = tx.now, pacing.next_request(tx, s)
+  local now = tx.now
+  local at = pacing.next_request(tx, s)
   if s.status == Status.PAUSED then at = max(now + 1, s.changed + policy.LONGEST_PAUSE) end
   if not at then return end
   at = max(at, s.crowded_until or 0)
@@ -58,7 +65,13 @@ local function schedule(tx, s, ready, ahead, timers)
 end
 
 local function save_subscriptions(tx)
-  local keys, states, ready, ahead, timers, troubled, recovered = tx.keys, {}, {}, {}, {}, {}, {}
+  local keys = tx.keys
+  local states = {}
+  local ready = {}
+  local ahead = {}
+  local timers = {}
+  local troubled = {}
+  local recovered = {}
   for _, s in ipairs(tx.loaded) do
     tidy(tx, s)
     plan_work(tx, s)

@@ -15,7 +15,8 @@ function readers.number(argv, at) return tonumber(argv[at]) or false, at + 1 end
 function readers.flag(argv, at) return argv[at] == '1', at + 1 end
 
 function readers.texts(argv, at)
-  local list, count = {}, tonumber(argv[at])
+  local list = {}
+  local count = tonumber(argv[at])
   for i = 1, count do list[i] = argv[at + i] end
   return list, at + count + 1
 end
@@ -23,7 +24,8 @@ end
 function readers.rest(argv, at) return { unpack(argv, at) }, #argv + 1 end
 
 local function read_arguments(declared, argv)
-  local args, at = {}, 2
+  local args = {}
+  local at = 2
   for i = 1, #declared do
     local argument = declared[i]
     args[argument.name], at = readers[argument.kind](argv, at)
@@ -39,7 +41,8 @@ local function in_order(fields, result)
 end
 
 return function(signature, keys, argv)
-  local script, args = require(signature.module), read_arguments(signature.arguments, argv)
+  local script = require(signature.module)
+  local args = read_arguments(signature.arguments, argv)
   if signature.unmarked then return { 0, {}, in_order(signature.reply, script(keys[1], args)) } end
   local tx = transaction.begin(keys[1], argv[1])
   if not tx then return redis.error_reply('NOMARKER ' .. keys[1]) end

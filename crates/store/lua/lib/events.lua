@@ -29,7 +29,8 @@ end
 -- Returns the key's value, and what it costs. With no deliveries, its tenant's list of unmatched events refers to it.
 -- `place` orders the events that one script takes in.
 function M.encode(tx, body, state, deliveries, place, digest)
-  local count, listed = #deliveries, table.concat(deliveries)
+  local count = #deliveries
+  local listed = table.concat(deliveries)
   local cost = M.cost(EventHeader.size + #body + #listed)
   local header = EventHeader.pack(math.max(1, count), tx.now, state, count, cost, tx.micros + place, digest)
   return header .. body .. listed, cost
@@ -59,9 +60,12 @@ end
 
 -- Adds deliveries to an event that is stored. Returns what they add to its cost.
 function M.extend(key, header, state, deliveries)
-  local count, listed = #deliveries, table.concat(deliveries)
-  header.references, header.deliveries = header.references + count, header.deliveries + count
-  header.state, header.cost = state, header.cost + #listed
+  local count = #deliveries
+  local listed = table.concat(deliveries)
+  header.references = header.references + count
+  header.deliveries = header.deliveries + count
+  header.state = state
+  header.cost = header.cost + #listed
   call('SETRANGE', key, 0, EventHeader.encode(header))
   call('APPEND', key, listed)
   return #listed
@@ -99,7 +103,8 @@ end
 function M.number_for(tx, hash, s)
   local key = keys.of_event(tx, hash)
   local header = M.header(key)
-  local nearest, farthest = 1, header and header.deliveries or 0
+  local nearest = 1
+  local farthest = header and header.deliveries or 0
   while nearest <= farthest do
     local middle = math.floor((nearest + farthest) / 2)
     local ok, sid, n = pcall(delivery_from_end, key, middle)
@@ -131,14 +136,17 @@ end
 
 -- Takes references to a tenant's events away, by hash, and frees those that have none left. Returns their cost.
 function M.release(tx, tenant, counts)
-  local unused, hashes, freed = {}, {}, 0
+  local unused = {}
+  local hashes = {}
+  local freed = 0
   for hash, count in pairs(counts) do
     local key = keys.of_event(tx, hash)
     local references, accepted, state, cost, digest = unpack(call('BITFIELD', key,
       'INCRBY', REFERENCES, REFERENCES_AT, -count,
       'GET', ACCEPTED, ACCEPTED_AT, 'GET', STATE, STATE_AT, 'GET', COST, COST_AT, 'GET', DIGEST, DIGEST_AT))
     if references <= 0 then
-      freed, hashes[#hashes + 1] = freed + cost, hash
+      freed = freed + cost
+      hashes[#hashes + 1] = hash
       if state == EventState.NAMED and accepted + REMEMBER_ID > tx.now then
         call('SET', key, RememberedId.pack(digest), 'PX', accepted + REMEMBER_ID - tx.now)
       else

@@ -11,13 +11,19 @@ local DeliveryStatus = require('codes.delivery_status')
 
 local M = {}
 
-local call, bulk, append = redis.call, commands.bulk, commands.append
+local call = redis.call
+local bulk = commands.bulk
+local append = commands.append
 
 -- Takes a tenant's records out of the log, and frees the events that nothing refers to any more.
 function M.records(tx, tenant, list)
-  local gone, references, attempts = {}, {}, 0
+  local gone = {}
+  local references = {}
+  local attempts = 0
   for i, r in ipairs(list) do
-    gone[i], references[r.event], tx.records[r.key] = r.key, (references[r.event] or 0) + 1, false
+    gone[i] = r.key
+    references[r.event] = (references[r.event] or 0) + 1
+    tx.records[r.key] = false
     attempts = attempts + #r.attempts
   end
   bulk('HDEL', tx.keys.log, gone)
@@ -27,13 +33,16 @@ end
 -- Forgets those of the listed deliveries that are still as they were settled at the times given. One that was
 -- replayed since is pending again, or has a later entry.
 function M.listed(tx, tenant, listed, times)
-  local sids, forgotten, numbers_of = {}, {}, {}
+  local sids = {}
+  local forgotten = {}
+  local numbers_of = {}
   for i, key in ipairs(listed) do sids[i] = DeliveryKey.unpack(key) end
   subscriptions.load(tx, sids)
   for i, r in ipairs(records.by_keys(tx, listed)) do
     local s = tx.subs[sids[i]]
     if r and s and tx.records[r.key] and r.status ~= DeliveryStatus.PENDING and r.time == times[i] then
-      tx.records[r.key], numbers_of[s] = false, numbers_of[s] or {}
+      tx.records[r.key] = false
+      numbers_of[s] = numbers_of[s] or {}
       append(forgotten, r)
       append(numbers_of[s], r.n)
       if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end

@@ -25,10 +25,12 @@ local Status = require('codes.subscription_status')
 
 local M = {}
 
-local call, bulk = redis.call, commands.bulk
+local call = redis.call
+local bulk = commands.bulk
 
 -- A step's work, counted in records; a rewritten event counts one more for each of so many bytes.
-local STEP, BYTES_PER_RECORD = 1000, 4096
+local STEP = 1000
+local BYTES_PER_RECORD = 4096
 
 function M.begin(meta)
   call('HSET', meta, 'migrated_sid', 0, 'migrated_number', 0)
@@ -53,12 +55,14 @@ end
 -- Returns the work done.
 local function rewrite_record(tx, s, key, raw)
   if #raw < DeliveryV1.size then return 0 end
-  local r, used = DeliveryV1.decode(raw), usage.of(tx, s.tenant)
+  local r = DeliveryV1.decode(raw)
+  local used = usage.of(tx, s.tenant)
   local cost = rewrite_event(tx, s, r.event, (select(2, DeliveryKey.unpack(key))))
   call('HSET', tx.keys.log, key, Delivery.encode(r))
   usage.count_records(used, 1, #r.attempts + cost)
   if r.status == DeliveryStatus.PENDING and s.pending > 0 then
-    s.bytes, used.bytes = s.bytes + #r.attempts, used.bytes + #r.attempts
+    s.bytes = s.bytes + #r.attempts
+    used.bytes = used.bytes + #r.attempts
   end
   return (cost + #raw) / BYTES_PER_RECORD
 end
@@ -71,9 +75,13 @@ local function read_state(tx, sid, is_new)
   s.sid = sid
   if is_new then
     local used = usage.of(tx, s.tenant)
-    used.bytes, used.pending, used.leased = used.bytes + s.bytes, used.pending + s.pending, used.leased + s.leased
-    s.id, s.expired = lifecycle.settings(tx, s).id or '', s.trimmed
-    s.traceable_from, s.failed = s.last + 1, call('ZCARD', keys.of_subscription(tx, s, 'failed'))
+    used.bytes = used.bytes + s.bytes
+    used.pending = used.pending + s.pending
+    used.leased = used.leased + s.leased
+    s.id = lifecycle.settings(tx, s).id or ''
+    s.expired = s.trimmed
+    s.failed = call('ZCARD', keys.of_subscription(tx, s, 'failed'))
+    s.traceable_from = s.last + 1
     s.attempts_averaged = math.min(policy.MOST_AVERAGED, s.failed + s.sent)
     s.failure_share = s.failed / math.max(1, s.failed + s.sent)
     if subscriptions.in_trouble(s) then call('ZADD', tx.keys.trouble, subscriptions.outstanding(s), sid) end
@@ -86,7 +94,8 @@ end
 
 -- Goes on from the number after `n`. Returns where it got to, or 0 once it is through; and the work done.
 local function migrate_subscription(tx, sid, n, most)
-  local s, work = read_state(tx, sid, n == 0), 1
+  local s = read_state(tx, sid, n == 0)
+  local work = 1
   if not s then return 0, work end
   n = math.max(n, s.bottom)
   repeat
@@ -103,13 +112,16 @@ end
 -- True once it has been through every subscription.
 local function migrate_subscriptions(tx)
   local last, sid, n = unpack(call('HMGET', tx.keys.meta, 'sid_serial', 'migrated_sid', 'migrated_number'))
-  last, sid, n = tonumber(last) or 0, tonumber(sid), tonumber(n)
+  last = tonumber(last) or 0
+  sid = tonumber(sid)
+  n = tonumber(n)
   if sid >= last then return true end
   local left = STEP
   while sid < last and left > 0 do
     local work
     n, work = migrate_subscription(tx, sid + 1, n, left)
-    left, sid = left - work, n == 0 and sid + 1 or sid
+    left = left - work
+    sid = n == 0 and sid + 1 or sid
   end
   call('HSET', tx.keys.meta, 'migrated_sid', sid, 'migrated_number', n)
   return false

@@ -7,7 +7,10 @@ local DeliveryStatus = require('codes.delivery_status')
 
 local M = {}
 
-local call, append, min, max = redis.call, commands.append, math.min, math.max
+local call = redis.call
+local append = commands.append
+local min = math.min
+local max = math.max
 
 local MOST_RUNS = 500
 
@@ -64,7 +67,9 @@ end
 
 -- Returns how far it looked, if not to the end.
 local function add_gone(tx, s, query, add)
-  local gone, low, high = keys.of_subscription(tx, s, 'gone'), query.low, query.high
+  local gone = keys.of_subscription(tx, s, 'gone')
+  local low = query.low
+  local high = query.high
   local runs
   if query.step == 1 then
     runs = call('ZRANGE', gone, low, high, 'BYSCORE', 'LIMIT', 0, MOST_RUNS, 'WITHSCORES')
@@ -82,10 +87,13 @@ end
 -- The runs in which the archive may have something for a search, as first and last numbers; and how far it looked, if
 -- not to the end.
 function M.for_archive(tx, s, query)
-  local found, status, reached = {}, query.status, nil
+  local found = {}
+  local status = query.status
+  local reached = nil
   if not tx.archive then return found end
   local function add(first, last)
-    first, last = max(first, query.low), min(last, query.high)
+    first = max(first, query.low)
+    last = min(last, query.high)
     if first <= last then append(found, first, last) end
   end
   if status ~= DeliveryStatus.PENDING then

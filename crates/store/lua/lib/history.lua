@@ -15,11 +15,15 @@ local UnmatchedHeader = require('layout.unmatched_header')
 
 local M = {}
 
-local call, bulk, append, min = redis.call, commands.bulk, commands.append, math.min
+local call = redis.call
+local bulk = commands.bulk
+local append = commands.append
+local min = math.min
 
 -- Notes a settled delivery for its tenant's lists.
 function M.note(tx, s, key, status)
-  local used, list = usage.of(tx, s.tenant), status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered'
+  local used = usage.of(tx, s.tenant)
+  local list = status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered'
   if used[list] then append(used[list], key) else used[list] = { key } end
 end
 
@@ -69,7 +73,8 @@ function M.file(tx, time)
   for tenant, used in pairs(tx.usages) do
     if used.delivered then push(tx, tenant, 'delivered', used.delivered, time) end
     if used.undelivered then push(tx, tenant, 'undelivered', used.undelivered, time) end
-    used.delivered, used.undelivered = false, false
+    used.delivered = false
+    used.undelivered = false
   end
 end
 

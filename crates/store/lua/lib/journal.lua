@@ -8,7 +8,8 @@ local M = {}
 local call = redis.call
 
 -- An entry is read whole, with its payloads.
-local MOST_KEYS, MOST_BYTES = 128, 1024 * 1024
+local MOST_KEYS = 128
+local MOST_BYTES = 1024 * 1024
 
 local function push(tx, kind, body)
   local serial = tx.totals.journaled + 1
@@ -20,7 +21,8 @@ end
 function M.flush(tx)
   if #tx.journal_keys > 0 then
     push(tx, Kind.DELIVERIES, table.concat(tx.journal_keys))
-    tx.journal_keys, tx.journal_bytes = {}, 0
+    tx.journal_keys = {}
+    tx.journal_bytes = 0
   end
   return tx.totals.journaled
 end
@@ -29,7 +31,8 @@ end
 function M.note(tx, key, size)
   if not tx.archive then return end
   local count = #tx.journal_keys + 1
-  tx.journal_keys[count], tx.journal_bytes = key, tx.journal_bytes + size
+  tx.journal_keys[count] = key
+  tx.journal_bytes = tx.journal_bytes + size
   if count == MOST_KEYS or tx.journal_bytes >= MOST_BYTES then M.flush(tx) end
 end
 

@@ -9,7 +9,8 @@ local WHOLE_PARTITION = {
 local MOST_CACHED = 4096
 
 -- Names never change, so they are the one thing that is kept from call to call.
-local cache, cached = {}, 0
+local cache = {}
+local cached = 0
 
 -- The partition's own keys by name, and the `prefix` of all its others.
 function M.of_partition(meta_key)
@@ -18,8 +19,12 @@ function M.of_partition(meta_key)
   keys = { prefix = string.sub(meta_key, 1, -#'meta' - 1) }
   keys.event_prefix = keys.prefix .. 'e:'
   for _, name in ipairs(WHOLE_PARTITION) do keys[name] = keys.prefix .. name end
-  if cached == MOST_CACHED then cache, cached = {}, 0 end
-  cache[meta_key], cached = keys, cached + 1
+  if cached == MOST_CACHED then
+    cache = {}
+    cached = 0
+  end
+  cache[meta_key] = keys
+  cached = cached + 1
   return keys
 end
 

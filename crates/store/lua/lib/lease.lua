@@ -17,7 +17,10 @@ local Status = require('codes.subscription_status')
 
 local M = {}
 
-local call, append, min, max = redis.call, commands.append, math.min, math.max
+local call = redis.call
+local append = commands.append
+local min = math.min
+local max = math.max
 
 local PENDING = DeliveryStatus.PENDING
 
@@ -49,7 +52,8 @@ local function place_of_event(tx, claim, hash)
   local place = claim.event_places[hash]
   if not place then
     place = #claim.event_keys
-    claim.event_keys[place + 1], claim.event_places[hash] = keys.of_event(tx, hash), place
+    claim.event_keys[place + 1] = keys.of_event(tx, hash)
+    claim.event_places[hash] = place
   end
   return place
 end
@@ -61,23 +65,28 @@ end
 
 -- Leases one request. With no members, it is the subscription's notice.
 local function lease(tx, claim, s, members, batch_token)
-  local first, token = members[1], claim.offer.token
+  local first = members[1]
+  local token = claim.offer.token
   local name = Lease.pack(s.sid, first and first.n or 0, token, s.opened > 0)
   append(claim.leases, expiry(tx, s), name)
   local parts = { Request.pack(name, first and first.tries or s.notice_tries, batch_token, batch_token or token), '' }
   local bytes = 0
   for i = 1, #members do
     local r = members[i]
-    parts[i + 1], bytes = RequestMember.pack(r.n, place_of_event(tx, claim, r.event)), bytes + r.size
+    parts[i + 1] = RequestMember.pack(r.n, place_of_event(tx, claim, r.event))
+    bytes = bytes + r.size
   end
   append(claim.packed, table.concat(parts))
   usage.count_leased(tx, s, 1, bytes)
-  claim.requests, claim.deliveries, claim.bytes = claim.requests - 1, claim.deliveries - #members, claim.bytes - bytes
+  claim.requests = claim.requests - 1
+  claim.deliveries = claim.deliveries - #members
+  claim.bytes = claim.bytes - bytes
 end
 
 local function lease_new_batch(tx, claim, s, members)
   for _, r in ipairs(members) do
-    r.batched, r.tries = true, members[1].tries
+    r.batched = true
+    r.tries = members[1].tries
     records.save(tx, r)
   end
   records.save_batch(tx, s, members, claim.offer.token)
@@ -109,7 +118,8 @@ local function lease_waiting(tx, claim, s)
     s.due_changed = true
     return
   end
-  local candidates, token = records.by_numbers(tx, s, numbers), nil
+  local candidates = records.by_numbers(tx, s, numbers)
+  local token = nil
   local was_batched = candidates[1] and candidates[1].batched
   if was_batched then
     numbers, token = records.batch(tx, s, numbers[1])
@@ -142,11 +152,18 @@ end
 -- Leases up to `most` fresh deliveries, one to a request, as far as they follow the cursor with no skipped one between.
 -- That is nearly all leasing, so it makes no table for a record, and keeps the books once. False if it leased none.
 local function lease_run(tx, claim, s, most)
-  local wanted, sid, cursor = {}, s.sid, s.cursor
+  local wanted = {}
+  local sid = s.sid
+  local cursor = s.cursor
   for i = 1, min(most, s.fresh) do wanted[i] = DeliveryKey.pack(sid, cursor + i) end
-  local leases, packed, token, until_then = claim.leases, claim.packed, claim.offer.token, expiry(tx, s)
-  local is_probe, bytes_left = s.opened > 0, min(claim.bytes, tenant_bytes_left(tx, claim, s, 1))
-  local count, bytes = 0, 0
+  local leases = claim.leases
+  local packed = claim.packed
+  local token = claim.offer.token
+  local until_then = expiry(tx, s)
+  local is_probe = s.opened > 0
+  local bytes_left = min(claim.bytes, tenant_bytes_left(tx, claim, s, 1))
+  local count = 0
+  local bytes = 0
   for i, raw in ipairs(commands.bulk('HMGET', tx.keys.log, wanted)) do
     if not raw or #raw ~= Delivery.size or (i > 1 and bytes >= bytes_left) then break end
     local status, tries, _, _, _, size, accepted, _, _, event = Delivery.unpack(raw)
@@ -155,12 +172,18 @@ local function lease_run(tx, claim, s, most)
     append(leases, until_then, name)
     packed[#packed + 1] = Request.pack(name, tries, false, token)
       .. RequestMember.pack(cursor + i, place_of_event(tx, claim, event))
-    count, bytes, s.fresh_since = i, bytes + size, accepted
+    count = i
+    bytes = bytes + size
+    s.fresh_since = accepted
   end
   if count == 0 then return false end
-  s.cursor, s.fresh, s.fresh_bytes = cursor + count, s.fresh - count, max(0, s.fresh_bytes - bytes)
+  s.cursor = cursor + count
+  s.fresh = s.fresh - count
+  s.fresh_bytes = max(0, s.fresh_bytes - bytes)
   usage.count_leased(tx, s, count, bytes)
-  claim.requests, claim.deliveries, claim.bytes = claim.requests - count, claim.deliveries - count, claim.bytes - bytes
+  claim.requests = claim.requests - count
+  claim.deliveries = claim.deliveries - count
+  claim.bytes = claim.bytes - bytes
   return true
 end
 
@@ -186,14 +209,17 @@ local function tenant_room(tx, claim, s)
 end
 
 local function lease_deliveries(tx, claim, s)
-  local now, before = tx.now, s.leased
+  local now = tx.now
+  local before = s.leased
   local room = min(pacing.room(s, now), tenant_room(tx, claim, s))
   if room <= 0 or not tenant_has_bytes(tx, claim, s) then
     s.crowded_until = now + policy.crowded_pause(s.sid)
     return
   end
   while room > 0 and M.has_room(tx, claim) and tenant_has_bytes(tx, claim, s) do
-    local retry, fresh, had = pacing.waiting_due(tx, s), pacing.fresh_due(s, now), s.leased
+    local retry = pacing.waiting_due(tx, s)
+    local fresh = pacing.fresh_due(s, now)
+    local had = s.leased
     local fresh_may_go = fresh and fresh <= now and not (retry and s.ordered)
     -- Probes take turns between old and new, so that no one delivery keeps the breaker open.
     local fresh_goes_first = fresh_may_go and s.opened > 0 and policy.probe_with_fresh(s.probes)

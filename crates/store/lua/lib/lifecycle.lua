@@ -42,7 +42,8 @@ end
 -- nothing, so reports cannot loop.
 function M.report(tx, s, kind, data)
   if s.tenant == constants.SYSTEM_TENANT then return end
-  data.tenant, data.subscription_id = s.tenant, s.id
+  data.tenant = s.tenant
+  data.subscription_id = s.id
   local serial = call('HINCRBY', tx.keys.meta, 'outbox_serial', 1)
   local entry = serial .. ' ' .. kind .. ' ' .. cjson.encode(data)
   call('ZADD', tx.keys.outbox, serial, entry)
@@ -50,7 +51,8 @@ function M.report(tx, s, kind, data)
 end
 
 function M.set_status(tx, s, status)
-  s.status, s.changed = status, tx.now
+  s.status = status
+  s.changed = tx.now
   if status ~= Status.ACTIVE and status ~= Status.PAUSED then replays.cancel_all(tx, s) end
 end
 
@@ -77,7 +79,8 @@ end
 
 -- Makes every producer's copy of its tenant's subscriptions stale, and tells them which one to read again.
 function M.note_change(tx, s)
-  local version, changes = M.outdate_routes(tx, s.tenant), keys.of_tenant(tx, s.tenant, 'changes')
+  local version = M.outdate_routes(tx, s.tenant)
+  local changes = keys.of_tenant(tx, s.tenant, 'changes')
   local added = call('ZADD', changes, version, s.sid)
   local removed = call('ZREMRANGEBYRANK', changes, 0, -M.CHANGES_KEPT - 1)
   usage.charge(tx, s.tenant, 'settings', (added - removed) * policy.CHANGE_COST)
@@ -86,7 +89,10 @@ end
 function M.note_successes(tx, s, requests)
   if s.opened > 0 then M.report(tx, s, 'subscription.recovered', { pending = s.pending + s.parked }) end
   pacing.close_breaker(s)
-  s.failing_since, s.failing_for, s.last_ok, s.last_error = 0, 0, tx.now, ''
+  s.failing_since = 0
+  s.failing_for = 0
+  s.last_ok = tx.now
+  s.last_error = ''
   if s.window_was_used then s.window = policy.window_after_successes(s.window, requests, s.max_in_flight) end
 end
 
@@ -129,7 +135,10 @@ function M.exhausted(tx, s, began)
 end
 
 function M.issue_notice(tx, s, notice)
-  s.notice, s.notice_issued, s.notice_due, s.notice_tries = notice, math.max(tx.now, s.notice_issued + 1), tx.now, 0
+  s.notice = notice
+  s.notice_issued = math.max(tx.now, s.notice_issued + 1)
+  s.notice_due = tx.now
+  s.notice_tries = 0
 end
 
 return M

@@ -7,7 +7,10 @@ local Status = require('codes.subscription_status')
 
 local M = {}
 
-local call, min, max, floor = redis.call, math.min, math.max, math.floor
+local call = redis.call
+local min = math.min
+local max = math.max
+local floor = math.floor
 
 function M.window(s)
   if s.ordered or s.opened > 0 then return 1 end
@@ -26,7 +29,10 @@ function M.room(s, now)
 end
 
 function M.spend_rate(s, now, requests)
-  if s.rate > 0 then s.tokens, s.refilled = tokens(s, now) - requests, now end
+  if s.rate > 0 then
+    s.tokens = tokens(s, now) - requests
+    s.refilled = now
+  end
 end
 
 -- When fresh deliveries may go: at once, unless a batch is still filling.
@@ -60,27 +66,39 @@ end
 
 -- When its next request may start, and what it waits for. Nil if time alone will not bring one.
 function M.next_request(tx, s)
-  local now, retry = tx.now, M.waiting_due(tx, s)
+  local now = tx.now
+  local retry = M.waiting_due(tx, s)
   if s.status == Status.UNCONFIRMED then
     return s.leased == 0 and s.notice_due > 0 and s.notice_due or nil, Hold.UNCONFIRMED
   end
   if s.status ~= Status.ACTIVE or s.chore == Chore.SKIP then return nil end
   if s.leased >= M.window(s) then return nil, s.opened > 0 and Hold.BREAKER or Hold.WINDOW end
-  local at, why = M.fresh_due(s, now), Hold.BATCH
+  local at = M.fresh_due(s, now)
+  local why = Hold.BATCH
   if retry and (s.ordered or not at or retry < at) then
-    at, why = retry, s.ordered and Hold.ORDER or Hold.RETRY
+    at = retry
+    why = s.ordered and Hold.ORDER or Hold.RETRY
   end
   if not at then return nil end
-  if s.opened > 0 and s.probe_at > at then at, why = s.probe_at, Hold.BREAKER end
+  if s.opened > 0 and s.probe_at > at then
+    at = s.probe_at
+    why = Hold.BREAKER
+  end
   if s.rate > 0 then
     local wait = policy.time_to_next_token(s.rate, tokens(s, now))
-    if wait > 0 and now + wait > at then at, why = now + wait, Hold.RATE end
+    if wait > 0 and now + wait > at then
+      at = now + wait
+      why = Hold.RATE
+    end
   end
   return at, why
 end
 
 function M.close_breaker(s)
-  s.failures_in_a_row, s.opened, s.probes, s.probe_at = 0, 0, 0, 0
+  s.failures_in_a_row = 0
+  s.opened = 0
+  s.probes = 0
+  s.probe_at = 0
 end
 
 function M.plan_probe(s, now, at_least)
@@ -94,7 +112,9 @@ end
 -- Forgets what was learnt about the endpoint.
 function M.reset(s)
   M.close_breaker(s)
-  s.window, s.failing_since, s.failing_for = policy.FIRST_WINDOW, 0, 0
+  s.window = policy.FIRST_WINDOW
+  s.failing_since = 0
+  s.failing_for = 0
 end
 
 return M

@@ -1,7 +1,10 @@
 -- The rules that must be applied atomically with the state that they judge. Every function here is pure.
 local M = {}
 
-local min, max, floor, ceil = math.min, math.max, math.floor, math.ceil
+local min = math.min
+local max = math.max
+local floor = math.floor
+local ceil = math.ceil
 
 -- The window: how many requests a subscription may have in flight.
 
@@ -25,7 +28,9 @@ end
 M.FAILURES_TO_OPEN = 5
 -- Probes take turns between a retry and a new delivery, so after two both kinds have failed.
 M.PROBES_BEFORE_GIVING_UP = 2
-local FIRST_PROBE_GAP, PROBE_GROWTH, LONGEST_PROBE_GAP = 1000, 1.5, 5 * 60 * 1000
+local FIRST_PROBE_GAP = 1000
+local PROBE_GROWTH = 1.5
+local LONGEST_PROBE_GAP = 5 * 60 * 1000
 
 function M.probe_gap(failed_probes)
   return floor(min(LONGEST_PROBE_GAP, FIRST_PROBE_GAP * PROBE_GROWTH ^ failed_probes))
@@ -56,10 +61,12 @@ end
 -- A tenant's slots come in tiers, so that its hanging endpoints cannot crowd out its healthy ones. A subscription's
 -- first request may use them all. These are the shares for its further ones.
 
-local RESPONSIVE_SHARE, SILENT_SHARE = 5 / 6, 1 / 3
+local RESPONSIVE_SHARE = 5 / 6
+local SILENT_SHARE = 1 / 3
 -- The same, of its bytes in flight.
 M.FURTHER_BYTES_SHARE = 1 / 2
-local LEAST_SILENCE, SILENCE_PER_TIMEOUT = 1000, 1 / 4
+local LEAST_SILENCE = 1000
+local SILENCE_PER_TIMEOUT = 1 / 4
 
 function M.is_responsive(since_success, timeout)
   return since_success < max(LEAST_SILENCE, timeout * SILENCE_PER_TIMEOUT)
@@ -84,7 +91,9 @@ end
 
 -- The recent share of failures: an average over about this many attempts.
 
-local AVERAGED, FEWEST_TO_JUDGE, WORRYING_SHARE = 200, 5, 1 / 10
+local AVERAGED = 200
+local FEWEST_TO_JUDGE = 5
+local WORRYING_SHARE = 1 / 10
 M.MOST_AVERAGED = AVERAGED
 
 -- Returns the new share, and how many attempts it is over.
@@ -100,7 +109,8 @@ end
 -- Giving up on an endpoint.
 
 M.LONGEST_PAUSE = 30 * 24 * 3600 * 1000
-local LONGEST_UNPLANNED_GAP, UNPLANNED_GAPS_TO_DISABLE = 3600 * 1000, 10
+local LONGEST_UNPLANNED_GAP = 3600 * 1000
+local UNPLANNED_GAPS_TO_DISABLE = 10
 
 -- How much of the gap between two failures counts as failing. A wait that its schedule planned does. Of any other,
 -- in which there was nothing to send or Tallyhook was not running, only a little does.

@@ -12,14 +12,19 @@ local Status = require('codes.subscription_status')
 
 local M = {}
 
-local call, bulk, append, min, max = redis.call, commands.bulk, commands.append, math.min, math.max
+local call = redis.call
+local bulk = commands.bulk
+local append = commands.append
+local min = math.min
+local max = math.max
 local PENDING = DeliveryStatus.PENDING
 
 -- How far beyond what it wants a look for fresh deliveries goes, when skipped ones lie among them.
 local LOOK_AHEAD = 128
 
 -- Replays can go on for ever, so a delivery's attempts are bounded; those of a batch's members, all together.
-local MOST_ATTEMPT_BYTES, MOST_BATCH_ATTEMPT_BYTES = 64 * 1024, 2 * 1024 * 1024
+local MOST_ATTEMPT_BYTES = 64 * 1024
+local MOST_BATCH_ATTEMPT_BYTES = 2 * 1024 * 1024
 
 -- Adds an attempt to a pending delivery that went in a request of `request_size`. With `brief`, the record hardly
 -- grows.
@@ -31,7 +36,8 @@ end
 
 function M.add_fresh(tx, s, size)
   if s.fresh == 0 then s.fresh_since = tx.now end
-  s.fresh, s.fresh_bytes = s.fresh + 1, s.fresh_bytes + size
+  s.fresh = s.fresh + 1
+  s.fresh_bytes = s.fresh_bytes + size
 end
 
 -- The next fresh records, up to `most`, left in place. It looks at a bounded stretch, so it may find none yet while
@@ -57,7 +63,10 @@ function M.peek_fresh(tx, s, most)
 end
 
 function M.take_fresh(s, r)
-  s.cursor, s.fresh, s.fresh_bytes, s.fresh_since = r.n, s.fresh - 1, max(0, s.fresh_bytes - r.size), r.accepted
+  s.cursor = r.n
+  s.fresh = s.fresh - 1
+  s.fresh_bytes = max(0, s.fresh_bytes - r.size)
+  s.fresh_since = r.accepted
 end
 
 -- A number as a member of `waiting` and `due`. Equal scores sort by bytes, and deliveries that are due together
@@ -76,7 +85,8 @@ function M.wait_until(tx, s, members, due)
   end
   bulk('ZADD', keys.of_subscription(tx, s, 'waiting'), entries)
   call('ZADD', keys.of_subscription(tx, s, 'due'), due, M.member(members[1].n))
-  s.waiting, s.due_changed = s.waiting + #members, true
+  s.waiting = s.waiting + #members
+  s.due_changed = true
 end
 
 local function readable(tx, s, found)
@@ -110,7 +120,8 @@ function M.take_waiting(tx, s, numbers)
   for i, n in ipairs(numbers) do members[i] = M.member(n) end
   bulk('ZREM', keys.of_subscription(tx, s, 'waiting'), members)
   bulk('ZREM', keys.of_subscription(tx, s, 'due'), members)
-  s.waiting, s.due_changed = max(0, s.waiting - #numbers), true
+  s.waiting = max(0, s.waiting - #numbers)
+  s.due_changed = true
   return readable(tx, s, records.by_numbers(tx, s, numbers))
 end
 
@@ -118,14 +129,18 @@ end
 function M.finish(tx, s, r, status)
   if r.batched then call('HDEL', keys.of_subscription(tx, s, 'batches'), r.n) end
   usage.count_pending(tx, s, -1, r.size + #r.attempts, r.replayed)
-  r.status, r.time, r.batched, r.replayed = status, tx.now, false, false
+  r.status = status
+  r.time = tx.now
+  r.batched = false
+  r.replayed = false
   records.save(tx, r)
   history.add(tx, s, r.n, r.key, status, r.size + #r.attempts)
 end
 
 -- Frees a lease's slot, and returns the records that it held. `first` is that of its number `n`; 0 is a notice.
 function M.end_lease(tx, s, n, first)
-  local members, bytes = {}, 0
+  local members = {}
+  local bytes = 0
   if n > 0 and s.status ~= Status.DELETED then
     local alone = first and not first.batched
     members = alone and { first } or readable(tx, s, records.by_numbers(tx, s, (records.batch(tx, s, n))))
@@ -146,7 +161,8 @@ function M.release_step(tx, s, most)
       call('ZADD', keys.of_subscription(tx, s, 'due'), 'XX', tx.now, M.member(r.n))
     end
   end
-  s.released_through, s.due_changed = numbers[#numbers] or 0, true
+  s.released_through = numbers[#numbers] or 0
+  s.due_changed = true
   return #numbers < most
 end
 

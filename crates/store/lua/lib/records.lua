@@ -11,8 +11,12 @@ local DeliveryStatus = require('codes.delivery_status')
 
 local M = {}
 
-local call, bulk, append = redis.call, commands.bulk, commands.append
-local key_of, decode, encode = DeliveryKey.pack, Delivery.decode, Delivery.encode
+local call = redis.call
+local bulk = commands.bulk
+local append = commands.append
+local key_of = DeliveryKey.pack
+local decode = Delivery.decode
+local encode = Delivery.encode
 
 -- A script stops reading more once it has read this much.
 local MOST_BYTES_READ = 2 * 1024 * 1024
@@ -35,7 +39,9 @@ local function read(tx, key, raw)
     append(tx.faults, 'delivery ' .. n .. ' of subscription ' .. sid .. ' in ' .. tx.keys.log)
     return false
   end
-  r.n, r.key, tx.bytes_read = n, key, tx.bytes_read + #raw
+  r.n = n
+  r.key = key
+  tx.bytes_read = tx.bytes_read + #raw
   return r
 end
 
@@ -45,7 +51,8 @@ end
 
 -- Records in the order asked; false where there is none.
 function M.by_keys(tx, wanted)
-  local known, found = tx.records, bulk('HMGET', tx.keys.log, wanted)
+  local known = tx.records
+  local found = bulk('HMGET', tx.keys.log, wanted)
   for i = 1, #wanted do
     local key = wanted[i]
     local r = known[key]
@@ -72,7 +79,8 @@ end
 
 -- What follows an entry's header: the keys of deliveries, unless another `layout` is given.
 function M.keys_in(entry, header_size, layout)
-  local listed, size = {}, (layout or DeliveryKey).size
+  local listed = {}
+  local size = (layout or DeliveryKey).size
   for at = header_size + 1, #entry - size + 1, size do listed[#listed + 1] = string.sub(entry, at, at + size - 1) end
   return listed
 end
@@ -91,12 +99,15 @@ end
 
 -- The same attempts without their responses, and with only the start of a long error.
 local function in_brief(attempts, longest)
-  local parts, longest_error = {}, longest - AttemptFrame.size - Attempt.size
+  local parts = {}
+  local longest_error = longest - AttemptFrame.size - Attempt.size
   while attempts ~= '' do
     local length = first_length(attempts)
     local attempt = Attempt.decode(string.sub(attempts, AttemptFrame.size + 1, length))
-    attempt.response, attempt.error = '', string.sub(attempt.error, 1, longest_error)
-    parts[#parts + 1], attempts = framed(Attempt.encode(attempt)), string.sub(attempts, length + 1)
+    attempt.response = ''
+    attempt.error = string.sub(attempt.error, 1, longest_error)
+    parts[#parts + 1] = framed(Attempt.encode(attempt))
+    attempts = string.sub(attempts, length + 1)
   end
   return table.concat(parts)
 end
@@ -111,7 +122,8 @@ end
 -- Adds an attempt within `most` bytes for them all. With `brief`, responses make room first; then the oldest attempts
 -- do. Returns by how much the record grew.
 function M.add_attempt(r, attempt, most, brief)
-  local before, newest = #r.attempts, framed(attempt)
+  local before = #r.attempts
+  local newest = framed(attempt)
   local all = r.attempts .. newest
   if brief and #all > most then all = in_brief(r.attempts, most) .. newest end
   if brief and #all > most then all = in_brief(all, most) end

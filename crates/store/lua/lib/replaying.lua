@@ -19,7 +19,10 @@ local HEAD_START = 2
 -- Returns how many deliveries it touched.
 local function retry_now(tx, s, r)
   local members = queue.take_waiting(tx, s, queue.request_of(tx, s, r))
-  for _, member in ipairs(members) do member.tries, member.started = 0, tx.now end
+  for _, member in ipairs(members) do
+    member.tries = 0
+    member.started = tx.now
+  end
   if #members > 0 then queue.wait_until(tx, s, members, tx.now) end
   return #members
 end
@@ -31,7 +34,11 @@ local function send_again(tx, s, r)
   end
   if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
   if r.status == DeliveryStatus.FAILED then s.failed = math.max(0, s.failed - 1) end
-  r.status, r.replayed, r.tries, r.started, r.time = DeliveryStatus.PENDING, true, 0, tx.now, 0
+  r.status = DeliveryStatus.PENDING
+  r.replayed = true
+  r.tries = 0
+  r.started = tx.now
+  r.time = 0
   usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
   if r.n > s.cursor then
     records.save(tx, r)
@@ -56,7 +63,8 @@ local function step(tx, s, query, archived, limits, stretch)
   local found, gave_up = search(tx, s, query)
   local reach = gave_up or (#found == STEP and found[STEP].n) or query.high
   if archived then add_archived(tx, s, found, archived, reach) end
-  local count, work = 0, 0
+  local count = 0
+  local work = 0
   for _, r in ipairs(found) do
     if r.status ~= DeliveryStatus.PENDING and not r.erased then
       if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count end

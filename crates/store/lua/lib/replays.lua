@@ -38,16 +38,22 @@ function M.find(tx, s, token)
   local lowest, its_token
   for i = 1, #fields, 2 do
     local job = fields[i + 1] and ReplayJob.decode(fields[i + 1])
-    if job and (not lowest or job.next < lowest.next) then lowest, its_token = job, fields[i] end
+    if job and (not lowest or job.next < lowest.next) then
+      lowest = job
+      its_token = fields[i]
+    end
   end
   return lowest, its_token
 end
 
 -- Moves a replay's cursor past `through`, after it made `count` deliveries pending. True if that ends it.
 function M.advance(tx, s, job, token, through, count)
-  local key, done = keys.of_subscription(tx, s, 'replays'), through >= job.high
+  local key = keys.of_subscription(tx, s, 'replays')
+  local done = through >= job.high
   local progress = done and job.left or math.min(job.left, count)
-  job.next, job.left, s.replay_left = through + 1, job.left - progress, s.replay_left - progress
+  job.next = through + 1
+  job.left = job.left - progress
+  s.replay_left = s.replay_left - progress
   if done then
     count_replays(tx, s, -call('HDEL', key, token))
   else

@@ -9,13 +9,19 @@ local records = require('lib.records')
 local DeliveryStatus = require('codes.delivery_status')
 local Lease = require('layout.lease')
 
-local call, to_numbers, min, max = redis.call, commands.to_numbers, math.min, math.max
+local call = redis.call
+local to_numbers = commands.to_numbers
+local min = math.min
+local max = math.max
 
 -- The work of one search, counted in records read. A jump over a run costs about as much as JUMP_COST of them.
-local MOST_LOOKS, JUMP_COST, SHORTEST_STRETCH = 3000, 30, 16
+local MOST_LOOKS = 3000
+local JUMP_COST = 30
+local SHORTEST_STRETCH = 16
 
 local function index_page(tx, s, status, query, low, high)
-  local key, limit = keys.of_subscription(tx, s, records.INDEX[status]), query.limit
+  local key = keys.of_subscription(tx, s, records.INDEX[status])
+  local limit = query.limit
   if query.step == 1 then return to_numbers(call('ZRANGE', key, low, high, 'BYSCORE', 'LIMIT', 0, limit)) end
   return to_numbers(call('ZRANGE', key, high, low, 'BYSCORE', 'REV', 'LIMIT', 0, limit))
 end
@@ -29,7 +35,8 @@ local function end_of_run(tx, s, n, r, step)
   local key = records.INDEX[r.status] and keys.of_subscription(tx, s, records.INDEX[r.status])
   local rank = key and call('ZCOUNT', key, n, n) == 1 and call('ZCOUNT', key, '-inf', n - 1)
   if not rank then return n end
-  local low, high = 0, step == 1 and call('ZCARD', key) - rank - 1 or rank
+  local low = 0
+  local high = step == 1 and call('ZCARD', key) - rank - 1 or rank
   while low < high do
     local reach = math.ceil((low + high) / 2)
     local there = call('ZRANGE', key, rank + step * reach, rank + step * reach)[1]
@@ -40,8 +47,11 @@ end
 
 -- Walks the log within low..high. Returns the last number looked at if it gave up before the end.
 local function walk(tx, s, query, low, high, found)
-  local status, step, limit = query.status, query.step, query.limit
-  local n, looks = step == 1 and low or high, 0
+  local status = query.status
+  local step = query.step
+  local limit = query.limit
+  local n = step == 1 and low or high
+  local looks = 0
   while n >= low and n <= high and #found < limit do
     if looks > 0 and (looks >= MOST_LOOKS or records.has_read_enough(tx)) then return n - step end
     local last = max(low, min(high, n + step * (max(SHORTEST_STRETCH, min(records.STRETCH, limit - #found)) - 1)))
@@ -70,7 +80,9 @@ end
 
 -- The numbers in flight. Batches are opened in the query's order, and only while they can still reach its page.
 local function add_leased(tx, s, query, low, high, numbers)
-  local leaders, step, added = {}, query.step, 0
+  local leaders = {}
+  local step = query.step
+  local added = 0
   for _, lease in ipairs(s.leased > 0 and call('ZRANGE', tx.keys.leases, 0, -1) or {}) do
     local sid, first = Lease.unpack(lease)
     if sid == s.sid and first <= high then commands.append(leaders, first) end
@@ -80,14 +92,18 @@ local function add_leased(tx, s, query, low, high, numbers)
     if added >= MOST_LOOKS then break end
     local members = records.batch(tx, s, leader, low)
     for _, n in ipairs(members) do
-      if n >= low and n <= high then numbers[#numbers + 1], added = n, added + 1 end
+      if n >= low and n <= high then
+        numbers[#numbers + 1] = n
+        added = added + 1
+      end
     end
   end
 end
 
 -- Pending ones that are not fresh: waiting, or leased.
 local function add_tried(tx, s, query, low, high, found)
-  local numbers, step = index_page(tx, s, DeliveryStatus.PENDING, query, low, high), query.step
+  local numbers = index_page(tx, s, DeliveryStatus.PENDING, query, low, high)
+  local step = query.step
   if not query.without_leased then add_leased(tx, s, query, low, high, numbers) end
   table.sort(numbers, function(a, b) return a * step < b * step end)
   return add_records(tx, s, numbers, query.limit, found)
@@ -95,8 +111,10 @@ end
 
 -- Returns the records found, and where it gave up if it did.
 return function(tx, s, query)
-  local status, found = query.status, {}
-  local low, high = max(query.low, s.bottom + 1), min(query.high, s.last)
+  local status = query.status
+  local found = {}
+  local low = max(query.low, s.bottom + 1)
+  local high = min(query.high, s.last)
   if status == DeliveryStatus.FAILED or status == DeliveryStatus.SKIPPED then
     return found, add_records(tx, s, index_page(tx, s, status, query, low, high), query.limit, found)
   elseif status ~= DeliveryStatus.PENDING then

@@ -24,12 +24,15 @@ local Status = require('codes.subscription_status')
 local bulk = commands.bulk
 
 local function deliver(tx, s, members)
-  local now, totals = tx.now, tx.totals
+  local now = tx.now
+  local totals = tx.totals
   for i = 1, #members do
     totals.lateness = totals.lateness + now - members[i].accepted
     queue.finish(tx, s, members[i], DeliveryStatus.DELIVERED)
   end
-  totals.delivered, s.sent, s.last_sent = totals.delivered + #members, s.sent + #members, now
+  totals.delivered = totals.delivered + #members
+  s.sent = s.sent + #members
+  s.last_sent = now
 end
 
 -- What a failure says about the endpoint.
@@ -106,7 +109,8 @@ local function settle_one(tx, s, outcome, first, args)
 
   local attempt = Attempt.decode(outcome.attempt)
   count_failing_time(tx, s, members[1], args.disable_after)
-  s.last_sent, s.last_error = tx.now, attempt.error
+  s.last_sent = tx.now
+  s.last_error = attempt.error
   if lease.probe and s.opened > 0 and outcome.health ~= Health.ANSWERED then
     fail_probe(tx, s, members, outcome)
   else
@@ -120,11 +124,17 @@ end
 return function(tx, args)
   local packed = args.outcomes
   if #packed == 0 or (tx.fast_paths and settle_successes(tx, packed)) then return end
-  local outcomes, leases, sids, first_keys = {}, {}, {}, {}
+  local outcomes = {}
+  local leases = {}
+  local sids = {}
+  local first_keys = {}
   for i = 1, #packed do
     local outcome = Outcome.decode(packed[i])
     local sid, n = Lease.unpack(outcome.lease)
-    outcomes[i], leases[i], sids[i], first_keys[i] = outcome, outcome.lease, sid, DeliveryKey.pack(sid, n)
+    outcomes[i] = outcome
+    leases[i] = outcome.lease
+    sids[i] = sid
+    first_keys[i] = DeliveryKey.pack(sid, n)
   end
   local held = bulk('ZMSCORE', tx.keys.leases, leases)
   subscriptions.load(tx, sids)

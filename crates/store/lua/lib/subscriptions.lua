@@ -6,7 +6,9 @@ local Status = require('codes.subscription_status')
 
 local M = {}
 
-local bulk, append, decode = commands.bulk, commands.append, State.decode
+local bulk = commands.bulk
+local append = commands.append
+local decode = State.decode
 
 function M.in_trouble(s)
   return s.status ~= Status.DELETED and (s.failing_since > 0 or s.status == Status.DISABLED or s.overflowed
@@ -48,7 +50,8 @@ end
 
 -- Reads these into `tx.subs`.
 function M.load(tx, sids)
-  local subs, wanted = tx.subs, {}
+  local subs = tx.subs
+  local wanted = {}
   for i = 1, #sids do
     local sid = sids[i]
     if subs[sid] == nil then
@@ -58,11 +61,14 @@ function M.load(tx, sids)
   end
   local stored = bulk('HMGET', tx.keys.state, wanted)
   for i = 1, #wanted do
-    local sid, raw = wanted[i], stored[i]
+    local sid = wanted[i]
+    local raw = stored[i]
     if raw then
       local ok, s = pcall(decode, raw)
       if ok and s.status <= Status.DELETED then
-        s.sid, s.stored, s.was_in_trouble = sid, raw, M.in_trouble(s)
+        s.was_in_trouble = M.in_trouble(s)
+        s.sid = sid
+        s.stored = raw
         M.count(tx.totals, s, -1)
         subs[sid] = s
         append(tx.loaded, s)
@@ -91,7 +97,9 @@ end
 
 function M.create(tx, sid, tenant, id)
   local s = State.blank()
-  s.sid, s.tenant, s.id = sid, tenant, id
+  s.sid = sid
+  s.tenant = tenant
+  s.id = id
   append(tx.loaded, s)
   return s
 end

@@ -17,48 +17,78 @@ local Outcome = require('layout.outcome')
 local Status = require('codes.subscription_status')
 
 local bulk = commands.bulk
-local SUCCESS, PENDING, DELIVERED = Disposition.DELIVERED, DeliveryStatus.PENDING, DeliveryStatus.DELIVERED
-local read_outcome, read_lease, key_of = Outcome.unpack, Lease.unpack, DeliveryKey.pack
-local read_record, pack_record, frame, UNTRIED = Delivery.unpack, Delivery.pack, AttemptFrame.pack, Delivery.size
+local SUCCESS = Disposition.DELIVERED
+local PENDING = DeliveryStatus.PENDING
+local DELIVERED = DeliveryStatus.DELIVERED
+local read_outcome = Outcome.unpack
+local read_lease = Lease.unpack
+local key_of = DeliveryKey.pack
+local read_record = Delivery.unpack
+local pack_record = Delivery.pack
+local frame = AttemptFrame.pack
+local UNTRIED = Delivery.size
 
 -- Lists of the outcomes' parts, in their order. Nil unless all are successes.
 local function read_outcomes(packed)
-  local leases, sids, keys, versions, durations, attempts = {}, {}, {}, {}, {}, {}
+  local leases = {}
+  local sids = {}
+  local keys = {}
+  local versions = {}
+  local durations = {}
+  local attempts = {}
   for i = 1, #packed do
     local lease, version, disposition, _, _, _, duration, attempt = read_outcome(packed[i])
     if disposition ~= SUCCESS then return nil end
     local sid, n = read_lease(lease)
-    leases[i], sids[i], keys[i] = lease, sid, key_of(sid, n)
-    versions[i], durations[i], attempts[i] = version, duration, attempt
+    leases[i] = lease
+    sids[i] = sid
+    keys[i] = key_of(sid, n)
+    versions[i] = version
+    durations[i] = duration
+    attempts[i] = attempt
   end
   return { leases = leases, sids = sids, keys = keys, versions = versions, durations = durations, attempts = attempts }
 end
 
 -- Returns the keys and values to write, and a sum for each subscription; or nil. It changes nothing.
 local function deliver_records(tx, outcomes)
-  local keys, sids, versions, attempts = outcomes.keys, outcomes.sids, outcomes.versions, outcomes.attempts
-  local held, stored = bulk('ZMSCORE', tx.keys.leases, outcomes.leases), bulk('HMGET', tx.keys.log, keys)
-  local now, subs, writes, sums = tx.now, tx.subs, {}, {}
+  local keys = outcomes.keys
+  local sids = outcomes.sids
+  local versions = outcomes.versions
+  local attempts = outcomes.attempts
+  local held = bulk('ZMSCORE', tx.keys.leases, outcomes.leases)
+  local stored = bulk('HMGET', tx.keys.log, keys)
+  local now = tx.now
+  local subs = tx.subs
+  local writes = {}
+  local sums = {}
   for i = 1, #keys do
-    local s, raw = subs[sids[i]], stored[i]
+    local s = subs[sids[i]]
+    local raw = stored[i]
     if not (held[i] and s and raw and #raw == UNTRIED and versions[i] == s.version) then return nil end
     local status, tries, batched, replayed, erased, size, accepted, started, _, event = read_record(raw)
     if status ~= PENDING or batched or replayed or erased or s.status == Status.DELETED then return nil end
-    local attempt, sum = frame(#attempts[i]) .. attempts[i], sums[s]
+    local attempt = frame(#attempts[i]) .. attempts[i]
+    local sum = sums[s]
     writes[2 * i - 1] = keys[i]
     writes[2 * i] = pack_record(DELIVERED, tries, false, false, false, size, accepted, started, now, event, attempt)
     if not sum then
       sum = { keys = {}, count = 0, bytes = 0, attempt_bytes = 0, lateness = 0, latency = 0 }
       sums[s] = sum
     end
-    sum.count, sum.bytes, sum.attempt_bytes = sum.count + 1, sum.bytes + size, sum.attempt_bytes + #attempt
-    sum.keys[sum.count], sum.lateness, sum.latency = keys[i], sum.lateness + now - accepted, outcomes.durations[i]
+    sum.count = sum.count + 1
+    sum.bytes = sum.bytes + size
+    sum.attempt_bytes = sum.attempt_bytes + #attempt
+    sum.keys[sum.count] = keys[i]
+    sum.lateness = sum.lateness + now - accepted
+    sum.latency = outcomes.durations[i]
   end
   return writes, sums
 end
 
 local function keep_books(tx, s, sum)
-  local count, totals = sum.count, tx.totals
+  local count = sum.count
+  local totals = tx.totals
   s.window_was_used = policy.window_in_use(s.window, s.leased)
   usage.count_leased(tx, s, -count, -sum.bytes)
   usage.count_pending(tx, s, -count, sum.bytes)
@@ -68,8 +98,11 @@ local function keep_books(tx, s, sum)
     s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, false)
     if tx.archive then journal.note(tx, sum.keys[i], (sum.bytes + sum.attempt_bytes) / count) end
   end
-  totals.delivered, totals.lateness = totals.delivered + count, totals.lateness + sum.lateness
-  s.sent, s.last_sent, s.latency = s.sent + count, tx.now, sum.latency
+  totals.delivered = totals.delivered + count
+  totals.lateness = totals.lateness + sum.lateness
+  s.sent = s.sent + count
+  s.last_sent = tx.now
+  s.latency = sum.latency
   lifecycle.note_successes(tx, s, count)
 end
 

@@ -6,7 +6,8 @@ local Totals = require('layout.totals')
 
 local M = {}
 
-local call, floor = redis.call, math.floor
+local call = redis.call
+local floor = math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
 function M.begin(meta_key, epoch, wanted_format)

@@ -12,7 +12,8 @@ local UnmatchedEvent = require('layout.unmatched_event')
 
 local M = {}
 
-local call, min = redis.call, math.min
+local call = redis.call
+local min = math.min
 
 -- In the order in which they give way when memory is short.
 M.LISTS = { 'unmatched', 'delivered', 'undelivered' }
@@ -47,9 +48,14 @@ end
 -- Forgets the start of one list: what was settled up to `cutoff`, and about `most` deliveries at most. Returns how
 -- many were listed, and how many of those went. What the archive has yet to copy stays.
 function M.trim(tx, tenant, list, cutoff, most)
-  local key, totals = keys.of_tenant(tx, tenant, list), tx.totals
+  local key = keys.of_tenant(tx, tenant, list)
+  local totals = tx.totals
   local kind = list == 'unmatched' and OF_EVENTS or OF_DELIVERIES
-  local taken, seen, forgotten, listed, times = 0, 0, 0, {}, {}
+  local taken = 0
+  local seen = 0
+  local forgotten = 0
+  local listed = {}
+  local times = {}
   local entries = call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)
   for i, entry in ipairs(entries) do
     local time, serial = header_of(entry)
@@ -59,9 +65,12 @@ function M.trim(tx, tenant, list, cutoff, most)
       break
     end
     for _, delivery in ipairs(records.keys_in(entry, HistoryHeader.size, kind.layout)) do
-      listed[#listed + 1], times[#times + 1], seen = delivery, time, seen + 1
+      listed[#listed + 1] = delivery
+      times[#times + 1] = time
+      seen = seen + 1
     end
-    taken, totals.trimmed_serial = taken + 1, math.max(totals.trimmed_serial, serial)
+    taken = taken + 1
+    totals.trimmed_serial = math.max(totals.trimmed_serial, serial)
     if #listed >= records.STRETCH then
       forgotten, listed, times = forgotten + kind.forget(tx, tenant, listed, times), {}, {}
     end
@@ -70,18 +79,21 @@ function M.trim(tx, tenant, list, cutoff, most)
   return math.max(seen, taken), forgotten + kind.forget(tx, tenant, listed, times)
 end
 
-local STEP, MOST_TENANTS = 400, 32
+local STEP = 400
+local MOST_TENANTS = 32
 
 -- One step of forgetting, from the tenants whose history is oldest. Returns how many deliveries were listed, and how
 -- many went.
 function M.trim_oldest(tx, cutoff)
-  local left, forgotten = STEP, 0
+  local left = STEP
+  local forgotten = 0
   for _, tenant in ipairs(call('ZRANGE', tx.keys.expiry, '-inf', cutoff, 'BYSCORE', 'LIMIT', 0, MOST_TENANTS)) do
     if left <= 0 or records.has_read_enough(tx) then break end
     local its_cutoff = math.max(cutoff, tenants.deleted_at(tx, tenant))
     for _, list in ipairs(M.LISTS) do
       local seen, gone = M.trim(tx, tenant, list, its_cutoff, math.max(1, left))
-      left, forgotten = left - seen, forgotten + gone
+      left = left - seen
+      forgotten = forgotten + gone
     end
     M.reindex(tx, tenant)
   end
@@ -90,7 +102,8 @@ end
 
 -- Brings a tenant's places in `expiry` and `holders` up to date, after its history was trimmed.
 function M.reindex(tx, tenant)
-  local oldest, used = nil, usage.of(tx, tenant)
+  local oldest = nil
+  local used = usage.of(tx, tenant)
   for _, list in ipairs(M.LISTS) do
     local key = keys.of_tenant(tx, tenant, list)
     -- With no records, whatever is listed belonged to subscriptions that are deleted.

@@ -23,7 +23,8 @@ local function unpark(tx, s, r)
   local is_new = r.archived_event
   if is_new then archive.restore(tx, s, r) end
   if r.n <= s.skip_to or r.erased then
-    r.status, r.time = DeliveryStatus.SKIPPED, tx.now
+    r.status = DeliveryStatus.SKIPPED
+    r.time = tx.now
     records.save(tx, r)
     history.add(tx, s, r.n, r.key, r.status, r.size)
   else

@@ -11,7 +11,9 @@ local Usage = require('layout.usage')
 
 local M = {}
 
-local bulk, append, max = commands.bulk, commands.append, math.max
+local bulk = commands.bulk
+local append = commands.append
+local max = math.max
 local DELIVERY_OVERHEAD = policy.DELIVERY_OVERHEAD
 
 function M.backlog(usage)
@@ -45,10 +47,14 @@ end
 
 -- Reads, with one command, that of every subscription that has been loaded.
 function M.load_all(tx)
-  local wanted, seen = {}, {}
+  local wanted = {}
+  local seen = {}
   for _, s in ipairs(tx.loaded) do
     local tenant = s.tenant
-    if not tx.usages[tenant] and not seen[tenant] then wanted[#wanted + 1], seen[tenant] = tenant, true end
+    if not tx.usages[tenant] and not seen[tenant] then
+      wanted[#wanted + 1] = tenant
+      seen[tenant] = true
+    end
   end
   for i, raw in ipairs(bulk('HMGET', tx.keys.usage, wanted)) do read(tx, wanted[i], raw) end
 end
@@ -60,15 +66,20 @@ function M.charge(tx, tenant, field, bytes)
 end
 
 local function charge_pending(s, usage, bytes, replayed)
-  s.bytes, usage.bytes = s.bytes + bytes, usage.bytes + bytes
-  if replayed then s.replay_bytes, usage.replay_bytes = s.replay_bytes + bytes, usage.replay_bytes + bytes end
+  s.bytes = s.bytes + bytes
+  usage.bytes = usage.bytes + bytes
+  if replayed then
+    s.replay_bytes = s.replay_bytes + bytes
+    usage.replay_bytes = usage.replay_bytes + bytes
+  end
 end
 
 -- Counts deliveries as pending, or with a negative count as no longer pending. `size` is that of all their payloads
 -- and attempts.
 function M.count_pending(tx, s, count, size, replayed)
   local usage = M.of(tx, s.tenant)
-  s.pending, usage.pending = s.pending + count, usage.pending + count
+  s.pending = s.pending + count
+  usage.pending = usage.pending + count
   charge_pending(s, usage, (count < 0 and -size or size) + count * DELIVERY_OVERHEAD, replayed)
 end
 
@@ -81,7 +92,8 @@ end
 
 -- Counts records that enter the log, or with negative numbers leave it. `bytes` is that of attempts and events.
 function M.count_records(usage, count, bytes)
-  usage.records, usage.held = usage.records + count, usage.held + count * policy.RECORD_COST + bytes
+  usage.records = usage.records + count
+  usage.held = usage.held + count * policy.RECORD_COST + bytes
 end
 
 function M.count_leased(tx, s, requests, bytes)
@@ -90,22 +102,32 @@ function M.count_leased(tx, s, requests, bytes)
   -- The last lease takes whatever is left, so that a record that cannot be read leaves nothing behind.
   bytes = s.leased + requests == 0 and -s.leased_bytes or max(bytes, -s.leased_bytes)
   s.last_active = tx.now
-  s.leased, usage.leased = s.leased + requests, usage.leased + requests
-  s.leased_bytes, usage.leased_bytes = s.leased_bytes + bytes, usage.leased_bytes + bytes
+  s.leased = s.leased + requests
+  usage.leased = usage.leased + requests
+  s.leased_bytes = s.leased_bytes + bytes
+  usage.leased_bytes = usage.leased_bytes + bytes
 end
 
 -- Takes away all charges for what a subscription has pending.
 function M.clear_pending(tx, s)
   local usage = M.of(tx, s.tenant)
-  usage.pending, usage.bytes = usage.pending - s.pending, usage.bytes - s.bytes
+  usage.pending = usage.pending - s.pending
+  usage.bytes = usage.bytes - s.bytes
   usage.replay_bytes = usage.replay_bytes - s.replay_bytes
-  s.pending, s.bytes, s.replay_bytes = 0, 0, 0
+  s.pending = 0
+  s.bytes = 0
+  s.replay_bytes = 0
 end
 
 function M.save(tx)
-  local changed, idle, ranks = {}, {}, {}
+  local changed = {}
+  local idle = {}
+  local ranks = {}
   for tenant, usage in pairs(tx.usages) do
-    if usage.records <= 0 then usage.records, usage.held = 0, 0 end
+    if usage.records <= 0 then
+      usage.records = 0
+      usage.held = 0
+    end
     tx.totals.backlog = tx.totals.backlog + M.backlog(usage) - usage.backlog_before
     tx.totals.held = tx.totals.held + usage.held - usage.held_before
     local now_standing = standing(usage)

@@ -24,8 +24,12 @@ local Offer = require('layout.offer')
 local Recipient = require('layout.recipient')
 local Status = require('codes.subscription_status')
 
-local call, bulk, append = redis.call, commands.bulk, commands.append
-local UNCONFIRMED, DISABLED, DELETED = Status.UNCONFIRMED, Status.DISABLED, Status.DELETED
+local call = redis.call
+local bulk = commands.bulk
+local append = commands.append
+local UNCONFIRMED = Status.UNCONFIRMED
+local DISABLED = Status.DISABLED
+local DELETED = Status.DELETED
 
 -- These hold back the tenant's later events too, to keep their order.
 local MUST_WAIT = { [Admission.DRAINING] = true, [Admission.AT_CAP] = true, [Admission.IDS_FULL] = true }
@@ -62,7 +66,8 @@ local function number(tx, run, s, offer)
   local key = DeliveryKey.pack(s.sid, s.last)
   -- Once one is parked, so are all after it, which keeps their order.
   if s.parked > 0 or (overflows and tx.archive) then
-    s.parked, s.skip_to = s.parked + 1, s.status == DISABLED and s.last or s.skip_to
+    s.parked = s.parked + 1
+    s.skip_to = s.status == DISABLED and s.last or s.skip_to
     append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.PENDING, 0))
     journal.note(tx, key, offer.size)
     offer.is_parked = true

@@ -5,7 +5,8 @@ local Totals = require('layout.totals')
 local call = redis.call
 
 return function(tx, args)
-  local meta, totals = tx.keys.meta, tx.totals
+  local meta = tx.keys.meta
+  local totals = tx.totals
   transaction.always_write(tx)
   if args.archive == '' then
     if totals.parked > 0 then return { done = false } end

@@ -40,7 +40,8 @@ actions[Action.CONFIRM] = function(tx, s, args)
   -- A link from before the receiver left, or from another URL's time, must not bring it back.
   if args.notice_issued < s.changed then return Result.OUTDATED end
   lifecycle.set_status(tx, s, Status.ACTIVE)
-  s.notice_due, s.last_error = 0, ''
+  s.notice_due = 0
+  s.last_error = ''
 end
 
 actions[Action.UNSUBSCRIBE] = function(tx, s)
@@ -52,7 +53,8 @@ end
 
 return function(tx, args)
   transaction.always_write(tx)
-  local sid, action = subscriptions.sid_of(tx, args.id), args.action
+  local sid = subscriptions.sid_of(tx, args.id)
+  local action = args.action
   local is_its_own = redis.call('ZSCORE', keys.of_tenant(tx, args.tenant, 'tenant'), sid)
   if not is_its_own then return { result = Result.MISSING } end
   local s = subscriptions.live(tx, sid)

@@ -15,7 +15,8 @@ local JournalKind = require('codes.journal_kind')
 local function skip(tx, s, r)
   if r.n > subscriptions.last_unparked(s) then return end
   if r.n > s.cursor then
-    s.fresh, s.fresh_bytes = s.fresh - 1, math.max(0, s.fresh_bytes - r.size)
+    s.fresh = s.fresh - 1
+    s.fresh_bytes = math.max(0, s.fresh_bytes - r.size)
     queue.finish(tx, s, r, DeliveryStatus.SKIPPED)
   elseif replays.is_waiting(tx, s, r) then
     queue.requeue(tx, s, queue.take_waiting(tx, s, queue.request_of(tx, s, r)), r.time)
@@ -23,7 +24,8 @@ local function skip(tx, s, r)
 end
 
 local function erase(tx, s, r, with_payload)
-  local change, is_pending = records.drop_responses(r), r.status == DeliveryStatus.PENDING
+  local change = records.drop_responses(r)
+  local is_pending = r.status == DeliveryStatus.PENDING
   if is_pending then usage.count_attempts(tx, s, r, change) end
   if not is_pending then usage.count_records(usage.of(tx, s.tenant), 0, change) end
   r.erased = r.erased or with_payload

@@ -6,19 +6,22 @@ local usage = require('lib.usage')
 
 local call = redis.call
 
-local STEP, MOST_TENANTS = 400, 32
+local STEP = 400
+local MOST_TENANTS = 32
 -- A tenant loses this share of its records at a time, so that those who hold about the same lose about the same.
 local BITE = 1 / 8
 local ANY_TIME = 2 ^ 48
 
 local function evict(tx, floor)
-  local left, forgotten = STEP, 0
+  local left = STEP
+  local forgotten = 0
   for _, tenant in ipairs(call('ZRANGE', tx.keys.holders, '+inf', floor, 'BYSCORE', 'REV', 'LIMIT', 0, MOST_TENANTS)) do
     if left <= 0 or records.has_read_enough(tx) then break end
     local most = math.min(left, math.max(1, math.floor(usage.of(tx, tenant).records * BITE)))
     for _, list in ipairs(trimming.LISTS) do
       local seen, gone = trimming.trim(tx, tenant, list, ANY_TIME, most)
-      left, forgotten = left - seen, forgotten + gone
+      left = left - seen
+      forgotten = forgotten + gone
       if seen > 0 then break end
     end
     trimming.reindex(tx, tenant)

@@ -8,7 +8,8 @@ local Reserved = require('layout.reserved')
 local call = redis.call
 
 return function(tx, args)
-  local raw, deleted_at = call('GET', tx.keys.prefix .. 'reserved:' .. args.hash), tenants.deleted_at(tx, args.tenant)
+  local raw = call('GET', tx.keys.prefix .. 'reserved:' .. args.hash)
+  local deleted_at = tenants.deleted_at(tx, args.tenant)
   if not raw or Reserved.decode(raw).at <= deleted_at then return {} end
   if ids.recall(tx, args.tenant, args.fingerprint) then return {} end
   local key = keys.of_event(tx, args.hash)

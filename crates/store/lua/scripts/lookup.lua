@@ -19,7 +19,8 @@ end
 
 return function(tx, args)
   subscriptions.load(tx, commands.to_numbers(sids(tx, args)))
-  local descriptions, bytes = {}, 0
+  local descriptions = {}
+  local bytes = 0
   for _, s in ipairs(tx.loaded) do
     if s.status ~= Status.DELETED and bytes < MOST_BYTES then
       commands.append(descriptions, describe(tx, s))

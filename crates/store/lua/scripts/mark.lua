@@ -7,7 +7,8 @@ return function(meta, args)
   if args.mode == Mode.SET or (args.mode == Mode.CREATE and call('HEXISTS', meta, 'epoch') == 0) then
     call('HSET', meta, unpack(args.fields))
   end
-  local marker, fields = {}, call('HGETALL', meta)
+  local marker = {}
+  local fields = call('HGETALL', meta)
   for i = 1, #fields, 2 do marker[fields[i]] = fields[i + 1] end
   return marker
 end

@@ -16,20 +16,27 @@ return function(tx, args)
     status = args.status, low = args.low, high = args.high, step = args.descending and -1 or 1, limit = args.limit + 1,
   }
   local n = args.event ~= '' and events.number_for(tx, args.event, s)
-  if n and n > 0 then query.low, query.high = math.max(query.low, n), math.min(query.high, n) end
-  local found, next_after = {}, nil
+  if n and n > 0 then
+    query.low = math.max(query.low, n)
+    query.high = math.min(query.high, n)
+  end
+  local found = {}
+  local next_after = nil
   if n ~= 0 then found, next_after = search(tx, s, query) end
-  local page, bytes = { exists = true, head = s.last, numbers = {}, records = {}, events = {} }, 0
+  local page = { exists = true, head = s.last, numbers = {}, records = {}, events = {} }
+  local bytes = 0
   for i, r in ipairs(found) do
     if i > args.limit or bytes > MOST_BYTES then
       next_after = found[i - 1].n
       break
     end
-    page.numbers[i], page.records[i] = r.n, Delivery.encode(r)
+    page.numbers[i] = r.n
+    page.records[i] = Delivery.encode(r)
     page.events[i] = args.payloads and redis.call('GET', keys.of_event(tx, r.event)) or events.head(tx, r.event)
     bytes = bytes + #r.attempts + (args.payloads and r.size or 0)
   end
-  page.next_after, page.expired = next_after, tx.archive and s.expired or s.trimmed
+  page.next_after = next_after
+  page.expired = tx.archive and s.expired or s.trimmed
   query[args.descending and 'low' or 'high'] = next_after or (args.descending and query.low or query.high)
   page.gaps, page.gaps_end = gaps.for_archive(tx, s, query)
   return page

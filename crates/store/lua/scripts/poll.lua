@@ -9,9 +9,12 @@ local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local Served = require('layout.served')
 
-local call, bulk, min = redis.call, commands.bulk, math.min
+local call = redis.call
+local bulk = commands.bulk
+local min = math.min
 
-local MOST_VISITS, FIRST_LOOK = 256, 6
+local MOST_VISITS = 256
+local FIRST_LOOK = 6
 
 local function serve_line(tx, claim, key)
   local line = commands.to_numbers(call('LRANGE', key, 0, min(claim.requests, MOST_VISITS) - 1))
@@ -25,7 +28,8 @@ local function serve_line(tx, claim, key)
     end
     local s = tx.subs[line[visited]]
     if s then
-      s.excused_until, s.ready = policy.excused_until(s.excused_until, s.ready, tx.now), 0
+      s.excused_until = policy.excused_until(s.excused_until, s.ready, tx.now)
+      s.ready = 0
       lease.serve(tx, claim, s)
     end
   end

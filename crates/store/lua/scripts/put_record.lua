@@ -3,11 +3,13 @@ local commands = require('lib.commands')
 local transaction = require('lib.transaction')
 local Result = require('codes.result')
 
-local call, bulk = redis.call, commands.bulk
+local call = redis.call
+local bulk = commands.bulk
 
 return function(tx, args)
   local values = tx.keys.prefix .. 'records:' .. args.collection
-  local handles, order = values .. ':handles', values .. ':order'
+  local handles = values .. ':handles'
+  local order = values .. ':order'
   local present = call('HGET', values, args.name) or ''
   transaction.always_write(tx)
   if present == args.new then return { result = Result.DONE } end

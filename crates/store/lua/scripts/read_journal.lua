@@ -11,12 +11,17 @@ local Kind = require('codes.journal_kind')
 local UnmatchedEvent = require('layout.unmatched_event')
 local UnmatchedHeader = require('layout.unmatched_header')
 
-local call, bulk, sub = redis.call, commands.bulk, string.sub
+local call = redis.call
+local bulk = commands.bulk
+local sub = string.sub
 
-local MOST_ENTRIES, MOST_DELIVERIES, MOST_BYTES = 250, 500, 2 * 1024 * 1024
+local MOST_ENTRIES = 250
+local MOST_DELIVERIES = 500
+local MOST_BYTES = 2 * 1024 * 1024
 -- A second scheduler would only repeat the work, so it gets none until the first has been silent this long.
 local TURN = 3000
-local HASH_FROM, HASH_TO = Delivery.offset.event + 1, Delivery.offset.event + Delivery.width.event
+local HASH_FROM = Delivery.offset.event + 1
+local HASH_TO = Delivery.offset.event + Delivery.width.event
 
 local function takes_turn(tx, reader)
   local holder = call('GET', tx.keys.archiver)
@@ -25,23 +30,33 @@ end
 
 -- Returns the bytes that it added.
 local function add_events(tx, read, hashes)
-  local wanted, bytes = {}, 0
+  local wanted = {}
+  local bytes = 0
   for _, hash in ipairs(hashes) do
     if not read.seen[hash] then
-      read.seen[hash], read.hashes[#read.hashes + 1], wanted[#wanted + 1] = true, hash, keys.of_event(tx, hash)
+      read.seen[hash] = true
+      read.hashes[#read.hashes + 1] = hash
+      wanted[#wanted + 1] = keys.of_event(tx, hash)
     end
   end
   for _, value in ipairs(bulk('MGET', nil, wanted)) do
-    read.events[#read.events + 1], bytes = value, bytes + (value and #value or 0)
+    read.events[#read.events + 1] = value
+    bytes = bytes + (value and #value or 0)
   end
   return bytes
 end
 
 local function add_deliveries(tx, read, entry)
-  local listed, hashes, bytes = records.keys_in(entry, JournalHeader.size), {}, 0
+  local listed = records.keys_in(entry, JournalHeader.size)
+  local hashes = {}
+  local bytes = 0
   for i, raw in ipairs(bulk('HMGET', tx.keys.log, listed)) do
-    read.records[#read.records + 1], read.sids[#read.sids + 1] = raw, DeliveryKey.unpack(listed[i])
-    if raw then hashes[#hashes + 1], bytes = sub(raw, HASH_FROM, HASH_TO), bytes + #raw end
+    read.records[#read.records + 1] = raw
+    read.sids[#read.sids + 1] = DeliveryKey.unpack(listed[i])
+    if raw then
+      hashes[#hashes + 1] = sub(raw, HASH_FROM, HASH_TO)
+      bytes = bytes + #raw
+    end
   end
   return bytes + add_events(tx, read, hashes)
 end
@@ -53,7 +68,8 @@ end
 
 return function(tx, args)
   local read = { entries = {}, records = {}, hashes = {}, events = {}, subscriptions = {}, seen = {}, sids = {} }
-  local length, bytes = tx.totals.journaled - tx.totals.archived, 0
+  local length = tx.totals.journaled - tx.totals.archived
+  local bytes = 0
   if length == 0 or not takes_turn(tx, args.reader) then return read end
   for i, entry in ipairs(call('LRANGE', tx.keys.journal, 0, MOST_ENTRIES - 1)) do
     if math.max(#read.records, #read.hashes) >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end

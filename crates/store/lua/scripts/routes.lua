@@ -6,7 +6,8 @@ local tenants = require('lib.tenants')
 
 local call = redis.call
 
-local STEP, MOST_BYTES = 250, 1024 * 1024
+local STEP = 250
+local MOST_BYTES = 1024 * 1024
 
 local function lists_all_changes(changes, since, version)
   if not since or since > version or version == 0 then return false end
@@ -23,10 +24,13 @@ return function(tx, args)
   page.changes = lists_all_changes(changes, args.since, version)
   local list = page.changes and changes or keys.of_tenant(tx, args.tenant, 'tenant')
   local after = page.changes and args.since or args.after
-  local found, bytes = call('ZRANGE', list, '(' .. after, '+inf', 'BYSCORE', 'LIMIT', 0, STEP, 'WITHSCORES'), 0
+  local found = call('ZRANGE', list, '(' .. after, '+inf', 'BYSCORE', 'LIMIT', 0, STEP, 'WITHSCORES')
+  local bytes = 0
   for i = 1, #found / 2 do
-    local sid, score = found[2 * i - 1], found[2 * i]
-    page.sids[i], page.settings[i] = sid, call('HGET', tx.keys.subs, sid)
+    local sid = found[2 * i - 1]
+    local score = found[2 * i]
+    page.sids[i] = sid
+    page.settings[i] = call('HGET', tx.keys.subs, sid)
     bytes = bytes + #(page.settings[i] or '')
     if i == STEP or bytes >= MOST_BYTES then
       page.next_after = score

@@ -12,7 +12,8 @@ local Pace = require('layout.pace')
 local Result = require('codes.result')
 local Status = require('codes.subscription_status')
 
-local call, bulk = redis.call, commands.bulk
+local call = redis.call
+local bulk = commands.bulk
 
 -- An edit that leaves the settings this short always fits, so that an endpoint can be fixed whatever else is stored.
 local ORDINARY_LENGTH = 4096

@@ -14,7 +14,8 @@ local Status = require('codes.subscription_status')
 
 local call = redis.call
 
-local STEP, MOST_DELIVERIES = 250, 500
+local STEP = 250
+local MOST_DELIVERIES = 500
 
 -- Returns whether more may be due, and how late the first was.
 local function fire_timers(tx)
@@ -35,7 +36,8 @@ end
 
 -- Returns whether more may have expired, and how many it took back.
 local function expire_leases(tx)
-  local expired, moved = call('ZRANGE', tx.keys.leases, '-inf', tx.now, 'BYSCORE', 'LIMIT', 0, STEP), 0
+  local expired = call('ZRANGE', tx.keys.leases, '-inf', tx.now, 'BYSCORE', 'LIMIT', 0, STEP)
+  local moved = 0
   for i, lease in ipairs(expired) do
     if moved >= MOST_DELIVERIES or records.has_read_enough(tx) then return true, i - 1 end
     local sid, n = Lease.unpack(lease)

@@ -9,7 +9,8 @@ local JournalHeader = require('layout.journal_header')
 local call = redis.call
 
 local function drop_parked(tx, s, through)
-  local first, found = math.max(s.parked_out, subscriptions.last_unparked(s)) + 1, {}
+  local first = math.max(s.parked_out, subscriptions.last_unparked(s)) + 1
+  local found = {}
   if first > through then return end
   for _, r in ipairs(records.range(tx, s, first, through)) do
     if r then found[#found + 1] = r end

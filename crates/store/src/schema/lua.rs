@@ -76,7 +76,8 @@ pub(crate) fn layout(layout: &Layout) -> (String, String) {
         _ => (*name).into(),
     };
     let scratch: String = layout.scratch.iter().map(|name| format!(", {name} = false")).collect();
-    let (table, values) = (join(fields, |field| format!("{} = {}", field.0, value(field))), join(fields, value));
+    let table = join(fields, |field| format!("{} = {}", field.0, value(field)));
+    let values = join(fields, value);
     let blank = join(fields, |(name, kind)| format!("{name} = {}", zero(*kind)));
     let encode = packing(layout, |name, kind| format!("(t.{name} or {})", zero(kind)));
     let pack = packing(layout, |name, _| name.into());
@@ -109,8 +110,8 @@ pub(crate) fn layout(layout: &Layout) -> (String, String) {
 /// The table that tells `lib.dispatch` how to call a script.
 pub(crate) fn signature(signature: &Signature) -> String {
     let arguments = join(signature.arguments, |(name, kind)| format!("{{ name = '{name}', kind = '{kind}' }}"));
-    let (reply, unmarked) =
-        (join(signature.reply, |name| format!("'{name}'")), signature.flags.contains(&Flag::Unmarked));
+    let reply = join(signature.reply, |name| format!("'{name}'"));
+    let unmarked = signature.flags.contains(&Flag::Unmarked);
     let name = signature.name;
     format!(
         "{{ module = 'scripts.{name}', unmarked = {unmarked}, arguments = {{ {arguments} }}, reply = {{ {reply} }} }}"

@@ -34,7 +34,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let (api, json) = (args.common.api()?, args.common.json);
+    let api = args.common.api()?;
+    let json = args.common.json;
     let path = api.of_subscription(&args.subscription, "deliveries");
     if let Some(number) = args.number {
         let text = api.send(reqwest::Method::GET, &format!("{path}/{number}"), None).await?;
@@ -123,7 +124,8 @@ pub struct ReplayArgs {
 
 pub async fn replay(args: ReplayArgs) -> Result<()> {
     let api = args.common.api()?;
-    let (from, to) = (args.number.or(args.from), args.number.or(args.to));
+    let from = args.number.or(args.from);
+    let to = args.number.or(args.to);
     let body = json!({ "from": from, "to": to, "status": args.status, "since": args.since, "until": args.until });
     if let Some(number) = args.number {
         // Fails, with the reason, if there is no such delivery.

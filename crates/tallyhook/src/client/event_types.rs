@@ -117,7 +117,8 @@ fn read(text: &str) -> Result<Vec<Declaration>> {
 }
 
 pub async fn run(Args { action, common }: Args) -> Result<()> {
-    let (api, json) = (common.api()?, common.json);
+    let api = common.api()?;
+    let json = common.json;
     match action.unwrap_or(Action::List) {
         Action::List => {
             let columns = [("NAME", "name"), ("DEPRECATED", "deprecated"), ("DESCRIPTION", "description")];
@@ -154,7 +155,8 @@ mod tests {
 
     #[test]
     fn a_file_may_be_a_list_or_lines_or_an_object_by_name() {
-        let (a, b) = (r#"{"name":"a","description":""}"#, r#"{"name":"b","description":"","example":{}}"#);
+        let a = r#"{"name":"a","description":""}"#;
+        let b = r#"{"name":"b","description":"","example":{}}"#;
         let by_name = r#"{"a":{"description":""},"b":{"description":""}}"#;
         for text in [&format!("[{a},{b}]"), &format!("{a}\r\n{b}\r\n"), by_name] {
             assert_eq!(names(text), Ok(vec!["a".into(), "b".into()]));

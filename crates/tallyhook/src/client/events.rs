@@ -52,7 +52,8 @@ enum Action {
 }
 
 pub async fn run(Args { action, search, common }: Args) -> Result<()> {
-    let (api, json) = (common.api()?, common.json);
+    let api = common.api()?;
+    let json = common.json;
     let path = api.of_tenant("events");
     match action.unwrap_or(Action::List(search)) {
         Action::List(Search { kind, channel, since, until, limit }) => {

@@ -68,7 +68,8 @@ fn pick(item: &Value, names: &[&str]) -> Value {
 
 impl Import {
     async fn all(&self, path: &str, query: &str) -> Result<Vec<Value>> {
-        let (mut items, mut iterator) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let mut iterator = String::new();
         loop {
             let mut page = self.from.get(&format!("/api/v1{path}?limit=250{query}{iterator}")).await?;
             items.append(page["data"].as_array_mut().context("the reply is not one of Svix's lists")?);
@@ -96,21 +97,21 @@ impl Import {
     }
 
     async fn event_type(&mut self, one: &Value, archived: bool) -> bool {
-        let (name, mut body) = (text(one, "name"), pick(one, &["description", "deprecated", "schemas", "groupName"]));
+        let name = text(one, "name");
+        let mut body = pick(one, &["description", "deprecated", "schemas", "groupName"]);
         body["archived"] = archived.into();
         let outcome = self.put(&format!("/event-type/{}", segment(name)), &body).await;
         self.settle(&format!("event type {name}"), outcome)
     }
 
     async fn application(&mut self, app: &Value) -> Result<()> {
-        let (id, path) = (text(app, "id"), format!("/app/{}", segment(text(app, "id"))));
+        let path = format!("/app/{}", segment(text(app, "id")));
+        let id = text(app, "id");
         self.note_dropped(&format!("application {id}"), app, &["throttleRate", "rateLimit"]);
         self.put(&path, &pick(app, &["name", "uid", "metadata"])).await?;
         for endpoint in self.all(&format!("{path}/endpoint"), "&order=ascending").await? {
-            let (what, path) = (
-                format!("endpoint {} of {id}", text(&endpoint, "id")),
-                format!("{path}/endpoint/{}", segment(text(&endpoint, "id"))),
-            );
+            let what = format!("endpoint {} of {id}", text(&endpoint, "id"));
+            let path = format!("{path}/endpoint/{}", segment(text(&endpoint, "id")));
             let outcome = self.endpoint(&what, &path, &endpoint).await;
             self.endpoints += u64::from(self.settle(&what, outcome));
         }
@@ -119,7 +120,8 @@ impl Import {
 
     async fn endpoint(&mut self, what: &str, path: &str, endpoint: &Value) -> Result<()> {
         let read = async |part| self.from.get(&format!("/api/v1{path}/{part}")).await;
-        let (secret, headers) = (read("secret").await?["key"].take(), read("headers").await?);
+        let secret = read("secret").await?["key"].take();
+        let headers = read("headers").await?;
         // Only the hosted service has this route.
         let is_absent = |refusal: &Refusal| [403, 404, 405, 501].contains(&refusal.status.as_u16());
         let transforms = match read("transformation").await {
@@ -180,7 +182,8 @@ pub async fn run(Source::Svix(args): Source) -> Result<()> {
         .context("cannot read Svix's event types")?;
     import.types = types.iter().map(|one| one["name"].clone()).collect();
     let apps = import.all("/app", "").await.context("cannot read Svix's applications")?;
-    let (progress, mut copied) = (ProgressBar::new((types.len() + apps.len()) as u64), [0, 0]);
+    let progress = ProgressBar::new((types.len() + apps.len()) as u64);
+    let mut copied = [0, 0];
     // Archived last, since an endpoint may still name an archived type but cannot be made with one.
     for one in progress.wrap_iter(types.iter()) {
         import.note_dropped(&format!("event type {}", text(one, "name")), one, &["featureFlag", "featureFlags"]);

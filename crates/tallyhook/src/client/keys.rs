@@ -48,7 +48,8 @@ enum Action {
 }
 
 pub async fn run(Args { action, common }: Args) -> Result<()> {
-    let (api, json) = (common.api()?, common.json);
+    let api = common.api()?;
+    let json = common.json;
     let path = api.of_tenant("keys");
     match action.unwrap_or(Action::List) {
         Action::List => {

@@ -136,7 +136,8 @@ impl Listener {
         let url = format!("{}{}", api.base, api.of_subscription(id, "events"));
         let feed = Feed::with_client(api.http.clone(), url, secrets["feed_token"].as_str().unwrap_or_default());
         let head = subscription["increment_id"].as_u64().unwrap_or(0);
-        let (position, tail_check) = (after.unwrap_or(head), TAIL_CHECK.max(self.patience));
+        let position = after.unwrap_or(head);
+        let tail_check = TAIL_CHECK.max(self.patience);
         // With nothing to catch up on, a read of the feed would only race the first requests.
         let first_check = if position < head { Duration::ZERO } else { tail_check };
         let options = Options { patience: self.patience, first_check, tail_check, ..Options::default() };
@@ -203,7 +204,9 @@ impl Desk {
     async fn fill_gaps(&self, position: watch::Sender<u64>) {
         let Some(receiver) = &self.receiver else { return };
         // A number is said to be missing only once it has been for a whole period: less is reordering.
-        let (mut suspect, mut told, mut look) = (None, None, tokio::time::interval(Duration::from_millis(250)));
+        let mut suspect = None;
+        let mut told = None;
+        let mut look = tokio::time::interval(Duration::from_millis(250));
         let mut next = Box::pin(receiver.next());
         loop {
             tokio::select! {

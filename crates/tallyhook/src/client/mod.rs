@@ -157,7 +157,8 @@ impl Api {
             let response = request.send().await.map_err(|error| {
                 anyhow!("cannot reach {} at {}: {}", self.name, self.base, anyhow::Error::from(error).root_cause())
             })?;
-            let (status, text) = (response.status(), response.text().await?);
+            let status = response.status();
+            let text = response.text().await?;
             let problem =
                 || cause_in(&serde_json::from_str::<Value>(&text).ok()?["detail"]).map(|cause| printable(&cause));
             match status {

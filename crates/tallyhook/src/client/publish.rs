@@ -115,7 +115,9 @@ pub async fn run(args: Args, mut source: Source) -> Result<()> {
 async fn over_http(common: &Common, events: &[(usize, Event)], progress: &ProgressBar) -> Result<()> {
     let api = common.api()?;
     for (_, event) in events {
-        let (kind, id, channels) = (quote(&event.kind), quote(&event.id), json!(event.channels));
+        let kind = quote(&event.kind);
+        let id = quote(&event.id);
+        let channels = json!(event.channels);
         let body = format!(r#"{{"type":{kind},"id":{id},"channels":{channels},"data":{}}}"#, event.payload);
         api.send(reqwest::Method::POST, &format!("/v1/tenants/{}/events", segment(event.tenant.as_str())), Some(body))
             .await?;

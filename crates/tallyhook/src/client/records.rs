@@ -28,12 +28,14 @@ struct Record<'a> {
 
 /// Every event with the line that it starts on, or the first fault with its line.
 pub fn read(text: &str, given: &Given<'_>) -> Result<Vec<(usize, Event)>> {
-    let (mut line, mut counted) = (1, 0);
+    let mut line = 1;
+    let mut counted = 0;
     let mut line_at = |offset: usize| {
         line += text[std::mem::replace(&mut counted, offset)..offset].matches('\n').count();
         line
     };
-    let (mut values, mut events) = (serde_json::Deserializer::from_str(text).into_iter::<&RawValue>(), Vec::new());
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
+    let mut events = Vec::new();
     loop {
         let start = text.len() - text[values.byte_offset()..].trim_start().len();
         let Some(value) = values.next() else { return Ok(events) };

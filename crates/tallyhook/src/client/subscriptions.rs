@@ -161,7 +161,9 @@ impl Fields {
 }
 
 pub async fn run(Args { action, common }: Args) -> Result<()> {
-    let (api, json, nothing) = (common.api()?, common.json, json!({}));
+    let api = common.api()?;
+    let json = common.json;
+    let nothing = json!({});
     let shown = match action.unwrap_or(Action::List) {
         Action::List => {
             let all = api.list(&api.of_tenant("subscriptions"), &[], usize::MAX).await?;

@@ -46,7 +46,9 @@ pub async fn list(api: &Api, json: bool) -> Result<()> {
 }
 
 pub async fn run(Args { action, common }: Args) -> Result<()> {
-    let (api, json, path) = (common.api()?, common.json, |id: &str| format!("/v1/tenants/{}", segment(id)));
+    let api = common.api()?;
+    let json = common.json;
+    let path = |id: &str| format!("/v1/tenants/{}", segment(id));
     match action.unwrap_or(Action::List) {
         Action::List => list(&api, json).await?,
         Action::Show { id } => output::one(json, &api.get(&path(&id)).await?, &["id", "name"]),
@@ -83,10 +85,8 @@ pub struct Link {
 
 impl Link {
     pub async fn make(self, common: &Common) -> Result<()> {
-        let (api, body) = (
-            common.api()?,
-            json!({ "expires_in": self.expires_in, "read_only": self.read_only, "return_url": self.return_url }),
-        );
+        let api = common.api()?;
+        let body = json!({ "expires_in": self.expires_in, "read_only": self.read_only, "return_url": self.return_url });
         output::one(common.json, &api.post(&api.of_tenant("portal-links"), &body).await?, &["url"]);
         Ok(())
     }

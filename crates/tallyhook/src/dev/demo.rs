@@ -31,8 +31,8 @@ pub(super) async fn show(running: &Running, broker: &Broker) -> Result<AbortOnDr
         }
         None => api.post(&api.of_tenant("subscriptions"), &settings).await?,
     };
-    let (id, last) =
-        (subscription["id"].as_str().unwrap_or_default(), subscription["increment_id"].as_u64().unwrap_or(0));
+    let id = subscription["id"].as_str().unwrap_or_default();
+    let last = subscription["increment_id"].as_u64().unwrap_or(0);
     // Long, so that it is the retry that closes the gap, even on a slow machine.
     listener.patience = Duration::from_secs(30);
     listener.follow(&api, id, Some(last)).await?;

@@ -68,7 +68,8 @@ impl Folder {
     pub fn keys(&self) -> Result<Keys> {
         let file = self.path.join("keys.json");
         if !file.exists() {
-            let (admin_token, redis_password) = (format!("dev_{}", ids::random_text(28)), ids::random_text(24));
+            let admin_token = format!("dev_{}", ids::random_text(28));
+            let redis_password = ids::random_text(24);
             let keys = Keys { admin_token, master_key: MasterKey::generate(), redis_password };
             write_privately(&file, &serde_json::to_vec_pretty(&keys)?)?;
         }

@@ -109,7 +109,8 @@ fn prepare(folder: &Folder, source: &mut Source) -> Result<(Redis, RabbitMq)> {
 }
 
 fn prepare_archive(folder: &Folder, source: &mut Source, wanted: bool) -> Result<Option<Postgres>> {
-    let (password, folder) = (folder.keys()?.redis_password, folder.path.join("postgres"));
+    let password = folder.keys()?.redis_password;
+    let folder = folder.path.join("postgres");
     if !wanted && !folder.exists() {
         return Ok(None);
     }
@@ -134,7 +135,8 @@ pub(crate) async fn run(args: Args, mut source: Source) -> Result<()> {
         namespace: settings.broker.namespace.clone(),
         exchanges: settings.broker.exchanges,
     };
-    let (metrics_url, broker) = (local_url(listeners.metrics.local_addr()?), Broker::new(settings.broker.clone()));
+    let metrics_url = local_url(listeners.metrics.local_addr()?);
+    let broker = Broker::new(settings.broker.clone());
 
     let names = if postgres.is_some() { "RabbitMQ, Redis and PostgreSQL" } else { "RabbitMQ and Redis" };
     say(format!("Starting a private {names} in {} …", folder.path.display()));

@@ -69,7 +69,8 @@ impl Postgres {
 
     /// In a folder of its own at first, so that an interrupted run leaves nothing half made.
     fn create(&self) -> Result<()> {
-        let (draft, password) = (self.folder.join("data.new"), self.folder.join("password"));
+        let draft = self.folder.join("data.new");
+        let password = self.folder.join("password");
         let _ = fs::remove_dir_all(&draft);
         fs::create_dir_all(&draft)?;
         fs::write(&password, &self.password)?;

@@ -53,7 +53,8 @@ impl Settings {
         let archive = read_archive(s);
         let retention = s.get("retention", parse::span).unwrap_or(Span::hours(if archive.is_some() { 1 } else { 72 }));
         let shutdown_delay = s.get("shutdown_delay", str::parse).unwrap_or_default();
-        let (broker, store) = (read_broker(s), read_store(s));
+        let broker = read_broker(s);
+        let store = read_store(s);
         let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges), archive.is_some());
         let admin_token = s.secret("admin_token", parse::admin_token);
         let ops = tallyhook_ops::Config {
@@ -93,8 +94,8 @@ impl Settings {
         };
         let warnings = source.finish()?;
         anyhow::ensure!(admin_token.is_some() || !roles.contains(&Role::Api), "TALLYHOOK_ADMIN_TOKEN is empty");
-        let (broker, store) =
-            (broker.context("TALLYHOOK_AMQP_URL is empty")?, store.context("TALLYHOOK_MASTER_KEY is empty")?);
+        let broker = broker.context("TALLYHOOK_AMQP_URL is empty")?;
+        let store = store.context("TALLYHOOK_MASTER_KEY is empty")?;
         let log_level = log_level.parse()?;
         Ok(Self {
             listen,

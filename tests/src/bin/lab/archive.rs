@@ -36,7 +36,8 @@ async fn park(stand: &Stand, events: &Events, range: Range<u64>) {
 async fn page_time(subs: &[Sub], numbers: u64) -> f64 {
     let mut times = Vec::new();
     for (index, sub) in (0..).zip(subs) {
-        let (after, began) = (numbers - 100 - index * numbers / 1000, Instant::now());
+        let after = numbers - 100 - index * numbers / 1000;
+        let began = Instant::now();
         let page = sub.get(&format!("/events?after={after}")).await;
         times.push(began.elapsed().as_secs_f64() * 1000.0);
         assert_eq!(page.expect(200)["data"].as_array().unwrap().len(), 100);
@@ -54,7 +55,8 @@ async fn bytes_on_disk(postgres: &OwnPostgres, stand: &Stand) -> f64 {
 impl Bench {
     /// Both with a short retention, so that Redis trims as fast as it is written to.
     pub async fn archive(&mut self) {
-        let (postgres, seconds) = (OwnPostgres::start(TUNING), self.args.seconds);
+        let postgres = OwnPostgres::start(TUNING);
+        let seconds = self.args.seconds;
         let lasting = |seconds| Load { limit: Duration::from_secs(seconds), ..Load::of(u64::MAX / 2) };
         let stand = async |url: &str| {
             let settings = [("retention", "10s"), ("memory_budget", "256MiB"), ("archive_url", url)];
@@ -62,9 +64,11 @@ impl Bench {
         };
         // Before and after, since the machine's speed drifts.
         let before = stand("").await.once(&lasting(seconds / 10)).await.0.rate;
-        let (archived, load) = (stand(&postgres.setup.url()).await, lasting(seconds));
+        let archived = stand(&postgres.setup.url()).await;
+        let load = lasting(seconds);
         let sample = async {
-            let (mut memory, mut lag) = (Vec::new(), 0.0_f64);
+            let mut memory = Vec::new();
+            let mut lag = 0.0_f64;
             for _ in 0..seconds {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 memory.push(archived.redis_bytes() / 1e6);
@@ -79,8 +83,8 @@ impl Bench {
         let each = bytes_on_disk(&postgres, &archived).await / outcome.deliveries as f64;
         archived.clear().await;
         drop(postgres);
-        let (rate, without) =
-            (outcome.rate, before.midpoint(stand("").await.once(&lasting(seconds / 10)).await.0.rate));
+        let rate = outcome.rate;
+        let without = before.midpoint(stand("").await.once(&lasting(seconds / 10)).await.0.rate);
         let result = format!("{:.2}: {rate:.0}/s against {without:.0}; {lag:.1} s behind at most", rate / without);
         self.judge(
             &format!("Rate with an archive against without, over {seconds} s"),
@@ -100,7 +104,8 @@ impl Bench {
     }
 
     pub async fn backlog(&mut self) {
-        let (postgres, load) = (OwnPostgres::start(TUNING), Load::of(self.args.backlog));
+        let postgres = OwnPostgres::start(TUNING);
+        let load = Load::of(self.args.backlog);
         let usual = Stand::usual(&load).await.once(&Load::of(120_000)).await.0.rate;
         let url = postgres.setup.url();
         let stand = Stand::tallyhook(&load, json!({}), instant(), &[("archive_url", &url)]).await;
@@ -110,7 +115,8 @@ impl Bench {
             subs.extend(stand.rig.api.subscriptions(&format!("tenant-{tenant}")).await);
             subs[subs.len() - 1].act("pause").await;
         }
-        let (events, tenth) = (Events::new(&load), load.events / 10);
+        let events = Events::new(&load);
+        let tenth = load.events / 10;
         park(&stand, &events, 0..tenth).await;
         let early = (page_time(&subs, tenth / load.tenants).await, stand.rig.metric("deliveries_parked").await);
         park(&stand, &events, tenth..load.events).await;
@@ -130,10 +136,8 @@ impl Bench {
         let drained_bytes = bytes_on_disk(&postgres, &stand).await / load.events as f64;
         stand.clear().await;
 
-        let (measure, result) = (
-            format!("A backlog of {} drains, through a 1 GB Redis", load.events),
-            format!("{:.2} of the usual rate: {rate:.0}/s against {usual:.0}", rate / usual),
-        );
+        let measure = format!("A backlog of {} drains, through a 1 GB Redis", load.events);
+        let result = format!("{:.2} of the usual rate: {rate:.0}/s against {usual:.0}", rate / usual);
         self.judge(&measure, result, "at least 0.80", rate >= 0.8 * usual);
         self.judge(
             "Bytes on disk for a parked 1 KB event",

@@ -141,7 +141,8 @@ impl Bench {
     /// Long enough to include the moment when the hanging requests time out.
     async fn isolation(&mut self) {
         let round = async || {
-            let (load, hanging) = (Load { tenants: 1, ..paced(18) }, Sink::new(|_| Reply::never()).forgetful());
+            let load = Load { tenants: 1, ..paced(18) };
+            let hanging = Sink::new(|_| Reply::never()).forgetful();
             let stand = Stand::usual(&load).await;
             let alone = stand.measure(&Load { events: 5000, ..load.clone() }).await.0.p99;
             stand
@@ -213,8 +214,8 @@ impl Bench {
                 .iter_mut()
                 .filter(|_| bytes == 0)
                 .for_each(|event| event.body = format!("\"{}\"", ids::random_text(1022)).into());
-            let (before, payloads) =
-                (stand.redis_bytes(), events.iter().map(|event| event.body.len() as f64).sum::<f64>());
+            let before = stand.redis_bytes();
+            let payloads = events.iter().map(|event| event.body.len() as f64).sum::<f64>();
             stand.rig.amqp().await.publish(events).await;
             stand.rig.metric_reaches("deliveries_pending", EVENTS as f64).await;
             // So that connections' buffers and the scripts' garbage are not counted.
@@ -238,7 +239,8 @@ impl Bench {
         let stands = [Stand::usual(&subscriptions[0]).await, Stand::usual(&subscriptions[1]).await];
         self.compare("100,000 subscriptions against 10,000", stands, subscriptions).await;
 
-        let (load, refusing) = (Load::of(80_000), Sink::new(|_| Reply::status(500)).forgetful());
+        let load = Load::of(80_000);
+        let refusing = Sink::new(|_| Reply::status(500)).forgetful();
         let with_retries = async |count: u64| {
             let stand = Stand::usual(&load).await;
             let settings = json!({ "url": refusing.url("/"), "topics": ["refused"], "retry": ["24h"] });
@@ -276,8 +278,8 @@ impl Bench {
         let result = format!("{:.2} of the rate: {:.0}/s against {:.0}", rates[1] / rates[0], rates[1], rates[0]);
         self.judge(measure, result, "at least 0.80", rates[1] >= 0.8 * rates[0]);
         let times = stands[1].script_times();
-        let (longest, over) =
-            (times.iter().copied().fold(0.0, f64::max), times.iter().filter(|time| **time > 20.0).count());
+        let longest = times.iter().copied().fold(0.0, f64::max);
+        let over = times.iter().filter(|time| **time > 20.0).count();
         let result = format!("{longest:.1} ms; {over} over 20 ms, of {} over 1 ms", times.len());
         self.judge("The longest script at that size", result, "at most 20 ms", over == 0);
         for stand in stands {
@@ -286,7 +288,8 @@ impl Bench {
     }
 
     async fn variety(&mut self) {
-        let (authority, usual) = (Authority::generate(), Load::of(30_000));
+        let authority = Authority::generate();
+        let usual = Load::of(30_000);
         let mut cases = vec![
             ("HTTPS endpoints".to_owned(), usual.clone(), json!({ "tls": { "ca": authority.pem() } })),
             ("8 KB payloads".into(), Load { bytes: 8192, ..Load::of(15_000) }, json!({})),
@@ -325,8 +328,8 @@ impl Bench {
     /// With a short retention, so that trimming runs at full rate too.
     async fn memory(&mut self) {
         let load = Load { limit: Duration::from_secs(self.args.seconds), ..Load::of(u64::MAX / 2) };
-        let (stand, mut samples) =
-            (Stand::tallyhook(&load, json!({}), instant(), &[("retention", "20s")]).await, Vec::new());
+        let stand = Stand::tallyhook(&load, json!({}), instant(), &[("retention", "20s")]).await;
+        let mut samples = Vec::new();
         let sample = async {
             for _ in 0..self.args.seconds {
                 tokio::time::sleep(Duration::from_secs(1)).await;
@@ -338,7 +341,8 @@ impl Bench {
             "With history trimmed as fast as it is written",
             format!("{:.0}/s; {redis:.0} µs of Redis each, so {:.0}/s for a core", outcome.rate, 1e6 / redis),
         );
-        let (peak, fifths) = (megabytes(stand.sender(), "VmHWM"), samples.chunks(samples.len().div_ceil(5)));
+        let peak = megabytes(stand.sender(), "VmHWM");
+        let fifths = samples.chunks(samples.len().div_ceil(5));
         let means: Vec<_> = fifths.map(|fifth| fifth.iter().sum::<f64>() / fifth.len() as f64).collect();
         let measure = format!("Resident memory of `serve` over {} s at {:.0}/s", self.args.seconds, outcome.rate);
         let flat = means[means.len() - 1] <= means[1] * 1.1;

@@ -36,14 +36,18 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> bool {
-    let (began, mut arena) = (Instant::now(), Arena::open(args.rate, !args.no_archive).await);
+    let began = Instant::now();
+    let mut arena = Arena::open(args.rate, !args.no_archive).await;
     let mut faults = schedule(args.seed, Duration::from_secs(12), !args.no_archive);
-    let (mut recoveries, mut count, mut outage_lines) = (BTreeMap::<Fault, Vec<Duration>>::new(), 0, 0);
+    let mut recoveries = BTreeMap::<Fault, Vec<Duration>>::new();
+    let mut count = 0;
+    let mut outage_lines = 0;
     while count < args.faults || arena.ledger.arrived() < args.deliveries {
         count += 1;
         let is_outage = count == args.faults.div_ceil(2);
         let outage = (Fault::KillServer(Server::Redis), Duration::from_secs(args.outage));
-        let ((fault, lasting), lines) = (if is_outage { outage } else { faults.next().unwrap() }, arena.log_lines());
+        let (fault, lasting) = if is_outage { outage } else { faults.next().unwrap() };
+        let lines = arena.log_lines();
         let recovery = arena.suffer(fault, lasting).await;
         if is_outage {
             outage_lines = arena.log_lines() - lines;
@@ -62,7 +66,8 @@ pub async fn run(args: Args) -> bool {
         let [median, slowest] = [times[times.len() / 2], times[times.len() - 1]].map(|time| time.as_secs_f64());
         println!("| {fault:?} | {} | {median:.1} s | {slowest:.1} s |", times.len());
     }
-    let (slowest, allowed) = (recoveries.values().flatten().max().unwrap(), REQUEST_TIMEOUT + Duration::from_secs(10));
+    let slowest = recoveries.values().flatten().max().unwrap();
+    let allowed = REQUEST_TIMEOUT + Duration::from_secs(10);
     println!("\nSeed {}: {count} faults in {:.0?}.", args.seed, began.elapsed());
     println!("{} events confirmed, {} deliveries, {} repeats.", audit.events, audit.deliveries, audit.repeats);
     println!("Slowest recovery {slowest:.1?}, of {allowed:?} allowed. Slowest 503 {:.1?}.", arena.slowest_refusal);

@@ -16,7 +16,8 @@ use tallyhook_tests::{
 pub async fn latencies(runs: usize) -> Vec<f64> {
     let load = paced(10);
     let round = async || {
-        let (relay, ours) = (Stand::relay(1).await.once(&load).await.0, Stand::usual(&load).await.once(&load).await.0);
+        let relay = Stand::relay(1).await.once(&load).await.0;
+        let ours = Stand::usual(&load).await.once(&load).await.0;
         vec![relay.p50, relay.p99, ours.p50, ours.p99]
     };
     medians(runs, round).await
@@ -45,12 +46,14 @@ impl Bench {
         {
             let load = Load { copies, ..Load::of(events) };
             let round = async || {
-                let (relay, ours) =
-                    (Stand::relay(copies).await.once(&load).await, Stand::usual(&load).await.once(&load).await);
+                let relay = Stand::relay(copies).await.once(&load).await;
+                let ours = Stand::usual(&load).await.once(&load).await;
                 [&[relay.0.rate, ours.0.rate][..], &relay.1, &ours.1].concat()
             };
             let figures = self.medians(round).await;
-            let (title, relay, ours) = (format!("Rate against the relay, {name} an event"), figures[0], figures[1]);
+            let title = format!("Rate against the relay, {name} an event");
+            let relay = figures[0];
+            let ours = figures[1];
             self.headline(&title, ours / relay, AtLeast(least), format!("{ours:.0}/s against {relay:.0}"));
             let times = format!("{:.0?}; the relay {:.0?}", &figures[6..], &figures[2..6]);
             note("µs a delivery in the sender, Redis, RabbitMQ, the load", times);
@@ -104,7 +107,8 @@ impl Bench {
         let used = || (cpu(stand.sender()) + cpu(stand.redis.process.id()), stand.redis_commands());
         let before = used();
         tokio::time::sleep(Duration::from_secs(120)).await;
-        let (share, commands) = ((used().0 - before.0) / 120.0 * 100.0, (used().1 - before.1) / 2.0);
+        let share = (used().0 - before.0) / 120.0 * 100.0;
+        let commands = (used().1 - before.1) / 2.0;
         self.headline(
             "Redis commands a minute while idle",
             commands,
@@ -118,7 +122,8 @@ impl Bench {
     /// What each version's `make run` builds, from nothing but the downloaded crates.
     pub fn build(&mut self) {
         let seconds = |source: std::path::PathBuf, what: &[&str]| {
-            let (folder, before) = (new_folder("build"), cpu_of_children());
+            let folder = new_folder("build");
+            let before = cpu_of_children();
             let mut cargo = Command::new("cargo");
             cargo
                 .current_dir(source)

@@ -80,8 +80,10 @@ fn filling(rng: &mut StdRng, bytes: usize) -> String {
     let word =
         |rng: &mut StdRng, length| rng.sample_iter(Alphanumeric).take(length).map(char::from).collect::<String>();
     while text.len() + 150 < room {
-        let (id, sku, count, price) =
-            (word(rng, 24), word(rng, 10), rng.random_range(1..20), rng.random_range(100..99_999));
+        let id = word(rng, 24);
+        let sku = word(rng, 10);
+        let count = rng.random_range(1..20);
+        let price = rng.random_range(100..99_999);
         text +=
             &format!(r#"{{"id":"li_{id}","sku":"{sku}","quantity":{count},"unit_price":{price},"currency":"EUR"}},"#);
     }
@@ -105,7 +107,8 @@ impl Events {
 
     /// Its tenant, type, id and payload.
     fn nth(&self, n: u64) -> (String, String, String, String) {
-        let (now, Load { tenants, types, .. }) = (clock(), &self.load);
+        let now = clock();
+        let Load { tenants, types, .. } = &self.load;
         self.checksum.fetch_add(now * self.load.copies, Ordering::Relaxed);
         let payload = format!(r#"{{"updatedid":"{STAMP}{now:012}{}"#, self.fillings[n as usize % self.fillings.len()]);
         (
@@ -123,12 +126,10 @@ impl Events {
 
     /// A path and a body. A batch is all for one tenant.
     fn request(&self, range: Range<u64>) -> (String, String) {
-        let (tenant, native) = (
-            format!("tenant-{}", range.start / (range.end - range.start) % self.load.tenants),
-            |(_, kind, id, payload): (String, String, String, String)| {
-                format!(r#"{{"type":"{kind}","id":"{id}","data":{payload}}}"#)
-            },
-        );
+        let tenant = format!("tenant-{}", range.start / (range.end - range.start) % self.load.tenants);
+        let native = |(_, kind, id, payload): (String, String, String, String)| {
+            format!(r#"{{"type":"{kind}","id":"{id}","data":{payload}}}"#)
+        };
         match self.load.route {
             Route::Batch => {
                 let all: Vec<_> = range.map(|n| native(self.nth(n))).collect();
@@ -156,14 +157,17 @@ impl Events {
 /// Publishes the load, and waits for all of it. A run whose counts do not balance is void.
 pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     std::mem::take(&mut *receiver.arrivals.lock().unwrap());
-    let (events, amqp, http) =
-        (&Events::new(load), &rig.amqp().await, &reqwest::Client::builder().no_proxy().build().unwrap());
+    let events = &Events::new(load);
+    let amqp = &rig.amqp().await;
+    let http = &reqwest::Client::builder().no_proxy().build().unwrap();
     let (step, at_once) = match load.route {
         Route::Amqp if load.pace.is_none() => (CONFIRM_TOGETHER, 4),
         Route::Batch => (IN_A_BATCH, 10),
         _ => (1, 128),
     };
-    let (began, start, published) = (clock(), tokio::time::Instant::now(), &AtomicU64::new(0));
+    let began = clock();
+    let start = tokio::time::Instant::now();
+    let published = &AtomicU64::new(0);
     let firsts = stream::iter((0..load.events).step_by(step as usize).take_while(|_| start.elapsed() < load.limit));
     let paced = firsts.then(async |first| {
         if let Some(pace) = load.pace {
@@ -200,10 +204,11 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     let mut arrivals = receiver.arrivals.lock().unwrap();
     let balances = (arrivals.times.len() as u64, arrivals.checksum) == (owed, events.checksum());
     assert!(balances, "the run is void: {} arrived of {owed}", arrivals.times.len());
-    let (count, times) = (owed as usize, &mut arrivals.times);
+    let count = owed as usize;
+    let times = &mut arrivals.times;
     let rate = |deliveries: usize, from: u64, to: u64| deliveries as f64 * 1e6 / (to - from) as f64;
-    let (whole, steady_rate) =
-        (rate(count, began, times[count - 1].0), rate(count * 3 / 5, times[count / 5].0, times[count * 4 / 5].0));
+    let whole = rate(count, began, times[count - 1].0);
+    let steady_rate = rate(count * 3 / 5, times[count / 5].0, times[count * 4 / 5].0);
     let [p50, p99] = [50, 99].map(|rank| {
         f64::from(times.select_nth_unstable_by_key(count * rank / 100, |(_, latency)| *latency).1.1) / 1000.0
     });

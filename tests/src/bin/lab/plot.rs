@@ -58,9 +58,12 @@ pub fn save(path: &Path, new: Vec<Headline>) {
 fn draw(all: &[Headline]) -> String {
     let mut shapes = String::new();
     for (index, Headline { title, value, target }) in all.iter().enumerate() {
-        let (top, Target::AtLeast(goal) | Target::AtMost(goal)) = (24 + index * ROW, target);
+        let top = 24 + index * ROW;
+        let (Target::AtLeast(goal) | Target::AtMost(goal)) = target;
         let (verdict, colour) = if target.is_met_by(*value) { ("met", "#2f8f5b") } else { ("missed", "#c8402f") };
-        let (width, bar, line) = ((TARGET_AT * value / goal).min(LONGEST), top + 7, top + 20);
+        let width = (TARGET_AT * value / goal).min(LONGEST);
+        let bar = top + 7;
+        let line = top + 20;
         shapes += &format!(
             "<text x=\"16\" y=\"{top}\" font-weight=\"600\">{title}</text>\
              <rect x=\"16\" y=\"{bar}\" width=\"{width:.0}\" height=\"17\" rx=\"3\" fill=\"{colour}\"/>\

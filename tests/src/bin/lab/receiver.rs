@@ -41,14 +41,16 @@ impl Receiver {
     pub fn start(delay: Duration, tls: Option<TlsAcceptor>) -> Self {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let (listener, stop, arrivals) =
-            (socket.listen(4096).unwrap(), CancellationToken::new(), Arc::<Mutex<Arrivals>>::default());
+        let listener = socket.listen(4096).unwrap();
+        let stop = CancellationToken::new();
+        let arrivals = Arc::<Mutex<Arrivals>>::default();
         let url = format!("{}://{}/", if tls.is_some() { "https" } else { "http" }, listener.local_addr().unwrap());
         let receiver = Self { url, arrivals: arrivals.clone(), _stop: stop.clone().drop_guard() };
         tokio::spawn(stop.run_until_cancelled_owned(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 stream.set_nodelay(true).unwrap();
-                let (arrivals, tls) = (arrivals.clone(), tls.clone());
+                let arrivals = arrivals.clone();
+                let tls = tls.clone();
                 let service = service_fn(move |request| answer(request, arrivals.clone(), delay));
                 tokio::spawn(async move {
                     match tls {
@@ -75,7 +77,8 @@ async fn answer(
     delay: Duration,
 ) -> Result<Response<Body>, Infallible> {
     let body = axum::body::to_bytes(Body::new(request.into_body()), usize::MAX).await.unwrap_or_default();
-    let (text, now) = (std::str::from_utf8(&body).unwrap(), clock());
+    let text = std::str::from_utf8(&body).unwrap();
+    let now = clock();
     {
         let mut arrivals = arrivals.lock().unwrap();
         for (at, _) in text.match_indices(STAMP) {

@@ -49,8 +49,10 @@ impl Relay {
     async fn pass_on(self: Arc<Self>, mut batch: Vec<Message>) -> Message {
         let mut posts = Vec::new();
         for message in &batch {
-            let (id, body) = (message.id().unwrap().to_owned(), Bytes::copy_from_slice(message.body()));
-            let (relay, slot) = (self.clone(), self.slots.clone().acquire_owned().await);
+            let id = message.id().unwrap().to_owned();
+            let body = Bytes::copy_from_slice(message.body());
+            let relay = self.clone();
+            let slot = self.slots.clone().acquire_owned().await;
             posts.push(tokio::spawn(async move {
                 for _ in 0..relay.args.copies {
                     relay.post(&id, body.clone()).await;
@@ -70,7 +72,8 @@ pub async fn run(args: Args) -> bool {
         Config { nodes: Nodes::parse(&args.amqp_url, None).unwrap(), namespace: args.namespace.clone(), exchanges: 1 };
     let mut inbox = Broker::new(config).events(0, 2000, false).await.unwrap();
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(reqwest::redirect::Policy::none());
-    let (key, slots) = (Hmac::new_from_slice(&ids::random_bytes::<32>()).unwrap(), Arc::new(Semaphore::new(IN_FLIGHT)));
+    let key = Hmac::new_from_slice(&ids::random_bytes::<32>()).unwrap();
+    let slots = Arc::new(Semaphore::new(IN_FLIGHT));
     let relay = Arc::new(Relay { client: client.retry(reqwest::retry::never()).build().unwrap(), key, slots, args });
     println!("ready");
     let mut batches = FuturesOrdered::new();

@@ -41,7 +41,8 @@ impl<'a> Paging<'a> {
             Some(order @ ("ascending" | "descending")) => order == "descending",
             Some(_) => return Err(in_query(Fault::invalid("order", "must be ascending or descending"))),
         };
-        let (given, before) = (query.text("iterator"), query.text("iterator").and_then(|id| id.strip_prefix('-')));
+        let given = query.text("iterator");
+        let before = query.text("iterator").and_then(|id| id.strip_prefix('-'));
         Ok(Self {
             limit,
             beyond: before.or(given),
@@ -57,10 +58,12 @@ impl<'a> Paging<'a> {
     /// `items` have their ids, and are in the order of reading; one more than the limit shows that there are more.
     /// A search that gave up early has `reached` some id.
     pub fn page<T>(&self, mut items: Vec<(String, T)>, reached: Option<String>) -> Page<T> {
-        let (is_full, done) = (items.len() > self.limit, items.len() <= self.limit && reached.is_none());
+        let is_full = items.len() > self.limit;
+        let done = items.len() <= self.limit && reached.is_none();
         items.truncate(self.limit);
         let id = |item: Option<&(String, T)>| item.map(|(id, _)| id.as_str()).or(self.beyond).map(String::from);
-        let (mut first, mut last) = (id(items.first()), reached.filter(|_| !is_full).or(id(items.last())));
+        let mut first = id(items.first());
+        let mut last = reached.filter(|_| !is_full).or(id(items.last()));
         if self.backwards {
             items.reverse();
             (first, last) = (last, first);
