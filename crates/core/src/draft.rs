@@ -137,6 +137,9 @@ impl Draft {
 /// Puts back the credentials that a reply hid, so that a client may send back what it read.
 fn unmask(spec: &mut Spec, current: &Spec) -> Result<(), Invalid> {
     const HIDDEN: &str = "holds the mask that hides a credential; give the credential itself";
+    if spec.secret.expose() == MASK {
+        spec.secret = current.secret.clone();
+    }
     if spec.url == current.masked_url() {
         spec.url.clone_from(&current.url);
     }

@@ -21,6 +21,8 @@ async fn a_subscription_that_signs_with_a_key_gives_it_to_no_other_key() {
     let index = maker.call("POST", COURIER, record).await.expect(200);
     let path = format!("{}/secret", rig.api.subscriptions("a").await[0].path);
     let brief = key(&rig, "a", json!({ "expires_in": "1h" })).await;
+    let subscription = path.trim_end_matches("/secret");
+    brief.call("PATCH", subscription, json!({ "secret": "********" })).await.expect(200);
     for (api, shown) in [(&brief, "********"), (&maker, &secret), (&rig.api, &secret)] {
         assert_eq!(api.get(&path).await.expect(200)["secret"], shown);
     }
