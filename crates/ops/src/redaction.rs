@@ -5,6 +5,7 @@
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use percent_encoding::percent_decode_str;
+use std::ops::Range;
 use tallyhook_core::{Subscription, Timestamp, delivery::Attempt, headers::MASK};
 use url::Url;
 
@@ -12,6 +13,9 @@ use url::Url;
 const SHORTEST_RUN: usize = 4;
 /// What follows one of these is a credential or a signature that was made for one request, and is not stored.
 const MARKERS: [&str; 5] = ["Bearer ", "Basic ", "v1,", "v1a,", "Token="];
+
+/// In an error, this comes before a redirect's target.
+const NOT_FOLLOWED: &str = "redirects are not followed";
 
 pub(crate) struct Redactor {
     runs: Vec<String>,
@@ -57,6 +61,19 @@ fn runs_of(credential: &str) -> Vec<String> {
     runs.chain((credential.len() >= SHORTEST_RUN).then_some(credential)).map(String::from).collect()
 }
 
+/// Where the text has what looks like a SHA-1 or SHA-2 digest in hex or base64, as the vendors' signatures do.
+fn digests(text: &str) -> impl Iterator<Item = Range<usize>> {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '+' && c != '/');
+    let ranges = words.map(|word| {
+        let start = word.as_ptr().addr() - text.as_ptr().addr();
+        start..start + word.len()
+    });
+    ranges.filter(|range| {
+        let is_hex = range.len() >= 40 && text[range.clone()].bytes().all(|byte| byte.is_ascii_hexdigit());
+        is_hex || ([27, 43, 86].contains(&range.len()) && text[range.end..].starts_with('='))
+    })
+}
+
 impl Redactor {
     pub fn new(subscription: &Subscription) -> Self {
         Self {
@@ -76,8 +93,8 @@ impl Redactor {
 
     /// An error is in our own words, but for where a redirect points.
     pub fn error(&self, error: &str) -> String {
-        match error.split_once("://") {
-            Some((words, target)) => format!("{words}://{}", self.text(target)),
+        match error.split_once(NOT_FOLLOWED) {
+            Some((words, target)) => format!("{words}{NOT_FOLLOWED}{}", self.text(target)),
             None => error.into(),
         }
     }
@@ -98,6 +115,9 @@ impl Redactor {
             let start = at + marker.len();
             let length = text[start..].find([' ', '"', '\'', '<', '\r', '\n']).unwrap_or(text.len() - start);
             hidden[start..start + length].fill(true);
+        }
+        for range in digests(text) {
+            hidden[range].fill(true);
         }
         let mut shown = String::new();
         for (at, character) in text.char_indices() {
@@ -129,9 +149,13 @@ mod tests {
             ("dXNlcjpzM2NyZXQ= is wrong", "******** is wrong"),
             ("it ends in s3cr", "it ends in ********"),
             ("bad token: Bearer abc.def\n", "bad token: Bearer ********\n"),
+            ("got sha256=0123456789abcdef0123456789abcdef01234567.", "got sha256=********."),
+            ("é: aGFzaCBvZiB0d2VudHkgYnl0ZXM=", "é: ********="),
             ("1 naïve user was not found", "1 naïve user was not found"),
         ] {
             assert_eq!(redactor.text(answer), shown);
         }
+        let error = "answered 302 Found (redirects are not followed; it points to /login/s3cret)";
+        assert_eq!(redactor.error(error), error.replace("s3cret", MASK));
     }
 }
