@@ -27,18 +27,19 @@ impl Ops {
         if !self.is_admin_token(admin_token) {
             return Err(Error::new(Kind::Unauthorized, "That is not the admin token."));
         }
-        self.begin_visit(None, OPERATOR, OPERATOR_LIFETIME).await
+        self.begin_visit(GrantKind::Visit, None, OPERATOR, OPERATOR_LIFETIME).await
     }
 
     /// The visit ends when the link does. `None` if that has ended already.
     pub async fn enter_portal(&self, link_token: &str) -> Result<Option<Session>> {
         let Some((pass, lifetime)) = self.backend.open_link(link_token).await? else { return Ok(None) };
-        self.begin_visit(Some(&pass.tenant), &pass.to_text(), lifetime).await.map(Some)
+        let kind = if pass.read_only { GrantKind::ReadOnlyVisit } else { GrantKind::Visit };
+        self.begin_visit(kind, Some(&pass.tenant), &pass.to_text(), lifetime).await.map(Some)
     }
 
-    async fn begin_visit(&self, tenant: Option<&TenantId>, holder: &str, lifetime: Span) -> Result<Session> {
+    async fn begin_visit(&self, kind: GrantKind, tenant: Option<&TenantId>, holder: &str, lifetime: Span) -> Result<Session> {
         let prefix = if tenant.is_some() { PORTAL_SESSION_PREFIX } else { "" };
-        let grant = Grant { kind: GrantKind::Visit, purpose: &self.console_purpose(), tenant, holder, lifetime };
+        let grant = Grant { kind, purpose: &self.console_purpose(), tenant, holder, lifetime };
         let (token, _) = self.backend.store.grant(grant, || format!("{prefix}{}", ids::random_text(40))).await?;
         Ok(Session { token, lifetime })
     }

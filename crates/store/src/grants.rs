@@ -23,6 +23,8 @@ pub enum GrantKind {
     Link,
     /// A sign-in to the console or the portal.
     Visit,
+    /// These are counted on their own, so that a reader cannot push out anyone who may do more.
+    ReadOnlyVisit,
     KeySession,
 }
 
@@ -92,6 +94,7 @@ impl Store {
         let (kind, most) = match kind {
             GrantKind::Link => (ItemKind::Link, None),
             GrantKind::Visit => (ItemKind::Visit, Some(MOST_VISITS)),
+            GrantKind::ReadOnlyVisit => (ItemKind::ReadOnlyVisit, Some(MOST_VISITS)),
             GrantKind::KeySession => (ItemKind::KeySession, None),
         };
         // An operator must be able to sign in when memory is short.

@@ -155,3 +155,19 @@ async fn a_request_that_is_held_open_ends_with_its_key() {
     tokio::time::sleep(Duration::from_millis(50)).await;
     says(exchange(&body).await, "401 Unauthorized");
 }
+
+#[tokio::test]
+async fn readers_cannot_push_out_a_visitor_who_may_manage() {
+    let rig = Rig::new().serve().await;
+    let link = async |terms: Value| {
+        let link = rig.api.call("POST", "/v1/tenants/a/portal-links", terms).await.expect(201);
+        link["url"].as_str().unwrap().rsplit('/').next().unwrap().to_owned()
+    };
+    let owner = Browser::at_portal(&rig.api, &link(json!({ "expires_in": "1h" })).await).await;
+    let path = format!("/portal/{}", link(json!({ "expires_in": "2h", "read_only": true })).await);
+    for _ in 0..11 {
+        let answers = futures_util::future::join_all((0..100).map(|_| rig.api.get(&path))).await;
+        assert!(answers.iter().all(|answer| answer.status == 303));
+    }
+    assert_eq!(owner.get("/console/tenants/a").await.status, 200);
+}

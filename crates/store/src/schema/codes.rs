@@ -148,6 +148,9 @@ codes! {
             Reservation = 4,
             /// Leads from an id or a secret of a caller's own to its key.
             Pointer = 5,
+            ReadOnlyVisit = 6,
+            /// A reply to the admin, about this tenant.
+            AdminReply = 7,
         }
         /// What becomes of a new item whose tenant is at its share.
         pub(crate) AtShare as "at_share" {
