@@ -7,7 +7,9 @@ use crate::{
 use tallyhook_archive::Day;
 use tallyhook_core::{Event, Span, Subscription, TenantId, Timestamp, subscription::Spec};
 use tallyhook_history::History;
-use tallyhook_store::{Address, Admission, Backlog, Config, MasterKey, Offer, Save, Saved, Store, Stored, Tick};
+use tallyhook_store::{
+    Address, Admission, Archived, Backlog, Config, MasterKey, Offer, Save, Saved, Store, Stored, Tick,
+};
 
 pub struct Embedded {
     pub rig: Rig,
@@ -82,8 +84,14 @@ impl Embedded {
     }
 
     pub async fn offer(&self, event: &Event, sids: &[u32]) -> Admission {
-        let offer = Offer { event, remember_id: true, joined: false, version: None, sids, more: false };
-        self.store.accept(&[offer]).await.admissions.remove(0).unwrap()
+        let mut archived = Archived::NotAsked;
+        loop {
+            let offer = Offer { event, remember_id: true, joined: false, version: None, sids, more: false, archived };
+            match self.store.accept(&[offer]).await.admissions.remove(0).unwrap() {
+                Admission::AskArchive => archived = self.history.look_up_ids(&[event.clone().into()]).await.unwrap()[0],
+                admission => return admission,
+            }
+        }
     }
 
     /// Copies the whole journal to the archive, if there is one.

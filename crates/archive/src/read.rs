@@ -182,4 +182,16 @@ impl Archive {
         };
         Ok(self.pool.transaction(Work::Read, work).await?.as_ref().map(read_event))
     }
+
+    /// For each of these, whether there is any event with that id.
+    pub async fn has_events(&self, hashes: &[EventHash]) -> Result<Vec<bool>> {
+        let select = "SELECT EXISTS (SELECT FROM events WHERE key BETWEEN ids.first AND ids.last) \
+            FROM unnest($1, $2) WITH ORDINALITY AS ids (first, last, place) ORDER BY place";
+        let bounds = hashes.iter().map(|hash| EventKey::all_of(*hash).into_inner());
+        let (firsts, lasts): (Vec<_>, Vec<_>) = bounds.map(|(first, last)| (first.0.to_vec(), last.0.to_vec())).unzip();
+        let work = async |client: &Client| {
+            Ok(client.query_typed(select, &[(&firsts, Type::BYTEA_ARRAY), (&lasts, Type::BYTEA_ARRAY)]).await?)
+        };
+        Ok(self.pool.transaction(Work::Read, work).await?.iter().map(|row| row.get(0)).collect())
+    }
 }

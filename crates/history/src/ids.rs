@@ -1,9 +1,12 @@
-//! Forgetting the ids of events that are neither recent nor pending in either store.
+//! The ids of events that are pending in either store: looking them up, and forgetting all others.
 
 use crate::{History, Result};
-use std::collections::HashMap;
-use tallyhook_core::{TenantId, Timestamp, delivery::Status, limits};
-use tallyhook_store::{IdTable, Query, Stored};
+use std::{collections::HashMap, sync::Arc, time::Duration};
+use tallyhook_core::{Event, TenantId, Timestamp, delivery::Status, ids::EventHash, limits};
+use tallyhook_store::{Archived, IdTable, Query, Stored, unpack_payload};
+
+/// Intake waits for the answer, so an archive that takes longer counts as away.
+const ANSWER_WITHIN: Duration = Duration::from_secs(2);
 
 /// A sweep of one partition's ids, which takes many steps.
 pub struct IdSweep {
@@ -20,6 +23,28 @@ impl IdSweep {
 }
 
 impl History {
+    /// What the archive has pending under each of these events' ids.
+    pub async fn look_up_ids(&self, events: &[Arc<Event>]) -> Result<Vec<Archived>> {
+        let hashes = Vec::from_iter(events.iter().map(|event| EventHash::of(event.tenant.as_str(), &event.id)));
+        let known = tokio::time::timeout(ANSWER_WITHIN, self.needed_archive()?.has_events(&hashes)).await;
+        let known = known.map_err(|_| tallyhook_archive::Error::Unavailable("it did not answer in time".into()))??;
+        let mut answers = Vec::new();
+        for ((event, hash), is_known) in events.iter().zip(hashes).zip(known) {
+            answers.push(if is_known { self.compare_with_pending(event, hash).await? } else { Archived::Nothing });
+        }
+        Ok(answers)
+    }
+
+    async fn compare_with_pending(&self, event: &Event, hash: EventHash) -> Result<Archived> {
+        let Some(record) = self.event(&event.tenant, hash).await? else { return Ok(Archived::Nothing) };
+        let deliveries = self.deliveries_of(&event.tenant, &record).await?;
+        if deliveries.iter().all(|(_, entry)| entry.status != Status::Pending) {
+            return Ok(Archived::Nothing);
+        }
+        let has_payload = unpack_payload(&record.payload).is_some_and(|payload| *payload == event.payload);
+        Ok(if has_payload && *record.event.kind == event.kind { Archived::Same } else { Archived::Other })
+    }
+
     /// Takes one step. False if there was nothing left to do.
     pub async fn forget_ids(&self, sweep: &mut IdSweep) -> Result<bool> {
         let mut tables = Vec::new();

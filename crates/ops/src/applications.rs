@@ -7,6 +7,7 @@ use tallyhook_core::{
     ksuid,
     tenant::{Metadata, Tenant, check_uid, uid_handle},
 };
+use tallyhook_history::EventQuery;
 
 /// What is left out stays as it is.
 #[derive(Clone, Default)]
@@ -34,10 +35,25 @@ fn tenant_named(uid: &str) -> Option<TenantId> {
     TenantId::parse(uid).ok().filter(|id| !id.is_reserved())
 }
 
+/// Its name stays its id, since a caller may have read it as that.
+fn first_record(id: &TenantId) -> Tenant {
+    Tenant { application_id: id.to_string(), ..Tenant::new(id.clone()) }
+}
+
 impl Actor {
     /// The tenant that an application's id or uid stands for, if this actor may know of it. A tenant that has no
     /// record goes by its name.
     pub async fn find_application(&self, name: &str) -> Result<Option<TenantId>> {
+        let found = self.find_customer(name).await?;
+        let is_default = found.is_none() && name == TenantId::DEFAULT && self.tenant().is_none();
+        if is_default && self.backend.store.has_tenant(&TenantId::default()).await? {
+            return Ok(Some(TenantId::default()));
+        }
+        Ok(found)
+    }
+
+    /// The same, but never the tenant for events that name none, which no uid may take over.
+    async fn find_customer(&self, name: &str) -> Result<Option<TenantId>> {
         let store = &self.backend.store;
         let mut handles = vec![uid_handle(name), name.into()];
         handles.dedup();
@@ -70,7 +86,7 @@ impl Operator {
         let taken = || Error::conflict("is, or was, that of another application").on("uid");
         if let Some(uid) = new.uid() {
             check_uid(uid, "app_")?;
-            if self.actor().find_application(uid).await?.is_some() {
+            if self.holder_of(uid).await?.is_some() {
                 return Err(taken());
             }
         }
@@ -100,18 +116,36 @@ impl Operator {
 
     async fn adopt(&self, new: &ApplicationChange) -> Result<Option<Tenant>> {
         let Some(uid) = new.uid() else { return Ok(None) };
-        let Some(id) = self.actor().find_application(uid).await? else { return Ok(None) };
+        let Some(id) = self.holder_of(uid).await? else { return Ok(None) };
         match self.tenant_record(&id).await? {
             Some(record) => Ok(Some(record)),
-            None => self.change_application(&id, &ApplicationChange::default()).await.map(Some),
+            None => self.edit_tenant(&id, |old| Ok(old.cloned().unwrap_or_else(|| first_record(&id)))).await.map(Some),
         }
+    }
+
+    /// The tenant that has this uid or name. One with nothing left but portal links or history counts too, since a new
+    /// application would inherit those.
+    async fn holder_of(&self, uid: &str) -> Result<Option<TenantId>> {
+        if let Some(found) = self.actor().find_customer(uid).await? {
+            return Ok(Some(found));
+        }
+        let backend = self.backend();
+        let Some(id) = tenant_named(uid) else { return Ok(None) };
+        if backend.store.record::<Tenant>(uid).await?.is_some() {
+            return Ok(None);
+        }
+        let any =
+            EventQuery { since: None, until: None, beyond: None, newest_first: true, limit: 1, wanted: &|_| true };
+        // An archive that is away must not stop applications from being made.
+        let has_history = backend.history.events(&id, &any).await.is_ok_and(|page| !page.events.is_empty());
+        Ok((has_history || backend.store.has_links(&id).await?).then_some(id))
     }
 
     pub async fn change_application(&self, id: &TenantId, change: &ApplicationChange) -> Result<Tenant> {
         let exists = self.backend().store.has_tenant(id).await?;
         let edit = |old: Option<&Tenant>| match old {
             Some(old) => Ok(change.applied_to(old.clone())),
-            None if exists => Ok(change.applied_to(Tenant::new(id.clone()))),
+            None if exists => Ok(change.applied_to(first_record(id))),
             None => Err(Error::not_found("application")),
         };
         self.edit_tenant(id, edit).await

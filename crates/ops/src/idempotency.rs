@@ -3,10 +3,12 @@
 use crate::{Actor, Error, Kind, Result};
 use std::time::{Duration, Instant};
 use tallyhook_core::{TenantId, ids, limits};
-use tallyhook_store::Earlier;
+use tallyhook_store::{Earlier, Payer};
 
 /// Starts the keys that Svix's SDKs make up for every request. They use one again only within seconds.
 pub const SDK_KEY_PREFIX: &str = "auto_";
+/// The `request` of one that publishes a message.
+pub(crate) const MESSAGE_REQUEST: &str = "message";
 const WAIT_FOR_TWIN: Duration = Duration::from_secs(5);
 const LOOK_EVERY: Duration = Duration::from_millis(25);
 
@@ -42,23 +44,28 @@ impl Actor {
             return Err(Error::invalid("Idempotency-Key", format!("may have up to {} bytes", limits::NAME_BYTES)));
         }
         // A tenant that is made again must not be answered for by the one that was deleted.
-        let about = match &tenant {
-            Some(name) => {
-                self.backend.store.resolve(name).await.map(|(id, generation)| format!("{id} {}", generation.0))?
-            }
-            None => String::new(),
+        let subject = match &tenant {
+            Some(name) => Some(self.backend.store.resolve(name).await?),
+            None => None,
         };
+        let about =
+            subject.as_ref().map(|found| format!("{} {}", found.tenant, found.generation.0)).unwrap_or_default();
         let token = format!("{}\n{about}\n{request}\n{key}", self.identity());
-        if let Some(reply) = self.claim(&token).await? {
+        let payer = match (self.tenant(), subject) {
+            (Some(own), _) => Payer::Caller(own.clone()),
+            // Those of messages are small and very many, so they are bounded by their number over all tenants.
+            (None, Some(subject)) if request != MESSAGE_REQUEST => Payer::Subject(subject.tenant),
+            (None, _) => Payer::Admin,
+        };
+        if let Some(reply) = self.claim(&payer, &token).await? {
             return Ok(Ran::Earlier(reply));
         }
-        let caller = self.tenant().cloned();
         let store = self.backend.store.clone();
         let run = async move {
             let (result, reply) = work.await;
             let outcome = match reply {
-                Some(reply) => store.keep_reply(caller.as_ref(), &token, &reply).await,
-                None => store.release_reply(caller.as_ref(), &token).await,
+                Some(reply) => store.keep_reply(&payer, &token, &reply).await,
+                None => store.release_reply(&payer, &token).await,
             };
             if let Err(error) = outcome {
                 tracing::warn!(%error, "the reply for an idempotency key could not be stored");
@@ -70,10 +77,10 @@ impl Actor {
     }
 
     /// The earlier reply, or `None` if this request is the first.
-    async fn claim(&self, token: &str) -> Result<Option<Vec<u8>>> {
+    async fn claim(&self, payer: &Payer, token: &str) -> Result<Option<Vec<u8>>> {
         let began = Instant::now();
         loop {
-            match self.backend.store.claim_reply(self.tenant(), token).await? {
+            match self.backend.store.claim_reply(payer, token).await? {
                 Earlier::None => return Ok(None),
                 Earlier::Replied(reply) => return Ok(Some(reply)),
                 Earlier::Running if began.elapsed() < WAIT_FOR_TWIN => tokio::time::sleep(LOOK_EVERY).await,

@@ -3,6 +3,7 @@
 
 use crate::{
     Access, Backend, Error, FullEvent, Idempotent, Kind, Look, Publish, Ran, Result, SDK_KEY_PREFIX, event_id,
+    idempotency::MESSAGE_REQUEST,
 };
 use serde::{Deserialize, Serialize};
 use std::time::{Duration, Instant};
@@ -50,8 +51,10 @@ impl Access<Publish> {
     /// Returns the event that it published, or that the same actor published before with the same key.
     pub async fn publish_message(&self, NewMessage { candidate, key }: NewMessage<'_>) -> Result<Numbered> {
         // Another actor's key is another request, even if it is spelled the same.
-        let request =
-            format!("{}\n{}", self.actor().identity(), key.map_or_else(|| ids::random_text(22), String::from));
+        let mut request = key.map_or_else(|| ids::random_text(22), String::from);
+        if self.actor().tenant().is_some() {
+            request = format!("{}\n{request}", self.actor().identity());
+        }
         let made_up = event_id(UNNAMED_MESSAGE, &request, 0);
         let event = self.check_event(Candidate { id: candidate.id.or(Some(&made_up)), ..candidate })?;
         // A key that an SDK made up comes again only within seconds, which the id's reservation covers.
@@ -64,7 +67,7 @@ impl Access<Publish> {
             let receipt = published.as_ref().ok().map(Receipt::of);
             (published, receipt)
         };
-        let once = Idempotent { tenant: Some(self.tenant().clone()), request: "message".into(), key: key.into() };
+        let once = Idempotent { tenant: Some(self.tenant().clone()), request: MESSAGE_REQUEST.into(), key: key.into() };
         match self.actor().once(once, work).await? {
             Ran::Now(published) => published,
             Ran::Earlier(receipt) => self.published_before(&receipt).await,

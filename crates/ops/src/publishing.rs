@@ -4,10 +4,8 @@ use crate::{Access, Backend, Error, Manage, Publish, Query, Result, Visible};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 use std::time::{Duration, Instant};
-use tallyhook_core::{
-    Event, TenantId, event::Candidate, health::lock, subscription::without_credentials, tenant::Generation,
-};
-use tallyhook_store::{Action, Admission, Offer};
+use tallyhook_core::{Event, TenantId, event::Candidate, health::lock, subscription::without_credentials};
+use tallyhook_store::{Account, Action, Admission, Archived, Offer, Resolved};
 
 const RESOLVE_WITHIN: Duration = Duration::from_millis(500);
 const SKIP_RESOLVING_FOR: Duration = Duration::from_secs(1);
@@ -33,11 +31,9 @@ impl<R> Access<R> {
     }
 
     /// Whichever tenant the events name, they go to this one, and to no later one that takes its name.
-    async fn send(&self, events: Vec<Event>) -> Result<()> {
-        let (tenant, generation) = match self.backend().resolve_quickly(self.tenant()).await {
-            Some((tenant, generation)) => (tenant, Some(generation)),
-            None => (self.tenant().clone(), None),
-        };
+    async fn send(&self, resolved: Option<Resolved>, events: Vec<Event>) -> Result<()> {
+        let generation = resolved.as_ref().map(|resolved| resolved.generation);
+        let tenant = resolved.map_or_else(|| self.tenant().clone(), |resolved| resolved.tenant);
         let own = |event| Event { tenant: tenant.clone(), generation, ..event };
         Ok(self.backend().publisher.events(events.into_iter().map(own)).await?)
     }
@@ -47,7 +43,12 @@ impl Access<Publish> {
     /// Returns their ids once RabbitMQ has confirmed them all. They keep their order.
     pub async fn publish(&self, events: Vec<Event>) -> Result<Vec<String>> {
         let ids = events.iter().map(|event| event.id.clone()).collect();
-        self.send(events).await?;
+        let resolved = self.backend().resolve_quickly(self.tenant()).await;
+        // Events that wait in RabbitMQ would come to hold up other tenants', so they are refused while that is possible.
+        if resolved.as_ref().is_some_and(|resolved| resolved.has_many_ids) {
+            return Err(tallyhook_store::Error::OverShare(Account::Ids).into());
+        }
+        self.send(resolved, events).await?;
         Ok(ids)
     }
 }
@@ -101,7 +102,8 @@ impl Access<Manage> {
         };
         let body = changes.into_iter().map(change).collect::<Value>().to_string();
         let candidate = Candidate { kind: "courierinvoice.changes", body: body.as_bytes(), ..Candidate::default() };
-        let sent = async { self.send(vec![self.check_event(candidate)?]).await };
+        let resolved = self.backend().resolve_quickly(self.tenant()).await;
+        let sent = async { self.send(resolved, vec![self.check_event(candidate)?]).await };
         if let Err(Error { cause, .. }) = sent.await {
             let tenant = self.tenant().as_str();
             tracing::error!(tenant, cause, "a change to webhooks was made, but its event was not sent");
@@ -111,7 +113,7 @@ impl Access<Manage> {
 
 impl Backend {
     /// `None` if Redis does not answer at once. Publishing needs only RabbitMQ, so the producer then goes by the name.
-    async fn resolve_quickly(&self, name: &TenantId) -> Option<(TenantId, Generation)> {
+    async fn resolve_quickly(&self, name: &TenantId) -> Option<Resolved> {
         if lock(&self.resolving_failed).is_some_and(|at| at.elapsed() < SKIP_RESOLVING_FOR) {
             return None;
         }
@@ -127,7 +129,15 @@ impl Backend {
     }
 
     async fn number_for(&self, to: &Visible, event: &Event) -> Result<()> {
-        let offer = Offer { event, remember_id: false, joined: false, version: None, sids: &[to.sid], more: false };
+        let offer = Offer {
+            event,
+            remember_id: false,
+            joined: false,
+            version: None,
+            sids: &[to.sid],
+            more: false,
+            archived: Archived::NotAsked,
+        };
         self.store.measure_if_stale(&[to.stored.location.partition]).await;
         match self.store.accept(&[offer]).await.admissions.remove(0)? {
             Admission::Accepted => Ok(()),

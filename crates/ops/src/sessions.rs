@@ -37,7 +37,13 @@ impl Ops {
         self.begin_visit(kind, Some(&pass.tenant), &pass.to_text(), lifetime).await.map(Some)
     }
 
-    async fn begin_visit(&self, kind: GrantKind, tenant: Option<&TenantId>, holder: &str, lifetime: Span) -> Result<Session> {
+    async fn begin_visit(
+        &self,
+        kind: GrantKind,
+        tenant: Option<&TenantId>,
+        holder: &str,
+        lifetime: Span,
+    ) -> Result<Session> {
         let prefix = if tenant.is_some() { PORTAL_SESSION_PREFIX } else { "" };
         let grant = Grant { kind, purpose: &self.console_purpose(), tenant, holder, lifetime };
         let (token, _) = self.backend.store.grant(grant, || format!("{prefix}{}", ids::random_text(40))).await?;

@@ -1,16 +1,17 @@
 //! One tenant's messages on their way to Redis. They keep their order, and wait for nothing but each other.
 
 use crate::{
+    lookups::Lookup,
     router::{Match, Table},
     unacked::Serial,
 };
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
 use tallyhook_core::{Event, TenantId};
-use tallyhook_store::{Admission, MOST_DELIVERIES, Offer};
+use tallyhook_store::{Admission, Archived, MOST_DELIVERIES, Offer};
 
 /// How far a lane reads ahead of what Redis has taken. Reading a message takes time, and memory for a copy.
 const EVENTS_AHEAD: usize = 512;
@@ -29,6 +30,7 @@ pub(crate) struct Pending {
     is_first: bool,
     pub is_last: bool,
     matched: Option<Matched>,
+    archived: Archived,
 }
 
 impl Pending {
@@ -58,6 +60,8 @@ pub(crate) struct Lane {
     bytes: usize,
     /// A task is reading its routes, or matching its events.
     pub matching: bool,
+    /// A task is asking the archive about its ids.
+    is_looking_up: bool,
     /// Redis has found its routes out of date.
     pub stale: bool,
     /// Why Redis last held it back, since when, and until when.
@@ -110,7 +114,15 @@ impl Lane {
             self.bytes += event.payload.len();
             let is_first = index == 0;
             let is_last = index + 1 == count;
-            let pending = Pending { serial, event: Arc::new(event), remember_id, is_first, is_last, matched: None };
+            let pending = Pending {
+                serial,
+                event: Arc::new(event),
+                remember_id,
+                is_first,
+                is_last,
+                matched: None,
+                archived: Archived::NotAsked,
+            };
             self.events.insert(place + index, pending);
         }
     }
@@ -128,6 +140,24 @@ impl Lane {
             let Some(pending) = unmatched.find(|pending| Arc::ptr_eq(&pending.event, &event)) else { break };
             let check = (pending.serial > table.read_after).then_some(table.version);
             pending.matched = Some(Matched { sids, done: 0, accepted: false, check });
+        }
+    }
+
+    /// The events that the archive is to be asked about, unless it is being asked already.
+    pub fn begin_lookup(&mut self) -> Option<Vec<Arc<Event>>> {
+        if std::mem::replace(&mut self.is_looking_up, true) {
+            return None;
+        }
+        let unasked = self.events.iter().filter(|pending| pending.archived == Archived::NotAsked);
+        Some(unasked.map(|pending| pending.event.clone()).collect())
+    }
+
+    pub fn end_lookup(&mut self, found: Vec<Lookup>) {
+        self.is_looking_up = false;
+        self.delay = None;
+        let answers: HashMap<_, _> = found.iter().map(|(event, answer)| (Arc::as_ptr(event), *answer)).collect();
+        for pending in &mut self.events {
+            pending.archived = answers.get(&Arc::as_ptr(&pending.event)).copied().unwrap_or(pending.archived);
         }
     }
 
@@ -170,6 +200,7 @@ impl Lane {
                 version: *check,
                 sids: &sids[*done..end],
                 more: end < sids.len(),
+                archived: pending.archived,
             });
         }
         offers
@@ -181,7 +212,7 @@ impl Lane {
         let before = self.delay.take();
         match admission {
             Admission::Deferred => self.delay = before,
-            Admission::AtCap | Admission::Draining | Admission::IdsFull => {
+            Admission::AtCap | Admission::Draining | Admission::IdsFull | Admission::AskArchive => {
                 let pause = if admission == Admission::Draining { RETRY_WHILE_DRAINING } else { RETRY_AT_CAP };
                 let now = Instant::now();
                 self.delay = Some((admission, before.map_or(now, |(_, since, _)| since), now + pause));

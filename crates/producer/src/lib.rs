@@ -3,6 +3,7 @@
 mod intake;
 mod lane;
 mod lanes;
+mod lookups;
 mod meters;
 mod numbering;
 mod outages;
@@ -41,6 +42,7 @@ pub struct Config {
 pub struct Producer {
     pub config: Config,
     pub store: Store,
+    pub history: tallyhook_history::History,
     pub broker: Broker,
     pub publisher: Publisher,
     pub notifier: Notifier,

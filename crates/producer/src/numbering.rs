@@ -5,6 +5,7 @@ use crate::{
     Meters, Producer,
     lane::{Lane, Pending},
     lanes::{Lanes, Round},
+    lookups::{Lookup, Lookups},
     outages::Outages,
     rejecter::Rejecter,
     room::Room,
@@ -28,6 +29,7 @@ const MIXED_PRIORITIES: &str = "messages in an events queue have different prior
 /// What a task has finished.
 pub(crate) enum Finished {
     Matching(TenantId, Result<Matches, Error>),
+    LookingUp(TenantId, Vec<Lookup>),
     /// Whether the rejected queue took copies of these.
     Rejecting(Vec<Serial>, bool),
     Probing(u16, Result<(), Error>),
@@ -37,6 +39,7 @@ pub(crate) struct Numbering {
     producer: Producer,
     meters: Meters,
     router: Router,
+    lookups: Lookups,
     room: Room,
     rejecter: Rejecter,
     newest: Serial,
@@ -58,6 +61,7 @@ impl Numbering {
     pub fn new(producer: Producer, meters: Meters) -> Self {
         Self {
             router: Router::new(producer.store.clone()),
+            lookups: Lookups::new(producer.history.apart()),
             room: Room::new(meters.trimmed.clone()),
             rejecter: Rejecter::new(producer.clone(), meters.clone()),
             lanes: Lanes::new(producer.store.clone()),
@@ -95,6 +99,11 @@ impl Numbering {
     pub async fn finish(&mut self, finished: Finished, inbox: &Inbox) -> tallyhook_broker::Result<()> {
         match finished {
             Finished::Matching(name, outcome) => self.finish_matching(name, outcome),
+            Finished::LookingUp(tenant, found) => {
+                if let Some(lane) = self.lanes.by_name.get_mut(&tenant) {
+                    lane.end_lookup(found);
+                }
+            }
             Finished::Rejecting(serials, copied) => {
                 self.rejecting = false;
                 for serial in serials {
@@ -222,6 +231,14 @@ impl Numbering {
         }
     }
 
+    fn start_lookup(&mut self, tenant: &TenantId) {
+        if let Some(events) = self.lanes.by_name.get_mut(tenant).and_then(Lane::begin_lookup) {
+            let tenant = tenant.clone();
+            let found = self.lookups.clone().look_up(events);
+            self.tasks.spawn(async move { Finished::LookingUp(tenant, found.await) });
+        }
+    }
+
     fn start_rejecting(&mut self) {
         if self.rejecting || self.bad.is_empty() {
             return;
@@ -279,6 +296,9 @@ impl Numbering {
     fn take_answer(&mut self, partition: u16, tenant: &TenantId, admission: Admission) -> bool {
         self.outages.end(partition);
         self.last_progress = Instant::now();
+        if admission == Admission::AskArchive {
+            self.start_lookup(tenant);
+        }
         let ended = self.lanes.by_name.get_mut(tenant).and_then(|lane| lane.answer(admission));
         let Some((Pending { serial, event, is_last, .. }, admission)) = ended else { return false };
         match admission {

@@ -33,6 +33,7 @@ pub struct Offer<'a> {
     pub sids: &'a [u32],
     /// It matched higher sids too, which its tenant's next offer brings.
     pub more: bool,
+    pub archived: crate::Archived,
 }
 
 pub struct Accepted {
@@ -143,7 +144,7 @@ impl Store {
             bodies: Vec::new(),
         };
         let mut places = BTreeMap::new();
-        for Offer { event, remember_id, version, sids, more, .. } in offers {
+        for Offer { event, remember_id, version, sids, more, archived, .. } in offers {
             let tenant = *places.entry(&event.tenant).or_insert_with(|| {
                 script.tenants.push(event.tenant.to_string());
                 script.versions.push(version.map(|version| version.to_string()).unwrap_or_default());
@@ -159,6 +160,7 @@ impl Store {
                 hash,
                 fingerprint: self.id_fingerprint(&hash),
                 generation: event.generation.map_or(0, |generation| generation.0),
+                archived: *archived,
             };
             let mut packed = offer.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));

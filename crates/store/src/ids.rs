@@ -52,11 +52,14 @@ impl Store {
         Ok(names.iter().filter_map(read).collect())
     }
 
-    /// Takes one step of sweeping each table, up to its own cutoff. `due` is the cutoff at which they were found.
+    /// Takes one step of sweeping each of a partition's tables, up to its own cutoff. `due` is the cutoff at which they were found.
     pub async fn forget_ids(&self, tables: &[(DueIds, Timestamp)], due: Timestamp) -> Result<()> {
+        self.measure_if_stale(&Vec::from_iter(tables.first().map(|(due, _)| self.partition_of(&due.tenant)))).await;
         let call = |(DueIds { tenant, table }, cutoff): &(DueIds, Timestamp)| {
-            let script = scripts::ForgetIds { tenant: tenant.to_string(), which: *table, cutoff: cutoff.0, due: due.0 };
-            self.call(self.partition_of(tenant), script)
+            let partition = self.partition_of(tenant);
+            let limits = self.limits(partition);
+            let tenant = tenant.to_string();
+            self.call(partition, scripts::ForgetIds { tenant, which: *table, cutoff: cutoff.0, due: due.0, limits })
         };
         self.run_all(tables.iter().map(call).collect(), 0).await.into_iter().try_for_each(|reply| reply.map(drop))
     }

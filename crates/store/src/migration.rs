@@ -8,7 +8,7 @@ use crate::{
 };
 use redis::Value;
 use std::time::{Duration, Instant};
-use tallyhook_core::tenant::Tenant;
+use tallyhook_core::{TenantId, tenant::Tenant};
 
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 const RECORDS_AT_ONCE: usize = 200;
@@ -44,6 +44,12 @@ impl Store {
         while let Some(through) = self.run(cursor()).await?.value {
             let handles = self.handles::<Tenant>(Some(&through), false, RECORDS_AT_ONCE).await?;
             let records = self.records::<Tenant>(&handles).await?;
+            if records.iter().any(|found| found.record.id == TenantId::default() && found.record.uid.is_some()) {
+                tracing::warn!(
+                    "an application is the tenant `default`, and so gets the events that name no tenant. If it is a \
+                     customer's, delete it and create it again"
+                );
+            }
             let calls = records.iter().map(|found| self.declaration(&found.record, true)).collect();
             self.run_all(calls, 0).await.into_iter().try_for_each(|reply| reply.map(drop))?;
             self.run(self.call(0, NoteDeclared { through: handles.last().cloned().unwrap_or_default() })).await?;

@@ -22,42 +22,58 @@ pub enum Earlier {
     Replied(Vec<u8>),
 }
 
-/// `caller` is the tenant whose credentials made the request, or `None` for the admin.
-fn terms(caller: Option<&TenantId>) -> Terms {
-    // The admin acts for every tenant, so none of them may have it refused.
-    let (most, at_share) = match caller {
-        Some(_) => (FOR_A_TENANT, AtShare::Refuse),
-        None => (FOR_THE_ADMIN, AtShare::Displace),
-    };
-    Terms { lifetime: KEEP_FOR, claim_for: None, most: Some(most), at_share }
+/// Who is charged for a reply.
+#[derive(Clone)]
+pub enum Payer {
+    /// The tenant whose credentials made the request.
+    Caller(TenantId),
+    /// The tenant that the admin's request was about.
+    Subject(TenantId),
+    Admin,
+}
+
+impl Payer {
+    fn terms(&self) -> Terms {
+        // No tenant may have the admin refused.
+        let (most, at_share) = match self {
+            Self::Caller(_) => (FOR_A_TENANT, AtShare::Refuse),
+            Self::Subject(_) | Self::Admin => (FOR_THE_ADMIN, AtShare::Displace),
+        };
+        Terms { lifetime: KEEP_FOR, claim_for: None, most: Some(most), at_share }
+    }
 }
 
 impl Store {
-    fn reply_item(&self, caller: Option<&TenantId>, token: &str) -> Item {
-        let (owner, partition) = self.account_of(caller);
+    fn reply_item(&self, payer: &Payer, token: &str) -> Item {
+        let (tenant, kind) = match payer {
+            Payer::Caller(tenant) => (Some(tenant), ItemKind::Reply),
+            Payer::Subject(tenant) => (Some(tenant), ItemKind::AdminReply),
+            Payer::Admin => (None, ItemKind::AdminReply),
+        };
+        let (owner, partition) = self.account_of(tenant);
         let name = format!("reply:{}", self.shared.cipher.fingerprint(PURPOSE, token));
-        Item { partition, owner, kind: ItemKind::Reply, name }
+        Item { partition, owner, kind, name }
     }
 
-    pub async fn claim_reply(&self, caller: Option<&TenantId>, token: &str) -> Result<Earlier> {
-        let item = self.reply_item(caller, token);
+    pub async fn claim_reply(&self, payer: &Payer, token: &str) -> Result<Earlier> {
+        let item = self.reply_item(payer, token);
         let name = item.name.clone();
-        let claim = Terms { claim_for: Some(CLAIM_FOR), ..terms(caller) };
+        let claim = Terms { claim_for: Some(CLAIM_FOR), ..payer.terms() };
         Ok(match self.put_item(item, String::new(), claim).await? {
             None => Earlier::None,
             Some(sealed) => self.shared.cipher.open(&name, &sealed).map_or(Earlier::Running, Earlier::Replied),
         })
     }
 
-    pub async fn release_reply(&self, caller: Option<&TenantId>, token: &str) -> Result<()> {
-        self.remove_item(self.reply_item(caller, token)).await
+    pub async fn release_reply(&self, payer: &Payer, token: &str) -> Result<()> {
+        self.remove_item(self.reply_item(payer, token)).await
     }
 
     /// Sealed, since it may hold a secret.
-    pub async fn keep_reply(&self, caller: Option<&TenantId>, token: &str, reply: &[u8]) -> Result<()> {
-        let item = self.reply_item(caller, token);
+    pub async fn keep_reply(&self, payer: &Payer, token: &str, reply: &[u8]) -> Result<()> {
+        let item = self.reply_item(payer, token);
         let sealed = self.shared.cipher.seal(&item.name, reply);
-        self.put_item(item, sealed, terms(caller)).await.map(drop)
+        self.put_item(item, sealed, payer.terms()).await.map(drop)
     }
 
     /// Format 2 kept them among the grants.

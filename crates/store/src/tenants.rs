@@ -1,5 +1,6 @@
 //! Which tenants there are, and deleting one.
 
+use crate::schema::{codec::Code, codes::ItemKind};
 use crate::{
     Result, Store,
     call::{Call, Command, key_name},
@@ -15,6 +16,13 @@ use tallyhook_core::{
 
 /// About what Redis spends on a tenant's record, its handles and its aliases, beyond the record's bytes.
 const RECORD_COST: usize = 1024;
+
+pub struct Resolved {
+    pub tenant: TenantId,
+    pub generation: Generation,
+    /// Its remembered ids are near their share, so more of its events would soon have to wait.
+    pub has_many_ids: bool,
+}
 
 impl Store {
     /// Tenants that have a subscription, a key or a record, by name.
@@ -57,20 +65,27 @@ impl Store {
     }
 
     /// The very tenant that a name stands for just now. Every HTTP publisher asks, so it runs no script.
-    pub async fn resolve(&self, name: &TenantId) -> Result<(TenantId, Generation)> {
+    pub async fn resolve(&self, name: &TenantId) -> Result<Resolved> {
         let look_up = async |name: &TenantId| {
             let key =
                 |kind| key_name(&self.shared.config.namespace, self.partition_of(name), &format!("{kind}:{name}"));
-            let command = redis::cmd("MGET").arg(key("alias")).arg(key("deleted")).clone();
+            let command = redis::cmd("MGET").arg(key("alias")).arg(key("deleted")).arg(key("many_ids")).clone();
             let reply = self.link.run(vec![Command::ordinary(key("alias"), command)], 0).await.remove(0)?;
-            let (alias_of, deleted_at): (Option<String>, Option<u64>) = parse(reply)?;
+            let (alias_of, deleted_at, many_ids): (Option<String>, Option<u64>, Option<String>) = parse(reply)?;
             let generation = Generation::after(Timestamp(deleted_at.unwrap_or_default()));
-            Result::<_>::Ok((alias_of.and_then(|tenant| TenantId::parse(&tenant).ok()), generation))
+            let resolved = Resolved { tenant: name.clone(), generation, has_many_ids: many_ids.is_some() };
+            Result::<_>::Ok((alias_of.and_then(|tenant| TenantId::parse(&tenant).ok()), resolved))
         };
         match look_up(name).await? {
-            (None, generation) => Ok((name.clone(), generation)),
-            (Some(tenant), _) => look_up(&tenant).await.map(|(_, generation)| (tenant, generation)),
+            (None, resolved) => Ok(resolved),
+            (Some(tenant), _) => look_up(&tenant).await.map(|(_, resolved)| resolved),
         }
+    }
+
+    /// Whether it has portal links, which alone do not make it exist.
+    pub async fn has_links(&self, tenant: &TenantId) -> Result<bool> {
+        let list = format!("items:{}:{tenant}", ItemKind::Link.code());
+        Ok(self.run(self.read(self.partition_of(tenant), "EXISTS", &list)).await?.value)
     }
 
     /// Ends its keys and subscriptions. What they held is freed in the background.

@@ -119,8 +119,15 @@ pub async fn run(
         let broker = broker.clone();
         let publisher = publisher.clone();
         let notifier = notifier.clone();
-        let producer =
-            Producer { config: settings.producer, store, broker, publisher, notifier, express: express.clone() };
+        let producer = Producer {
+            config: settings.producer,
+            store,
+            history: history.clone(),
+            broker,
+            publisher,
+            notifier,
+            express: express.clone(),
+        };
         workers.spawn("producer", producer.run(health, metrics, stop.clone()));
     }
     if roles.contains(&Role::Scheduler) {

@@ -182,3 +182,64 @@ async fn the_id_of_a_parked_event_is_remembered_for_as_long_as_it_is_pending() {
 
     tight.rig.forget_ids().await;
 }
+
+#[tokio::test]
+async fn the_admins_large_replies_about_one_tenant_push_out_none_about_another() {
+    let tight = Tight::start(&[]).await;
+    let api = &tight.rig.api;
+    let create = async |tenant: &str, key: u32, topics: &[String]| {
+        let settings = json!({ "url": tight.sink.url("/"), "topics": topics });
+        let request =
+            api.request("POST", &format!("/v1/tenants/{tenant}/subscriptions")).header("idempotency-key", key);
+        Answer::of(request.body(settings.to_string())).await.unwrap().expect(201)["id"].take()
+    };
+    let topics = Vec::from_iter((0..500).map(|number| format!("{}{number}", "t".repeat(240))));
+    let first = create("other", 0, &topics[..1]).await;
+    for key in 0..40 {
+        let id = create("loud", key, &topics).await;
+        let path = format!("/v1/tenants/loud/subscriptions/{}", id.as_str().unwrap());
+        api.call("DELETE", &path, Value::Null).await.expect(204);
+    }
+    assert_eq!(create("other", 0, &topics[..1]).await, first);
+    api.call("DELETE", "/v1/tenants/loud", Value::Null).await.expect(404);
+    assert_eq!(tight.rig.keys().iter().filter(|key| key.contains(":reply:")).count(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn parked_ids_that_do_not_fit_are_left_to_the_archive_and_the_api_refuses_a_flood() {
+    let mut postgres = tokio::task::block_in_place(|| OwnPostgres::start(""));
+    let settings = [("memory_budget", "7MiB"), ("archive_url", &postgres.setup.url()), ("retention", "1s")];
+    let tight = Tight::start(&settings).await;
+    let rig = &tight.rig;
+    let sub = tight.subscribe("loud", "/", json!({})).await;
+    sub.act("pause").await;
+    let event = |number: u64| json!({ "type": "count", "id": number.to_string(), "data": { "n": number } });
+    let mut last = 0;
+    let refusal = loop {
+        let events = Vec::from_iter((last + 1..=last + 1000).map(event));
+        let answer = rig.api.call("POST", "/v1/tenants/loud/events/batch", json!({ "events": events })).await;
+        if answer.status != 202 {
+            break answer;
+        }
+        last += 1000;
+        sub.reaches(json!({ "increment_id": last })).await;
+    };
+    says(refusal.expect(429), "share of");
+
+    rig.history_leaves_redis("loud").await;
+    rig.forget_ids().await;
+    let amqp = rig.amqp().await;
+    let other = Outgoing::new("count", "0").tenant("loud").id(&last.to_string());
+    amqp.publish([other]).await;
+    for number in [1, last - 1, last + 1] {
+        rig.api.call("POST", "/v1/tenants/loud/events", event(number)).await.expect(202);
+    }
+    sub.reaches(json!({ "increment_id": last + 1 })).await;
+    rig.metric_reaches("events_repeated_total", 2.0).await;
+    rig.metric_reaches("events_rejected_total", 1.0).await;
+
+    postgres.kill();
+    amqp.publish(counted("loud", [last + 2])).await;
+    sub.reaches(json!({ "increment_id": last + 2 })).await;
+    says(rig.logs(), "may take a second number");
+}

@@ -127,3 +127,53 @@ async fn a_tenant_that_is_made_again_may_use_the_same_ids(rig: Rig) {
     }
     assert_eq!(sink.count(), 4);
 }
+
+#[tokio::test]
+async fn a_plain_create_inherits_no_link_and_no_history() {
+    let rig = Rig::new().serve().await;
+    rig.api.call("POST", "/v1/tenants/linked/portal-links", json!({})).await.expect(201);
+    let sub = rig.api.subscribe("former", json!({ "url": "http://127.0.0.1:9/", "topics": ["none"] })).await;
+    rig.api.publish("former", "x", "1").await;
+    rig.metric_reaches("events_unmatched_total", 1.0).await;
+    sub.delete().await;
+    for uid in ["linked", "former"] {
+        let app = json!({ "name": "New", "uid": uid });
+        rig.api.call("POST", APPS, app.clone()).await.expect(409);
+        rig.api.call("DELETE", &format!("/v1/tenants/{uid}"), Value::Null).await;
+        rig.api.call("POST", APPS, app).await.expect(201);
+    }
+}
+
+#[tokio::test]
+async fn a_native_tenant_keeps_the_id_that_it_was_read_by() {
+    let rig = Rig::new().serve().await;
+    for name in ["default", "native"] {
+        rig.api.new_key(name).await;
+        let path = format!("{APPS}/{name}");
+        assert_eq!(rig.api.get(&path).await.expect(200)["id"], name);
+        rig.api.call("PATCH", &path, json!({ "uid": format!("{name}-too") })).await.expect(200);
+        assert_eq!(rig.api.get(&path).await.expect(200)["id"], name);
+    }
+    let first = rig.api.get(&format!("{APPS}?limit=1")).await.expect(200);
+    let next = format!("{APPS}?limit=1&iterator={}", first["iterator"].as_str().unwrap());
+    assert_eq!(rig.api.get(&next).await.expect(200)["data"][0]["id"], "native");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn leftovers_of_a_deleted_tenant_use_up_no_id_even_while_the_archive_is_away() {
+    let mut postgres = tokio::task::block_in_place(|| OwnPostgres::start(""));
+    let rig = Rig::new().archived_in(&postgres).serve().await;
+    postgres.kill();
+    let amqp = rig.amqp().await;
+    rig.api.new_key("acme").await;
+    amqp.publish(counted("acme", [1])).await;
+    rig.metric_reaches("events_unmatched_total", 1.0).await;
+    rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    amqp.publish(counted("acme", [2])).await;
+    rig.metric_reaches("events_unmatched_total", 2.0).await;
+
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+    amqp.publish(counted("acme", [1, 2])).await;
+    sub.settles(2).await;
+}

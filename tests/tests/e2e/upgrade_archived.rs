@@ -114,7 +114,11 @@ async fn an_installation_with_an_archive_reads_the_same_and_goes_on() {
     let Inherited { rig, sink, parked, replaying, .. } = old;
     let rig = rig.running(&["producer", "scheduler", "deliverer"]).await;
     parked.reaches(json!({ "increment_id": EVENTS + 1 })).await;
-    // The first is a repeat, of an event that is parked.
+    // The first is a repeat, of an event that is parked, and whose id Redis has forgotten.
+    let key = rig.key("acme", "e:");
+    for key in rig.keys().iter().filter(|name| name.starts_with(&key) && rig.redis::<i64>(&["PTTL", name]) > 0) {
+        rig.redis::<()>(&["DEL", key]);
+    }
     rig.amqp().await.publish(counted("acme-ltd", [EVENTS, EVENTS + 2])).await;
     for sub in [&parked, &replaying] {
         sub.act("resume").await;

@@ -3,6 +3,7 @@
 -- would have.
 local commands = require('lib.commands')
 local constants = require('constants')
+local ids = require('lib.ids')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local subscriptions = require('lib.subscriptions')
@@ -23,6 +24,12 @@ function M.begin(meta)
   call('UNLINK', unpack(sets))
   -- An application with this uid must not get the events that name no tenant.
   call('DEL', prefix .. 'alias:' .. constants.DEFAULT_TENANT)
+  local handles = prefix .. 'records:tenants:handles'
+  local owner = call('HGET', handles, constants.DEFAULT_TENANT)
+  if owner and owner ~= constants.DEFAULT_TENANT then
+    call('HDEL', handles, constants.DEFAULT_TENANT)
+    call('HSET', handles, '/' .. constants.DEFAULT_TENANT, owner)
+  end
   call('HSET', meta, 'migrated_sid', 0, 'migrated_tenant', '')
   call('HSET', meta, 'uncharged_reports', call('HGET', meta, 'outbox_serial') or 0)
   call('HDEL', meta, 'remembered_ids')
@@ -37,7 +44,10 @@ local function charge_subscriptions(tx)
     if s then
       local cost = policy.SUBSCRIPTION_COST + call('HSTRLEN', tx.keys.subs, sid) + s.replays * policy.REPLAY_COST
       usage.charge(tx, s.tenant, 'settings', cost)
-      if s.parked > 0 then call('ZADD', tx.keys.agenda, 'NX', 0, sid) end
+      if s.parked > 0 then
+        call('ZADD', tx.keys.agenda, 'NX', 0, sid)
+        ids.leave_to_archive(tx, s.tenant, tx.now)
+      end
     end
   end
   call('HSET', tx.keys.meta, 'migrated_sid', last)

@@ -5,6 +5,7 @@
 -- bucket at a time (linear hashing), so no step is large. It is in `remembering`, scored by the cutoff that is next
 -- worth a sweep.
 local commands = require('lib.commands')
+local keys = require('lib.keys')
 local usage = require('lib.usage')
 local IdEntry = require('layout.id_entry')
 local IdTable = require('codes.id_table')
@@ -151,6 +152,21 @@ function M.save(tx)
     commands.bulk('HSET', t.key, written)
     commands.bulk('HDEL', t.key, emptied)
   end
+end
+
+-- Tells the API to refuse the tenant's events, until its ids are next swept.
+function M.note_many(tx, tenant)
+  call('SET', keys.of_tenant(tx, tenant, 'many_ids'), '', 'PX', SWEEP_EVERY)
+end
+
+-- Notes that the ids of the tenant's events that were parked up to `time` may be known to the archive alone.
+function M.leave_to_archive(tx, tenant, time)
+  usage.of(tx, tenant).ids_in_archive = time
+  M.keep_sweeping(tx, M.table(tx, IdTable.PARKED, tenant), time)
+end
+
+function M.keep_sweeping(tx, t, due)
+  call('ZADD', tx.keys.remembering, 'NX', due + SWEEP_EVERY, t.name)
 end
 
 function M.clear(tx, t)

@@ -49,4 +49,9 @@ function M.has_room(tx, limits, tenant, account)
   return (account == 'ids' and usage.ids(used) or used[account]) < limits[account]
 end
 
+-- From here on the API refuses its events, which leaves room for those that are queued.
+function M.has_many_ids(tx, limits, tenant)
+  return usage.ids(usage.of(tx, tenant)) >= limits.ids / 2
+end
+
 return M

@@ -46,7 +46,8 @@ local function journal_missed(tx, tenant, key, kind, entries, first, most)
 end
 
 -- Forgets the start of one list: what was settled up to `cutoff`, and about `most` deliveries at most. Returns how
--- many were listed, and how many of those went. What the archive has yet to copy stays.
+-- many were listed, and how many of those went. What the archive has yet to copy stays, unless its tenant
+-- has been deleted.
 function M.trim(tx, tenant, list, cutoff, most)
   local key = keys.of_tenant(tx, tenant, list)
   local totals = tx.totals
@@ -56,11 +57,13 @@ function M.trim(tx, tenant, list, cutoff, most)
   local forgotten = 0
   local listed = {}
   local times = {}
+  local deleted_at = tenants.deleted_at(tx, tenant)
   local entries = call('LRANGE', key, 0, min(most, ENTRIES_AT_ONCE) - 1)
   for i, entry in ipairs(entries) do
     local time, serial = header_of(entry)
     if time > cutoff or seen >= most or records.has_read_enough(tx) then break end
-    if #entry > HistoryHeader.size and not journal.lets_go(tx, serial) then
+    local is_wanted = time > deleted_at
+    if is_wanted and #entry > HistoryHeader.size and not journal.lets_go(tx, serial) then
       journal_missed(tx, tenant, key, kind, entries, i, most - seen)
       break
     end
@@ -70,7 +73,7 @@ function M.trim(tx, tenant, list, cutoff, most)
       seen = seen + 1
     end
     taken = taken + 1
-    totals.trimmed_serial = math.max(totals.trimmed_serial, serial)
+    if is_wanted then totals.trimmed_serial = math.max(totals.trimmed_serial, serial) end
     if #listed >= records.STRETCH then
       forgotten, listed, times = forgotten + kind.forget(tx, tenant, listed, times), {}, {}
     end

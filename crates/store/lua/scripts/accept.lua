@@ -15,6 +15,7 @@ local tenants = require('lib.tenants')
 local transaction = require('lib.transaction')
 local usage = require('lib.usage')
 local Admission = require('codes.admission')
+local Archived = require('codes.archived')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
@@ -32,7 +33,15 @@ local DISABLED = Status.DISABLED
 local DELETED = Status.DELETED
 
 -- These hold back the tenant's later events too, to keep their order.
-local MUST_WAIT = { [Admission.DRAINING] = true, [Admission.AT_CAP] = true, [Admission.IDS_FULL] = true }
+local MUST_WAIT = {
+  [Admission.DRAINING] = true, [Admission.AT_CAP] = true, [Admission.IDS_FULL] = true, [Admission.ASK_ARCHIVE] = true,
+}
+-- For an id that only the archive could know. One that it does not know is new.
+local BY_ARCHIVE = {
+  [Archived.NOT_ASKED] = Admission.ASK_ARCHIVE,
+  [Archived.SAME] = Admission.REPEATED,
+  [Archived.OTHER] = Admission.ID_REUSED,
+}
 
 -- Notes in the offer the subscriptions that are to number it, and which of them are full. Those up to `after` have
 -- numbered it already. Returns why it must not be numbered now, if so.
@@ -128,8 +137,9 @@ end
 -- the event that Redis has under that id.
 local function judge_repeat(tx, run, offer, begun)
   if not run.known[offer.key] then
-    local digest = offer.remember_id and ids.recall(tx, offer.owner, offer.fingerprint)
-    if not digest then return nil end
+    if not offer.remember_id then return nil end
+    local digest = ids.recall(tx, offer.owner, offer.fingerprint)
+    if not digest then return usage.of(tx, offer.owner).ids_in_archive > 0 and BY_ARCHIVE[offer.archived] or nil end
     return digest == ids.short_digest(offer.digest) and Admission.REPEATED or Admission.ID_REUSED
   end
   -- The id is that of a deleted tenant of the same name, whose events are still being freed.
@@ -162,7 +172,9 @@ local function admit(tx, run, offer)
   elseif not offer.more then
     store_unmatched(tx, run, offer)
   end
-  if offer.remember_id and not offer.more then
+  -- What is left over from a deleted tenant must not use up the ids of the next with that name.
+  local is_left_over = run.exists[tenant] == false and deleted_at(tx, run, tenant) > 0
+  if offer.remember_id and not offer.more and not is_left_over then
     -- An earlier step of a wide event may have parked some of it.
     local which = (offer.is_parked or (begun and tx.archive)) and IdTable.PARKED or IdTable.RECENT
     ids.add(tx, ids.table(tx, which, tenant), offer.fingerprint, offer.digest)
@@ -231,5 +243,8 @@ return function(tx, args)
   for tenant, entries in pairs(run.positions) do bulk('ZADD', keys.of_tenant(tx, tenant, 'events'), entries) end
   for tenant, hashes in pairs(run.unmatched) do history.add_unmatched(tx, tenant, hashes) end
   ids.save(tx)
+  for _, tenant in ipairs(args.tenants) do
+    if tx.usages[tenant] and shares.has_many_ids(tx, run.limits, tenant) then ids.note_many(tx, tenant) end
+  end
   return { admissions = admissions, ready = commit(tx), skipped = run.skipped }
 end

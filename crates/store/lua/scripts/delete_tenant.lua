@@ -9,6 +9,7 @@ local lifecycle = require('lib.lifecycle')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
 local trimming = require('lib.trimming')
+local usage = require('lib.usage')
 local IdTable = require('codes.id_table')
 local JournalKind = require('codes.journal_kind')
 
@@ -24,7 +25,8 @@ return function(tx, args)
   for _, id in ipairs(key_ids) do tenants.remove_key(tx, tenant, id) end
   tenants.declare(tx, tenant, nil)
   for _, which in pairs(IdTable) do ids.clear(tx, ids.table(tx, which, tenant)) end
-  call('DEL', keys.of_tenant(tx, tenant, 'last_reserved'))
+  usage.of(tx, tenant).ids_in_archive = 0
+  call('DEL', keys.of_tenant(tx, tenant, 'last_reserved'), keys.of_tenant(tx, tenant, 'many_ids'))
   local sids = commands.to_numbers(call('ZRANGE', list, 0, STEP - 1))
   for _, sid in ipairs(sids) do
     local s = subscriptions.live(tx, sid)

@@ -33,7 +33,7 @@ return function(tx, args)
   end
   if is_used(tx, args, deleted_at) then return { reservation = Reservation.USED } end
   if earlier and not args.force then return { reservation = Reservation.CONTESTED } end
-  if not shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'ids') then
+  if shares.has_many_ids(tx, shares.limits(tx, args.limits), args.tenant) then
     return { reservation = Reservation.OVER_SHARE }
   end
   items.put(tx, items.list(tx, ItemKind.RESERVATION, args.tenant), name, Reserved.pack(tx.now, args.token), LIFETIME)

@@ -88,6 +88,16 @@ codes! {
             IdReused = 8,
             /// Its tenant's remembered ids are at their share.
             IdsFull = 9,
+            /// Only the archive can tell whether its id is that of a parked event.
+            AskArchive = 10,
+        }
+        /// What the archive has pending under an event's id.
+        pub Archived as "archived" {
+            NotAsked = 0,
+            Nothing = 1,
+            Same = 2,
+            /// An event with another type or payload.
+            Other = 3,
         }
         /// What is to become of a request's deliveries.
         pub Disposition as "disposition" {

@@ -204,6 +204,8 @@ layouts! {
         recent_buckets: U32,
         parked_ids: U32,
         parked_buckets: U32,
+        /// The ids of its events that were parked up to this time may be in no table; or 0.
+        ids_in_archive: U48,
     } + scratch {
         /// Its bytes as they were read.
         stored,
@@ -495,6 +497,7 @@ layouts! {
         fingerprint: Fingerprint,
         /// That of the tenant which it was published for; 0 if its publisher gave only a name.
         generation: U48,
+        archived: Archived,
     } + scratch {
         /// Its place among the script's offers, its tenant's name, and its event's key.
         place,

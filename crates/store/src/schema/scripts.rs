@@ -380,6 +380,7 @@ scripts! {
         cutoff: u64,
         /// The cutoff at which the table was found to be due.
         due: u64,
+        limits: Packed,
     } -> Value
 
     NoteIntake as "note_intake" {

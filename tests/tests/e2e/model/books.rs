@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 /// Every kind of key, by what pays for it. One that is not here could be filled for free.
 const BACKLOG_AND_HISTORY: &str = "log e events due waiting batches failed skipped gone leases delivered undelivered \
     unmatched outbox journal";
-const IDS: &str = "ids reserved last_reserved remembering";
+const IDS: &str = "ids many_ids reserved last_reserved remembering";
 const SETTINGS: &str = "subs state unique tenant changes replays keys declared alias";
 const ITEMS: &str = "items grant reply lapsing";
 /// These have an entry for each tenant or subscription, which its fixed cost covers.

@@ -12,7 +12,7 @@ use tallyhook_core::{
     ids::{EventHash, random_text},
     retry::Schedule,
     subscription::{Batch, Spec},
-    tenant::{Scope, Tenant},
+    tenant::{Generation, Scope, Tenant},
 };
 use tallyhook_history::IdSweep;
 use tallyhook_store::*;
@@ -176,7 +176,7 @@ impl World {
     }
 
     async fn publish(&mut self, tenant: usize, count: usize, bytes: usize) {
-        let (name, generation) = self.store().resolve(&tenant_id(tenant)).await.unwrap();
+        let Resolved { tenant: name, generation, .. } = self.store().resolve(&tenant_id(tenant)).await.unwrap();
         for _ in 0..count {
             let id = self.ids_used[tenant].to_string();
             // No two events have the same payload, even where they have the same id.
@@ -196,7 +196,10 @@ impl World {
         let recipients = Vec::from_iter(self.subs.iter_mut().filter(is_recipient));
         let sids = Vec::from_iter(recipients.iter().map(|sub| sub.stored.location.sid));
         let admission = self.product.offer(&event, &sids).await;
-        if is_current && matches!(admission, Admission::Accepted | Admission::Unmatched) {
+        // The id of an event for a deleted tenant's name, which no one has taken yet, is not remembered.
+        let is_left_over = event.generation != Some(Generation::after(Timestamp(0)))
+            && !self.product.store.has_tenant(&event.tenant).await.unwrap();
+        if is_current && !is_left_over && matches!(admission, Admission::Accepted | Admission::Unmatched) {
             assert_eq!(admission == Admission::Unmatched, sids.is_empty());
             for sub in recipients {
                 sub.numbered.push(self.events.len());
@@ -215,7 +218,7 @@ impl World {
 
     /// Whether its tenant has not been deleted since it was published.
     pub async fn is_current(&self, event: &Event) -> bool {
-        Some(self.store().resolve(&event.tenant).await.unwrap().1) == event.generation
+        Some(self.store().resolve(&event.tenant).await.unwrap().generation) == event.generation
     }
 
     async fn repeat(&mut self, index: usize) {
@@ -304,8 +307,9 @@ impl World {
             }
             Trinket::Reply => {
                 let token = random_text(8);
-                assert!(matches!(store.claim_reply(Some(tenant), &token).await.unwrap(), Earlier::None));
-                store.keep_reply(Some(tenant), &token, b"a reply").await.unwrap();
+                let payer = Payer::Caller(tenant.clone());
+                assert!(matches!(store.claim_reply(&payer, &token).await.unwrap(), Earlier::None));
+                store.keep_reply(&payer, &token, b"a reply").await.unwrap();
             }
             Trinket::Reservation => {
                 let hash = EventHash::of(tenant.as_str(), &random_text(8));
