@@ -63,7 +63,7 @@ def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page
     click(page, f"{sink.url}/broken", "link")
     click(page, "Settings", "link")
     look(page, "settings")
-    page.get_by_label("URL", exact=True).fill(f"{sink.url}/mended")
+    page.get_by_label("URL", exact=True).fill(f"{sink.url}/fixed")
     click(page, "Save")
     page.get_by_text("Replay only some").click()
     click(page, "Replay all that failed")

@@ -132,10 +132,10 @@ def test_a_customer_picks_types_sends_an_example_finds_it_and_retries_it(page, p
 
 def test_one_button_catches_up_after_an_outage(page, product, site, sink):
     sink.answer = lambda hit: (410 if json.loads(hit.body)["data"] == 3 else 400, b"")
-    made = product.subscribe("mended", url=sink.url, retry=["1h"], max_in_flight=1)
+    made = product.subscribe("fixed", url=sink.url, retry=["1h"], max_in_flight=1)
     for count in range(1, 6):
-        product.publish("mended", "user.joined", count)
-    frame = framed(page, site, portal(product, "mended"))
+        product.publish("fixed", "user.joined", count)
+    frame = framed(page, site, portal(product, "fixed"))
     click(frame, sink.url, "link")
     expect(frame.get_by_role("link", name="Number 5, skipped")).to_be_visible()
     frame.get_by_text("Replay only some").click()
@@ -149,7 +149,7 @@ def test_one_button_catches_up_after_an_outage(page, product, site, sink):
     frame.get_by_label("Since").fill(f"{datetime.now() - timedelta(minutes=5):%Y-%m-%dT%H:%M}")
     click(frame, "Replay since then")
     expect(frame.get_by_text("Replaying 5 deliveries.")).to_be_visible()
-    product.call("POST", f"/tenants/mended/subscriptions/{made['id']}/rotate-secret")
+    product.call("POST", f"/tenants/fixed/subscriptions/{made['id']}/rotate-secret")
     click(frame, "Signing", "link")
     click(frame, "Reveal")
     expect(frame.get_by_text(made["secret"])).to_be_visible()

@@ -25,7 +25,7 @@ pub use sink::{Hit, Reply, Sink};
 
 use std::time::{Duration, Instant};
 
-/// Generous: it only bounds how long a failing test takes. While mending one, build with `PATIENCE_SECONDS=20`.
+/// Generous: it only bounds how long a failing test takes. While fixing one, build with `PATIENCE_SECONDS=20`.
 pub const PATIENCE: Duration = match option_env!("PATIENCE_SECONDS") {
     Some(text) if let Ok(seconds) = u64::from_str_radix(text, 10) => Duration::from_secs(seconds),
     _ => Duration::from_secs(180),

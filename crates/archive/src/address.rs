@@ -45,8 +45,8 @@ impl Address {
             return Err("must start with postgres://".into());
         }
         if let Some(name) = url.parameter_names().find(|name| !PARAMETERS.contains(name)) {
-            let mend = if name == "sslrootcert" { "; give that file as TALLYHOOK_ARCHIVE_CA_FILE" } else { "" };
-            return Err(format!("has the parameter {name:?}, but takes only {}{mend}", PARAMETERS.join(" and ")));
+            let fix = if name == "sslrootcert" { "; give that file as TALLYHOOK_ARCHIVE_CA_FILE" } else { "" };
+            return Err(format!("has the parameter {name:?}, but takes only {}{fix}", PARAMETERS.join(" and ")));
         }
         let mode = match url.parameter("sslmode").as_deref() {
             None if authority.is_none() => SslMode::Disable,

@@ -41,7 +41,7 @@ pub enum Error {
 }
 
 /// The pause before a loop connects again, after so many failures in a row. Only a queue that is down gets a longer
-/// one: each try costs RabbitMQ a crashed channel, and it is slow to mend.
+/// one: each try costs RabbitMQ a crashed channel, and it is slow to fix.
 pub fn pause_after(error: &Error, failures: u32) -> Duration {
     RECONNECT_PAUSE * if matches!(error, Error::QueueDown(_)) { 1 << failures.min(4) } else { 1 }
 }

@@ -55,8 +55,8 @@ async fn relay(server: impl AsyncRead + AsyncWrite, client: impl AsyncRead + Asy
             from_server.read_exact(&mut head).await?;
             let mut payload = vec![0; (length_at(&head[3..]).unwrap_or(0) + 1).min(LARGEST_FRAME)];
             from_server.read_exact(&mut payload).await?;
-            // A frame too broken to mend goes on as it is.
-            let _ = mend(head[0], &mut payload);
+            // A frame too broken to repair goes on as it is.
+            let _ = repair(head[0], &mut payload);
             to_client.write_all(&[&head[..], &payload].concat()).await?;
         }
     };
@@ -68,7 +68,7 @@ fn length_at(bytes: &[u8]) -> Option<usize> {
 }
 
 /// Changes bytes in place, so that every length stays true.
-fn mend(kind: u8, payload: &mut [u8]) -> Option<()> {
+fn repair(kind: u8, payload: &mut [u8]) -> Option<()> {
     let (ids, mut rest) = payload.split_first_chunk_mut::<4>()?;
     // `s` is a short string, `t` a table, and a digit that many bytes.
     let fields: Vec<u8> = match (kind, *ids) {
@@ -141,9 +141,9 @@ mod tests {
                 .concat()
         };
         let mut frame = header(0xff, b'F');
-        assert_eq!((mend(CONTENT_HEADER, &mut frame), frame), (Some(()), header(UNREADABLE as u8, b'x')));
+        assert_eq!((repair(CONTENT_HEADER, &mut frame), frame), (Some(()), header(UNREADABLE as u8, b'x')));
         for cut in 0..header(0, 0).len() {
-            assert_eq!(mend(CONTENT_HEADER, &mut header(0xff, b'F')[..cut]), None);
+            assert_eq!(repair(CONTENT_HEADER, &mut header(0xff, b'F')[..cut]), None);
         }
     }
 }

@@ -32,7 +32,7 @@ impl EventType {
     pub fn check(&self) -> Result<(), Invalid> {
         event::check_name(&self.name, event::Cause::Type).map_err(|fault| Invalid::new("name", fault.detail))?;
         Invalid::unless(
-            topic::is_exact(&self.name) && topic::mend(&self.name).is_none(),
+            topic::is_exact(&self.name) && topic::correction(&self.name).is_none(),
             "name",
             "must be one event type, with no wildcard",
         )?;

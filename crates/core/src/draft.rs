@@ -125,8 +125,8 @@ impl Draft {
         Invalid::unless(!spec.url.is_empty(), "url", "is required")?;
         // One that is stored already may stay, so that its subscription can still be changed.
         for (index, new) in spec.topics.iter().enumerate().filter(|(_, topic)| !current.topics.contains(topic)) {
-            if let Some(mend) = crate::topic::mend(new) {
-                return Err(Invalid::new(format!("topics[{index}]"), format!("would match nothing; {mend}")));
+            if let Some(correction) = crate::topic::correction(new) {
+                return Err(Invalid::new(format!("topics[{index}]"), format!("would match nothing; {correction}")));
             }
         }
         unmask(&mut spec, current)?;

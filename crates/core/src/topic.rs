@@ -40,7 +40,7 @@ pub fn is_exact(topic: &str) -> bool {
 }
 
 /// For a topic that can only be a slip: what to write instead.
-pub fn mend(topic: &str) -> Option<String> {
+pub fn correction(topic: &str) -> Option<String> {
     let write = |better: String| Some(format!("write `{better}`"));
     let is_quoted = |quote| topic.len() > 2 && topic.starts_with(quote) && topic.ends_with(quote);
     if topic.trim() != topic {
@@ -118,10 +118,10 @@ mod tests {
         for (slip, better) in
             [("order.>", "order.*"), ("order:#", "order:*"), (r"^order\..*$", "order.*"), ("'a.b'", "a.b"), ("%", "*")]
         {
-            assert_eq!(mend(slip), Some(format!("write `{better}`")));
+            assert_eq!(correction(slip), Some(format!("write `{better}`")));
         }
-        assert!([" a", "a.*,b.*", "a, b"].iter().all(|slip| mend(slip).is_some()));
-        assert!(["a,b", "c#", "c++", "100%", "order.#", "#", "*", "a.*"].iter().all(|fine| mend(fine).is_none()));
+        assert!([" a", "a.*,b.*", "a, b"].iter().all(|slip| correction(slip).is_some()));
+        assert!(["a,b", "c#", "c++", "100%", "order.#", "#", "*", "a.*"].iter().all(|fine| correction(fine).is_none()));
     }
 
     #[test]

@@ -49,7 +49,7 @@ impl Deliverer {
         let in_flight = meters.in_flight.clone();
         let worker = Worker::new(self.store.clone(), self.egress, self.config.public_url.clone(), meters);
         let launcher = Launcher::new(self.config, worker, self.wakeups.clone());
-        let poller = Poller::new(launcher, self.store.apart(), self.wakeups, self.notifier, in_flight);
+        let poller = Poller::new(launcher, self.store.on_own_connection(), self.wakeups, self.notifier, in_flight);
         async move {
             tokio::join!(jobs, poller.run(self.express, stop));
         }

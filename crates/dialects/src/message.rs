@@ -132,8 +132,8 @@ impl Request {
     /// Sets a header, with whatever could break it percent-encoded.
     pub(crate) fn with(mut self, name: impl IntoName, value: String) -> Self {
         let fits = |byte: u8| (b' '..=b'~').contains(&byte);
-        let spell = |byte: u8| if fits(byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") };
-        let value = if value.bytes().all(fits) { value } else { value.bytes().map(spell).collect() };
+        let format_one = |byte: u8| if fits(byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") };
+        let value = if value.bytes().all(fits) { value } else { value.bytes().map(format_one).collect() };
         self.headers.insert(name.into_name(), HeaderValue::try_from(value).expect("only printable ASCII is left"));
         self
     }

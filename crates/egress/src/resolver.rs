@@ -35,7 +35,7 @@ impl Resolver {
         };
         let options = builder.options_mut();
         options.max_active_requests = 16_384;
-        // A mended record should not wait out a long TTL.
+        // A fixed record should not wait out a long TTL.
         options.positive_max_ttl = Some(Duration::from_secs(300));
         options.negative_max_ttl = Some(Duration::from_secs(5));
         builder.build().map(Self).map_err(|error| Invalid::new("dns_servers", error.to_string()))

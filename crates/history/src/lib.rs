@@ -40,8 +40,8 @@ pub struct History {
 
 impl History {
     /// The same, over a connection to Redis of its own.
-    pub fn apart(&self) -> Self {
-        Self { store: self.store.apart(), archive: self.archive.clone() }
+    pub fn on_own_connection(&self) -> Self {
+        Self { store: self.store.on_own_connection(), archive: self.archive.clone() }
     }
 
     pub fn store(&self) -> &Store {

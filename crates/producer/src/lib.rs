@@ -54,7 +54,7 @@ impl Producer {
     pub fn run(self, health: &Health, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
         let meters = Meters::new(metrics, self.config.has_archive);
         let intake = |queue: &u16| {
-            let producer = Self { store: self.store.apart(), ..self.clone() };
+            let producer = Self { store: self.store.on_own_connection(), ..self.clone() };
             Intake::new(producer, *queue, meters.clone(), health, stop.clone()).run()
         };
         let intakes: Vec<_> = self.config.queues.iter().map(intake).collect();

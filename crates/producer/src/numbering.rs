@@ -61,7 +61,7 @@ impl Numbering {
     pub fn new(producer: Producer, meters: Meters) -> Self {
         Self {
             router: Router::new(producer.store.clone()),
-            lookups: Lookups::new(producer.history.apart()),
+            lookups: Lookups::new(producer.history.on_own_connection()),
             room: Room::new(meters.trimmed.clone()),
             rejecter: Rejecter::new(producer.clone(), meters.clone()),
             lanes: Lanes::new(producer.store.clone()),
@@ -225,7 +225,7 @@ impl Numbering {
                 lane.matching = true;
                 let tenant = tenant.clone();
                 let events = lane.unmatched().cloned().collect();
-                let matches = self.router.match_apart(tenant.clone(), lane.stale, self.newest, events);
+                let matches = self.router.match_in_task(tenant.clone(), lane.stale, self.newest, events);
                 self.tasks.spawn(async move { Finished::Matching(tenant, matches.await) });
             }
         }

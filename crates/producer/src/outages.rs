@@ -18,7 +18,7 @@ pub(crate) struct Outages {
 
 impl Outages {
     pub fn new(store: &Store) -> Self {
-        Self { prober: store.apart(), by_partition: BTreeMap::new() }
+        Self { prober: store.on_own_connection(), by_partition: BTreeMap::new() }
     }
 
     /// Returns a probe to run, unless one is running.

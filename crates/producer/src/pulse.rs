@@ -20,7 +20,7 @@ pub(crate) struct Pulse {
 
 impl Pulse {
     pub fn new(store: &Store, queue: u16) -> Self {
-        Self { store: store.apart(), queue, calm_since: Instant::now(), last: None, is_busy: false }
+        Self { store: store.on_own_connection(), queue, calm_since: Instant::now(), last: None, is_busy: false }
     }
 
     pub fn due_at(&self) -> Instant {

@@ -135,9 +135,9 @@ impl Router {
         self.tables.clear();
     }
 
-    /// Matches events apart from the intake loop, since a tenant's filters may take long. It first reads the routes,
+    /// Matches events outside the intake loop, since a tenant's filters may take long. It first reads the routes,
     /// if they are `stale` or not cached. `newest` is the last message that has arrived.
-    pub fn match_apart(
+    pub fn match_in_task(
         &mut self,
         tenant: TenantId,
         stale: bool,

@@ -48,8 +48,9 @@ impl Scheduler {
         let (rounds, seen) = watch::channel(Vec::new());
         let store = self.history.store().clone();
         let meters = archiver::Meters::new(metrics);
-        let archiver = self.history.archive().map(|archive| Archiver::new(store.apart(), archive.clone(), meters));
-        let clock = Clock::new(store.apart(), self.notifier.clone(), rounds, self.retention, metrics);
+        let archiver =
+            self.history.archive().map(|archive| Archiver::new(store.on_own_connection(), archive.clone(), meters));
+        let clock = Clock::new(store.on_own_connection(), self.notifier.clone(), rounds, self.retention, metrics);
         let retention = Retention::new(&self.history, self.retention, metrics);
         let forgetting = Forgetting { history: self.history.clone(), queues: self.broker.exchanges() };
         let lapsing = Lapsing { store: store.clone() };

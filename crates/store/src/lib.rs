@@ -134,8 +134,8 @@ impl Store {
     }
 
     /// The same store on a connection of its own, so that one role's bulk does not delay another.
-    pub fn apart(&self) -> Self {
-        Self { link: Arc::new(self.link.apart()), shared: self.shared.clone() }
+    pub fn on_own_connection(&self) -> Self {
+        Self { link: Arc::new(self.link.on_own_connection()), shared: self.shared.clone() }
     }
 
     /// A random id that stays the same for as long as the data does.

@@ -50,7 +50,7 @@ impl Link {
     }
 
     /// Another connection to the same servers.
-    pub fn apart(&self) -> Self {
+    pub fn on_own_connection(&self) -> Self {
         Self { outages: self.outages.clone(), ..Self::new(self.address.clone()) }
     }
 

@@ -8,7 +8,7 @@ use crate::{
 };
 use std::collections::HashMap;
 
-/// A check of Redis's own settings. Each finding names its mend.
+/// A check of Redis's own settings. Each finding names its fix.
 #[derive(Debug, Default)]
 pub struct Server {
     /// Like `Valkey 9.1.2`.

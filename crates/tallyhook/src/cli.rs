@@ -48,7 +48,7 @@ enum Command {
     Scheduler,
     /// Sign and post deliveries
     Deliverer,
-    /// Check settings and servers, and say how to mend what is wrong
+    /// Check settings and servers, and say how to fix what is wrong
     Doctor(doctor::Args),
     /// Stop using the archive
     Archive(archive::Args),

@@ -1,4 +1,4 @@
-//! `tallyhook doctor`: checks settings and servers, and says how to mend what is wrong.
+//! `tallyhook doctor`: checks settings and servers, and says how to fix what is wrong.
 
 use crate::{
     client::output::say,
@@ -75,12 +75,12 @@ async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) 
     let server = match Server::inspect(&settings.store).await {
         Ok(server) => server,
         Err(error) => {
-            let mend = if matches!(error, Error::Unfit(_)) {
+            let fix = if matches!(error, Error::Unfit(_)) {
                 ""
             } else {
                 " Check TALLYHOOK_REDIS_URL, and that Redis is running."
             };
-            findings.fail(format!("{error}.{mend}"));
+            findings.fail(format!("{error}.{fix}"));
             return None;
         }
     };
@@ -155,8 +155,8 @@ async fn check_rabbitmq(settings: &Settings, findings: &mut Findings) {
     let version = match broker.version().await {
         Ok(version) => version,
         Err(error) => {
-            let mend = "Check the address, user, password and virtual host in TALLYHOOK_AMQP_URL, and that RabbitMQ is running.";
-            return findings.fail(format!("{error}. {mend}"));
+            let fix = "Check the address, user, password and virtual host in TALLYHOOK_AMQP_URL, and that RabbitMQ is running.";
+            return findings.fail(format!("{error}. {fix}"));
         }
     };
     let numbers: Vec<u32> = version.split('.').map_while(|part| part.parse().ok()).collect();

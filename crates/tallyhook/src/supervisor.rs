@@ -108,7 +108,8 @@ pub async fn run(
     let express = tallyhook_store::Express::default();
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
-        let ops = Ops::new(settings.ops, history.apart(), publisher.clone(), notifier.clone(), egress.clone());
+        let ops =
+            Ops::new(settings.ops, history.on_own_connection(), publisher.clone(), notifier.clone(), egress.clone());
         let router = tallyhook_api::router(settings.api, ops);
         let listener = tokio::net::TcpListener::from_std(listener)?;
         workers
@@ -131,7 +132,7 @@ pub async fn run(
         workers.spawn("producer", producer.run(health, metrics, stop.clone()));
     }
     if roles.contains(&Role::Scheduler) {
-        let history = history.apart();
+        let history = history.on_own_connection();
         let broker = broker.clone();
         let publisher = publisher.clone();
         let notifier = notifier.clone();

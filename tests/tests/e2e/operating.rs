@@ -117,8 +117,8 @@ async fn doctor_names_the_mend_for_each_fault() {
     let amqp = rig.amqp().await;
     amqp.channel.queue_declare(format!("{}.events", rig.namespace).into(), durable, Default::default()).await.unwrap();
     let said = doctor(&rig, false).await;
-    for mend in ["Set `maxmemory-policy noeviction`", "Set `appendonly yes`", "empty and delete it"] {
-        says(&said, mend);
+    for fix in ["Set `maxmemory-policy noeviction`", "Set `appendonly yes`", "empty and delete it"] {
+        says(&said, fix);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Courier Invoice's `webhooks` resource.
 
-use super::{Account, Given, NoQuery, basic, draft, in_their_words, is_disabled, record_query::RecordQuery};
+use super::{Account, NoQuery, VendorBody, basic, draft, in_their_words, is_disabled, record_query::RecordQuery};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -75,7 +75,7 @@ fn view(webhook: &Visible) -> Value {
     })
 }
 
-fn read_draft(given: &Given, old_url: &str) -> Result<Draft> {
+fn read_draft(given: &VendorBody, old_url: &str) -> Result<Draft> {
     let (protocol, listener) = old_url.split_once("://").unwrap_or_default();
     let protocol = given.text("Protocol")?.unwrap_or(protocol.into());
     let listener = given.text("Listener")?.unwrap_or(listener.into());
@@ -89,12 +89,12 @@ fn read_draft(given: &Given, old_url: &str) -> Result<Draft> {
 }
 
 /// The records in a body, and whether they came as a list.
-fn records(body: &Body) -> Result<(Vec<Given>, bool)> {
+fn records(body: &Body) -> Result<(Vec<VendorBody>, bool)> {
     let is_list = body.0.trim_start().starts_with('[');
     let not_records = |_| Fault::invalid("body", "must be a JSON object, or a list of them");
     let all: Vec<_> = match is_list {
-        true => serde_json::from_str::<Vec<_>>(&body.0).map_err(not_records)?.into_iter().map(Given).collect(),
-        false => vec![Given::read_any(body)?],
+        true => serde_json::from_str::<Vec<_>>(&body.0).map_err(not_records)?.into_iter().map(VendorBody).collect(),
+        false => vec![VendorBody::read_any(body)?],
     };
     check_count("body", all.len())?;
     Ok((all.into_iter().map(|given| given.only(&COLUMNS[1..], &COLUMNS)).collect::<Result<_>>()?, is_list))
@@ -139,7 +139,7 @@ async fn read(caller: Caller, path: Segments, fields: Fields) -> Result<Json<Val
     Ok(one_or_all(all.iter().map(|webhook| query.shape(view(webhook))).collect::<Result<_>>()?, all.len() > 1))
 }
 
-async fn create_one(Caller { account, number }: &Caller, given: &Given) -> Result<Visible> {
+async fn create_one(Caller { account, number }: &Caller, given: &VendorBody) -> Result<Visible> {
     given.require(&["Protocol", "Listener", "Events"])?;
     let options = number.iter().map(|number| ("account".to_owned(), number.as_str().into())).collect();
     let draft = Draft { options: Some(Some(options)), ..read_draft(given, "")? };
@@ -181,7 +181,7 @@ async fn update(Caller { account, .. }: Caller, _: NoQuery, path: Segments, body
     if is_list && all.len() != named.len() {
         return Err(Fault::invalid("body", "must have one record for each id in the path"));
     }
-    let read = |(webhook, given): (_, &Given)| {
+    let read = |(webhook, given): (_, &VendorBody)| {
         let Visible { subscription, .. }: &Visible = webhook;
         Ok((webhook, read_draft(given, &subscription.spec.url)?, given.flag("Deleted")?, Value::from(given.0.clone())))
     };

@@ -81,9 +81,9 @@ fn basic(headers: &HeaderMap) -> Option<(String, String)> {
 }
 
 /// A request's object.
-struct Given(Map<String, Value>);
+struct VendorBody(Map<String, Value>);
 
-impl Given {
+impl VendorBody {
     fn read(body: &Body) -> Result<Self> {
         body.json().map(Self)
     }

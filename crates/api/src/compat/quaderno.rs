@@ -1,6 +1,6 @@
 //! Quaderno's REST API for webhooks.
 
-use super::{Account, Given, NoQuery, basic, draft, in_their_words};
+use super::{Account, NoQuery, VendorBody, basic, draft, in_their_words};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -106,7 +106,7 @@ fn view(Visible { sid, subscription, state, .. }: &Visible, secret: &Secret) -> 
 }
 
 /// Options that are not given stay as they are in `options`.
-fn read_draft(given: &Given, mut options: Options) -> Result<Draft> {
+fn read_draft(given: &VendorBody, mut options: Options) -> Result<Draft> {
     if let Some(chosen) = given.get("options") {
         options.extend(chosen.as_object().cloned().ok_or_else(|| Fault::invalid("options", "must be an object"))?);
     }
@@ -143,7 +143,7 @@ async fn read(Caller(account): Caller, _: NoQuery, path: Segments) -> Result<Jso
 }
 
 async fn create(Caller(account): Caller, _: NoQuery, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    let given = Given::read_any(&body)?.only(&FIELDS, &SHOWN)?;
+    let given = VendorBody::read_any(&body)?.only(&FIELDS, &SHOWN)?;
     given.require(&["url", "events_types"])?;
     let creation = Creation { draft: read_draft(&given, Options::new())?, ..Creation::default() };
     Ok((StatusCode::CREATED, show(&account, account.create(creation).await?).await?))
@@ -151,7 +151,8 @@ async fn create(Caller(account): Caller, _: NoQuery, body: Body) -> Result<(Stat
 
 async fn update(Caller(account): Caller, _: NoQuery, path: Segments, body: Body) -> Result<Json<Value>> {
     let webhook = account.one(id(&path)).await?;
-    let draft = read_draft(&Given::read_any(&body)?.only(&FIELDS, &SHOWN)?, webhook.subscription.spec.options.clone())?;
+    let draft =
+        read_draft(&VendorBody::read_any(&body)?.only(&FIELDS, &SHOWN)?, webhook.subscription.spec.options.clone())?;
     show(&account, account.change(&webhook, draft).await?).await
 }
 

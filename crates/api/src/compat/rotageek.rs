@@ -1,6 +1,6 @@
 //! Rotageek's API for webhooks.
 
-use super::{Account, Given, NoQuery, draft, in_their_words, is_disabled};
+use super::{Account, NoQuery, VendorBody, draft, in_their_words, is_disabled};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -47,7 +47,7 @@ fn view(Visible { sid, subscription, .. }: &Visible) -> Value {
     json!({ "Id": sid, "EventName": subscription.spec.topics.join(","), "Uri": subscription.spec.masked_url() })
 }
 
-fn read_draft(given: &Given) -> Result<Draft> {
+fn read_draft(given: &VendorBody) -> Result<Draft> {
     let topics = given.text("EventName")?.map(|name| vec![name]);
     Ok(Draft { secret: given.text("Secret")?.map(Secret::new), ..draft(DIALECT, given.text("Uri")?, topics) })
 }
@@ -61,7 +61,7 @@ async fn read(Caller(account): Caller, _: NoQuery, path: Segments) -> Result<Jso
 }
 
 async fn create(Caller(account): Caller, _: NoQuery, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    let given = Given::read(&body)?.only(&FIELDS, &["Id"])?;
+    let given = VendorBody::read(&body)?.only(&FIELDS, &["Id"])?;
     given.require(&FIELDS)?;
     let created = account.create(Creation { draft: read_draft(&given)?, ..Creation::default() }).await?;
     Ok((StatusCode::CREATED, Json(view(&created))))
@@ -69,7 +69,7 @@ async fn create(Caller(account): Caller, _: NoQuery, body: Body) -> Result<(Stat
 
 async fn update(Caller(account): Caller, _: NoQuery, path: Segments, body: Body) -> Result<Json<Value>> {
     let webhook = account.one(path.get("id")).await?;
-    let changed = account.change(&webhook, read_draft(&Given::read(&body)?.only(&FIELDS, &["Id"])?)?).await?;
+    let changed = account.change(&webhook, read_draft(&VendorBody::read(&body)?.only(&FIELDS, &["Id"])?)?).await?;
     // These clients have no other way to bring a disabled one back.
     if is_disabled(&changed) {
         account.set_active(&changed, true).await?;

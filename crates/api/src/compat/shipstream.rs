@@ -1,6 +1,6 @@
 //! ShipStream's JSON-RPC API for webhooks.
 
-use super::{Account, Given, Names, basic, draft, flag, in_their_words, is_disabled, renamed};
+use super::{Account, Names, VendorBody, basic, draft, flag, in_their_words, is_disabled, renamed};
 use crate::{
     Shared,
     fault::{Fault, Result},
@@ -194,7 +194,8 @@ fn view(webhook: &Visible, secret: &Secret) -> Value {
 }
 
 async fn create(account: &Account, data: &Value) -> Result<()> {
-    let given = Given(data.as_object().cloned().ok_or_else(|| Fault::invalid("webhookData", "must be an object"))?);
+    let given =
+        VendorBody(data.as_object().cloned().ok_or_else(|| Fault::invalid("webhookData", "must be an object"))?);
     let given = given.only(&FIELDS, &["webhook_id", "increment_id"])?;
     let options =
         ["merchant_id", "merchant_code"].into_iter().filter_map(|name| Some((name.into(), given.get(name)?.clone())));
@@ -216,7 +217,7 @@ async fn create(account: &Account, data: &Value) -> Result<()> {
 
 /// `choice` may narrow it to a `topic` or a `webhook_id`.
 async fn update_status(account: &Account, choice: &Value, status: &Value) -> Result<()> {
-    Given(choice.as_object().cloned().unwrap_or_default()).only(&["status", "topic", "webhook_id"], &[])?;
+    VendorBody(choice.as_object().cloned().unwrap_or_default()).only(&["status", "topic", "webhook_id"], &[])?;
     let active = flag(status, "status")?;
     let mut chosen = match &choice["webhook_id"] {
         Value::Null => account.all().await?,

@@ -52,7 +52,7 @@ pub(super) fn of(samples: &[Sample]) -> Value {
                  note: &str,
                  headline: Option<f64>,
                  pick: fn(Period) -> Option<f64>,
-                 spell: fn(f64) -> String| {
+                 label: fn(f64) -> String| {
         let values: Vec<_> = minutes.iter().map(|(back, period)| (*back, period.and_then(pick))).collect();
         let top = values.iter().filter_map(|(_, value)| *value).fold(0.0, f64::max);
         let bar = |(back, value): &(u64, Option<f64>)| {
@@ -60,11 +60,11 @@ pub(super) fn of(samples: &[Sample]) -> Value {
             let time = Timestamp(ago(*back)).civil().format("%H:%M UTC");
             let height = (ratio(value, top).unwrap_or(0.0) * 100.0).round().max(1.0);
             Some(
-                json!({ "x": (MINUTES - 1 - back) * 10, "height": height, "label": format!("{time}: {}", spell(value)) }),
+                json!({ "x": (MINUTES - 1 - back) * 10, "height": height, "label": format!("{time}: {}", label(value)) }),
             )
         };
         let bars: Vec<_> = values.iter().filter_map(bar).collect();
-        json!({ "title": title, "note": note, "value": headline.map(spell), "top": spell(top), "bars": bars })
+        json!({ "title": title, "note": note, "value": headline.map(label), "top": label(top), "bars": bars })
     };
     let rate = |period: Period| ratio(period.delivered, period.seconds);
     let share = |period: Period| ratio(period.delivered, period.delivered + period.failures);

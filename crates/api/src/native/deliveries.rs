@@ -78,7 +78,7 @@ pub(super) async fn replay(access: Allowed<Manage>, body: Body) -> Result<(Statu
 
 /// Send all that is outstanding
 ///
-/// For when an endpoint has been mended. It resumes the subscription, and sends now what waits for a retry, what has
+/// For when an endpoint has been fixed. It resumes the subscription, and sends now what waits for a retry, what has
 /// failed and what was skipped.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/recover", tag = "Deliveries",
     request_body = Option<Period>, responses((status = 202, description = "They are on their way.", body = Replayed)))]

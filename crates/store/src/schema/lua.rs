@@ -5,8 +5,8 @@ use super::{
     signature::{Flag, Signature},
 };
 
-fn join<T>(items: impl IntoIterator<Item = T>, spell: impl Fn(T) -> String) -> String {
-    items.into_iter().map(spell).collect::<Vec<_>>().join(", ")
+fn join<T>(items: impl IntoIterator<Item = T>, format_one: impl Fn(T) -> String) -> String {
+    items.into_iter().map(format_one).collect::<Vec<_>>().join(", ")
 }
 
 /// `codes.<name>`: each variant's number under its name in capitals, like `TIMED_OUT`.

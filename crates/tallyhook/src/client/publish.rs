@@ -2,7 +2,7 @@
 
 use super::{
     Common, output,
-    records::{self, Given},
+    records::{self, Defaults},
     segment,
 };
 use crate::{
@@ -80,10 +80,10 @@ impl Args {
 pub async fn run(args: Args, mut source: Source) -> Result<()> {
     // Over HTTP the server applies its own limit.
     let max_payload = if args.amqp { settings::read_max_payload(&mut source) } else { usize::MAX / 2 };
-    let given =
-        Given { kind: args.kind.as_deref(), tenant: &args.common.tenant, channels: &args.channels, max_payload };
+    let defaults =
+        Defaults { kind: args.kind.as_deref(), tenant: &args.common.tenant, channels: &args.channels, max_payload };
     let mut events =
-        records::read(&args.input()?, &given).map_err(|error| anyhow!("{error}. Nothing was published"))?;
+        records::read(&args.input()?, &defaults).map_err(|error| anyhow!("{error}. Nothing was published"))?;
     ensure!(!events.is_empty(), "the input is empty");
     if let Some(id) = &args.id {
         ensure!(events.len() == 1, "--id is for one event, and the input has {}", events.len());

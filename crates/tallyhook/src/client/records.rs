@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use tallyhook_core::{Event, Invalid, event::Candidate, json};
 
 /// What the command line says about every event.
-pub struct Given<'a> {
+pub struct Defaults<'a> {
     /// With a type, each value is a payload. Without, each is a record, or a list of records.
     pub kind: Option<&'a str>,
     pub tenant: &'a str,
@@ -27,7 +27,7 @@ struct Record<'a> {
 }
 
 /// Every event with the line that it starts on, or the first fault with its line.
-pub fn read(text: &str, given: &Given<'_>) -> Result<Vec<(usize, Event)>> {
+pub fn read(text: &str, defaults: &Defaults<'_>) -> Result<Vec<(usize, Event)>> {
     let mut line = 1;
     let mut counted = 0;
     let mut line_at = |offset: usize| {
@@ -40,24 +40,24 @@ pub fn read(text: &str, given: &Given<'_>) -> Result<Vec<(usize, Event)>> {
         let start = text.len() - text[values.byte_offset()..].trim_start().len();
         let Some(value) = values.next() else { return Ok(events) };
         let value = value.map_err(|error| anyhow!("line {}: the record is not JSON: {error}", line_at(start)))?;
-        let listed = given.kind.is_none() && value.get().starts_with('[');
+        let listed = defaults.kind.is_none() && value.get().starts_with('[');
         for item in if listed { serde_json::from_str(value.get())? } else { vec![value] } {
             let line = line_at(item.get().as_ptr().addr() - text.as_ptr().addr());
-            events.push((line, event(item.get(), given).map_err(|fault| anyhow!("line {line}: {fault}"))?));
+            events.push((line, event(item.get(), defaults).map_err(|fault| anyhow!("line {line}: {fault}"))?));
         }
     }
 }
 
-fn event(value: &str, given: &Given<'_>) -> Result<Event, Invalid> {
+fn event(value: &str, defaults: &Defaults<'_>) -> Result<Event, Invalid> {
     let check = |kind, tenant, id, channels, payload: &str| {
         let event =
             Candidate { tenant: Some(tenant), id, kind, body: payload.as_bytes(), channels, ..Candidate::default() };
-        let event = event.check(given.max_payload)?;
+        let event = event.check(defaults.max_payload)?;
         tallyhook_dialects::check(&event)?;
         Ok(event)
     };
-    if let Some(kind) = given.kind {
-        return check(kind, given.tenant, None, given.channels, value);
+    if let Some(kind) = defaults.kind {
+        return check(kind, defaults.tenant, None, defaults.channels, value);
     }
     let record: Record<'_> = json::read(value).map_err(|fault| {
         Invalid::new(
@@ -67,9 +67,9 @@ fn event(value: &str, given: &Given<'_>) -> Result<Event, Invalid> {
     })?;
     check(
         &record.kind,
-        record.tenant.as_deref().unwrap_or(given.tenant),
+        record.tenant.as_deref().unwrap_or(defaults.tenant),
         record.id.as_deref(),
-        record.channels.as_deref().unwrap_or(given.channels),
+        record.channels.as_deref().unwrap_or(defaults.channels),
         record.data.get(),
     )
 }
@@ -79,7 +79,7 @@ mod tests {
     use super::*;
 
     fn read_as(kind: Option<&str>, text: &str) -> Result<Vec<(usize, String)>, String> {
-        let events = read(text, &Given { kind, tenant: "t", channels: &[], max_payload: 100 })
+        let events = read(text, &Defaults { kind, tenant: "t", channels: &[], max_payload: 100 })
             .map_err(|error| error.to_string())?;
         Ok(events.into_iter().map(|(line, event)| (line, event.payload)).collect())
     }

@@ -21,7 +21,7 @@ use tallyhook_ops::{Manage, Operator, Read};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-struct Given {
+struct EventTypeBody {
     name: Option<String>,
     description: Option<String>,
     archived: Option<bool>,
@@ -34,7 +34,7 @@ struct Given {
     feature_flags: Unsupported,
 }
 
-impl Given {
+impl EventTypeBody {
     /// What is left out stays as it is.
     fn patched(&self, mut one: EventType) -> Result<EventType> {
         self.feature_flag.refuse("featureFlag", "").and(self.feature_flags.refuse("featureFlags", ""))?;
@@ -88,7 +88,7 @@ pub(super) async fn list(call: Call<Read>) -> Result<Page> {
 /// One that is archived comes back.
 pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     let operator = call.operator()?;
-    let given: Given = body.json()?;
+    let given: EventTypeBody = body.json()?;
     let name = required("name", given.name.as_deref())?;
     let fresh = |old: Option<&EventType>| match old {
         Some(old) if !old.archived => Err(Fault::conflict("is that of an event type already").on("name")),
@@ -103,7 +103,7 @@ pub(super) async fn read(call: Call<Read>) -> Result<Json<Value>> {
 
 pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     let operator = call.operator()?;
-    let given: Given = body.json()?;
+    let given: EventTypeBody = body.json()?;
     let name = call.path.get("name");
     // This API does not show a type's own example, so its caller cannot have meant to drop it.
     let replaced = |old: Option<&EventType>| -> Result<EventType> {
@@ -113,7 +113,7 @@ pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, J
     Ok(saved(view(&one, true), is_new))
 }
 
-async fn change(operator: &Operator, name: &str, given: Given) -> Result<EventType> {
+async fn change(operator: &Operator, name: &str, given: EventTypeBody) -> Result<EventType> {
     let changed = |old: Option<&EventType>| given.patched(old.cloned().ok_or_else(|| Fault::not_found("event type"))?);
     Ok(operator.edit_event_type(name, changed).await?.0)
 }
@@ -130,7 +130,7 @@ pub(super) async fn delete(call: Call<Manage>) -> Result<StatusCode> {
     if call.query.flag("expunge", false)? {
         operator.delete_event_type(name).await?;
     } else {
-        change(&operator, name, Given { archived: Some(true), ..Given::default() }).await?;
+        change(&operator, name, EventTypeBody { archived: Some(true), ..EventTypeBody::default() }).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }

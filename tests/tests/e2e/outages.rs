@@ -1,4 +1,4 @@
-//! How an outage ends: by a mend, or by giving up.
+//! How an outage ends: by a fix, or by giving up.
 
 use crate::prelude::*;
 use tallyhook_tests::servers::OwnRabbit;
@@ -8,16 +8,16 @@ use tokio::task::block_in_place;
 async fn a_long_retry_is_released_by_a_new_url_a_resume_or_a_replay() {
     let rig = Rig::new().serve().await;
     for (ordered, batch) in [(true, json!({ "max_events": 3, "max_wait": "1h" })), (false, Value::Null)] {
-        for mend in ["url", "resume", "replay"] {
+        for fix in ["url", "resume", "replay"] {
             let sink = Sink::new(|_| Reply::status(500));
-            let tenant = format!("{ordered}-{mend}");
+            let tenant = format!("{ordered}-{fix}");
             let settings = json!({ "url": sink.url("/"), "ordered": ordered, "batch": batch, "retry": ["14h"] });
             let sub = rig.api.subscribe(&tenant, settings).await;
             rig.amqp().await.publish(counted(&tenant, 1..=300)).await;
             let failed = sink.wait(if ordered { 1 } else { 300 }).await;
             sub.reaches(json!({ "pending": 300, "in_flight": 0 })).await;
             sink.behave(|_| Reply::status(200));
-            match mend {
+            match fix {
                 "url" => drop(sub.patch(json!({ "url": sink.url("/new") })).await.expect(200)),
                 "resume" => drop(sub.act("resume").await),
                 // Not the batch's first member.
