@@ -56,7 +56,7 @@ impl Books {
         let number = hit.number();
         let event = hit.json()["data"]["n"].as_u64().unwrap();
         let account = self.accounts.entry(sub).or_default();
-        if event % 97 == 0 && account.refused.insert(number) {
+        if event.is_multiple_of(97) && account.refused.insert(number) {
             return false;
         }
         match account.events.insert(number, event) {

@@ -24,8 +24,8 @@ const MOST_SETTLED: usize = 500;
 const MOST_BYTES: usize = 2 << 20;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
-/// How long a success that nothing waits for may wait to be reported. Each report is a disk sync, for which Redis stops,
-/// and so delays new events.
+/// How long a success that nothing waits for may wait to be reported. Each report is a disk sync, for which Redis
+/// stops, and so delays new events.
 const LINGER: Duration = Duration::from_millis(30);
 const REST: Duration = Duration::from_millis(500);
 /// How long a deliverer that is stopping goes on trying to report. Its leases then expire instead.

@@ -1,4 +1,5 @@
-//! Rights. Only this file can make an [`Access`] or an [`Operator`], and it does so only for an actor who has the right.
+//! Rights. Only this file can make an [`Access`] or an [`Operator`], and it does so only for an actor who has the
+//! right.
 
 use crate::{Actor, Backend, Error, Kind, Result};
 use std::marker::PhantomData;

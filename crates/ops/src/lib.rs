@@ -1,7 +1,7 @@
 //! Everything that can be done to an installation, and who may do it. The APIs and the console only translate to this.
 //!
-//! [`Ops`] turns credentials into an [`Actor`]. An actor can do nothing until it has asked for a right: an [`Access`] to
-//! one tenant, or to be an [`Operator`]. The operations are methods of those, so none can be called unchecked. Each
+//! [`Ops`] turns credentials into an [`Actor`]. An actor can do nothing until it has asked for a right: an [`Access`]
+//! to one tenant, or to be an [`Operator`]. The operations are methods of those, so none can be called unchecked. Each
 //! hides what its actor may not see, and writes the audit line for what it changes.
 
 mod access;

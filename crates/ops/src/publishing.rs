@@ -44,7 +44,8 @@ impl Access<Publish> {
     pub async fn publish(&self, events: Vec<Event>) -> Result<Vec<String>> {
         let ids = events.iter().map(|event| event.id.clone()).collect();
         let resolved = self.backend().resolve_quickly(self.tenant()).await;
-        // Events that wait in RabbitMQ would come to hold up other tenants', so they are refused while that is possible.
+        // Events that wait in RabbitMQ would come to hold up other tenants', so they are refused while that is
+        // possible.
         if resolved.as_ref().is_some_and(|resolved| resolved.has_many_ids) {
             return Err(tallyhook_store::Error::OverShare(Account::Ids).into());
         }

@@ -127,7 +127,8 @@ impl Access<Manage> {
         Ok(all.iter().map(|one| Secrets::new(&one.stored.subscription, &hidden)).collect())
     }
 
-    /// A subscription may sign with an API key's secret, and whoever read that would have the key's rights and lifetime.
+    /// A subscription may sign with an API key's secret, and whoever read that would have the key's rights and
+    /// lifetime.
     async fn others_keys(&self) -> Result<Vec<Key>> {
         if self.actor().tenant().is_none() {
             return Ok(Vec::new());

@@ -10,7 +10,8 @@ use tallyhook_store::{Result, Store, Tick};
 /// Shares of Redis's memory budget between which history goes before its time.
 pub(crate) const TRIM_FROM: f64 = 0.80;
 pub(crate) const TRIM_TO: f64 = 0.75;
-/// History this small is not what fills Redis, and it belongs to those who hold least. It goes only to keep intake going.
+/// History this small is not what fills Redis, and it belongs to those who hold least. It goes only to keep intake
+/// going.
 const HISTORY_KEPT: f64 = 0.05;
 const WAIT_FOR_ARCHIVE: Duration = Duration::from_millis(100);
 

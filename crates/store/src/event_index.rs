@@ -105,7 +105,8 @@ impl Store {
         Ok(Reserved { reservation: reply.reservation.0, at: Timestamp(reply.at), generation })
     }
 
-    /// Names an id that is reserved, if its event is not numbered yet. Without a hash, the last that the tenant reserved.
+    /// Names an id that is reserved, if its event is not numbered yet. Without a hash, the last that the tenant
+    /// reserved.
     pub async fn awaited(&self, tenant: &TenantId, hash: Option<EventHash>) -> Result<Option<String>> {
         let spelled = match hash {
             Some(hash) => Some(text(hash)),

@@ -52,7 +52,8 @@ impl Store {
         Ok(names.iter().filter_map(read).collect())
     }
 
-    /// Takes one step of sweeping each of a partition's tables, up to its own cutoff. `due` is the cutoff at which they were found.
+    /// Takes one step of sweeping each of a partition's tables, up to its own cutoff. `due` is the cutoff at which they
+    /// were found.
     pub async fn forget_ids(&self, tables: &[(DueIds, Timestamp)], due: Timestamp) -> Result<()> {
         self.measure_if_stale(&Vec::from_iter(tables.first().map(|(due, _)| self.partition_of(&due.tenant)))).await;
         let call = |(DueIds { tenant, table }, cutoff): &(DueIds, Timestamp)| {

@@ -29,7 +29,8 @@ impl Store {
 
     /// Forgets history, from the tenants who hold most, on each primary that uses more than `share` of its budget,
     /// until it does not, or has none left, or has only the share `keep` of its budget in history. Returns how many
-    /// deliveries went. A partition that fails is left out, so that the others can still make room; its ticks report it.
+    /// deliveries went. A partition that fails is left out, so that the others can still make room; its ticks report
+    /// it.
     pub async fn make_room(&self, partitions: &[u16], share: f64, keep: Option<f64>) -> u64 {
         let mut most_held = Vec::from_iter(partitions.iter().map(|p| (*p, u64::MAX)));
         let mut forgotten = 0;

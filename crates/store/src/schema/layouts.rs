@@ -17,7 +17,8 @@ layouts! {
         status: SubscriptionStatus,
         /// When the status last changed.
         changed: U48,
-        /// Random, and new for each change to the settings, so that a Redis that has gone back in time gives none again.
+        /// Random, and new for each change to the settings, so that a Redis that has gone back in time gives none
+        /// again.
         /// The fields from here to `on_exhausted` are copies of those in `Pace`.
         version: U32,
         max_in_flight: U16,
@@ -268,7 +269,8 @@ layouts! {
         response: Rest,
     }
 
-    /// An event's key holds this, an `EventExtras`, an `EventInfo`, the payload, and a `DeliveryKey` for each of its deliveries.
+    /// An event's key holds this, an `EventExtras`, an `EventInfo`, the payload, and a `DeliveryKey` for each of its
+    /// deliveries.
     EventHeader as "event_header" {
         /// Its deliveries that are still in the log.
         references: U32,

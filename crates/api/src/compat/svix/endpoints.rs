@@ -52,7 +52,8 @@ struct Endpoint {
 }
 
 impl Endpoint {
-    /// For a PUT, where what is left out is cleared; but for the secret and the headers, which have routes of their own.
+    /// For a PUT, where what is left out is cleared; but for the secret and the headers, which have routes of their
+    /// own.
     fn whole(mut self) -> Result<Self> {
         required("url", self.url.as_ref())?;
         self.disabled.get_or_insert_default();
