@@ -50,7 +50,7 @@ proptest! {
     #![proptest_config(ProptestConfig {
         cases: 20,
         rng_seed: RngSeed::Fixed(1),
-        max_shrink_time: 30_000,
+        max_shrink_time: 120_000,
         failure_persistence: None,
         ..ProptestConfig::default()
     })]
