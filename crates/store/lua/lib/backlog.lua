@@ -12,8 +12,6 @@ M.WAIT = 'wait'
 
 -- Of the pool, the least backlog at which attempts are kept in brief.
 local LEAST_BEFORE_BRIEF = 1 / 150
--- Of the pool, the most that one tenant may come to through the allowances of its many subscriptions.
-local MOST_WITH_ALLOWANCES = 0.7
 
 -- Whether it has a backlog through its own or its endpoint's fault, and not for want of a deliverer.
 local function lags(s, now)
@@ -44,8 +42,7 @@ function M.verdict(tx, limits, s)
   -- Parking and stopping lose nothing, so there is no need to ask whose fault it is.
   if is_at_cap and (tx.archive or limits.hold) then return M.FULL end
   if lags(s, tx.now) or (tenant_is_at_cap and s.pending > 0 and s.failing_since > 0) then return M.FULL end
-  local is_within_allowance = own < limits.allowance and backlog < limits.pool * MOST_WITH_ALLOWANCES
-  if not is_at_cap and (backlog < limits.share or is_within_allowance) then return nil end
+  if not is_at_cap and (backlog < limits.share or own < limits.allowance) then return nil end
   if is_mostly_retries(s) then return M.FULL end
   local will_shrink = s.pending > 0 or redis.call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0
   return will_shrink and M.WAIT or M.FULL
