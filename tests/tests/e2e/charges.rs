@@ -227,15 +227,18 @@ async fn parked_ids_that_do_not_fit_are_left_to_the_archive_and_the_api_refuses_
     says(refusal.expect(429), "share of");
 
     rig.history_leaves_redis("loud").await;
-    rig.forget_ids().await;
+    let buckets = || rig.redis::<u64>(&["HLEN", &rig.key("loud", "ids:1:loud")]);
+    let before = buckets();
+    rig.pass_time_with_a_producer(Span::minutes(13)).await;
+    until("a good part of the parked ids to go", async || buckets() < before * 4 / 5).await;
     let amqp = rig.amqp().await;
     let other = Outgoing::new("count", "0").tenant("loud").id(&last.to_string());
     amqp.publish([other]).await;
-    for number in [1, last - 1, last + 1] {
-        rig.api.call("POST", "/v1/tenants/loud/events", event(number)).await.expect(202);
-    }
+    let events = json!({ "events": Vec::from_iter((last - 200..last).chain([last + 1]).map(event)) });
+    let publish = async || rig.api.call("POST", "/v1/tenants/loud/events/batch", events.clone()).await.status == 202;
+    until("its events to be taken again", publish).await;
     sub.reaches(json!({ "increment_id": last + 1 })).await;
-    rig.metric_reaches("events_repeated_total", 2.0).await;
+    rig.metric_reaches("events_repeated_total", 200.0).await;
     rig.metric_reaches("events_rejected_total", 1.0).await;
 
     postgres.kill();

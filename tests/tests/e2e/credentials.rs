@@ -165,9 +165,10 @@ async fn readers_cannot_push_out_a_visitor_who_may_manage() {
     };
     let owner = Browser::at_portal(&rig.api, &link(json!({ "expires_in": "1h" })).await).await;
     let path = format!("/portal/{}", link(json!({ "expires_in": "2h", "read_only": true })).await);
-    for _ in 0..11 {
-        let answers = futures_util::future::join_all((0..100).map(|_| rig.api.get(&path))).await;
-        assert!(answers.iter().all(|answer| answer.status == 303));
+    for _ in 0..110 {
+        for answer in futures_util::future::join_all((0..10).map(|_| rig.api.get(&path))).await {
+            assert_eq!(answer.status, 303, "{}", answer.text);
+        }
     }
     assert_eq!(owner.get("/console/tenants/a").await.status, 200);
 }

@@ -145,7 +145,10 @@ impl Fixture {
             Credential::session("an operator", Kind::Operator, everything, Browser::as_operator(&rig.api).await),
         ];
         all.extend(credentials_of(rig, tenant).await);
-        for own in credentials_of(rig, &format!("other-{tenant}")).await {
+        // In the same partition, where the vendors' numeric ids cannot be those of its own subscriptions.
+        let mut names = (0..).map(|number| format!("other{number}-{tenant}"));
+        let other = names.find(|name| rig.key(name, "") == rig.key(tenant, "")).unwrap();
+        for own in credentials_of(rig, &other).await {
             all.push(Credential { name: format!("{} of another tenant", own.name), foreign: true, ..own });
         }
         all
