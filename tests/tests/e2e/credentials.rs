@@ -158,15 +158,15 @@ async fn a_request_that_is_held_open_ends_with_its_key() {
 
 #[tokio::test]
 async fn readers_cannot_push_out_a_visitor_who_may_manage() {
-    let rig = Rig::new().serve().await;
+    let rig = Rig::new().with("api_rate_limit", "100000").serve().await;
     let link = async |terms: Value| {
         let link = rig.api.call("POST", "/v1/tenants/a/portal-links", terms).await.expect(201);
         link["url"].as_str().unwrap().rsplit('/').next().unwrap().to_owned()
     };
     let owner = Browser::at_portal(&rig.api, &link(json!({ "expires_in": "1h" })).await).await;
     let path = format!("/portal/{}", link(json!({ "expires_in": "2h", "read_only": true })).await);
-    for _ in 0..110 {
-        for answer in futures_util::future::join_all((0..10).map(|_| rig.api.get(&path))).await {
+    for _ in 0..11 {
+        for answer in futures_util::future::join_all((0..100).map(|_| rig.api.get(&path))).await {
             assert_eq!(answer.status, 303, "{}", answer.text);
         }
     }
