@@ -44,8 +44,7 @@ impl Broker {
 
     /// Checks that every queue runs, by consuming it for a moment. Nothing is taken out.
     pub async fn check_queues(&self) -> Result<()> {
-        let events = (0..self.exchanges()).map(|index| self.events_name(index));
-        for queue in events.chain([self.rejected_name()]).collect::<Vec<_>>() {
+        for queue in self.events_names().chain([self.rejected_name()]).collect::<Vec<_>>() {
             self.consume(&queue, 1, true).await?.close().await;
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Tallyhook's queues on RabbitMQ: topology, confirms and reconnects.
 
+mod fences;
 mod inbox;
 mod installation;
 mod jobs;
@@ -13,11 +14,11 @@ mod version;
 
 pub use inbox::Inbox;
 pub use jobs::{Notifier, Wakeups};
-pub use message::Message;
-pub use publisher::Publisher;
+pub use message::{Message, Owner};
+pub use publisher::{Publisher, Refusal};
 pub use rejected::Disposal;
 pub use session::Nodes;
-pub use topology::{Binding, Depths};
+pub use topology::{Binding, Depths, WAITING_QUEUE};
 
 use std::{sync::Arc, time::Duration};
 

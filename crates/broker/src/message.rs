@@ -21,7 +21,9 @@ const PUBLISHED: &str = "timestamp_in_ms";
 const RAW: &str = "x-tallyhook-raw";
 /// Which tenant of its name it was published for.
 const GENERATION: &str = "x-tallyhook-generation";
-const PERSISTENT: u8 = 2;
+/// The tenant that its `tenant` header stood for when Tallyhook moved it to another queue.
+const OWNER: &str = "x-tallyhook-owner";
+pub(crate) const PERSISTENT: u8 = 2;
 const USUAL_PRIORITY: u8 = 4;
 
 /// A message to publish.
@@ -30,6 +32,13 @@ pub(crate) struct Outgoing {
     pub key: String,
     pub body: Vec<u8>,
     pub properties: BasicProperties,
+}
+
+/// The very tenant that a message is for.
+#[derive(Clone)]
+pub struct Owner {
+    pub tenant: TenantId,
+    pub generation: Generation,
 }
 
 /// A message from a queue, not yet acknowledged.
@@ -70,6 +79,9 @@ impl Message {
 
     /// Whose event it is. This is quick, whatever its payload.
     pub fn owner(&self) -> Result<TenantId, Rejection> {
+        if let Some(owner) = self.header(OWNER).flatten().and_then(|name| TenantId::parse(&name).ok()) {
+            return Ok(owner);
+        }
         let Some(header) = self.header("tenant") else { return Ok(TenantId::default()) };
         let name = header.ok_or_else(|| Cause::Tenant.because("must be text or an integer"))?;
         if self.values("tenant").any(|other| as_text(other).as_ref() != Some(&name)) {
@@ -131,14 +143,19 @@ impl Message {
     }
 
     /// The same message for another exchange, with `marks` in place of any earlier rejection's. Its expiry
-    /// would drop it there, and its user id would be refused as not ours, so those two stay behind.
-    pub(crate) fn forward(&self, exchange: String, marks: &[(&str, &str)]) -> Outgoing {
+    /// would drop it there, and its user id would be refused as not ours, so those two stay behind. One that has only
+    /// a name is tied to its `owner`.
+    pub(crate) fn forward(&self, exchange: String, owner: Option<&Owner>, marks: &[(&str, &str)]) -> Outgoing {
         let old = &self.0.properties;
         let mut headers = old.headers().as_ref().map(|table| table.inner().clone()).unwrap_or_default();
         headers.retain(|name, value| {
             ![REASON, REJECTION, "x-delivery-count"].contains(&name.as_str()) && !has_zero(name, value)
         });
         headers.extend(marks.iter().map(|(name, value)| ((*name).into(), AMQPValue::LongString((*value).into()))));
+        if let Some(Owner { tenant, generation }) = owner.filter(|_| self.generation().is_none()) {
+            headers.insert(OWNER.into(), AMQPValue::LongString(tenant.as_str().into()));
+            headers.insert(GENERATION.into(), AMQPValue::LongLongInt(generation.0 as i64));
+        }
         let mut properties = BasicProperties::default().with_delivery_mode(PERSISTENT).with_headers(headers.into());
         macro_rules! keep {
             ($($get:ident $set:ident)*) => {$(

@@ -1,7 +1,7 @@
 //! Confirmed publishing, for any number of callers over one connection.
 
 use crate::{
-    Broker, Error, Message, RECONNECT_PAUSE, Result,
+    Broker, Error, Message, Owner, RECONNECT_PAUSE, Result,
     message::{self, Outgoing, REASON, REJECTION},
     session::{COMMAND_TIMEOUT, Session},
     within,
@@ -16,6 +16,15 @@ const DEADLINE: Duration = Duration::from_secs(4);
 const MOST_CALLERS: usize = 512;
 
 type Request = (Vec<Outgoing>, oneshot::Sender<Result<()>>);
+
+/// A message that is to be rejected.
+pub struct Refusal<'a> {
+    pub message: &'a Message,
+    pub owner: Option<&'a Owner>,
+    /// Of its rejection.
+    pub id: &'a str,
+    pub reason: &'a str,
+}
 
 /// After an error a message may have been queued all the same.
 #[derive(Clone)]
@@ -46,10 +55,10 @@ impl Publisher {
         self.broker.events_name(ids::place(tenant, self.broker.exchanges()))
     }
 
-    /// Copies messages to the rejected queue, each with the id and the reason of its rejection.
-    pub async fn reject(&self, rejected: &[(&Message, &str, &str)]) -> Result<()> {
-        let copy = |(message, id, reason): &(&Message, &str, &str)| {
-            message.forward(self.broker.rejected_name(), &[(REASON, reason), (REJECTION, id)])
+    /// Copies messages to the rejected queue.
+    pub async fn reject(&self, rejected: &[Refusal<'_>]) -> Result<()> {
+        let copy = |Refusal { message, owner, id, reason }: &Refusal<'_>| {
+            message.forward(self.broker.rejected_name(), *owner, &[(REASON, reason), (REJECTION, id)])
         };
         self.send(rejected.iter().map(copy).collect()).await
     }

@@ -1,12 +1,25 @@
 //! Taking messages out of the rejected queue.
 
-use crate::{Message, Publisher, Result, message::REJECTION, session::COMMAND_TIMEOUT, topology, within};
+use crate::{
+    Message, Publisher, Result,
+    message::{REASON, REJECTION},
+    session::COMMAND_TIMEOUT,
+    topology, within,
+};
+use tallyhook_core::event::Cause;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Disposal {
     /// Publish it as an event again.
     Republish,
     Discard,
+}
+
+impl Disposal {
+    /// One that may be for its name's former tenant is published again only if it is asked for by its id.
+    pub fn suits_any(self, reason: &str) -> bool {
+        self == Self::Discard || !reason.starts_with(Cause::NameReused.label())
+    }
 }
 
 impl Publisher {
@@ -25,12 +38,13 @@ impl Publisher {
             let Some(got) = within(COMMAND_TIMEOUT, next).await? else { break };
             let message = Message(got.delivery);
             let id = message.header(REJECTION).flatten().unwrap_or_default().into_owned();
-            if ids.is_some_and(|ids| !ids.contains(&id)) {
+            let reason = message.header(REASON).flatten().unwrap_or_default();
+            if !ids.map_or_else(|| disposal.suits_any(&reason), |ids| ids.contains(&id)) {
                 continue;
             }
             if disposal == Disposal::Republish {
                 let exchange = self.exchange_of(message.tenant().as_deref().unwrap_or("default"));
-                self.send(vec![message.forward(exchange, &[])]).await?;
+                self.send(vec![message.forward(exchange, None, &[])]).await?;
             }
             within(COMMAND_TIMEOUT, message.0.ack(Default::default())).await?;
             done.push(id);

@@ -17,6 +17,9 @@ const DELIVERY_LIMIT: i32 = 1_000_000;
 /// A job only says where to look, and is issued again, so old ones can be dropped.
 const JOBS_KEPT: i32 = 1000;
 
+/// The index of one more events queue. The events of a tenant that has to wait are moved there, out of others' way.
+pub const WAITING_QUEUE: u16 = u16::MAX;
+
 /// An application's own exchange, and the routing keys to take from it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Binding {
@@ -63,8 +66,13 @@ impl Broker {
     pub fn events_name(&self, index: u16) -> String {
         match index {
             0 => format!("{}.events", self.0.namespace),
+            WAITING_QUEUE => format!("{}.waiting", self.0.namespace),
             _ => format!("{}.events.{index}", self.0.namespace),
         }
+    }
+
+    pub(crate) fn events_names(&self) -> impl Iterator<Item = String> {
+        (0..self.0.exchanges).chain([WAITING_QUEUE]).map(|index| self.events_name(index))
     }
 
     pub(crate) fn jobs_name(&self) -> String {
@@ -88,7 +96,7 @@ impl Broker {
             ("x-dead-letter-strategy", text("at-least-once")),
             never_drop,
         ];
-        for name in (0..self.0.exchanges).map(|index| self.events_name(index)) {
+        for name in self.events_names().collect::<Vec<_>>() {
             quorum_queue(channel, &name, &events).await?;
             feed(channel, &name, ExchangeKind::Topic).await?;
         }
@@ -130,9 +138,9 @@ impl Depths {
             Some(session) => session,
             None => broker.session("depths").await?,
         };
-        let events = (0..broker.exchanges()).map(|index| (0, broker.events_name(index)));
+        let events = Vec::from_iter(broker.events_names().map(|name| (0, name)));
         let mut depths = [0; 3];
-        for (slot, name) in events.chain([(1, broker.jobs_name()), (2, broker.rejected_name())]) {
+        for (slot, name) in events.into_iter().chain([(1, broker.jobs_name()), (2, broker.rejected_name())]) {
             depths[slot] += u64::from(look_at(&session.channel, &name).await?.message_count());
         }
         self.session = Some(session);

@@ -22,6 +22,19 @@ pub struct Event {
     pub media_type: Option<String>,
 }
 
+/// A message that divides a queue, for one name, into what was published before it and what was published after.
+#[derive(Debug, Clone)]
+pub struct Fence {
+    pub name: TenantId,
+    pub token: String,
+}
+
+impl Fence {
+    pub fn new(name: TenantId) -> Self {
+        Self { name, token: ids::random_text(12) }
+    }
+}
+
 /// The classes of refusal, few enough to label a metric.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Cause {
@@ -39,12 +52,17 @@ pub enum Cause {
     /// Its id is remembered from an event with another type or payload.
     IdReused,
     Channels,
+    /// It was queued under a name that another tenant has now.
+    NameReused,
 }
 
 impl Cause {
-    pub const ALL: [Self; 12] = {
+    pub const ALL: [Self; 13] = {
         use Cause::*;
-        [Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable, IdReused, Channels]
+        [
+            Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable, IdReused, Channels,
+            NameReused,
+        ]
     };
 
     pub fn label(self) -> &'static str {
@@ -61,6 +79,7 @@ impl Cause {
             Self::Unreadable => "unreadable",
             Self::IdReused => "id_reused",
             Self::Channels => "bad_channels",
+            Self::NameReused => "name_reused",
         }
     }
 
@@ -86,7 +105,7 @@ impl Rejection {
     /// The part at fault, as `POST /events` names it.
     pub fn field(&self) -> &'static str {
         match self.cause {
-            Cause::Tenant => "tenant",
+            Cause::Tenant | Cause::NameReused => "tenant",
             Cause::Type => "type",
             Cause::Id | Cause::IdReused => "id",
             Cause::Channels => "channels",
@@ -98,7 +117,7 @@ impl Rejection {
 impl std::fmt::Display for Rejection {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let part = match self.cause {
-            Cause::Tenant => "tenant header",
+            Cause::Tenant | Cause::NameReused => "tenant header",
             Cause::Type => "routing key",
             Cause::Id | Cause::IdReused => "message id",
             Cause::Unreadable => "event",

@@ -14,7 +14,9 @@ impl Operator {
     /// Republishes or discards the rejected messages with these ids, or all. Returns how many there were.
     pub async fn dispose_of_rejected(&self, ids: Option<Vec<String>>, disposal: Disposal) -> Result<usize> {
         let backend = self.backend();
-        let listed: Vec<_> = backend.store.rejected().await?.into_iter().map(|rejected| rejected.id).collect();
+        let mut listed = backend.store.rejected().await?;
+        listed.retain(|rejected| disposal.suits_any(&rejected.reason));
+        let listed = Vec::from_iter(listed.into_iter().map(|rejected| rejected.id));
         let done = backend.publisher.dispose_of_rejected(ids.as_deref(), disposal).await?;
         let action = match disposal {
             Disposal::Republish => "rejected.republished",

@@ -2,7 +2,7 @@
 
 use crate::{Access, Backend, Error, Operator, Read, Result, paged};
 use std::collections::BTreeMap;
-use tallyhook_core::{TenantId, Timestamp, tenant::Tenant};
+use tallyhook_core::{TenantId, Timestamp, event::Fence, tenant::Tenant};
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -24,6 +24,21 @@ impl Backend {
             Some(id) => Err(is_alias_of(&id)),
             None => Ok(()),
         }
+    }
+
+    /// Keeps the messages that are queued under a name from whoever takes it next.
+    async fn give_up_name(&self, name: &TenantId) -> Result<()> {
+        let fence = Fence::new(name.clone());
+        let queues = self.publisher.queues();
+        self.store.set_fence(&fence, &queues).await?;
+        // The publisher logs a failure, and a producer that misses the fence sends it again.
+        let _ = self.publisher.fence(&fence, &queues).await;
+        Ok(())
+    }
+
+    async fn end_alias(&self, name: &TenantId, of: &TenantId) -> Result<()> {
+        self.store.set_alias(name, of, false).await?;
+        self.give_up_name(name).await
     }
 
     pub(crate) async fn tenant_record(&self, id: &TenantId) -> Result<Option<Tenant>> {
@@ -89,8 +104,11 @@ impl Operator {
         // The tenant learns its names first, so that none of them brings an event that it does not wait for.
         backend.store.declare_tenant(&saved).await?;
         let now = saved.aliases();
-        for name in before.iter().filter(|name| !now.contains(name)).chain(&now) {
-            backend.store.set_alias(name, id, now.contains(name)).await?;
+        for name in before.iter().filter(|name| !now.contains(name)) {
+            backend.end_alias(name, id).await?;
+        }
+        for name in &now {
+            backend.store.set_alias(name, id, true).await?;
         }
         self.actor().audit("tenant.saved", Some(id), id.as_str());
         Ok(saved)
@@ -113,9 +131,12 @@ impl Operator {
         // One with only a portal link is not listed, and that link must end too.
         let existed = record.is_some() || backend.store.has_tenant(id).await?;
         backend.store.delete_tenant(id).await?;
+        if backend.store.alias_of(id).await?.is_none() {
+            backend.give_up_name(id).await?;
+        }
         if let Some(record) = record {
             for name in record.aliases() {
-                backend.store.set_alias(&name, id, false).await?;
+                backend.end_alias(&name, id).await?;
             }
             backend.remove::<Tenant>(id.as_str()).await?;
         }

@@ -74,7 +74,7 @@ impl Intake {
 
     /// Returns when it is time to stop, or to give way. What is not stored by then is left to RabbitMQ.
     async fn consume(&mut self, inbox: &mut Inbox) -> broker::Result<()> {
-        let mut numbering = Numbering::new(self.producer.clone(), self.meters.clone());
+        let mut numbering = Numbering::new(self.producer.clone(), self.queue, self.meters.clone());
         let mut pulse = Pulse::new(&self.producer.store, self.queue);
         loop {
             let stopping = self.stop.is_cancelled();

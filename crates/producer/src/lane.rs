@@ -6,7 +6,7 @@ use crate::{
     unacked::Serial,
 };
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeSet, HashMap, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -58,12 +58,14 @@ pub(crate) struct Lane {
     unread: VecDeque<Serial>,
     events: VecDeque<Pending>,
     bytes: usize,
-    /// A task is reading its routes, or matching its events.
+    /// A task is reading its routes, matching its events, or moving them to the waiting queue.
     pub matching: bool,
     /// A task is asking the archive about its ids.
     is_looking_up: bool,
     /// Redis has found its routes out of date.
     pub stale: bool,
+    /// Its messages are to be moved to the waiting queue.
+    pub must_step_aside: bool,
     /// Why Redis last held it back, since when, and until when.
     delay: Option<(Admission, Instant, Instant)>,
 }
@@ -84,18 +86,20 @@ impl Lane {
 
     /// Gives up its messages as far as `last`, in their order.
     pub fn take_through(&mut self, last: Serial) -> Vec<Serial> {
-        let mut taken = Vec::new();
-        while let Some(pending) = self.events.pop_front_if(|pending| pending.serial <= last) {
-            self.bytes -= pending.event.payload.len();
-            taken.push(pending.serial);
-        }
-        taken.extend(std::iter::from_fn(|| self.unread.pop_front_if(|serial| *serial <= last)));
-        taken.dedup();
-        taken
+        self.take_where(|serial| serial <= last)
+    }
+
+    pub fn take_where(&mut self, is_wanted: impl Fn(Serial) -> bool) -> Vec<Serial> {
+        let all = self.events.iter().map(|pending| pending.serial).chain(self.unread.iter().copied());
+        let taken = BTreeSet::from_iter(all.filter(|serial| is_wanted(*serial)));
+        self.events.retain(|pending| !taken.contains(&pending.serial));
+        self.unread.retain(|serial| !taken.contains(serial));
+        self.bytes = self.events.iter().map(|pending| pending.event.payload.len()).sum();
+        taken.into_iter().collect()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.unread.is_empty() && self.events.is_empty()
+        self.unread.is_empty() && self.events.is_empty() && !self.matching
     }
 
     /// The next message to read, if there is room for its events, or it is to go before some that have been read.
@@ -133,11 +137,11 @@ impl Lane {
 
     /// Gives events the subscriptions that `table` found for them.
     pub fn set_matches(&mut self, table: &Table, found: Vec<Match>) {
-        self.aliases.clone_from(&table.aliases);
-        let mut unmatched = self.events.iter_mut().filter(|pending| pending.matched.is_none());
-        for (event, sids) in found {
-            // Others may have come between them meanwhile.
-            let Some(pending) = unmatched.find(|pending| Arc::ptr_eq(&pending.event, &event)) else { break };
+        self.aliases.clone_from(&table.holder.aliases);
+        // Some may have left meanwhile, and others come between them.
+        let mut found: HashMap<_, _> = found.into_iter().map(|one| (Arc::as_ptr(&one.0), one)).collect();
+        for pending in self.events.iter_mut().filter(|pending| pending.matched.is_none()) {
+            let Some((_, sids)) = found.remove(&Arc::as_ptr(&pending.event)) else { continue };
             let check = (pending.serial > table.read_after).then_some(table.version);
             pending.matched = Some(Matched { sids, done: 0, accepted: false, check });
         }
@@ -172,6 +176,12 @@ impl Lane {
     /// Until when it is held back.
     pub fn resting_until(&self) -> Option<Instant> {
         self.delay.map(|(.., until)| until).filter(|until| *until > Instant::now())
+    }
+
+    pub fn hold_back(&mut self, why: Admission) {
+        let pause = if why == Admission::Draining { RETRY_WHILE_DRAINING } else { RETRY_AT_CAP };
+        let now = Instant::now();
+        self.delay = Some((why, self.delay.map_or(now, |(_, since, _)| since), now + pause));
     }
 
     /// Why it is held back, if an operator should hear of it.
@@ -213,9 +223,8 @@ impl Lane {
         match admission {
             Admission::Deferred => self.delay = before,
             Admission::AtCap | Admission::Draining | Admission::IdsFull | Admission::AskArchive => {
-                let pause = if admission == Admission::Draining { RETRY_WHILE_DRAINING } else { RETRY_AT_CAP };
-                let now = Instant::now();
-                self.delay = Some((admission, before.map_or(now, |(_, since, _)| since), now + pause));
+                self.delay = before;
+                self.hold_back(admission);
             }
             Admission::Stale => {
                 self.stale = true;

@@ -46,7 +46,7 @@ impl Lanes {
     }
 
     /// The first message that came under another name of this lane's tenant, and has yet to join it.
-    fn first_under_alias(&self, lane: &Lane) -> Serial {
+    pub fn first_under_alias(&self, lane: &Lane) -> Serial {
         lane.aliases.iter().filter_map(|name| self.by_name.get(name)?.first()).min().unwrap_or(Serial::MAX)
     }
 

@@ -1,5 +1,6 @@
 //! The producer: takes events from RabbitMQ, matches them, and has Redis number them.
 
+mod fences;
 mod intake;
 mod lane;
 mod lanes;
@@ -17,7 +18,7 @@ mod wait;
 use intake::Intake;
 use meters::Meters;
 use std::time::Duration;
-use tallyhook_broker::{Binding, Broker, Notifier, Publisher, RECONNECT_PAUSE};
+use tallyhook_broker::{Binding, Broker, Notifier, Publisher, RECONNECT_PAUSE, WAITING_QUEUE};
 use tallyhook_core::{
     health::{Health, Part},
     metrics::Metrics,
@@ -57,7 +58,7 @@ impl Producer {
             let producer = Self { store: self.store.on_own_connection(), ..self.clone() };
             Intake::new(producer, *queue, meters.clone(), health, stop.clone()).run()
         };
-        let intakes: Vec<_> = self.config.queues.iter().map(intake).collect();
+        let intakes: Vec<_> = self.config.queues.iter().chain([&WAITING_QUEUE]).map(intake).collect();
         let bindings = (!self.config.bindings.is_empty()).then(|| health.part("bindings"));
         async move {
             let bind = async {

@@ -2,6 +2,7 @@
 //! then RabbitMQ may still hold messages that were numbered and never acknowledged.
 
 use std::time::{Duration, Instant};
+use tallyhook_broker::WAITING_QUEUE;
 use tallyhook_store::Store;
 
 /// What RabbitMQ had to deliver again comes first, so it has been offered once nothing has failed for this long.
@@ -41,6 +42,10 @@ impl Pulse {
         }
         self.last = Some(now);
         self.is_busy = false;
+        // Every producer consumes that one too, so it needs no pulse of its own.
+        if self.queue == WAITING_QUEUE {
+            return;
+        }
         let store = self.store.clone();
         let queue = self.queue;
         // One that is lost only keeps ids for longer.

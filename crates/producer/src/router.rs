@@ -13,7 +13,7 @@ use tallyhook_core::{
     filter::{Filter, Subject},
     topic,
 };
-use tallyhook_store::{Error, Routes, Store};
+use tallyhook_store::{Error, Holder, Routes, Store};
 
 /// Topics cached, over all tenants.
 const CACHE_WEIGHT: u64 = 1_000_000;
@@ -32,10 +32,7 @@ pub(crate) struct Table {
     pub version: u64,
     /// It was read from Redis after this message had arrived.
     pub read_after: Serial,
-    /// The tenant that its name stands for, if it is none itself.
-    pub alias_of: Option<TenantId>,
-    /// The other names that stand for this tenant.
-    pub aliases: Vec<TenantId>,
+    pub holder: Holder,
     exact: HashMap<String, Vec<u32>>,
     patterns: Vec<(String, u32)>,
     channels: HashMap<u32, Vec<String>>,
@@ -61,7 +58,7 @@ impl Table {
         sids
     }
 
-    fn update(&mut self, Routes { version, changes, routes, alias_of, aliases }: Routes, compiled: &Filters) {
+    fn update(&mut self, Routes { version, changes, routes, holder }: Routes, compiled: &Filters) {
         // A subscription that changed while the pages were read may be in two. The later is the newer.
         let mut changed = HashSet::new();
         let routes: Vec<_> = routes.into_iter().rev().filter(|route| changed.insert(route.sid)).collect();
@@ -72,8 +69,7 @@ impl Table {
         self.filters.retain(|sid, _| stays(sid));
         self.channels.retain(|sid, _| stays(sid));
         self.version = version;
-        self.alias_of = alias_of;
-        self.aliases = aliases;
+        self.holder = holder;
         for route in routes {
             for pattern in route.topics {
                 match topic::is_exact(&pattern) {

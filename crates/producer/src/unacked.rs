@@ -22,6 +22,11 @@ impl Unacked {
         self.open.get(&serial)
     }
 
+    /// Of those that are not stored, in order.
+    pub fn serials(&self) -> impl Iterator<Item = Serial> {
+        self.open.keys().copied()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.open.is_empty()
     }

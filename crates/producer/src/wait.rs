@@ -16,8 +16,8 @@ pub(crate) enum Wait {
     )]
     Cap,
     #[error(
-        "intake has stopped: the remembered ids of the tenant {0} are at its share of Redis's memory. Its events wait \
-         in RabbitMQ until older ids are forgotten. Raise `maxmemory`, and check that a scheduler is running"
+        "the remembered ids of the tenant {0} are at its share of Redis's memory. Its events wait in RabbitMQ \
+         until older ids are forgotten. Raise `maxmemory`, and check that a scheduler is running"
     )]
     Ids(TenantId),
     #[error(transparent)]

@@ -1,7 +1,8 @@
 //! What a producer matches a tenant's events against.
 
 use crate::{Result, Store, schema::scripts, subscriptions::Settings};
-use tallyhook_core::TenantId;
+use std::collections::HashMap;
+use tallyhook_core::{TenantId, Timestamp, tenant::Generation};
 
 /// What decides whether a subscription gets an event.
 #[derive(Default)]
@@ -19,10 +20,21 @@ pub struct Routes {
     /// These are only the ones that have changed since the version that was asked about.
     pub changes: bool,
     pub routes: Vec<Route>,
+    pub holder: Holder,
+}
+
+/// Who has a name just now.
+#[derive(Clone, Default)]
+pub struct Holder {
+    /// Whether a tenant has it as its own name, and which tenant of that name this is.
+    pub exists: bool,
+    pub generation: Generation,
     /// The tenant that this name stands for, if it is none itself.
     pub alias_of: Option<TenantId>,
     /// The other names that stand for this tenant.
     pub aliases: Vec<TenantId>,
+    /// By events queue, the token of the fence that has yet to come through it.
+    pub fences: HashMap<u16, String>,
 }
 
 impl Store {
@@ -37,9 +49,14 @@ impl Store {
             found.take_if(|found| found.changes != page.changes);
             let version = page.version;
             let changes = page.changes;
-            let alias_of = page.alias_of.and_then(|name| TenantId::parse(&name).ok());
-            let aliases = page.aliases.split('/').filter_map(|name| TenantId::parse(name).ok()).collect();
-            let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new(), alias_of, aliases });
+            let holder = Holder {
+                exists: page.exists,
+                generation: Generation::after(Timestamp(page.deleted_at)),
+                alias_of: page.alias_of.and_then(|name| TenantId::parse(&name).ok()),
+                aliases: page.aliases.split('/').filter_map(|name| TenantId::parse(name).ok()).collect(),
+                fences: page.fences.into_iter().collect(),
+            };
+            let mut routes = found.take().unwrap_or(Routes { version, changes, routes: Vec::new(), holder });
             routes.routes.extend(page.sids.into_iter().zip(page.settings).map(|found| route(found, changes)));
             match page.next_after {
                 Some(reached) if !changes => (since, after) = (None, reached),

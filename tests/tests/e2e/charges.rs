@@ -138,25 +138,36 @@ async fn the_ids_of_fifty_tenants_are_all_remembered_in_little_memory() {
 
 #[tokio::test]
 async fn a_tenant_whose_ids_do_not_fit_waits_alone_and_loses_none() {
-    let tight = Tight::start(&[]).await;
-    let usage = tight.rig.key("loud", "usage");
+    let mut tight = Tight::start(&[("prefetch", "50")]).await;
+    let loud = tight.subscribe("loud", "/", json!({})).await;
     let amqp = tight.rig.amqp().await;
-    amqp.publish(counted("loud", [0])).await;
-    tight.rig.metric_reaches("events_unmatched_total", 1.0).await;
+    amqp.publish(counted("loud", [1])).await;
+    loud.settles(1).await;
     // As if it had reserved more ids than Redis could hold, which would take minutes.
-    let mut account: Vec<u8> = tight.rig.redis(&["HGET", &usage, "loud"]);
-    let honest = account.clone();
-    account[80..88].copy_from_slice(&1e12_f64.to_be_bytes());
+    let usage = tight.rig.key("loud", "usage");
     let mut redis = redis::Client::open(&*tight.rig.redis_url).unwrap().get_connection().unwrap();
-    redis::cmd("HSET").arg(&usage).arg("loud").arg(account).exec(&mut redis).unwrap();
+    let mut reserve = |bytes: f64| {
+        let script = "local usage = redis.call('HGET', KEYS[1], 'loud') \
+            redis.call('HSET', KEYS[1], 'loud', usage:sub(1, 80) .. ARGV[1] .. usage:sub(89))";
+        redis::cmd("EVAL").arg(script).arg(1).arg(&usage).arg(&bytes.to_be_bytes()).exec(&mut redis).unwrap();
+    };
+    reserve(1e12);
 
-    amqp.publish(counted("loud", 1..=20)).await;
+    amqp.publish(counted("loud", 2..=500)).await;
     until("the log to say why", async || tight.rig.logs().contains("the remembered ids of the tenant loud")).await;
     amqp.publish(counted("quiet", 4..=20)).await;
     tight.quiet.settles(20).await;
-    assert_eq!(tight.rig.metric("events_unmatched_total").await, 1.0);
-    redis::cmd("HSET").arg(&usage).arg("loud").arg(honest).exec(&mut redis).unwrap();
-    tight.rig.metric_reaches("events_unmatched_total", 21.0).await;
+    assert_eq!(loud.read().await["increment_id"], 1);
+
+    tight.rig.stop("serve", Signal::KILL).await;
+    amqp.publish(counted("loud", 501..=1000)).await;
+    reserve(0.0);
+    tight.rig.start("serve").await;
+    loud.settles(1000).await;
+    let feed = loud.get("/events?limit=1000").await.expect(200);
+    let counts = feed["data"].as_array().unwrap().iter().map(|event| event["data"]["n"].as_u64().unwrap());
+    assert_eq!(Vec::from_iter(counts), one_to(1000));
+    until("it to be back in line", async || !tight.rig.keys().iter().any(|key| key.contains(":fences:"))).await;
 }
 
 #[tokio::test]

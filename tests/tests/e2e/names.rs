@@ -177,3 +177,79 @@ async fn leftovers_of_a_deleted_tenant_use_up_no_id_even_while_the_archive_is_aw
     amqp.publish(counted("acme", [1, 2])).await;
     sub.settles(2).await;
 }
+
+fn raw(tenant: &str, text: &str) -> Outgoing {
+    Outgoing::new("x", json!({ "text": text }).to_string()).tenant(tenant)
+}
+
+#[tokio::test]
+async fn a_message_with_only_a_name_does_not_pass_to_its_next_owner() {
+    let rig = Rig::new().running(&["api", "scheduler", "deliverer"]).await;
+    let sink = Sink::ok();
+    create_app(&rig.api, "acme", &sink, "/first").await;
+    let moved = create_app(&rig.api, "own-name", &sink, "/moved").await;
+    let next = create_app(&rig.api, "spare", &sink, "/next").await;
+    rig.api.new_key("gone").await;
+    let set_uid = async |app: &str, uid: &str| {
+        rig.api.call("PATCH", &format!("{APPS}/{app}"), json!({ "uid": uid })).await.expect(200);
+    };
+    set_uid(&moved, "alias").await;
+    let amqp = rig.amqp().await;
+    amqp.publish(["acme", "alias", "gone"].map(|name| raw(name, "before"))).await;
+    for name in ["acme", "gone"] {
+        rig.api.call("DELETE", &format!("/v1/tenants/{name}"), Value::Null).await.expect(204);
+    }
+    create_app(&rig.api, "acme", &sink, "/second").await;
+    set_uid(&moved, "another").await;
+    set_uid(&next, "alias").await;
+    amqp.publish(["acme", "alias"].map(|name| raw(name, "after"))).await;
+
+    let rig = rig.running(&["producer"]).await;
+    rig.metric_reaches("events_rejected_total{cause=\"name_reused\"}", 2.0).await;
+    rig.metric_reaches("events_unmatched_total", 1.0).await;
+    until("the fences to be cleared", async || !rig.keys().iter().any(|key| key.contains(":fences:"))).await;
+    until("both to come", async || sink.count() == 2).await;
+    assert_eq!([texts(&sink, "/second"), texts(&sink, "/next")], [["after"], ["after"]]);
+
+    until("both to be listed", async || rig.api.get("/v1/rejected").await.expect(200)["data"][1].is_object()).await;
+    assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 0);
+    let id = rig.api.get("/v1/rejected").await.expect(200)["data"][1]["id"].take();
+    assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({ "ids": [id] })).await.expect(200)["count"], 1);
+    sink.wait(3).await;
+}
+
+#[tokio::test]
+async fn a_fence_that_was_lost_is_sent_again() {
+    let rig = Rig::new().running(&["api", "scheduler", "deliverer"]).await;
+    let sink = Sink::ok();
+    rig.api.new_key("acme").await;
+    rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    let amqp = rig.amqp().await;
+    amqp.channel.queue_purge(format!("{}.events", rig.namespace).into(), Default::default()).await.unwrap();
+    let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+
+    let rig = rig.running(&["producer"]).await;
+    amqp.publish([raw("acme", "in doubt")]).await;
+    rig.metric_reaches("events_rejected_total", 1.0).await;
+    until("the fence to be cleared", async || !rig.keys().iter().any(|key| key.contains(":fences:"))).await;
+    amqp.publish([raw("acme", "its own")]).await;
+    sub.settles(1).await;
+}
+
+#[tokio::test]
+async fn a_rejected_message_is_republished_only_for_the_tenant_that_it_was_for() {
+    let mut rig = Rig::new().with("max_payload", "1KiB").serve().await;
+    let sink = Sink::ok();
+    create_app(&rig.api, "acme", &sink, "/first").await;
+    let kept = create_app(&rig.api, "kept", &sink, "/kept").await;
+    rig.amqp().await.publish(["acme", &kept].map(|name| raw(name, &"x".repeat(2000)))).await;
+    until("both to be listed", async || rig.api.get("/v1/rejected").await.expect(200)["data"][1].is_object()).await;
+    rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    create_app(&rig.api, "acme", &sink, "/second").await;
+
+    rig.set("max_payload", "1MiB");
+    rig.restart("serve", Signal::TERM).await;
+    assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 2);
+    rig.metric_reaches("events_unmatched_total", 1.0).await;
+    assert_eq!(sink.wait(1).await[0].path, "/kept");
+}

@@ -18,7 +18,10 @@ end
 
 function M.forget_if_empty(tx, tenant)
   if call('EXISTS', keys.of_tenant(tx, tenant, 'tenant')) == 1 then return end
-  call('HDEL', tx.keys.versions, tenant)
+  -- Without a version, a producer's copy from before a fence or an alias would pass for current.
+  if call('EXISTS', keys.of_tenant(tx, tenant, 'fences'), keys.of_tenant(tx, tenant, 'alias')) == 0 then
+    call('HDEL', tx.keys.versions, tenant)
+  end
   local changes = keys.of_tenant(tx, tenant, 'changes')
   usage.charge(tx, tenant, 'settings', -call('ZCARD', changes) * policy.CHANGE_COST)
   call('UNLINK', changes)

@@ -19,7 +19,10 @@ return function(tx, args)
   local version = tonumber(call('HGET', tx.keys.versions, args.tenant) or 0)
   local changes = keys.of_tenant(tx, args.tenant, 'changes')
   local page = { version = version, sids = {}, settings = {} }
-  page.alias_of = not tenants.exists(tx, args.tenant) and call('GET', keys.of_tenant(tx, args.tenant, 'alias'))
+  page.exists = tenants.exists(tx, args.tenant)
+  page.deleted_at = tenants.deleted_at(tx, args.tenant)
+  page.fences = call('HGETALL', keys.of_tenant(tx, args.tenant, 'fences'))
+  page.alias_of = not page.exists and call('GET', keys.of_tenant(tx, args.tenant, 'alias'))
   page.aliases = tenants.declaration(tx, args.tenant).aliases
   page.changes = lists_all_changes(changes, args.since, version)
   local list = page.changes and changes or keys.of_tenant(tx, args.tenant, 'tenant')

@@ -127,7 +127,23 @@ scripts! {
         alias_of: Option<String>,
         /// As in a `Declaration`.
         aliases: String,
+        exists: bool,
+        deleted_at: u64,
+        /// Each a queue and a token.
+        fences: Vec<(u16, String)>,
     }
+
+    SetFence as "set_fence" {
+        name: String,
+        queues: Vec<String>,
+        token: String,
+    } -> Value
+
+    ClearFence as "clear_fence" {
+        name: String,
+        queue: u32,
+        token: String,
+    } -> Value
 
     Save as "save" [NeedsMemory] {
         id: String,

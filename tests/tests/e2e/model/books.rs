@@ -12,8 +12,8 @@ const SETTINGS: &str = "subs state unique tenant changes replays keys declared a
 const ITEMS: &str = "items grant reply lapsing";
 /// These have an entry for each tenant or subscription, which its fixed cost covers.
 const INDEXES: &str = "usage tenants versions ready ready_ahead timers agenda trouble expiry holders";
-/// Of a fixed size, but for `deleted`, which is a few bytes for a week after a tenant has gone.
-const OWN: &str = "meta intake archiver deleted";
+/// Of a fixed size, but for the last two, which are a few bytes for up to a week after a tenant has gone.
+const OWN: &str = "meta intake archiver deleted fences";
 
 /// What Redis spends on each of these beyond its bytes.
 const RECORD: usize = 128;

@@ -1,8 +1,11 @@
 //! Takes the messages of one connection to Redis. Each tenant has a lane, and each turn gives every lane its share of
 //! one round of scripts. Whatever may take long runs in a task of its own, so that it holds up no other lane.
 
+mod routing;
+
 use crate::{
     Meters, Producer,
+    fences::{Fences, Places},
     lane::{Lane, Pending},
     lanes::{Lanes, Round},
     lookups::{Lookup, Lookups},
@@ -14,7 +17,7 @@ use crate::{
     wait::Wait,
 };
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
-use tallyhook_broker::{Inbox, Message};
+use tallyhook_broker::{Inbox, Message, WAITING_QUEUE};
 use tallyhook_core::{
     Event, TenantId,
     event::{Cause, Rejection},
@@ -28,7 +31,11 @@ const MIXED_PRIORITIES: &str = "messages in an events queue have different prior
 
 /// What a task has finished.
 pub(crate) enum Finished {
-    Matching(TenantId, Result<Matches, Error>),
+    /// With the name's fences that had arrived when it began.
+    Matching(TenantId, Places, Result<Matches, Error>),
+    /// Whether the waiting queue took copies of these.
+    SettingAside(TenantId, Vec<Serial>, bool),
+    Clearing(Serial, u16, Result<(), Error>),
     LookingUp(TenantId, Vec<Lookup>),
     /// Whether the rejected queue took copies of these.
     Rejecting(Vec<Serial>, bool),
@@ -37,6 +44,7 @@ pub(crate) enum Finished {
 
 pub(crate) struct Numbering {
     producer: Producer,
+    queue: u16,
     meters: Meters,
     router: Router,
     lookups: Lookups,
@@ -48,6 +56,8 @@ pub(crate) struct Numbering {
     priorities: Part,
     pub unacked: Unacked,
     lanes: Lanes,
+    fences: Fences,
+    setting_aside: Part,
     /// Messages to reject, and whether a task is rejecting others.
     bad: BTreeMap<Serial, Rejection>,
     rejecting: bool,
@@ -58,7 +68,7 @@ pub(crate) struct Numbering {
 }
 
 impl Numbering {
-    pub fn new(producer: Producer, meters: Meters) -> Self {
+    pub fn new(producer: Producer, queue: u16, meters: Meters) -> Self {
         Self {
             router: Router::new(producer.store.clone()),
             lookups: Lookups::new(producer.history.on_own_connection()),
@@ -66,7 +76,10 @@ impl Numbering {
             rejecter: Rejecter::new(producer.clone(), meters.clone()),
             lanes: Lanes::new(producer.store.clone()),
             outages: Outages::new(&producer.store),
+            fences: Fences::default(),
+            setting_aside: Part::new("waiting queue"),
             producer,
+            queue,
             meters,
             newest: 0,
             priority: None,
@@ -82,6 +95,10 @@ impl Numbering {
     pub fn add(&mut self, message: Message) {
         self.newest += 1;
         let serial = self.newest;
+        if let Some(fence) = message.fence() {
+            self.fences.add(serial, fence);
+            return self.unacked.add(serial, Arc::new(message));
+        }
         if *self.priority.get_or_insert(message.priority()) != message.priority() {
             self.priorities.warn(MIXED_PRIORITIES);
         }
@@ -98,7 +115,15 @@ impl Numbering {
 
     pub async fn finish(&mut self, finished: Finished, inbox: &Inbox) -> tallyhook_broker::Result<()> {
         match finished {
-            Finished::Matching(name, outcome) => self.finish_matching(name, outcome),
+            Finished::Matching(name, fences, outcome) => self.finish_matching(name, &fences, outcome),
+            Finished::SettingAside(tenant, serials, copied) => self.finish_setting_aside(tenant, serials, copied),
+            Finished::Clearing(serial, partition, outcome) => {
+                self.fences.end_clearing(serial, outcome.is_ok());
+                match outcome {
+                    Ok(()) => self.unacked.mark_stored(serial),
+                    Err(error) => self.fail(partition, error),
+                }
+            }
             Finished::LookingUp(tenant, found) => {
                 if let Some(lane) = self.lanes.by_name.get_mut(&tenant) {
                     lane.end_lookup(found);
@@ -124,39 +149,6 @@ impl Numbering {
             }
         }
         Ok(())
-    }
-
-    fn finish_matching(&mut self, name: TenantId, outcome: Result<Matches, Error>) {
-        let Some(lane) = self.lanes.by_name.get_mut(&name) else { return };
-        let partition = lane.partition;
-        lane.matching = false;
-        lane.stale = false;
-        match outcome {
-            Ok((table, found)) => match table.alias_of.clone() {
-                // It is not cached, since an alias may come to stand for another tenant.
-                Some(owner) => {
-                    for serial in lane.take_through(table.read_after) {
-                        self.hand_over(serial, &owner);
-                    }
-                }
-                None => {
-                    lane.set_matches(&table, found);
-                    self.router.keep(name, table);
-                }
-            },
-            Err(error) => self.fail(partition, error),
-        }
-    }
-
-    /// Gives a message that came under an alias to the tenant that this stands for.
-    fn hand_over(&mut self, serial: Serial, owner: &TenantId) {
-        // One with a generation was published for a tenant that had this as its own name, and is gone.
-        if self.unacked.get(serial).is_some_and(|message| message.generation().is_some()) {
-            self.meters.unmatched.inc();
-            self.unacked.mark_stored(serial);
-        } else {
-            self.lanes.add(owner.clone(), serial);
-        }
     }
 
     fn fail(&mut self, partition: u16, error: Error) {
@@ -188,6 +180,7 @@ impl Numbering {
         self.start_matching();
         let offered = self.offer().await;
         self.start_rejecting();
+        self.start_clearing();
         self.lanes.by_name.retain(|_, lane| !lane.is_empty());
         if !self.is_failing() {
             self.last_progress = Instant::now();
@@ -210,23 +203,6 @@ impl Numbering {
                         self.bad.insert(serial, rejection);
                     }
                 }
-            }
-        }
-    }
-
-    fn start_matching(&mut self) {
-        for (tenant, lane) in &mut self.lanes.by_name {
-            if lane.matching || lane.unmatched().next().is_none() {
-                continue;
-            }
-            if let Some(table) = self.router.cached(tenant).filter(|table| table.is_quick() && !lane.stale) {
-                lane.set_matches(table, lane.unmatched().map(|event| (event.clone(), table.matches(event))).collect());
-            } else if !lane.has_matches() && !self.outages.is_resting(lane.partition) {
-                lane.matching = true;
-                let tenant = tenant.clone();
-                let events = lane.unmatched().cloned().collect();
-                let matches = self.router.match_in_task(tenant.clone(), lane.stale, self.newest, events);
-                self.tasks.spawn(async move { Finished::Matching(tenant, matches.await) });
             }
         }
     }
@@ -299,7 +275,9 @@ impl Numbering {
         if admission == Admission::AskArchive {
             self.start_lookup(tenant);
         }
-        let ended = self.lanes.by_name.get_mut(tenant).and_then(|lane| lane.answer(admission));
+        let Some(lane) = self.lanes.by_name.get_mut(tenant) else { return false };
+        lane.must_step_aside = admission == Admission::IdsFull && self.queue != WAITING_QUEUE;
+        let ended = lane.answer(if lane.must_step_aside { Admission::Stale } else { admission });
         let Some((Pending { serial, event, is_last, .. }, admission)) = ended else { return false };
         match admission {
             Admission::Accepted => self.meters.accepted.inc(),

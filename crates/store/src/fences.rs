@@ -1,0 +1,17 @@
+//! Fences that are on their way through RabbitMQ. A producer reads a name's fences with its routes.
+
+use crate::{Result, Store, scripts};
+use tallyhook_core::event::Fence;
+
+impl Store {
+    pub async fn set_fence(&self, Fence { name, token }: &Fence, queues: &[u16]) -> Result<()> {
+        let queues = queues.iter().map(u16::to_string).collect();
+        let script = scripts::SetFence { name: name.to_string(), queues, token: token.clone() };
+        self.run_durably(self.call(self.partition_of(name), script)).await.map(drop)
+    }
+
+    pub async fn clear_fence(&self, Fence { name, token }: &Fence, queue: u16) -> Result<()> {
+        let script = scripts::ClearFence { name: name.to_string(), queue: queue.into(), token: token.clone() };
+        self.run(self.call(self.partition_of(name), script)).await.map(drop)
+    }
+}
