@@ -36,7 +36,6 @@ pub struct Config {
     pub bindings: Vec<Binding>,
     pub prefetch: u16,
     pub max_payload: usize,
-    pub has_archive: bool,
 }
 
 #[derive(Clone)]
@@ -53,7 +52,7 @@ pub struct Producer {
 impl Producer {
     /// Adds its parts to `health` at once, and runs until `stop`.
     pub fn run(self, health: &Health, metrics: &Metrics, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
-        let meters = Meters::new(metrics, self.config.has_archive);
+        let meters = Meters::new(metrics, self.history.archive().is_some());
         let intake = |queue: &u16| {
             let producer = Self { store: self.store.on_own_connection(), ..self.clone() };
             Intake::new(producer, *queue, meters.clone(), health, stop.clone()).run()

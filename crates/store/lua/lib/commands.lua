@@ -35,6 +35,11 @@ function M.append(list, a, b)
   if b then list[n + 2] = b end
 end
 
+-- Of a sorted set; nil if it is empty.
+function M.first_score(key)
+  return tonumber(call('ZRANGE', key, 0, 0, 'WITHSCORES')[2])
+end
+
 -- Converts in place.
 function M.to_numbers(texts)
   for i = 1, #texts do texts[i] = tonumber(texts[i]) end

@@ -2,6 +2,7 @@
 --
 -- Each is a key of its own. Its charge is a member of `items:<kind>:<tenant>`, scored by when it lapses, and each such
 -- list is in `lapsing`, scored by its first.
+local commands = require('lib.commands')
 local policy = require('lib.policy')
 local usage = require('lib.usage')
 local ItemCharge = require('layout.item_charge')
@@ -32,7 +33,7 @@ local function give_back(tx, list, charge)
 end
 
 local function reschedule(tx, list)
-  local first = tonumber(call('ZRANGE', list.key, 0, 0, 'WITHSCORES')[2]) or NEVER
+  local first = commands.first_score(list.key) or NEVER
   if first < NEVER then
     call('ZADD', tx.keys.lapsing, first, list.name)
   else

@@ -1,4 +1,5 @@
 -- When, and how much, a subscription may send: its window, breaker, rate, order and batches.
+local commands = require('lib.commands')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local Chore = require('codes.chore')
@@ -57,7 +58,7 @@ function M.waiting_due(tx, s)
       local first = call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, 0)[1]
       score = first and call('ZSCORE', due, first)
     else
-      score = call('ZRANGE', due, 0, 0, 'WITHSCORES')[2]
+      score = commands.first_score(due)
     end
     s.next_due = score and tonumber(score) or tx.now
   end

@@ -1,4 +1,5 @@
 -- Shortens tenants' history from its oldest end.
+local commands = require('lib.commands')
 local forgetting = require('lib.forgetting')
 local history = require('lib.history')
 local journal = require('lib.journal')
@@ -127,8 +128,8 @@ end
 
 -- When the partition's oldest history was settled.
 function M.oldest(tx)
-  local time = call('ZRANGE', tx.keys.expiry, 0, 0, 'WITHSCORES')[2]
-  return time and math.max(1, tonumber(time))
+  local time = commands.first_score(tx.keys.expiry)
+  return time and math.max(1, time)
 end
 
 return M

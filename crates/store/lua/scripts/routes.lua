@@ -1,5 +1,6 @@
 -- Reads a page of what a producer matches a tenant's events against: all its subscriptions by sid, or those that
 -- have changed by the version of the change.
+local commands = require('lib.commands')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local tenants = require('lib.tenants')
@@ -12,7 +13,7 @@ local MOST_BYTES = 1024 * 1024
 local function lists_all_changes(changes, since, version)
   if not since or since > version or version == 0 then return false end
   if call('ZCARD', changes) < lifecycle.CHANGES_KEPT then return true end
-  return tonumber(call('ZRANGE', changes, 0, 0, 'WITHSCORES')[2]) <= since
+  return commands.first_score(changes) <= since
 end
 
 return function(tx, args)

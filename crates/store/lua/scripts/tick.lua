@@ -65,10 +65,6 @@ local function first_in_line(tx, line)
   end
 end
 
-local function first_score(key)
-  return tonumber(call('ZRANGE', key, 0, 0, 'WITHSCORES')[2])
-end
-
 return function(tx)
   local more_timers, lag = fire_timers(tx)
   local more_leases, leases_expired = expire_leases(tx)
@@ -83,8 +79,8 @@ return function(tx)
     more = more_timers or more_leases,
     work = call('EXISTS', tx.keys.agenda),
     reports = call('EXISTS', tx.keys.outbox),
-    next_lapse = first_score(tx.keys.lapsing),
-    oldest_ids = first_score(tx.keys.remembering),
+    next_lapse = commands.first_score(tx.keys.lapsing),
+    oldest_ids = commands.first_score(tx.keys.remembering),
     oldest_history = trimming.oldest(tx),
     journal_since = journal.since(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),

@@ -55,7 +55,7 @@ impl Settings {
         let shutdown_delay = s.get("shutdown_delay", str::parse).unwrap_or_default();
         let broker = read_broker(s);
         let store = read_store(s);
-        let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges), archive.is_some());
+        let producer = read_producer(s, broker.as_ref().map_or(u16::MAX, |broker| broker.exchanges));
         let admin_token = s.secret("admin_token", parse::admin_token);
         let ops = tallyhook_ops::Config {
             // Roles without the API need none, and never consult this.
@@ -172,7 +172,7 @@ fn read_archive(s: &mut Source) -> Option<archive::Config> {
     Some(archive::Config { address, namespace: read_namespace(s), retention })
 }
 
-fn read_producer(s: &mut Source, exchanges: u16, has_archive: bool) -> producer::Config {
+fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
     let mut queues = s.list("producer_queues", parse::number(0..=exchanges - 1));
     queues.sort_unstable();
     queues.dedup();
@@ -181,7 +181,6 @@ fn read_producer(s: &mut Source, exchanges: u16, has_archive: bool) -> producer:
         bindings: s.list("bind_exchanges", str::parse),
         prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(2000),
         max_payload: read_max_payload(s),
-        has_archive,
     }
 }
 
