@@ -12,7 +12,8 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use tallyhook_core::{TenantId, ids};
+use serde_json::{Value, json};
+use tallyhook_core::{TenantId, ids, ksuid};
 use tallyhook_ops::{Actor, Idempotent, Ran};
 
 /// What becomes of a request's key.
@@ -40,6 +41,13 @@ struct Reply {
     request: String,
     status: u16,
     body: String,
+}
+
+impl Reply {
+    fn read(kept: &[u8]) -> Result<Self> {
+        let unreadable = |_| Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "a kept reply cannot be read");
+        serde_json::from_slice(kept).map_err(unreadable)
+    }
 }
 
 pub(crate) fn key(headers: &HeaderMap) -> Option<&str> {
@@ -73,7 +81,11 @@ pub(crate) async fn once(
     let hash = hex::encode(ids::digest(&[if rules.compares_bodies { text.trim().as_bytes() } else { &[] }]));
     let authorization = header_text(&parts.headers, "authorization").unwrap_or_default();
     if let Some(earlier) = actor.reply_from_format_2(authorization, &once).await? {
-        return repeat(&earlier, &hash);
+        let mut earlier = Reply::read(&earlier)?;
+        if handling == Handling::ByOperation {
+            earlier.body = without_erased_payload(&actor, once.tenant.as_ref(), earlier.body).await?;
+        }
+        return repeat(earlier, &hash);
     }
     for decoded in [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_LENGTH] {
         parts.headers.remove(decoded);
@@ -84,7 +96,7 @@ pub(crate) async fn once(
     }
     match actor.once(once, run(next, request, hash.clone())).await? {
         Ran::Now(response) => Ok(response),
-        Ran::Earlier(earlier) => repeat(&earlier, &hash),
+        Ran::Earlier(earlier) => repeat(Reply::read(&earlier)?, &hash),
     }
 }
 
@@ -93,13 +105,24 @@ async fn run(next: Next, request: Request, hash: String) -> (Response, Option<Ve
     let (head, body) = next.run(request).await.into_parts();
     let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
     let reply = Reply { request: hash, status: head.status.as_u16(), body: String::from_utf8_lossy(&body).into() };
-    let kept = head.status.is_success().then(|| serde_json::json!(reply).to_string().into());
+    let kept = head.status.is_success().then(|| json!(reply).to_string().into());
     (Response::from_parts(head, body.into()), kept)
 }
 
-fn repeat(earlier: &[u8], hash: &str) -> Result<Response> {
-    let unreadable = |_| Fault::new(StatusCode::INTERNAL_SERVER_ERROR, "a kept reply cannot be read");
-    let earlier: Reply = serde_json::from_slice(earlier).map_err(unreadable)?;
+/// Format 2 kept the whole reply to a Svix message.
+async fn without_erased_payload(actor: &Actor, tenant: Option<&TenantId>, body: String) -> Result<String> {
+    let mut message: Value = serde_json::from_str(&body).unwrap_or_default();
+    let event = message["id"].as_str().and_then(ksuid::read_message_id);
+    match tenant.zip(event) {
+        Some((tenant, (hash, _))) if !actor.payload_is_kept(tenant, hash).await? => {
+            message["payload"] = json!({ "expired": true });
+            Ok(message.to_string())
+        }
+        _ => Ok(body),
+    }
+}
+
+fn repeat(earlier: Reply, hash: &str) -> Result<Response> {
     if earlier.request != hash {
         return Err(Fault::invalid("Idempotency-Key", "was used before, with another body"));
     }

@@ -2,7 +2,11 @@
 
 use crate::{Actor, Error, Kind, Result};
 use std::time::{Duration, Instant};
-use tallyhook_core::{TenantId, ids, limits};
+use tallyhook_core::{
+    TenantId,
+    ids::{self, EventHash},
+    limits,
+};
 use tallyhook_store::{Earlier, Payer};
 
 /// Starts the keys that Svix's SDKs make up for every request. They use one again only within seconds.
@@ -28,12 +32,29 @@ pub enum Ran<T> {
 }
 
 /// The same for the same key, so that intake drops the repeat.
-pub fn event_id(prefix: &str, key: &str, index: usize) -> String {
+pub(crate) fn event_id(prefix: &str, key: &str, index: usize) -> String {
     let digest = ids::digest(&[b"idempotency key", key.as_bytes(), &(index as u64).to_be_bytes()]);
     format!("{prefix}{}", hex::encode(&digest[..12]))
 }
 
 impl Actor {
+    /// Another actor's key is another request, even if it is spelled the same.
+    pub(crate) fn own_key(&self, key: &str) -> String {
+        if self.tenant().is_some() { format!("{}\n{key}", self.identity()) } else { key.into() }
+    }
+
+    /// Whether it is a key from before format 3, whose retries may span the upgrade.
+    pub(crate) fn is_older_key(&self) -> bool {
+        self.key().is_some_and(|key| key.nonce.is_empty())
+    }
+
+    /// For an event that has no id of its own. `index` is its place in the request.
+    pub fn event_id_for(&self, key: &str, index: usize) -> String {
+        // An older key's events keep the ids that they have always had.
+        let key = if self.is_older_key() { key.into() } else { self.own_key(key) };
+        event_id("evt_", &key, index)
+    }
+
     /// Runs `work`, unless it has run before. Beside its result, it gives the reply to keep, if it succeeded.
     pub async fn once<T: Send + 'static>(
         &self,
@@ -102,5 +123,10 @@ impl Actor {
             None => false,
         };
         Ok((!is_new_key && !is_new_tenant).then_some(reply))
+    }
+
+    /// Whether such a reply may still show its event's payload.
+    pub async fn payload_is_kept(&self, tenant: &TenantId, event: EventHash) -> Result<bool> {
+        Ok(self.backend.history.event(tenant, event).await?.is_some_and(|record| !record.event.erased))
     }
 }

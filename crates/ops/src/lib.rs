@@ -40,7 +40,7 @@ pub use deliveries::{Counts, Period};
 pub use error::{Error, Kind, Result};
 pub use events::{EventSearch, FullEvent};
 pub use feed::{FEED_TOKEN_PREFIX, Feed, FeedPage};
-pub use idempotency::{Idempotent, Ran, SDK_KEY_PREFIX, event_id};
+pub use idempotency::{Idempotent, Ran, SDK_KEY_PREFIX};
 pub use keys::{KeyDetails, NewKey};
 pub use messages::{NewMessage, UNNAMED_MESSAGE};
 pub use overview::Overview;

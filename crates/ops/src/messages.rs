@@ -2,8 +2,8 @@
 //! An id is reserved in Redis before its event goes to RabbitMQ.
 
 use crate::{
-    Access, Backend, Error, FullEvent, Idempotent, Kind, Look, Publish, Ran, Result, SDK_KEY_PREFIX, event_id,
-    idempotency::MESSAGE_REQUEST,
+    Access, Backend, Error, FullEvent, Idempotent, Kind, Look, Publish, Ran, Result, SDK_KEY_PREFIX,
+    idempotency::{MESSAGE_REQUEST, event_id},
 };
 use serde::{Deserialize, Serialize};
 use std::time::{Duration, Instant};
@@ -50,11 +50,12 @@ impl Receipt {
 impl Access<Publish> {
     /// Returns the event that it published, or that the same actor published before with the same key.
     pub async fn publish_message(&self, NewMessage { candidate, key }: NewMessage<'_>) -> Result<Numbered> {
-        // Another actor's key is another request, even if it is spelled the same.
-        let mut request = key.map_or_else(|| ids::random_text(22), String::from);
-        if self.actor().tenant().is_some() {
-            request = format!("{}\n{request}", self.actor().identity());
-        }
+        let request = match key {
+            // It is random, so it is no other actor's, and its retry may span the upgrade.
+            Some(key) if key.starts_with(SDK_KEY_PREFIX) && self.actor().is_older_key() => key.into(),
+            Some(key) => self.actor().own_key(key),
+            None => ids::random_text(22),
+        };
         let made_up = event_id(UNNAMED_MESSAGE, &request, 0);
         let event = self.check_event(Candidate { id: candidate.id.or(Some(&made_up)), ..candidate })?;
         // A key that an SDK made up comes again only within seconds, which the id's reservation covers.

@@ -112,23 +112,32 @@ impl Access<Manage> {
 impl Actor {
     /// Ends the portal link that it came by, and every visit that began with that link.
     pub async fn end_own_link(&self) -> Result<()> {
-        let Some(Pass { tenant, link: Some(link), .. }) = self.pass() else {
+        let Some(pass @ Pass { tenant, link: Some(link), .. }) = self.pass() else {
             return Err(Error::new(Kind::Forbidden, "only a portal token can log out"));
         };
-        self.backend.store.revoke(link).await?;
+        let store = &self.backend.store;
+        if store.is_older_grant(link).await? {
+            store.leave_note(&self.backend.logout_note(pass), tenant, LONGEST_LINK).await?;
+        }
+        store.revoke(link).await?;
         self.audit("portal_link.ended", Some(tenant), "by its holder");
         Ok(())
     }
 }
 
 impl Backend {
+    /// A visit from before format 3 does not name its link, but has all else in common with it.
+    fn logout_note(&self, pass: &Pass) -> GrantId {
+        self.store.grant_id("ended portal link", &Pass { link: None, ..pass.clone() }.to_text())
+    }
+
     /// With how long it has left.
     pub(crate) async fn open_link(&self, token: &str) -> Result<Option<(Pass, Span)>> {
         let link = self.store.grant_id(PURPOSE, token);
         let Some((text, left)) = self.store.holder(&link).await? else { return Ok(None) };
         let Some(pass) = Pass::from_text(&text) else { return Ok(None) };
-        let is_admitted = self.admit_pass(&pass).await?;
-        Ok(is_admitted.then_some((Pass { link: Some(link), ..pass }, left)))
+        let pass = Pass { link: Some(link), ..pass };
+        Ok(self.admit_pass(&pass).await?.then_some((pass, left)))
     }
 
     /// Counts a request against a pass, if it still holds.
@@ -142,9 +151,11 @@ impl Backend {
 
     /// False once its link, its key or its tenant has been ended.
     pub(crate) async fn pass_holds(&self, pass: &Pass) -> Result<bool> {
-        if let Some(link) = &pass.link
-            && self.store.holder(link).await?.is_none()
-        {
+        let has_ended = match &pass.link {
+            Some(link) => self.store.holder(link).await?.is_none(),
+            None => self.store.holder(&self.logout_note(pass)).await?.is_some(),
+        };
+        if has_ended {
             return Ok(false);
         }
         if let Some(id) = &pass.key {

@@ -113,6 +113,21 @@ impl Store {
         Ok(stored.map(|stored| (stored.holder.to_owned(), stored.until.since(now))))
     }
 
+    /// Stores a grant that stands for nothing, for the caller to look for by its `id`.
+    pub async fn leave_note(&self, id: &GrantId, tenant: &TenantId, lifetime: Span) -> Result<()> {
+        let (partition, name) = self.place_of(id);
+        let kind = ItemKind::Link;
+        let value = Stored { until: self.now().await? + lifetime, kind, owner: tenant.as_str(), holder: "" }.to_text();
+        let terms = Terms { lifetime, claim_for: None, most: None, at_share: AtShare::Keep };
+        self.put_item(Item { partition, owner: tenant.to_string(), kind, name }, value, terms).await.map(drop)
+    }
+
+    /// Whether it is from before format 3.
+    pub async fn is_older_grant(&self, id: &GrantId) -> Result<bool> {
+        let (text, _) = self.read_grant(id).await?;
+        Ok(text.as_deref().and_then(Stored::from_text).is_some_and(|stored| stored.owner.is_empty()))
+    }
+
     pub async fn revoke(&self, id: &GrantId) -> Result<()> {
         let (text, _) = self.read_grant(id).await?;
         let Some(Stored { kind, owner, .. }) = text.as_deref().and_then(Stored::from_text) else { return Ok(()) };

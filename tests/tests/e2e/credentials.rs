@@ -172,3 +172,19 @@ async fn readers_cannot_push_out_a_visitor_who_may_manage() {
     }
     assert_eq!(owner.get("/console/tenants/a").await.status, 200);
 }
+
+#[tokio::test]
+async fn two_keys_may_publish_with_the_same_idempotency_key() {
+    let rig = Rig::new().serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+    for caller in 0..2 {
+        let api = rig.api.with_token(&rig.api.new_key("acme").await.1);
+        for _ in 0..2 {
+            let request = api.request("POST", "/v1/tenants/acme/events").header("idempotency-key", "same");
+            Answer::of(request.body(json!({ "type": "x", "data": caller }).to_string())).await.unwrap().expect(202);
+        }
+    }
+    rig.metric_reaches("events_repeated_total", 2.0).await;
+    sub.settles(2).await;
+}

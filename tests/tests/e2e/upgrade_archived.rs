@@ -131,3 +131,48 @@ async fn an_installation_with_an_archive_reads_the_same_and_goes_on() {
     rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
     until("every charge to be given back", async || !rig.redis::<bool>(&["EXISTS", &rig.key("acme", "usage")])).await;
 }
+
+#[tokio::test]
+async fn what_was_begun_before_the_upgrade_ends_as_if_begun_after_it() {
+    let mut rig = Rig::new().built(Build::Format2).serve().await;
+    let sink = Sink::ok();
+    for uid in ["acme", "default"] {
+        rig.api.call("POST", &format!("{SVIX}/app"), json!({ "name": "App", "uid": uid })).await.expect(201);
+    }
+    let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+    let by_key = rig.api.with_token(&rig.api.new_key("acme").await.1);
+    let send = async |path: &str, key: &str, body: Value| {
+        let request = by_key.request("POST", path).header("idempotency-key", key).body(body.to_string());
+        Answer::of(request).await.unwrap().expect(202)
+    };
+    let messages = format!("{SVIX}/app/acme/msg");
+    let send_all = async || {
+        let message = json!({ "eventType": "x", "payload": { "text": "private" } });
+        send(&messages, "auto_1", message.clone()).await;
+        send("/v1/tenants/acme/events", "native", json!({ "type": "x", "data": 1 })).await;
+        send(&messages, "own", message).await
+    };
+    let first = send_all().await;
+    sub.settles(3).await;
+    let mut visits = Vec::new();
+    for _ in 0..2 {
+        let link = rig.api.call("POST", &format!("{SVIX}/auth/app-portal-access/acme"), json!({})).await.expect(200);
+        let token = link["token"].as_str().unwrap().to_owned();
+        visits.push((Browser::at_portal(&rig.api, &token).await, token));
+    }
+
+    rig.stop("serve", Signal::TERM).await;
+    let rig = rig.built(Build::Current).serve().await;
+    says(rig.logs(), "an application is the tenant `default`");
+    assert_eq!(send_all().await, first);
+    let content = format!("{messages}/{}/content", first["id"].as_str().unwrap());
+    rig.api.call("DELETE", &content, Value::Null).await.expect(204);
+    assert_eq!(send_all().await["payload"], json!({ "expired": true }));
+    rig.api.publish("acme", "x", "4").await;
+    sub.settles(4).await;
+    assert_eq!(sink.hits().last().unwrap().json()["data"], 4);
+
+    rig.api.with_token(&visits[0].1).call("POST", &format!("{SVIX}/auth/logout"), Value::Null).await.expect(204);
+    assert_ne!(visits[0].0.get("/console/tenants/acme").await.status, 200);
+    assert_eq!(visits[1].0.get("/console/tenants/acme").await.status, 200);
+}

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::collections::HashMap;
 use tallyhook_core::{Event, event::Candidate, limits};
-use tallyhook_ops::{Access, Publish, event_id};
+use tallyhook_ops::{Access, Publish};
 use utoipa::ToSchema;
 
 #[derive(Deserialize, ToSchema)]
@@ -35,7 +35,7 @@ pub(super) struct NewEvent {
 impl NewEvent {
     /// `index` is its place in the request.
     fn check(self, access: &Access<Publish>, headers: &HeaderMap, index: usize) -> Result<Event> {
-        let id = self.id.or_else(|| idempotency::key(headers).map(|key| event_id("evt_", key, index)));
+        let id = self.id.or_else(|| idempotency::key(headers).map(|key| access.actor().event_id_for(key, index)));
         let candidate = Candidate {
             id: id.as_deref(),
             kind: &self.kind,
