@@ -72,6 +72,11 @@ impl Inbox {
         Ok(topology::look_at(&self.session.channel, self.consumer.queue().as_str()).await?.consumer_count())
     }
 
+    /// RabbitMQ answers a channel's commands in order, so it then has all that were sent before.
+    pub async fn await_acknowledgements(&self) -> Result<()> {
+        self.consumers().await.map(drop)
+    }
+
     pub fn is_open(&self) -> bool {
         self.session.is_open()
     }

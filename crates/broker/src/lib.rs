@@ -18,7 +18,8 @@ pub use message::{Message, Owner};
 pub use publisher::{Publisher, Refusal};
 pub use rejected::Disposal;
 pub use session::Nodes;
-pub use topology::{Binding, Depths, WAITING_QUEUE};
+pub use tallyhook_core::event::WAITING_QUEUE;
+pub use topology::{Binding, Depths};
 
 use std::{sync::Arc, time::Duration};
 

@@ -6,7 +6,8 @@ use crate::{
     session::COMMAND_TIMEOUT,
     topology, within,
 };
-use tallyhook_core::event::Cause;
+use futures_util::future::BoxFuture;
+use tallyhook_core::{TenantId, event::Cause};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Disposal {
@@ -24,8 +25,14 @@ impl Disposal {
 
 impl Publisher {
     /// Disposes of the messages with these rejection ids, or of all. Returns the id of each, which is
-    /// empty for one that RabbitMQ put there itself.
-    pub async fn dispose_of_rejected(&self, ids: Option<&[String]>, disposal: Disposal) -> Result<Vec<String>> {
+    /// empty for one that RabbitMQ put there itself. Such a one has only a name, so it is not republished if that
+    /// `was_given_up` lately.
+    pub async fn dispose_of_rejected<'a>(
+        &self,
+        ids: Option<&[String]>,
+        disposal: Disposal,
+        was_given_up: impl Fn(TenantId) -> BoxFuture<'a, bool>,
+    ) -> Result<Vec<String>> {
         let session = self.broker.session_with("rejected", true).await?;
         let queue = self.broker.rejected_name();
         let mut done = Vec::new();
@@ -43,6 +50,11 @@ impl Publisher {
                 continue;
             }
             if disposal == Disposal::Republish {
+                if let (None, None, Ok(name)) = (ids, message.generation(), message.owner())
+                    && was_given_up(name).await
+                {
+                    continue;
+                }
                 let exchange = self.exchange_of(message.tenant().as_deref().unwrap_or("default"));
                 self.send(vec![message.forward(exchange, None, &[])]).await?;
             }

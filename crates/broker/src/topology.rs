@@ -11,14 +11,12 @@ use lapin::{
     options::{ExchangeDeclareOptions, QueueDeclareOptions},
     types::{AMQPValue, FieldTable},
 };
+use tallyhook_core::event::WAITING_QUEUE;
 
 /// Large and positive: "unlimited" is spelled differently, and dangerously, across versions.
 const DELIVERY_LIMIT: i32 = 1_000_000;
 /// A job only says where to look, and is issued again, so old ones can be dropped.
 const JOBS_KEPT: i32 = 1000;
-
-/// The index of one more events queue. The events of a tenant that has to wait are moved there, out of others' way.
-pub const WAITING_QUEUE: u16 = u16::MAX;
 
 /// An application's own exchange, and the routing keys to take from it.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -22,6 +22,9 @@ pub struct Event {
     pub media_type: Option<String>,
 }
 
+/// The index of one more events queue. The events of a tenant that has to wait are moved there, out of others' way.
+pub const WAITING_QUEUE: u16 = u16::MAX;
+
 /// A message that divides a queue, for one name, into what was published before it and what was published after.
 #[derive(Debug, Clone)]
 pub struct Fence {

@@ -1,6 +1,7 @@
 //! The messages that could not be events.
 
 use crate::{Disposal, Operator, Result, paged};
+use futures_util::FutureExt;
 use tallyhook_core::event::Rejected;
 
 impl Operator {
@@ -17,7 +18,9 @@ impl Operator {
         let mut listed = backend.store.rejected().await?;
         listed.retain(|rejected| disposal.suits_any(&rejected.reason));
         let listed = Vec::from_iter(listed.into_iter().map(|rejected| rejected.id));
-        let done = backend.publisher.dispose_of_rejected(ids.as_deref(), disposal).await?;
+        let was_given_up =
+            |name| async move { !backend.store.tenant_deleted_at(&name).await.is_ok_and(|at| at.0 == 0) }.boxed();
+        let done = backend.publisher.dispose_of_rejected(ids.as_deref(), disposal, was_given_up).await?;
         let action = match disposal {
             Disposal::Republish => "rejected.republished",
             Disposal::Discard => "rejected.discarded",

@@ -32,7 +32,7 @@ impl Backend {
         let queues = self.publisher.queues();
         self.store.set_fence(&fence, &queues).await?;
         // The publisher logs a failure, and a producer that misses the fence sends it again.
-        let _ = self.publisher.fence(&fence, &queues).await;
+        let _ = self.publisher.fence(&fence, &queues, 0).await;
         Ok(())
     }
 
@@ -131,7 +131,7 @@ impl Operator {
         // One with only a portal link is not listed, and that link must end too.
         let existed = record.is_some() || backend.store.has_tenant(id).await?;
         backend.store.delete_tenant(id).await?;
-        if backend.store.alias_of(id).await?.is_none() {
+        if existed {
             backend.give_up_name(id).await?;
         }
         if let Some(record) = record {

@@ -64,7 +64,7 @@ impl Intake {
         let Producer { broker, store, config, .. } = self.producer.clone();
         while broker.expects_other_data(Some(store.epoch())).await? {
             self.consuming.down(OTHER_DATA);
-            self.hold_back(true);
+            self.hold_back(self.queue != broker::WAITING_QUEUE);
             tokio::time::sleep(LOOK_AGAIN_AFTER).await;
         }
         self.hold_back(false);
@@ -89,6 +89,7 @@ impl Intake {
             let gives_way = matches!(wait, Some(Wait::Store(_))) && numbering.last_progress.elapsed() > GIVE_WAY_AFTER;
             let leaves = gives_way || (stopping && (numbering.unacked.is_empty() || (wait.is_some() && !busy)));
             numbering.unacked.acknowledge(inbox, !busy || leaves).await?;
+            numbering.start_clearing(inbox).await?;
             pulse.beat(busy, numbering.is_failing());
             self.report(wait);
             if leaves {

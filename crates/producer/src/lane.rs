@@ -98,8 +98,12 @@ impl Lane {
         taken.into_iter().collect()
     }
 
+    pub fn len(&self) -> usize {
+        self.unread.len() + self.events.len()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.unread.is_empty() && self.events.is_empty() && !self.matching
+        self.len() == 0 && !self.matching
     }
 
     /// The next message to read, if there is room for its events, or it is to go before some that have been read.

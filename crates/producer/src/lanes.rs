@@ -45,6 +45,15 @@ impl Lanes {
         self.by_name.iter().find(|(_, lane)| lane.stopped_by() == Some(reason)).map(|(name, _)| name)
     }
 
+    /// Whether those who wait for room for their ids take much of the `prefetch`, and this tenant takes the most.
+    pub fn is_in_the_way(&self, tenant: &TenantId, prefetch: usize) -> bool {
+        let is_waiting =
+            |(name, lane): &(&TenantId, &Lane)| *name == tenant || lane.stopped_by() == Some(Admission::IdsFull);
+        let lengths = Vec::from_iter(self.by_name.iter().filter(is_waiting).map(|(_, lane)| lane.len()));
+        let own = self.by_name.get(tenant).map(Lane::len);
+        lengths.iter().sum::<usize>() * 4 >= prefetch && lengths.into_iter().max() == own
+    }
+
     /// The first message that came under another name of this lane's tenant, and has yet to join it.
     pub fn first_under_alias(&self, lane: &Lane) -> Serial {
         lane.aliases.iter().filter_map(|name| self.by_name.get(name)?.first()).min().unwrap_or(Serial::MAX)

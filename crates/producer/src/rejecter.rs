@@ -1,36 +1,54 @@
 //! Moves messages that cannot be events to the rejected queue, with their reasons.
 
-use crate::{Meters, Producer};
+use crate::{Meters, Producer, fences::Places};
 use std::{collections::HashMap, sync::Arc};
-use tallyhook_broker::{Message, Owner, Refusal};
+use tallyhook_broker::{Message, Owner, Refusal, WAITING_QUEUE};
 use tallyhook_core::{
     TenantId, Timestamp,
-    event::{Rejected, Rejection},
+    event::{Cause, Rejected, Rejection},
     health::Part,
     ids, text,
 };
 
+pub(crate) const NAME_REUSED: &str = "was another tenant's when this was queued";
+
+pub(crate) struct Bad {
+    pub message: Arc<Message>,
+    pub rejection: Rejection,
+    /// Those of its name that came through the queue before it.
+    pub fences_before: Places,
+}
+
 #[derive(Clone)]
 pub(crate) struct Rejecter {
     producer: Producer,
+    queue: u16,
     meters: Meters,
     health: Part,
 }
 
 impl Rejecter {
-    pub fn new(producer: Producer, meters: Meters) -> Self {
-        Self { producer, meters, health: Part::new("rejecting") }
+    pub fn new(producer: Producer, queue: u16, meters: Meters) -> Self {
+        Self { producer, queue, meters, health: Part::new("rejecting") }
     }
 
     /// True once the rejected queue has a copy of each.
-    pub async fn copy(self, bad: Vec<(Arc<Message>, Rejection)>) -> bool {
-        let notes: Vec<_> = bad.iter().map(|(message, rejection)| self.note(message, rejection)).collect();
+    pub async fn copy(self, bad: Vec<Bad>) -> bool {
+        let holders = self.holders(&bad).await;
+        let mut notes = Vec::new();
+        let mut owners = Vec::new();
+        for Bad { message, rejection, fences_before } in &bad {
+            let holder = message.owner().ok().and_then(|name| holders.get(&name));
+            let fence = holder.and_then(|(_, fence)| fence.as_ref()).filter(|_| message.generation().is_none());
+            let is_left_over = fence.is_some_and(|token| !fences_before.contains_key(token));
+            let name_reused = Cause::NameReused.because(NAME_REUSED);
+            notes.push(self.note(message, if is_left_over { &name_reused } else { rejection }));
+            owners.push(holder.map(|(owner, _)| owner));
+        }
         let Some(first) = notes.first() else { return true };
         tracing::warn!(count = notes.len(), first_reason = first.reason, "messages were rejected");
-        let owners = self.owners(&bad).await;
         let mut copies = Vec::new();
-        for ((message, _), Rejected { id, reason, .. }) in bad.iter().zip(&notes) {
-            let owner = message.owner().ok().and_then(|name| owners.get(&name));
+        for ((Bad { message, .. }, Rejected { id, reason, .. }), owner) in bad.iter().zip(&notes).zip(owners) {
             copies.push(Refusal { message, owner, id, reason });
         }
         let copied = self.health.watch(self.producer.publisher.reject(&copies).await).is_some();
@@ -40,18 +58,22 @@ impl Rejecter {
         copied
     }
 
-    /// Who has each name now, so that a message which is republished does not go to a later holder. A Redis that is away
-    /// must not hold up the rejecting.
-    async fn owners(&self, bad: &[(Arc<Message>, Rejection)]) -> HashMap<TenantId, Owner> {
-        let mut owners = HashMap::new();
-        for name in bad.iter().filter_map(|(message, _)| message.owner().ok()) {
-            if owners.contains_key(&name) {
+    /// Who has each name now, and its fence in this queue, so that a message which is republished does not go to a later
+    /// holder. A Redis that is away must not hold up the rejecting.
+    async fn holders(&self, bad: &[Bad]) -> HashMap<TenantId, (Owner, Option<String>)> {
+        let store = &self.producer.store;
+        let mut holders = HashMap::new();
+        for name in bad.iter().filter_map(|one| one.message.owner().ok()) {
+            if holders.contains_key(&name) {
                 continue;
             }
-            let Ok(found) = self.producer.store.resolve(&name).await else { break };
-            owners.insert(name, Owner { tenant: found.tenant, generation: found.generation });
+            let Ok((found, fence)) = tokio::try_join!(store.resolve(&name), store.fence(&name, self.queue)) else {
+                break;
+            };
+            let owner = Owner { tenant: found.tenant, generation: found.generation };
+            holders.insert(name, (owner, fence.filter(|_| self.queue != WAITING_QUEUE)));
         }
-        owners
+        holders
     }
 
     fn note(&self, message: &Message, rejection: &Rejection) -> Rejected {

@@ -22,9 +22,14 @@ impl Unacked {
         self.open.get(&serial)
     }
 
-    /// Of those that are not stored, in order.
-    pub fn serials(&self) -> impl Iterator<Item = Serial> {
-        self.open.keys().copied()
+    /// With those that are stored.
+    pub fn all(&self) -> impl Iterator<Item = (Serial, &Arc<Message>)> {
+        let stored = self.stored.iter().map(|(serial, (message, _))| (*serial, message));
+        self.open.iter().map(|(serial, message)| (*serial, message)).chain(stored)
+    }
+
+    pub fn contains(&self, serial: Serial) -> bool {
+        self.open.contains_key(&serial) || self.stored.contains_key(&serial)
     }
 
     pub fn is_empty(&self) -> bool {

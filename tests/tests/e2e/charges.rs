@@ -139,6 +139,7 @@ async fn the_ids_of_fifty_tenants_are_all_remembered_in_little_memory() {
 #[tokio::test]
 async fn a_tenant_whose_ids_do_not_fit_waits_alone_and_loses_none() {
     let mut tight = Tight::start(&[("prefetch", "50")]).await;
+    tight.rig.api.call("PUT", "/v1/tenants/loud", json!({})).await.expect(200);
     let loud = tight.subscribe("loud", "/", json!({})).await;
     let amqp = tight.rig.amqp().await;
     amqp.publish(counted("loud", [1])).await;
@@ -153,7 +154,10 @@ async fn a_tenant_whose_ids_do_not_fit_waits_alone_and_loses_none() {
     };
     reserve(1e12);
 
-    amqp.publish(counted("loud", 2..=500)).await;
+    let record = tight.rig.api.get("/compat/svix/api/v1/app/loud").await.expect(200);
+    for number in 2..=500 {
+        amqp.publish(counted([record["id"].as_str().unwrap(), "loud"][number as usize % 2], [number])).await;
+    }
     until("the log to say why", async || tight.rig.logs().contains("the remembered ids of the tenant loud")).await;
     amqp.publish(counted("quiet", 4..=20)).await;
     tight.quiet.settles(20).await;

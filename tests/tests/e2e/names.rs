@@ -253,3 +253,19 @@ async fn a_rejected_message_is_republished_only_for_the_tenant_that_it_was_for()
     rig.metric_reaches("events_unmatched_total", 1.0).await;
     assert_eq!(sink.wait(1).await[0].path, "/kept");
 }
+
+#[tokio::test]
+async fn what_is_rejected_after_its_tenant_was_deleted_is_not_republished_with_the_rest() {
+    let rig = Rig::new().with("max_payload", "1KiB").running(&["api"]).await;
+    let amqp = rig.amqp().await;
+    rig.api.new_key("acme").await;
+    amqp.publish([raw("acme", "expired").with(|properties| properties.with_expiration("1".into()))]).await;
+    until("RabbitMQ to move it", async || amqp.depth("rejected").await == 1).await;
+    amqp.publish([raw("acme", &"x".repeat(2000))]).await;
+    rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    rig.api.new_key("acme").await;
+
+    let rig = rig.running(&["producer"]).await;
+    until("both to be there", async || amqp.depth("rejected").await == 2).await;
+    assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 0);
+}

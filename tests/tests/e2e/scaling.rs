@@ -69,7 +69,7 @@ async fn a_rabbitmq_cluster_loses_the_queues_leader() {
 
     let queues = block_in_place(|| control(&setups[0], &["list_queues", "--silent", "leader", "members"]));
     assert!(
-        queues.lines().count() == 3 && queues.lines().all(|row| row.starts_with("test@") && row.contains("third@")),
+        queues.lines().count() == 4 && queues.lines().all(|row| row.starts_with("test@") && row.contains("third@")),
         "{queues}"
     );
     first.kill();

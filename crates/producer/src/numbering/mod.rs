@@ -10,7 +10,7 @@ use crate::{
     lanes::{Lanes, Round},
     lookups::{Lookup, Lookups},
     outages::Outages,
-    rejecter::Rejecter,
+    rejecter::{Bad, Rejecter},
     room::Room,
     router::{Matches, Router},
     unacked::{Serial, Unacked},
@@ -73,7 +73,7 @@ impl Numbering {
             router: Router::new(producer.store.clone()),
             lookups: Lookups::new(producer.history.on_own_connection()),
             room: Room::new(meters.trimmed.clone()),
-            rejecter: Rejecter::new(producer.clone(), meters.clone()),
+            rejecter: Rejecter::new(producer.clone(), queue, meters.clone()),
             lanes: Lanes::new(producer.store.clone()),
             outages: Outages::new(&producer.store),
             fences: Fences::default(),
@@ -96,7 +96,7 @@ impl Numbering {
         self.newest += 1;
         let serial = self.newest;
         if let Some(fence) = message.fence() {
-            self.fences.add(serial, fence);
+            self.fences.add(serial, fence, &self.unacked);
             return self.unacked.add(serial, Arc::new(message));
         }
         if *self.priority.get_or_insert(message.priority()) != message.priority() {
@@ -180,7 +180,6 @@ impl Numbering {
         self.start_matching();
         let offered = self.offer().await;
         self.start_rejecting();
-        self.start_clearing();
         self.lanes.by_name.retain(|_, lane| !lane.is_empty());
         if !self.is_failing() {
             self.last_progress = Instant::now();
@@ -222,8 +221,13 @@ impl Numbering {
         // One that Redis refused may have more events on their way.
         let in_lane = |serial: &Serial| self.lanes.all().any(|lane| lane.is_working_on(*serial));
         let ready = self.bad.extract_if(.., |serial, rejection| !rejection.cause.is_from_store() || !in_lane(serial));
-        let (serials, bad): (Vec<_>, Vec<_>) =
-            ready.filter_map(|(serial, why)| Some((serial, (self.unacked.get(serial)?.clone(), why)))).unzip();
+        let describe = |(serial, rejection)| {
+            let message = self.unacked.get(serial)?.clone();
+            let mut fences_before = message.owner().map(|name| self.fences.places(&name)).unwrap_or_default();
+            fences_before.retain(|_, place| *place < serial);
+            Some((serial, Bad { message, rejection, fences_before }))
+        };
+        let (serials, bad): (Vec<_>, Vec<_>) = ready.filter_map(describe).unzip();
         if !bad.is_empty() {
             self.rejecting = true;
             let copied = self.rejecter.clone().copy(bad);
@@ -275,8 +279,11 @@ impl Numbering {
         if admission == Admission::AskArchive {
             self.start_lookup(tenant);
         }
+        let is_in_the_way = admission == Admission::IdsFull
+            && self.queue != WAITING_QUEUE
+            && self.lanes.is_in_the_way(tenant, self.producer.config.prefetch.into());
         let Some(lane) = self.lanes.by_name.get_mut(tenant) else { return false };
-        lane.must_step_aside = admission == Admission::IdsFull && self.queue != WAITING_QUEUE;
+        lane.must_step_aside = is_in_the_way;
         let ended = lane.answer(if lane.must_step_aside { Admission::Stale } else { admission });
         let Some((Pending { serial, event, is_last, .. }, admission)) = ended else { return false };
         match admission {

@@ -2,16 +2,14 @@
 //! for, to the waiting queue, or nowhere.
 
 use super::{Finished, Numbering};
-use crate::{Producer, fences::Places, router::Matches, unacked::Serial};
+use crate::{Producer, fences::Places, rejecter::NAME_REUSED, router::Matches, unacked::Serial};
 use std::sync::Arc;
-use tallyhook_broker::{Owner, RECONNECT_PAUSE, WAITING_QUEUE};
+use tallyhook_broker::{Inbox, Owner, RECONNECT_PAUSE, WAITING_QUEUE};
 use tallyhook_core::{
     TenantId,
     event::{Cause, Fence},
 };
 use tallyhook_store::{Admission, Error, Holder};
-
-const NAME_REUSED: &str = "was another tenant's when this was queued";
 
 impl Numbering {
     pub(super) fn start_matching(&mut self) {
@@ -42,6 +40,7 @@ impl Numbering {
             Err(error) => return self.fail(partition, error),
         };
         let holder = &table.holder;
+        lane.aliases.clone_from(&holder.aliases);
         // The waiting queue's own fences say only that its tenant's later messages must follow them there.
         let is_main_queue = self.queue != WAITING_QUEUE;
         let fence = holder.fences.get(&self.queue).filter(|_| is_main_queue);
@@ -81,8 +80,9 @@ impl Numbering {
         if place.is_none() {
             let publisher = self.producer.publisher.clone();
             let queue = self.queue;
+            let priority = self.priority.unwrap_or_default();
             // In case it was lost. A failure is logged, and the next message under that name leads here again.
-            tokio::spawn(async move { publisher.fence(&fence, &[queue]).await });
+            tokio::spawn(async move { publisher.fence(&fence, &[queue], priority).await });
         }
     }
 
@@ -106,6 +106,9 @@ impl Numbering {
         let last = newest.min(self.lanes.first_under_alias(lane) - 1);
         let Some(lane) = self.lanes.by_name.get_mut(&owner.tenant) else { return };
         let serials = lane.take_through(last);
+        if serials.is_empty() {
+            return;
+        }
         lane.matching = true;
         let messages: Vec<Arc<_>> = serials.iter().filter_map(|serial| self.unacked.get(*serial).cloned()).collect();
         let Producer { store, publisher, .. } = self.producer.clone();
@@ -133,15 +136,21 @@ impl Numbering {
         }
     }
 
-    pub(super) fn start_clearing(&mut self) {
+    /// To be called after acknowledging.
+    pub async fn start_clearing(&mut self, inbox: &Inbox) -> tallyhook_broker::Result<()> {
         let store = &self.producer.store;
         let may_clear = |fence: &Fence| !self.outages.is_resting(store.partition_of(&fence.name));
-        for (serial, fence) in self.fences.begin_clearing(&self.unacked, may_clear) {
+        let passed = self.fences.begin_clearing(&self.unacked, may_clear);
+        if !passed.is_empty() {
+            inbox.await_acknowledgements().await?;
+        }
+        for (serial, fence) in passed {
             let store = store.clone();
             let queue = self.queue;
             self.tasks.spawn(async move {
                 Finished::Clearing(serial, store.partition_of(&fence.name), store.clear_fence(&fence, queue).await)
             });
         }
+        Ok(())
     }
 }

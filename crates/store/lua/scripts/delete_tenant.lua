@@ -1,6 +1,7 @@
 -- One bounded step of deleting a tenant. Its keys go in the first; what it holds is freed in the background.
 local commands = require('lib.commands')
 local commit = require('lib.commit')
+local constants = require('constants')
 local ids = require('lib.ids')
 local items = require('lib.items')
 local journal = require('lib.journal')
@@ -24,6 +25,8 @@ return function(tx, args)
   local key_ids = call('ZRANGE', keys.of_tenant(tx, tenant, 'keys'), 0, -1)
   for _, id in ipairs(key_ids) do tenants.remove_key(tx, tenant, id) end
   tenants.declare(tx, tenant, nil)
+  -- The next tenant of this name need not follow its events through the waiting queue.
+  call('HDEL', keys.of_tenant(tx, tenant, 'fences'), constants.WAITING_QUEUE)
   for _, which in pairs(IdTable) do ids.clear(tx, ids.table(tx, which, tenant)) end
   usage.of(tx, tenant).ids_in_archive = 0
   call('DEL', keys.of_tenant(tx, tenant, 'last_reserved'), keys.of_tenant(tx, tenant, 'many_ids'))

@@ -10,7 +10,7 @@ pub(crate) mod scripts;
 pub(crate) mod signature;
 
 pub(crate) mod constants {
-    use tallyhook_core::{Span, TenantId};
+    use tallyhook_core::{Span, TenantId, event::WAITING_QUEUE};
 
     /// The version of what Redis holds.
     pub const FORMAT: &str = "3";
@@ -28,6 +28,7 @@ pub(crate) mod constants {
         let default = TenantId::DEFAULT;
         format!(
             "return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, \
+             WAITING_QUEUE = {WAITING_QUEUE}, \
              SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }

@@ -162,7 +162,7 @@ impl Stand {
     pub async fn clear(mut self) {
         (self.relay, self.rig.nodes) = (None, Vec::new());
         let amqp = self.rig.amqp().await;
-        for queue in ["events", "jobs", "rejected"] {
+        for queue in ["events", "waiting", "jobs", "rejected"] {
             amqp.channel.queue_delete(format!("{}.{queue}", amqp.namespace).into(), Default::default()).await.unwrap();
         }
         self.redis.kill();
