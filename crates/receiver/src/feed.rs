@@ -12,6 +12,10 @@ pub enum FeedError {
     /// The events asked for are gone for good.
     #[error("events before {oldest} have expired")]
     Expired { oldest: u64 },
+    /// The sender has started its numbering again, or this is another subscription's position. Events up to the
+    /// position would be taken for repeats, so start again from 0 and drop repeats by their ids.
+    #[error("the feed ends at {head}, below this receiver's position of {position}")]
+    Behind { head: u64, position: u64 },
     #[error("the feed answered {status}: {detail}")]
     Refused { status: u16, detail: String },
     #[error("the feed cannot be read: {0}")]
@@ -25,6 +29,13 @@ pub struct Page {
     /// The last number given.
     pub head: u64,
     pub oldest: u64,
+}
+
+/// What the feed says of numbers that it cannot serve.
+pub(crate) struct Gone {
+    /// The first number after them.
+    pub oldest: u64,
+    pub reason: String,
 }
 
 #[derive(Clone)]
@@ -45,10 +56,15 @@ impl Feed {
     }
 
     pub async fn after(&self, number: u64) -> Result<Page, FeedError> {
+        self.read(number).await?.map_err(|Gone { oldest, .. }| FeedError::Expired { oldest })
+    }
+
+    pub(crate) async fn read(&self, number: u64) -> Result<Result<Page, Gone>, FeedError> {
         #[derive(Default, Deserialize)]
         struct Problem {
             detail: String,
             oldest: Option<u64>,
+            reason: Option<String>,
         }
         let url = format!("{}?after={number}&limit={PAGE}", self.url);
         let response = self.client.get(url).bearer_auth(&self.token).send().await?;
@@ -56,11 +72,13 @@ impl Feed {
         if status == 200 {
             let mut page: Page = response.json().await?;
             page.data.iter_mut().for_each(|event| event.from_feed = true);
-            return Ok(page);
+            return Ok(Ok(page));
         }
-        Err(match response.json().await.unwrap_or_default() {
-            Problem { oldest: Some(oldest), .. } if status == 410 => FeedError::Expired { oldest },
-            Problem { detail, .. } => FeedError::Refused { status, detail },
-        })
+        match response.json().await.unwrap_or_default() {
+            Problem { oldest: Some(oldest), reason, .. } if status == 410 => {
+                Ok(Err(Gone { oldest, reason: reason.unwrap_or_else(|| "expired".into()) }))
+            }
+            Problem { detail, .. } => Err(FeedError::Refused { status, detail }),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! The verifier, the tracker and the feed together.
 
-use crate::{Arrival, Event, Feed, FeedError, Refusal, Tracker, Verifier};
+use crate::{Arrival, Event, Feed, FeedError, Refusal, Tracker, Verifier, feed::Gone};
 use http::HeaderMap;
 use std::{
     ops::RangeInclusive,
@@ -32,6 +32,30 @@ impl Default for Options {
             buffer_bytes: 16 << 20,
         }
     }
+}
+
+/// Numbers that name no event any more.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Hole {
+    /// Store the last of them as the position.
+    pub numbers: RangeInclusive<u64>,
+    /// `expired`, `damaged`, `redis_lost` or `archive_lost`. After `redis_lost`, an event that has been dealt with may
+    /// come again under a new number, with the same id.
+    pub reason: String,
+}
+
+#[derive(Debug, Clone)]
+pub enum Step {
+    Event(Event),
+    Hole(Hole),
+}
+
+/// What stands between a receiver and its next event.
+enum Obstacle {
+    Gone(Gone),
+    Behind { head: u64, position: u64 },
+    Failed(FeedError),
 }
 
 /// Clones share one position.
@@ -94,6 +118,36 @@ impl Receiver {
     /// call again after an error; after [`FeedError::Expired`], call [`Self::skip_to`] first.
     pub async fn next(&self) -> Result<Event, FeedError> {
         loop {
+            match self.advance().await {
+                Ok(event) => return Ok(event),
+                Err(Obstacle::Gone(Gone { oldest, .. })) => return Err(FeedError::Expired { oldest }),
+                Err(Obstacle::Behind { .. }) => {}
+                Err(Obstacle::Failed(error)) => return Err(error),
+            }
+        }
+    }
+
+    /// Like [`Self::next`], but it reports a hole and steps over it, and it reports [`FeedError::Behind`].
+    pub async fn next_or_hole(&self) -> Result<Step, FeedError> {
+        loop {
+            match self.advance().await {
+                Ok(event) => return Ok(Step::Event(event)),
+                Err(Obstacle::Gone(Gone { oldest, reason })) => {
+                    let first = self.state().tracker.position() + 1;
+                    self.skip_to(oldest);
+                    let numbers = first..=self.state().tracker.position();
+                    if !numbers.is_empty() {
+                        return Ok(Step::Hole(Hole { numbers, reason }));
+                    }
+                }
+                Err(Obstacle::Behind { head, position }) => return Err(FeedError::Behind { head, position }),
+                Err(Obstacle::Failed(error)) => return Err(error),
+            }
+        }
+    }
+
+    async fn advance(&self) -> Result<Event, Obstacle> {
+        loop {
             let (position, read_at) = {
                 let mut state = self.state();
                 let now = Instant::now();
@@ -112,8 +166,9 @@ impl Receiver {
         }
     }
 
-    async fn fill(&self, position: u64) -> Result<(), FeedError> {
-        let page = self.0.feed.after(position).await;
+    async fn fill(&self, position: u64) -> Result<(), Obstacle> {
+        let page =
+            self.0.feed.read(position).await.map_err(Obstacle::Failed).and_then(|page| page.map_err(Obstacle::Gone));
         let mut state = self.state();
         let now = Instant::now();
         if !page.as_ref().is_ok_and(|page| !page.data.is_empty()) {
@@ -121,10 +176,11 @@ impl Receiver {
         }
         let page = page?;
         state.tracker.learn_head(page.head, now);
-        (state.behind_through, state.next_check) = (page.head, now + self.0.options.tail_check);
+        state.behind_through = page.head;
+        state.next_check = now + self.0.options.tail_check;
         drop(state);
         self.offer(page.data);
-        Ok(())
+        if page.head < position { Err(Obstacle::Behind { head: page.head, position }) } else { Ok(()) }
     }
 
     /// Goes on from `number`, giving up on what is missing below it. Events that did arrive still come out.
