@@ -16,7 +16,7 @@ use std::{
     time::Duration,
 };
 use tallyhook_core::{health::lock, text};
-use tallyhook_receiver::{Arrival, Event, Feed, FeedError, Options, Receiver, Verifier};
+use tallyhook_receiver::{Arrival, Event, Feed, FeedError, Hole, Options, Receiver, Step, Verifier};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -139,7 +139,7 @@ impl Listener {
         let position = after.unwrap_or(head);
         let tail_check = TAIL_CHECK.max(self.patience);
         // With nothing to catch up on, a read of the feed would only race the first requests.
-        let first_check = if position < head { Duration::ZERO } else { tail_check };
+        let first_check = if position != head { Duration::ZERO } else { tail_check };
         let options = Options { patience: self.patience, first_check, tail_check, ..Options::default() };
         self.receiver = Some(Receiver::new(verifier.clone(), feed, position, options));
         self.verifier = Some(verifier);
@@ -207,12 +207,12 @@ impl Desk {
         let mut suspect = None;
         let mut told = None;
         let mut look = tokio::time::interval(Duration::from_millis(250));
-        let mut next = Box::pin(receiver.next());
+        let mut next = Box::pin(receiver.next_or_hole());
         loop {
             tokio::select! {
                 outcome = &mut next => {
-                    self.took(receiver, outcome, &position);
-                    next = Box::pin(receiver.next());
+                    self.took(outcome, &position);
+                    next = Box::pin(receiver.next_or_hole());
                 }
                 _ = look.tick() => {
                     let missing = receiver.missing().map(|numbers| numbers.into_inner());
@@ -228,22 +228,34 @@ impl Desk {
         }
     }
 
-    fn took(&self, receiver: &Receiver, outcome: Result<Event, FeedError>, position: &watch::Sender<u64>) {
+    fn took(&self, outcome: Result<Step, FeedError>, position: &watch::Sender<u64>) {
         let _after_its_line = lock(&self.refused);
         match outcome {
-            Ok(event) => {
+            Ok(Step::Event(event)) => {
                 if event.from_feed {
                     self.show(&event, "gap filled from the feed");
                 }
                 position.send_replace(event.increment_id);
             }
-            Err(FeedError::Expired { oldest }) => {
+            Ok(Step::Hole(Hole { numbers, reason, .. })) if reason.ends_with("_lost") => {
+                let (from, to) = numbers.into_inner();
+                self.print(
+                    json!({ "hole": { "from": from, "to": to, "reason": reason } }),
+                    format!("      hole: the sender has skipped #{from} to #{to} ({})", text::printable(&reason)),
+                );
+                position.send_replace(to);
+            }
+            Ok(Step::Hole(Hole { numbers, .. })) => {
+                let oldest = numbers.end() + 1;
                 self.print(
                     json!({ "expired_before": oldest }),
                     format!("      gap: what is missing before #{oldest} has expired"),
                 );
-                receiver.skip_to(oldest);
             }
+            Err(FeedError::Behind { head, position }) => self.print(
+                json!({ "behind": { "head": head, "position": position } }),
+                format!("      the feed ends at #{head}, below this listener's position of #{position}"),
+            ),
             Err(error) => eprintln!("{error}"),
         }
     }
