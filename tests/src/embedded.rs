@@ -6,9 +6,9 @@ use crate::{
 };
 use tallyhook_archive::Day;
 use tallyhook_core::{Event, Span, Subscription, TenantId, Timestamp, subscription::Spec};
-use tallyhook_history::History;
+use tallyhook_history::{History, IdQuestion};
 use tallyhook_store::{
-    Address, Admission, Archived, Backlog, Config, MasterKey, Offer, Save, Saved, Store, Stored, Tick,
+    Address, Admission, Backlog, Config, MasterKey, Offer, Origin, Save, Saved, Session, Store, Stored, Tick,
 };
 
 pub struct Embedded {
@@ -36,10 +36,14 @@ impl Embedded {
             namespace: rig.namespace.clone(),
             retention: Span::hours(24 * 30),
         });
-        let store = Store::open(config).await.unwrap();
-        let history = History::open(store.clone(), archive.as_ref()).await.unwrap();
+        let history = History::open(config, archive.as_ref()).await.unwrap();
+        let store = history.store().clone();
+        store.set_witnessed([1 << 40]);
         let mut embedded = Self { rig, store, history, now };
         embedded.advance(Span(0));
+        if postgres.is_some() {
+            embedded.history.enrol(0, 0).await.unwrap();
+        }
         embedded
     }
 
@@ -83,14 +87,20 @@ impl Embedded {
         self.store.subscription(&stored.subscription.id).await.unwrap().unwrap()
     }
 
+    /// As a producer that never waits for the archive.
     pub async fn offer(&self, event: &Event, sids: &[u32]) -> Admission {
-        let mut archived = Archived::NotAsked;
+        let session = Session { queue: 0, id: "test".into() };
+        let mut offer = Offer { remember_id: true, ..Offer::aimed(event, sids) };
         loop {
-            let offer = Offer { event, remember_id: true, joined: false, version: None, sids, more: false, archived };
-            match self.store.accept(&[offer]).await.admissions.remove(0).unwrap() {
-                Admission::AskArchive => archived = self.history.look_up_ids(&[event.clone().into()]).await.unwrap()[0],
-                admission => return admission,
+            let origin = Origin { session: &session, terms: &[self.store.standing(0).seen.term] };
+            let mut accepted = self.store.accept(&[offer], Some(origin), None).await;
+            let admission = accepted.admissions.remove(0).unwrap();
+            if admission != Admission::AskArchive {
+                self.store.waive(&[(0, accepted.marks[&0])]).await.unwrap();
+                return admission;
             }
+            let question = IdQuestion { event: event.clone().into(), since: Timestamp(u64::MAX), or_pending: true };
+            offer.archived = self.history.look_up_ids(&[question]).await.unwrap()[0].archived;
         }
     }
 
@@ -103,9 +113,9 @@ impl Embedded {
                 return;
             }
             archive.make_days(Day::of(self.now)).await.unwrap();
-            let written = archive.write(self.store.epoch(), &[journal]).await.unwrap();
+            let written = archive.write(&[journal]).await.unwrap();
             assert_eq!(written.refusals, Vec::<String>::new());
-            self.store.trim_journals(vec![receipt]).await.unwrap();
+            self.store.trim_journals(vec![receipt], "test").await.unwrap();
         }
     }
 }

@@ -15,15 +15,15 @@ pub(crate) struct Fault {
     pub status: StatusCode,
     pub field: Option<String>,
     pub cause: String,
-    /// For a hole in the feed: the first number after it.
-    pub oldest: Option<u64>,
+    /// For a hole in the feed: the first number after it, and why it is there.
+    pub hole: Option<(u64, &'static str)>,
     /// Only the admin may do it, which each API says in its own way.
     pub needs_admin: bool,
 }
 
 impl Fault {
     pub fn new(status: StatusCode, cause: impl Into<String>) -> Self {
-        Self { status, field: None, cause: cause.into(), oldest: None, needs_admin: false }
+        Self { status, field: None, cause: cause.into(), hole: None, needs_admin: false }
     }
 
     pub fn invalid(field: &str, cause: impl Into<String>) -> Self {
@@ -82,8 +82,8 @@ impl From<Error> for Fault {
             Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             Kind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        let oldest = if let Kind::Hole { oldest } = kind { Some(oldest) } else { None };
-        Self { status, field, cause, oldest, needs_admin: kind == Kind::NeedsAdmin }
+        let hole = if let Kind::Hole { oldest, reason } = kind { Some((oldest, reason)) } else { None };
+        Self { status, field, cause, hole, needs_admin: kind == Kind::NeedsAdmin }
     }
 }
 
@@ -111,6 +111,9 @@ pub(crate) struct Problem {
     /// With 410: the first number after the hole. Go on from there.
     #[serde(skip_serializing_if = "Option::is_none")]
     oldest: Option<u64>,
+    /// With 410: `expired`, `damaged`, `redis_lost` or `archive_lost`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'static str>,
 }
 
 impl IntoResponse for Fault {
@@ -120,7 +123,8 @@ impl IntoResponse for Fault {
             status: self.status.as_u16(),
             detail: self.detail(),
             field: self.field.clone(),
-            oldest: self.oldest,
+            oldest: self.hole.map(|(oldest, _)| oldest),
+            reason: self.hole.map(|(_, reason)| reason),
         };
         let mut response = self.dress(([(header::CONTENT_TYPE, "application/problem+json")], axum::Json(problem)));
         // For routes that word their errors in another shape.

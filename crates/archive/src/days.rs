@@ -1,6 +1,6 @@
 //! The tables' daily partitions: making them ahead, and dropping them after their retention.
 
-use crate::{Archive, Result, pool::Work, read::IS_LATEST, schema};
+use crate::{Archive, Result, pool::Work, read::IS_LATEST, rows::columns, schema};
 use std::fmt;
 use tallyhook_core::{Span, Timestamp, health::lock};
 use tokio_postgres::Client;
@@ -8,6 +8,10 @@ use tokio_postgres::Client;
 const DAY: Span = Span::hours(24);
 /// In the order in which they are dropped, so that no delivery is ever without its event.
 const TABLES: [&str; 2] = ["deliveries", "events"];
+
+/// Holds for the pending row `d` unless Redis is known to have forgotten it.
+const IS_WANTED: &str = "(EXISTS (SELECT FROM progress p WHERE p.subscription = d.subscription AND d.number <@ p.pending) \
+    OR (SELECT count(*) FILTER (WHERE whole) < greatest(1, max(partitions) FILTER (WHERE whole)) FROM watermarks))";
 
 /// Days since 1970, in UTC. It prints as SQL.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -99,15 +103,15 @@ impl Archive {
         let carry = format!(
             "WITH carried AS (
                 INSERT INTO deliveries SELECT subscription, number, at, created_at, {today}, status, size, event
-                FROM deliveries d WHERE day = {day} AND status = 'pending' AND {IS_LATEST} RETURNING event)
+                FROM deliveries d WHERE day = {day} AND status = 'pending' AND {IS_LATEST} AND {IS_WANTED}
+                RETURNING event)
              INSERT INTO events SELECT created_at, {today}, micros, erased, published_at, key, tenant, id, type,
                 deliveries, payload, traceparent, channels, media_type
              FROM events WHERE day = {day} AND key IN (SELECT event FROM carried) ON CONFLICT DO NOTHING"
         );
         let losses = format!(
-            "SELECT id, number FROM subscriptions, LATERAL (SELECT number FROM deliveries d
-                WHERE day = {day} AND subscription = key AND status <> 'pending' AND {IS_LATEST}
-                ORDER BY number DESC LIMIT 1) highest"
+            "SELECT id, number, key FROM subscriptions, LATERAL (SELECT number FROM deliveries d
+                WHERE day = {day} AND subscription = key AND {IS_LATEST} ORDER BY number DESC LIMIT 1) highest"
         );
         self.make_days(today).await?;
         let work = async |client: &Client| {
@@ -116,6 +120,14 @@ impl Archive {
             Ok(client.query_typed(&losses, &[]).await?)
         };
         let rows = self.pool.transaction(Work::Upkeep, work).await?;
+        // On its own, since copying waits for these rows.
+        let note = async |client: &Client| {
+            let columns = columns!(rows, |row| INT8_ARRAY: row.get::<_, i64>(2), INT8_ARRAY: row.get::<_, i64>(1),);
+            let note = "UPDATE progress SET expired = greatest(expired, n) FROM unnest($1, $2) AS lost (key, n) \
+                WHERE subscription = key";
+            Ok(client.execute_typed(note, &columns).await?)
+        };
+        self.pool.transaction(Work::Write, note).await?;
         Ok(rows.iter().map(|row| (row.get(0), row.get::<_, i64>(1) as u64)).collect())
     }
 

@@ -8,6 +8,11 @@ pub enum Error {
     /// It answers, and could not do this just now.
     #[error("PostgreSQL failed: {0}")]
     Failed(String),
+    #[error(
+        "PostgreSQL is behind: it lacks what it had confirmed. If it is a standby, lead TALLYHOOK_ARCHIVE_URL to the \
+         primary. If that is lost for good, run `tallyhook archive accept-loss`"
+    )]
+    Behind,
     /// It will never take these values.
     #[error("PostgreSQL refused a row: {0}")]
     Refused(String),

@@ -5,17 +5,25 @@
 mod address;
 mod days;
 mod error;
+mod facts;
+mod journals;
+mod loss;
 mod pool;
+mod progress;
 mod purge;
 mod read;
 mod rows;
 mod schema;
+mod terms;
 mod write;
 
 pub use address::Address;
 pub use days::{Day, Extent};
 pub use error::Error;
+pub use facts::FactPage;
+pub use pool::Expectation;
 pub use read::{Found, Search};
+pub use terms::Watermark;
 pub use write::Written;
 
 use pool::Pool;
@@ -23,7 +31,7 @@ use std::{
     collections::HashSet,
     sync::{Arc, Mutex},
 };
-use tallyhook_core::Span;
+use tallyhook_core::{Span, recovery::Identity};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -54,20 +62,43 @@ struct Known {
 pub struct Server {
     /// The archive's random id, made with its tables.
     pub id: String,
+    pub identity: Option<Identity>,
     pub version: String,
     /// False if it may lose what it has committed.
     pub syncs: bool,
+    /// It has standbys, and waits for none.
+    pub has_lagging_standbys: bool,
 }
 
 impl Archive {
-    /// Connects only when it is used, and then refuses a database that holds no archive with this `id`.
-    pub fn new(config: Config, id: &str) -> Self {
-        Self { retention: config.retention, pool: Arc::new(Pool::new(config, id)), known: Arc::default() }
+    /// Connects only when it is used, and then refuses a database that holds no archive with this `id`, or is behind
+    /// what is `expected`.
+    pub fn new(config: Config, id: &str, expected: Expectation) -> Self {
+        Self { retention: config.retention, pool: Arc::new(Pool::new(config, id, expected)), known: Arc::default() }
     }
 
     /// Checks the server, and makes or migrates the tables.
     pub async fn prepare(config: &Config) -> Result<Server> {
         schema::prepare(config).await
+    }
+
+    pub fn id(&self) -> String {
+        self.pool.id()
+    }
+
+    /// For when the installation has moved on to another archive at the same address.
+    pub fn change_id(&self, id: &str) {
+        self.pool.change_id(id);
+        *tallyhook_core::health::lock(&self.known) = Known::default();
+    }
+
+    pub fn address(&self) -> &str {
+        self.pool.address()
+    }
+
+    /// Fails at once while the server is known to be away.
+    pub fn check_outage(&self) -> Result<()> {
+        self.pool.check_outage()
     }
 
     pub fn retention(&self) -> Span {

@@ -7,7 +7,7 @@ use std::{
 };
 use tallyhook_core::health::lock;
 use tokio::sync::Semaphore;
-use tokio_postgres::Client;
+use tokio_postgres::{Client, SimpleQueryMessage};
 
 const MOST_READERS: usize = 8;
 const PROBE_EVERY: Duration = Duration::from_millis(250);
@@ -21,13 +21,23 @@ pub(crate) enum Work {
     Write,
     /// It may go through a whole day's rows.
     Upkeep,
+    /// It looks at the watermarks itself, so it runs even on a server that is behind.
+    Recovery,
+}
+
+/// How far the archive is known to have got.
+pub struct Expectation {
+    /// That of the data in Redis.
+    pub epoch: String,
+    /// By partition, the last serial that it has confirmed.
+    pub serials: Box<dyn Fn() -> Vec<u64> + Send + Sync>,
 }
 
 impl Work {
     fn limit(self) -> Duration {
         Duration::from_secs(match self {
             Self::Read => 4,
-            Self::Write => 20,
+            Self::Write | Self::Recovery => 20,
             Self::Upkeep => 3600,
         })
     }
@@ -39,7 +49,7 @@ impl Work {
                 "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
             }
             // A process that freezes must not keep its locks.
-            Self::Write | Self::Upkeep => {
+            Self::Write | Self::Upkeep | Self::Recovery => {
                 "SET LOCAL synchronous_commit = on; SET LOCAL idle_in_transaction_session_timeout = '10s'"
             }
         }
@@ -48,7 +58,8 @@ impl Work {
 
 pub(crate) struct Pool {
     config: Config,
-    id: String,
+    id: Mutex<String>,
+    expected: Expectation,
     idle: Mutex<Vec<Connection>>,
     readers: Semaphore,
     /// While the server is away, calls fail at once with this, and a probe waits for it in the background.
@@ -56,9 +67,40 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    pub fn new(config: Config, id: &str) -> Self {
+    pub fn new(config: Config, id: &str, expected: Expectation) -> Self {
         let readers = Semaphore::new(MOST_READERS);
-        Self { config, id: id.into(), idle: Mutex::default(), readers, outage: Mutex::default() }
+        Self { config, id: Mutex::new(id.into()), expected, idle: Mutex::default(), readers, outage: Mutex::default() }
+    }
+
+    pub fn id(&self) -> String {
+        lock(&self.id).clone()
+    }
+
+    pub fn change_id(&self, id: &str) {
+        *lock(&self.id) = id.into();
+    }
+
+    pub fn address(&self) -> &str {
+        self.config.address.label()
+    }
+
+    pub fn epoch(&self) -> &str {
+        &self.expected.epoch
+    }
+
+    pub fn check_outage(&self) -> Result<()> {
+        lock(&self.outage).clone().map_or(Ok(()), Err)
+    }
+
+    /// A query that finds the partitions in which the server is behind. A pooler may give each transaction another
+    /// server, so each asks.
+    fn find_behind(&self) -> String {
+        let serials = Vec::from_iter((self.expected.serials)().iter().map(u64::to_string)).join(",");
+        let epoch = self.epoch().replace('\'', "''");
+        format!(
+            "SELECT place FROM unnest('{{{serials}}}'::int8[]) WITH ORDINALITY AS expected (confirmed, place) \
+             LEFT JOIN watermarks ON epoch = '{epoch}' AND partition = place - 1 WHERE coalesce(serial, 0) < confirmed"
+        )
     }
 
     pub fn schema(&self) -> String {
@@ -67,12 +109,12 @@ impl Pool {
 
     async fn connect(&self) -> Result<Connection> {
         let connection = self.config.address.connect().await?;
-        schema::check_identity(&connection.client, &self.config, &self.id).await.map(|()| connection)
+        schema::check_identity(&connection.client, &self.config, &self.id()).await.map(|()| connection)
     }
 
     /// Runs `work` on a connection, which is closed after any error.
     pub async fn with<T>(self: &Arc<Self>, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        lock(&self.outage).clone().map_or(Ok(()), Err)?;
+        self.check_outage()?;
         let waited = tokio::time::timeout(kind.limit(), self.readers.acquire_many((kind == Work::Read).into())).await;
         let _turn = waited.map_err(|_| Error::Failed("too many reads are waiting".into()))?;
         let idle = std::iter::from_fn(|| lock(&self.idle).pop()).find(|connection| !connection.client.is_closed());
@@ -102,12 +144,15 @@ impl Pool {
         let schema = self.schema();
         let limit = kind.limit().as_millis();
         let settings = kind.settings();
+        let check = if kind == Work::Recovery { String::new() } else { self.find_behind() };
         let begin = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL search_path = {schema}; SET LOCAL jit = off; \
-             SET LOCAL statement_timeout = {limit}; {settings}"
+             SET LOCAL statement_timeout = {limit}; {check}; {settings}"
         );
         let whole = async move |client: &Client| {
-            client.batch_execute(&begin).await?;
+            if client.simple_query(&begin).await?.iter().any(|message| matches!(message, SimpleQueryMessage::Row(_))) {
+                return Err(Error::Behind);
+            }
             let value = work(client).await?;
             client.batch_execute("COMMIT").await?;
             Ok(value)

@@ -3,10 +3,11 @@
 use crate::{
     Archive, Day, Result,
     pool::Work,
-    rows::{event_columns, event_key, from_micros, read_attempts, read_event, subscription_key, timestamp},
+    rows::{event_columns, event_key, from_micros, multirange, read_attempts, read_event, subscription_key, timestamp},
 };
 use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 use tallyhook_core::{
+    Timestamp,
     archived::{DeliveryRecord, EventKey, EventRecord},
     delivery::{Numbered, Status},
     ids::EventHash,
@@ -41,8 +42,7 @@ fn among(subscription: &str, numbers: &[RangeInclusive<u64>]) -> String {
     let low = numbers.iter().map(RangeInclusive::start).min().unwrap_or(&1);
     let high = numbers.iter().map(RangeInclusive::end).max().unwrap_or(&0);
     let bounds = format!("subscription = {} AND number BETWEEN {low} AND {high}", subscription_key(subscription));
-    let runs: Vec<_> = numbers.iter().map(|run| format!("[{},{}]", run.start(), run.end())).collect();
-    if runs.len() < 2 { bounds } else { format!("{bounds} AND number <@ '{{{}}}'::int8multirange", runs.join(",")) }
+    if numbers.len() < 2 { bounds } else { format!("{bounds} AND number <@ '{}'::int8multirange", multirange(numbers)) }
 }
 
 fn number_of(row: &Row) -> u64 {
@@ -183,15 +183,17 @@ impl Archive {
         Ok(self.pool.transaction(Work::Read, work).await?.as_ref().map(read_event))
     }
 
-    /// For each of these, whether there is any event with that id.
-    pub async fn has_events(&self, hashes: &[EventHash]) -> Result<Vec<bool>> {
-        let select = "SELECT EXISTS (SELECT FROM events WHERE key BETWEEN ids.first AND ids.last) \
+    /// For each of these ids, when the latest event that had it was taken in.
+    pub async fn last_accepted(&self, hashes: &[EventHash]) -> Result<Vec<Option<Timestamp>>> {
+        let select = "SELECT (SELECT max(created_at - micros * interval '1 microsecond') FROM ( \
+                SELECT created_at, micros FROM events WHERE key BETWEEN ids.first AND ids.last OFFSET 0) own) \
             FROM unnest($1, $2) WITH ORDINALITY AS ids (first, last, place) ORDER BY place";
         let bounds = hashes.iter().map(|hash| EventKey::all_of(*hash).into_inner());
         let (firsts, lasts): (Vec<_>, Vec<_>) = bounds.map(|(first, last)| (first.0.to_vec(), last.0.to_vec())).unzip();
         let work = async |client: &Client| {
             Ok(client.query_typed(select, &[(&firsts, Type::BYTEA_ARRAY), (&lasts, Type::BYTEA_ARRAY)]).await?)
         };
-        Ok(self.pool.transaction(Work::Read, work).await?.iter().map(|row| row.get(0)).collect())
+        let rows = self.pool.transaction(Work::Read, work).await?;
+        Ok(rows.iter().map(|row| row.get::<_, Option<_>>(0).map(timestamp)).collect())
     }
 }

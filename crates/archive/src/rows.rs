@@ -2,12 +2,13 @@
 
 use serde_json::json;
 use std::{
+    ops::RangeInclusive,
     sync::Arc,
     time::{Duration, SystemTime},
 };
 use tallyhook_core::{
     Timestamp,
-    archived::{EventKey, EventRecord},
+    archived::{EventKey, EventRecord, Gaps},
     delivery::{Attempt, Numbered},
     ids,
 };
@@ -91,3 +92,25 @@ pub(crate) fn read_event(row: &Row) -> EventRecord {
 pub(crate) fn event_key(bytes: &[u8]) -> EventKey {
     EventKey(bytes.try_into().unwrap_or_default())
 }
+
+/// As the text of an `int8multirange`.
+pub(crate) fn multirange(runs: &[RangeInclusive<u64>]) -> String {
+    let runs = runs.iter().filter(|run| !run.is_empty()).map(|run| format!("[{},{}]", run.start(), run.end()));
+    format!("{{{}}}", Vec::from_iter(runs).join(","))
+}
+
+/// From rows with the first and last number of each.
+pub(crate) fn read_runs(rows: &[Row]) -> Gaps {
+    rows.iter().map(|row| row.get::<_, i64>(0) as u64..=row.get::<_, i64>(1) as u64).collect()
+}
+
+/// One array for each of a table's columns, from a list of rows.
+macro_rules! columns {
+    ($rows:expr, |$row:pat_param| $($kind:ident: $value:expr,)*) => {
+        [$((
+            &$rows.iter().map(|$row| $value).collect::<Vec<_>>() as &(dyn tokio_postgres::types::ToSql + Sync),
+            tokio_postgres::types::Type::$kind,
+        ),)*]
+    };
+}
+pub(crate) use columns;

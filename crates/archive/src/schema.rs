@@ -2,11 +2,11 @@
 
 use crate::{Config, Error, Result, Server};
 use std::time::Duration;
-use tallyhook_core::ids;
+use tallyhook_core::{ids, recovery::Identity};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 /// Each brings the tables from one version to the next.
-const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("schema.sql"), include_str!("schema_2.sql")];
 const OLDEST_SERVER: i32 = 140_000;
 const PREPARE_WITHIN: Duration = Duration::from_secs(30);
 
@@ -32,15 +32,33 @@ fn check_server(number: i32, version: &str, encoding: &str) -> Result<()> {
 
 pub(crate) async fn prepare(config: &Config) -> Result<Server> {
     const ABOUT: &str = "SELECT current_setting('server_version_num')::int, current_setting('server_version'), \
-        current_setting('server_encoding'), current_setting('fsync')::bool";
+        current_setting('server_encoding'), current_setting('fsync')::bool, \
+        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = ''";
     let connection = config.address.connect().await?;
     let work = async {
         let about = connection.client.query_typed_one(ABOUT, &[]).await?;
         let version = about.get::<_, &str>(1).split(' ').next().unwrap_or_default();
         check_server(about.get(0), version, about.get(2))?;
-        Ok(Server { id: migrate(&connection.client, config).await?, version: version.into(), syncs: about.get(3) })
+        Ok(Server {
+            id: migrate(&connection.client, config).await?,
+            identity: identity(&connection.client, config).await?,
+            version: version.into(),
+            syncs: about.get(3),
+            has_lagging_standbys: about.get(4),
+        })
     };
     tokio::time::timeout(PREPARE_WITHIN, work).await.unwrap_or(Err(Error::timeout()))
+}
+
+/// That of the installation which can be rebuilt from it, if one can.
+async fn identity(client: &Client, config: &Config) -> Result<Option<Identity>> {
+    let schema = name(config);
+    let select = format!(
+        "SELECT epoch, partitions, packed FROM {schema}.watermarks JOIN {schema}.facts USING (partition) \
+         WHERE whole AND key = 'meta' AND field = 'data_key' ORDER BY partition LIMIT 1"
+    );
+    let row = client.query_typed_opt(&select, &[]).await?;
+    Ok(row.map(|row| Identity { epoch: row.get(0), partitions: row.get::<_, i16>(1) as u16, data_key: row.get(2) }))
 }
 
 /// Returns the archive's id.
@@ -73,7 +91,11 @@ async fn migrate(client: &Client, config: &Config) -> Result<String> {
 }
 
 pub(crate) async fn check_identity(client: &Client, config: &Config, id: &str) -> Result<()> {
-    match client.query_typed_one(&format!("SELECT id FROM {}.installation", name(config)), &[]).await {
+    match client.query_typed_one(&format!("SELECT id, version FROM {}.installation", name(config)), &[]).await {
+        // It was away when this process started.
+        Ok(row) if row.get::<_, &str>(0) == id && (row.get::<_, i32>(1) as usize) < MIGRATIONS.len() => {
+            migrate(client, config).await.map(drop)
+        }
         Ok(row) if row.get::<_, &str>(0) == id => Ok(()),
         Err(error) if error.code() != Some(&SqlState::UNDEFINED_TABLE) => Err(error.into()),
         _ => Err(Error::Unfit(format!("{} no longer holds this installation's archive", config.address.label()))),

@@ -56,7 +56,8 @@ CREATE TABLE deleted_tenants (
 
 CREATE TYPE status AS ENUM ('pending', 'delivered', 'failed', 'skipped');
 
--- A row each time that a delivery is parked or settled. The one with the latest `at` holds.
+-- A row each time that a delivery is copied: while it is pending, and once it is settled.
+-- The one with the latest `at` holds.
 CREATE TABLE deliveries (
     subscription bigint NOT NULL,
     number bigint NOT NULL,

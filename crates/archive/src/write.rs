@@ -2,14 +2,14 @@
 
 use crate::{
     Archive, Day, Error, Result,
+    journals::{self, Timed},
     pool::Work,
     purge,
-    rows::{attempts_json, from_micros, responses_json, sql_time, subscription_key, timestamp},
+    rows::{attempts_json, columns, from_micros, responses_json, sql_time, subscription_key},
 };
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use tallyhook_core::{
-    Timestamp,
-    archived::{Change, DeliveryRecord, EventRecord, Journal},
+    archived::{Change, DeliveryRecord, Erasure, EventRecord, Journal},
     health::lock,
 };
 use tokio_postgres::{
@@ -26,35 +26,40 @@ pub struct Written {
     pub deliveries: u64,
     /// Why rows were put in the table `refused`.
     pub refusals: Vec<String>,
-    /// Partitions whose journal has given serials again.
-    pub went_back: Vec<u16>,
+    /// Partitions that another Redis has taken over. Nothing of theirs was written.
+    pub superseded: Vec<u16>,
 }
 
-/// A change, and when it was journaled.
-type Timed<'a> = (Timestamp, &'a Change);
 type Column<'a> = (&'a (dyn ToSql + Sync), Type);
 
 impl Archive {
-    /// `epoch` is that of the data in Redis.
-    pub async fn write(&self, epoch: &str, journals: &[Journal]) -> Result<Written> {
+    pub async fn write(&self, journals: &[Journal]) -> Result<Written> {
         let day = Day::of(journals.iter().map(|journal| journal.read_at).max().unwrap_or_default());
-        let mut outcome = self.try_write(epoch, journals, day, false).await;
+        let mut outcome = self.try_write(journals, day, false).await;
         if outcome.is_err() {
             *lock(&self.known) = Default::default();
         }
         if matches!(outcome, Err(Error::Refused(_))) {
-            outcome = self.try_write(epoch, journals, day, true).await;
+            outcome = self.try_write(journals, day, true).await;
         }
         outcome
     }
 
-    async fn try_write(&self, epoch: &str, journals: &[Journal], day: Day, with_care: bool) -> Result<Written> {
+    async fn try_write(&self, journals: &[Journal], day: Day, with_care: bool) -> Result<Written> {
         if lock(&self.known).day != Some(day) {
             self.make_days(day).await?;
         }
         let work = async |client: &Client| {
             let mut written = Written::default();
-            let changes = advance_watermarks(client, epoch, journals, &mut written.went_back).await?;
+            let found = journals::find_news(client, self.pool.epoch(), journals).await?;
+            let superseded = journals.iter().zip(&found).filter(|(_, news)| news.is_none());
+            written.superseded = superseded.map(|(journal, _)| journal.partition).collect();
+            let news = Vec::from_iter(found.into_iter().flatten());
+            let changes = Vec::from_iter(news.iter().flat_map(|news| news.changes.iter().copied()));
+            tokio::try_join!(
+                journals::move_watermarks(client, self.pool.epoch(), &news),
+                journals::write_state(client, &news)
+            )?;
             let named = self.add_subscriptions(client, &changes).await?;
             if with_care {
                 apply_with_care(client, day, &changes, &mut written.refusals).await?;
@@ -75,7 +80,7 @@ impl Archive {
 
     /// Returns the keys of those that this process had not met.
     async fn add_subscriptions(&self, client: &Client, changes: &[Timed<'_>]) -> Result<Vec<i64>> {
-        let named = changes.iter().filter_map(|(_, change)| match change {
+        let named = changes.iter().filter_map(|timed| match timed.change {
             Change::Delivery { tenant, subscription, .. } => Some((&**subscription, &**tenant)),
             _ => None,
         });
@@ -84,9 +89,7 @@ impl Archive {
         new.retain(|(key, ..)| !lock(&self.known).subscriptions.contains(key));
         let (keys, ids, tenants): (Vec<_>, Vec<_>, Vec<_>) = new.into_iter().collect();
         if !keys.is_empty() {
-            // One that was deleted is back if Redis has been restored from before that.
-            let add = "INSERT INTO subscriptions SELECT * FROM unnest($1, $2, $3) \
-                ON CONFLICT (key) DO UPDATE SET deleted = false WHERE subscriptions.deleted";
+            let add = "INSERT INTO subscriptions SELECT * FROM unnest($1, $2, $3) ON CONFLICT (key) DO NOTHING";
             client
                 .execute_typed(
                     add,
@@ -98,54 +101,17 @@ impl Archive {
     }
 }
 
-/// Locks and moves the journals' watermarks, and returns the changes that lay beyond them.
-async fn advance_watermarks<'a>(
-    client: &Client,
-    epoch: &str,
-    journals: &'a [Journal],
-    went_back: &mut Vec<u16>,
-) -> Result<Vec<Timed<'a>>> {
-    const LOCK: &str = "INSERT INTO watermarks SELECT $1, p FROM unnest($2) p ORDER BY p \
-        ON CONFLICT (epoch, partition) DO UPDATE SET serial = watermarks.serial RETURNING partition, serial, at";
-    const MOVE: &str = "UPDATE watermarks SET serial = s, at = t FROM unnest($2, $3, $4) AS new (p, s, t) \
-        WHERE epoch = $1 AND partition = p";
-    let partitions: Vec<_> = journals.iter().map(|journal| journal.partition as i16).collect();
-    let named: [Column<'_>; 2] = [(&epoch, Type::TEXT), (&partitions, Type::INT2_ARRAY)];
-    let rows = client.query_typed(LOCK, &named).await?;
-    let marks: HashMap<i16, (i64, _)> =
-        rows.iter().map(|row| (row.get(0), (row.get(1), timestamp(row.get(2))))).collect();
-    let mut changes = Vec::new();
-    let mut serials = Vec::new();
-    let mut times = Vec::new();
-    for (journal, partition) in journals.iter().zip(&partitions) {
-        let (mut serial, mut latest) = marks.get(partition).copied().unwrap_or_default();
-        for entry in &journal.entries {
-            let is_next = entry.serial as i64 > serial;
-            // An old serial with a new time comes from a Redis that was restored, or failed over.
-            if is_next || entry.at > latest {
-                went_back.extend((!is_next).then_some(journal.partition));
-                (serial, latest) = (entry.serial as i64, latest.max(entry.at));
-                changes.extend(entry.changes.iter().map(|change| (entry.at, change)));
-            }
-        }
-        serials.push(serial);
-        times.push(sql_time(latest));
-    }
-    let moved: [Column<'_>; 2] = [(&serials, Type::INT8_ARRAY), (&times, Type::TIMESTAMPTZ_ARRAY)];
-    client.execute_typed(MOVE, &[named, moved].concat()).await?;
-    Ok(changes)
-}
-
-fn deliveries<'a>(changes: &[Timed<'a>]) -> impl Iterator<Item = (Timestamp, &'a str, &'a DeliveryRecord)> {
-    changes.iter().filter_map(|(at, change)| match change {
-        Change::Delivery { subscription, record, .. } => Some((*at, &**subscription, record)),
+/// Each with the time of its row, in microseconds.
+fn deliveries<'a>(changes: &[Timed<'a>]) -> impl Iterator<Item = (u64, &'a str, &'a DeliveryRecord)> {
+    changes.iter().filter_map(|timed| match timed.change {
+        Change::Delivery { subscription, record, .. } => Some((timed.row_time, &**subscription, record)),
         _ => None,
     })
 }
 
 async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
     let rows: Vec<_> = deliveries(changes).collect();
-    let events = changes.iter().filter_map(|(_, change)| match change {
+    let events = changes.iter().filter_map(|timed| match timed.change {
         Change::Delivery { record, .. } => record.event.as_deref(),
         Change::Event(record) => Some(record),
         _ => None,
@@ -153,12 +119,18 @@ async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
     // In the order of their keys, so that two writers cannot wait for each other.
     let events: Vec<_> = BTreeMap::from_iter(events.map(|record| (record.key.0, record))).into_values().collect();
     tokio::try_join!(add_events(client, day, &events), add_deliveries(client, day, &rows))?;
-    for (at, change) in changes {
+    // It may have been erased while this archive was detached, or since its backup.
+    for event in events.iter().filter(|record| record.event.erased) {
+        let its_own = rows.iter().filter(|(.., record)| record.event.as_ref().is_some_and(|own| own.key == event.key));
+        let deliveries = its_own.map(|(_, subscription, record)| (subscription.to_string(), record.number)).collect();
+        purge::erase(client, &Erasure { event: Some(event.key), deliveries }).await?;
+    }
+    for Timed { at, change, .. } in changes {
         match change {
             Change::Erased(erasure) => purge::erase(client, erasure).await?,
             Change::SubscriptionDeleted(id) => purge::note_subscription(client, id).await?,
             Change::TenantDeleted(tenant) => purge::note_tenant(client, tenant, *at).await?,
-            Change::Delivery { .. } | Change::Event(_) => {}
+            _ => {}
         }
     }
     Ok(())
@@ -178,7 +150,7 @@ async fn apply_with_care(client: &Client, day: Day, changes: &[Timed<'_>], refus
             }
         };
         client.batch_execute("ROLLBACK TO part; RELEASE part").await?;
-        if let [(_, change)] = some {
+        if let [Timed { change, .. }] = some {
             let keep = "INSERT INTO refused (reason, record) VALUES ($1, $2)";
             let record = format!("{change:?}");
             client.execute_typed(keep, &[(&reason, Type::TEXT), (&record.as_bytes(), Type::BYTEA)]).await?;
@@ -189,13 +161,6 @@ async fn apply_with_care(client: &Client, day: Day, changes: &[Timed<'_>], refus
         }
     }
     Ok(())
-}
-
-/// One array for each of a table's columns, from a list of rows.
-macro_rules! columns {
-    ($rows:expr, |$row:pat_param| $($kind:ident: $value:expr,)*) => {
-        [$((&$rows.iter().map(|$row| $value).collect::<Vec<_>>() as &(dyn ToSql + Sync), Type::$kind),)*]
-    };
 }
 
 async fn add_events(client: &Client, day: Day, events: &[&EventRecord]) -> Result<()> {
@@ -230,7 +195,7 @@ async fn add_events(client: &Client, day: Day, events: &[&EventRecord]) -> Resul
     Ok(())
 }
 
-async fn add_deliveries(client: &Client, day: Day, rows: &[(Timestamp, &str, &DeliveryRecord)]) -> Result<()> {
+async fn add_deliveries(client: &Client, day: Day, rows: &[(u64, &str, &DeliveryRecord)]) -> Result<()> {
     if rows.is_empty() {
         return Ok(());
     }
@@ -239,7 +204,7 @@ async fn add_deliveries(client: &Client, day: Day, rows: &[(Timestamp, &str, &De
          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) AS new (a, b, c, d, e, f, g, h, i)"
     );
     let keys: Vec<_> = rows.iter().map(|(_, subscription, _)| subscription_key(subscription)).collect();
-    let times: Vec<_> = rows.iter().map(|(at, ..)| sql_time(*at)).collect();
+    let times: Vec<_> = rows.iter().map(|(at, ..)| from_micros(*at)).collect();
     let [numbers, rest @ ..] = columns!(rows, |(.., record)|
         INT8_ARRAY: record.number as i64,
         TIMESTAMPTZ_ARRAY: sql_time(record.accepted_at),

@@ -12,6 +12,8 @@ use lapin::{
 };
 use std::{future::ready, time::Duration};
 
+pub const MOST_PREFETCH: u16 = 2000;
+
 /// After any error, drop it and open another: what was not acknowledged comes again, in order.
 pub struct Inbox {
     session: Session,
@@ -42,10 +44,14 @@ impl Broker {
         }
     }
 
-    /// Checks that every queue runs, by consuming it for a moment. Nothing is taken out.
+    /// Checks that every queue runs, by consuming it for a moment. Nothing is taken out. It asks for as many as any
+    /// producer may have returned, since on RabbitMQ 3.10 those that it took would go behind those that it left.
     pub async fn check_queues(&self) -> Result<()> {
         for queue in self.events_names().chain([self.rejected_name()]).collect::<Vec<_>>() {
-            self.consume(&queue, 1, true).await?.close().await;
+            self.consume(&queue, if queue == self.rejected_name() { 1 } else { MOST_PREFETCH }, true)
+                .await?
+                .close()
+                .await;
         }
         Ok(())
     }

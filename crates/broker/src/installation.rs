@@ -16,7 +16,7 @@ use lapin::{
 };
 
 /// False if `passive`, and there is no such exchange.
-async fn declare(session: &Session, name: String, passive: bool) -> lapin::Result<bool> {
+pub(crate) async fn declare(session: &Session, name: String, passive: bool) -> lapin::Result<bool> {
     // A miss closes its channel.
     let channel = session.connection.create_channel().await?;
     let options = ExchangeDeclareOptions { passive, durable: true, internal: true, ..Default::default() };

@@ -11,8 +11,9 @@ mod sanitizer;
 mod session;
 mod topology;
 mod version;
+mod witness;
 
-pub use inbox::Inbox;
+pub use inbox::{Inbox, MOST_PREFETCH};
 pub use jobs::{Notifier, Wakeups};
 pub use message::{Message, Owner};
 pub use publisher::{Publisher, Refusal};
@@ -20,6 +21,7 @@ pub use rejected::Disposal;
 pub use session::Nodes;
 pub use tallyhook_core::event::WAITING_QUEUE;
 pub use topology::{Binding, Depths};
+pub use witness::Testimonies;
 
 use std::{sync::Arc, time::Duration};
 

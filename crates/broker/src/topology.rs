@@ -18,6 +18,9 @@ const DELIVERY_LIMIT: i32 = 1_000_000;
 /// A job only says where to look, and is issued again, so old ones can be dropped.
 const JOBS_KEPT: i32 = 1000;
 
+/// Each testimony has all that its writer knows, so only the newest few are kept.
+pub(crate) const TESTIMONIES_KEPT: i32 = 20;
+
 /// An application's own exchange, and the routing keys to take from it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Binding {
@@ -73,6 +76,10 @@ impl Broker {
         (0..self.0.exchanges).chain([WAITING_QUEUE]).map(|index| self.events_name(index))
     }
 
+    pub(crate) fn witness_name(&self) -> String {
+        format!("{}.witness", self.0.namespace)
+    }
+
     pub(crate) fn jobs_name(&self) -> String {
         format!("{}.jobs", self.0.namespace)
     }
@@ -88,6 +95,7 @@ impl Broker {
         // Through an exchange, so that a rejected message keeps its routing key.
         feed(channel, &rejected, ExchangeKind::Fanout).await?;
         quorum_queue(channel, &self.jobs_name(), &[("x-max-length", JOBS_KEPT.into())]).await?;
+        quorum_queue(channel, &self.witness_name(), &[("x-max-length", TESTIMONIES_KEPT.into())]).await?;
         let events = [
             ("x-single-active-consumer", true.into()),
             ("x-dead-letter-exchange", text(&rejected)),

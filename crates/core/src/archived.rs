@@ -6,7 +6,7 @@ use crate::{
     ids::EventHash,
 };
 use serde::{Deserialize, Serialize};
-use std::{ops::RangeInclusive, sync::Arc};
+use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 
 /// Names one event for good. An id may be used again once it is forgotten, so this has the time of intake too.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -42,7 +42,6 @@ pub struct EventRecord {
 #[derive(Debug, Clone)]
 pub struct DeliveryRecord {
     pub number: u64,
-    /// `Pending` for one that is parked.
     pub status: Status,
     pub accepted_at: Timestamp,
     /// Of its payload.
@@ -54,17 +53,78 @@ pub struct DeliveryRecord {
 
 #[derive(Debug, Clone)]
 pub enum Change {
-    /// A delivery was settled or parked.
+    /// A delivery was numbered, settled or replayed.
     Delivery {
         tenant: Arc<str>,
         subscription: Arc<str>,
+        sid: u32,
         record: DeliveryRecord,
+        /// 0 while it is pending.
+        settled_at: Timestamp,
     },
+    /// A number was given by a subscription that has been deleted since.
+    Number {
+        sid: u32,
+        number: u64,
+    },
+    /// The partition has now numbered this many events.
+    Numbered(u64),
+    Fact(Fact),
+    /// The first copy begins, and whatever the archive had of the partition's state no longer holds.
+    Seeding,
+    Backlog(Backlog),
+    Seeded,
+    /// A recovery has ended, with any holes that it called for.
+    Opened,
     /// One that matched no subscription.
     Event(Arc<EventRecord>),
     Erased(Erasure),
     SubscriptionDeleted(String),
     TenantDeleted(String),
+}
+
+/// A key or a field of Redis that must outlast it.
+#[derive(Debug, Clone)]
+pub struct Fact {
+    pub key: String,
+    /// Empty for the whole key.
+    pub field: String,
+    /// If it is the state of a subscription.
+    pub sid: Option<u32>,
+    pub expires_at: Option<Timestamp>,
+    /// As the store packs it. `None` if it has been removed.
+    pub packed: Option<Vec<u8>>,
+}
+
+/// What a subscription has pending in the archive alone, as the first copy finds it.
+#[derive(Debug, Clone)]
+pub struct Backlog {
+    pub subscription: String,
+    pub sid: u32,
+    pub last: u64,
+    /// All of the first are pending. Of the second, those are that the archive has as pending.
+    pub parked: RangeInclusive<u64>,
+    pub restoring: RangeInclusive<u64>,
+}
+
+/// What a subscription counts for the API to show.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Counts {
+    pub sent: u64,
+    pub failed: u64,
+    pub last_sent: u64,
+}
+
+/// How far the archive has followed a subscription.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Progress {
+    pub last: u64,
+    /// The highest number whose day has been dropped.
+    pub expired: u64,
+    /// How many deliveries are pending, and the lowest of them.
+    pub pending: u64,
+    pub first_pending: u64,
+    pub counts: Option<Counts>,
 }
 
 /// Stored in the journal as JSON.
@@ -79,7 +139,7 @@ pub struct Erasure {
 /// What an erased payload reads as.
 pub const ERASED_PAYLOAD: &str = "null";
 
-/// One entry of a partition's journal. Serials count up from 1.
+/// One entry of a partition's journal. Serials rise, but may leap at a recovery.
 #[derive(Debug, Clone)]
 pub struct JournalEntry {
     pub serial: u64,
@@ -91,6 +151,9 @@ pub struct JournalEntry {
 #[derive(Debug, Clone)]
 pub struct Journal {
     pub partition: u16,
+    pub term: u32,
+    /// By sid, those of the subscriptions that its entries name.
+    pub counts: HashMap<u32, Counts>,
     /// Redis's time when they were read.
     pub read_at: Timestamp,
     pub entries: Vec<JournalEntry>,

@@ -57,14 +57,16 @@ pub enum Cause {
     Channels,
     /// It was queued under a name that another tenant has now.
     NameReused,
+    /// Its tenant has not been made again since the installation started over.
+    NoTenant,
 }
 
 impl Cause {
-    pub const ALL: [Self; 13] = {
+    pub const ALL: [Self; 14] = {
         use Cause::*;
         [
             Empty, NotText, NotJson, TooLarge, TooDeep, Tenant, Type, Id, Shape, Unreadable, IdReused, Channels,
-            NameReused,
+            NameReused, NoTenant,
         ]
     };
 
@@ -83,12 +85,13 @@ impl Cause {
             Self::IdReused => "id_reused",
             Self::Channels => "bad_channels",
             Self::NameReused => "name_reused",
+            Self::NoTenant => "no_tenant",
         }
     }
 
     /// Only Redis can tell, as each event is offered.
     pub fn is_from_store(self) -> bool {
-        matches!(self, Self::Unreadable | Self::IdReused)
+        matches!(self, Self::Unreadable | Self::IdReused | Self::NoTenant)
     }
 
     pub fn because(self, detail: impl Into<String>) -> Rejection {
@@ -108,7 +111,7 @@ impl Rejection {
     /// The part at fault, as `POST /events` names it.
     pub fn field(&self) -> &'static str {
         match self.cause {
-            Cause::Tenant | Cause::NameReused => "tenant",
+            Cause::Tenant | Cause::NameReused | Cause::NoTenant => "tenant",
             Cause::Type => "type",
             Cause::Id | Cause::IdReused => "id",
             Cause::Channels => "channels",
@@ -120,7 +123,7 @@ impl Rejection {
 impl std::fmt::Display for Rejection {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let part = match self.cause {
-            Cause::Tenant | Cause::NameReused => "tenant header",
+            Cause::Tenant | Cause::NameReused | Cause::NoTenant => "tenant header",
             Cause::Type => "routing key",
             Cause::Id | Cause::IdReused => "message id",
             Cause::Unreadable => "event",

@@ -15,6 +15,7 @@ pub mod json;
 pub mod ksuid;
 pub mod limits;
 pub mod metrics;
+pub mod recovery;
 pub mod retry;
 pub mod server_url;
 pub mod subscription;

@@ -3,7 +3,7 @@
 use crate::{History, Result};
 use std::{collections::HashMap, sync::Arc, time::Duration};
 use tallyhook_core::{Event, TenantId, Timestamp, delivery::Status, ids::EventHash, limits};
-use tallyhook_store::{Archived, IdTable, Query, Stored, unpack_payload};
+use tallyhook_store::{Archived, IdTable, Query, Stored, deliveries_of, unpack_payload};
 
 /// Intake waits for the answer, so an archive that takes longer counts as away.
 const ANSWER_WITHIN: Duration = Duration::from_secs(2);
@@ -22,27 +22,52 @@ impl IdSweep {
     }
 }
 
+/// Whether an event is a repeat of one that the archive has.
+pub struct IdQuestion {
+    pub event: Arc<Event>,
+    /// One that was taken in at this time or later counts.
+    pub since: Timestamp,
+    /// So does an earlier one that is pending.
+    pub or_pending: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct IdAnswer {
+    pub archived: Archived,
+    /// The highest sid that numbered the event which the archive has.
+    pub last_sid: u32,
+}
+
+impl IdAnswer {
+    pub const NOTHING: Self = Self { archived: Archived::Nothing, last_sid: 0 };
+}
+
 impl History {
-    /// What the archive has pending under each of these events' ids.
-    pub async fn look_up_ids(&self, events: &[Arc<Event>]) -> Result<Vec<Archived>> {
-        let hashes = Vec::from_iter(events.iter().map(|event| EventHash::of(event.tenant.as_str(), &event.id)));
-        let known = tokio::time::timeout(ANSWER_WITHIN, self.needed_archive()?.has_events(&hashes)).await;
+    pub async fn look_up_ids(&self, questions: &[IdQuestion]) -> Result<Vec<IdAnswer>> {
+        let hashes =
+            Vec::from_iter(questions.iter().map(|one| EventHash::of(one.event.tenant.as_str(), &one.event.id)));
+        let known = tokio::time::timeout(ANSWER_WITHIN, self.needed_archive()?.last_accepted(&hashes)).await;
         let known = known.map_err(|_| tallyhook_archive::Error::Unavailable("it did not answer in time".into()))??;
         let mut answers = Vec::new();
-        for ((event, hash), is_known) in events.iter().zip(hashes).zip(known) {
-            answers.push(if is_known { self.compare_with_pending(event, hash).await? } else { Archived::Nothing });
+        for ((question, hash), accepted_at) in questions.iter().zip(hashes).zip(known) {
+            let may_count = accepted_at.is_some_and(|at| at >= question.since || question.or_pending);
+            answers.push(if may_count { self.compare(question, hash).await? } else { IdAnswer::NOTHING });
         }
         Ok(answers)
     }
 
-    async fn compare_with_pending(&self, event: &Event, hash: EventHash) -> Result<Archived> {
-        let Some(record) = self.event(&event.tenant, hash).await? else { return Ok(Archived::Nothing) };
-        let deliveries = self.deliveries_of(&event.tenant, &record).await?;
-        if deliveries.iter().all(|(_, entry)| entry.status != Status::Pending) {
-            return Ok(Archived::Nothing);
+    async fn compare(&self, IdQuestion { event, since, .. }: &IdQuestion, hash: EventHash) -> Result<IdAnswer> {
+        let Some(record) = self.event(&event.tenant, hash).await? else { return Ok(IdAnswer::NOTHING) };
+        if record.event.accepted_at < *since {
+            let deliveries = self.deliveries_of(&event.tenant, &record).await?;
+            if deliveries.iter().all(|(_, entry)| entry.status != Status::Pending) {
+                return Ok(IdAnswer::NOTHING);
+            }
         }
-        let has_payload = unpack_payload(&record.payload).is_some_and(|payload| *payload == event.payload);
-        Ok(if has_payload && *record.event.kind == event.kind { Archived::Same } else { Archived::Other })
+        let has_payload =
+            record.event.erased || unpack_payload(&record.payload).is_some_and(|payload| *payload == event.payload);
+        let archived = if has_payload && *record.event.kind == event.kind { Archived::Same } else { Archived::Other };
+        Ok(IdAnswer { archived, last_sid: deliveries_of(&record).last().map_or(0, |(sid, _)| sid) })
     }
 
     /// Takes one step. False if there was nothing left to do.

@@ -7,7 +7,7 @@ mod page;
 mod restore;
 
 pub use events::{EventPage, EventQuery};
-pub use ids::IdSweep;
+pub use ids::{IdAnswer, IdQuestion, IdSweep};
 
 use tallyhook_archive::Archive;
 use tallyhook_store::Store;
@@ -27,9 +27,19 @@ pub enum Error {
     NotConfigured,
     #[error(
         "TALLYHOOK_ARCHIVE_URL does not lead to this installation's archive, which was last at {0}. Correct it, or \
-         restore the archive there; or, to start a new one, run `tallyhook archive detach` first"
+         restore the archive there; or, to go on with this one, run `tallyhook archive accept-loss`"
     )]
     OtherArchive(String),
+    #[error(
+        "the archive holds another installation than Redis does. Correct TALLYHOOK_REDIS_URL or TALLYHOOK_ARCHIVE_URL; \
+         or, to rebuild Redis from this archive, give Tallyhook an empty one"
+    )]
+    OtherInstallation,
+    #[error(
+        "the archive has no row for delivery {number} of {subscription}, so it and those after it wait. Restore the \
+         row; or, to go on without it, run `tallyhook archive accept-loss`"
+    )]
+    MissingRow { subscription: String, number: u64 },
 }
 
 #[derive(Clone)]

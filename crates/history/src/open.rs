@@ -1,32 +1,56 @@
-//! Checking that a process's settings name the archive that Redis has recorded.
+//! Opening both stores, and checking that they belong together.
 
 use crate::{Error, History, Result};
-use tallyhook_archive::{self as archive, Archive, Config};
-use tallyhook_store::{Attachment, Store};
+use tallyhook_archive::{self as archive, Archive, Expectation};
+use tallyhook_store::{self as store, Attachment, Store};
+
+/// What the archive must have, by all that this process has seen.
+fn expectation(store: &Store) -> Expectation {
+    let store = store.clone();
+    let epoch = store.epoch().into();
+    Expectation { epoch, serials: Box::new(move || store.standings().iter().map(|one| one.seen.archived).collect()) }
+}
 
 impl History {
-    /// Attaches the archive if the installation has none yet.
-    pub async fn open(store: Store, config: Option<&Config>) -> Result<Self> {
-        let recorded = store.attachment().await?;
-        let Some(config) = config else {
+    /// Attaches the archive if the installation has none yet. Partitions that the archive can rebuild may be lost.
+    pub async fn open(redis: store::Config, postgres: Option<&archive::Config>) -> Result<Self> {
+        let recorded = Store::attachment_of(&redis).await?;
+        let Some(config) = postgres else {
+            let store = Store::open(redis).await?;
             return recorded.map_or(Ok(Self { store, archive: None }), |_| Err(Error::NotConfigured));
         };
         let address = config.address.label().to_owned();
-        let id = match (Archive::prepare(config).await, &recorded) {
-            (Ok(server), _) => server.id,
+        let (id, identity) = match (Archive::prepare(config).await, &recorded) {
+            (Ok(server), _) => (server.id, server.identity),
             // It has been reached at this very address, so this is an outage and not a wrong setting.
             (Err(error @ (archive::Error::Unavailable(_) | archive::Error::Failed(_))), Some(recorded))
                 if recorded.address == address =>
             {
                 tracing::warn!("{error}. Deliveries go on, and Redis holds their history until it is back");
-                recorded.id.clone()
+                (recorded.id.clone(), None)
             }
             (Err(error), _) => return Err(error.into()),
         };
+        if let Some(other) = recorded.as_ref().filter(|recorded| recorded.id != id) {
+            return Err(Error::OtherArchive(other.address.clone()));
+        }
+        let store = Store::open_with(redis, true, identity.as_ref()).await?;
+        if recorded.is_none() && identity.is_some_and(|identity| identity.epoch != store.epoch()) {
+            return Err(Error::OtherInstallation);
+        }
         let attachment = Attachment { id, address };
         if !store.attach(Some(&attachment)).await? {
-            return Err(Error::OtherArchive(recorded.map_or("another address".into(), |other| other.address)));
+            return Err(Error::OtherArchive("another address".into()));
         }
-        Ok(Self { store, archive: Some(Archive::new(config.clone(), &attachment.id)) })
+        let archive = Archive::new(config.clone(), &attachment.id, expectation(&store));
+        Ok(Self { store, archive: Some(archive) })
+    }
+
+    /// Readies the archive for a partition's first copy, and begins that. `archived` is the last serial that has left
+    /// its journal.
+    pub async fn enrol(&self, partition: u16, archived: u64) -> Result<()> {
+        self.needed_archive()?.enrol(partition, self.store.partitions(), archived).await?;
+        self.store.seed(partition, true).await?;
+        Ok(())
     }
 }

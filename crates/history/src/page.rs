@@ -56,6 +56,7 @@ impl History {
         page.entries.extend(archived.filter(|entry| query.status.is_none_or(|status| entry.status == status)));
         page.entries.retain(|entry| page.next.is_none_or(|next| rank(entry.event.increment_id) <= rank(next)));
         page.entries.sort_by_key(|entry| rank(entry.event.increment_id));
+        page.entries.dedup_by_key(|entry| entry.event.increment_id);
         if page.entries.len() > query.limit {
             page.entries.truncate(query.limit);
             page.next = page.entries.last().map(|entry| entry.event.increment_id);

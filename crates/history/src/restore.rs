@@ -1,42 +1,48 @@
-//! Bringing deliveries back from the archive: for a replay, or because they were parked.
+//! Bringing deliveries back from the archive: for a replay, because they were parked, or after a rebuild.
 
-use crate::{History, Result};
+use crate::{Error, History, Result};
 use tallyhook_archive::{Found, Search};
-use tallyhook_core::{Timestamp, archived::DeliveryRecord, delivery::Status};
-use tallyhook_store::{ArchiveAnswer, ArchiveRequest, Location, Progress, Selection, Stored};
+use tallyhook_core::{archived::DeliveryRecord, delivery::Status};
+use tallyhook_store::{ArchiveAnswer, ArchiveRequest, Location, Progress, Purpose, Selection, Stored};
 
 /// An answer is refused if what it says may have changed meanwhile, and is then fetched again up to so many times.
 const MOST_FETCHES: usize = 3;
 
-/// Every number from `first` to `last`. One that the archive has lost comes back without its event, and so fails with
-/// that reason.
-fn as_parked(found: Vec<DeliveryRecord>, first: u64, last: u64) -> Vec<DeliveryRecord> {
-    let mut found = found.into_iter().peekable();
-    let parked = |number: u64| {
-        let (accepted_at, size, event) = found
-            .next_if(|record| record.number == number)
-            .map_or((Timestamp::now(), 0, None), |record| (record.accepted_at, record.size, record.event));
-        DeliveryRecord { number, status: Status::Pending, accepted_at, size, attempts: Vec::new(), event }
-    };
-    (first..=last).map(parked).collect()
+/// Those that follow `first` with none missing.
+fn as_parked(found: Vec<DeliveryRecord>, first: u64) -> Vec<DeliveryRecord> {
+    let unbroken = found.into_iter().zip(first..).take_while(|(record, number)| record.number == *number);
+    unbroken.map(|(record, _)| DeliveryRecord { status: Status::Pending, attempts: Vec::new(), ..record }).collect()
 }
 
 impl History {
     pub async fn fetch(&self, request: ArchiveRequest) -> Result<ArchiveAnswer> {
-        let numbers = request.numbers();
+        let archive = self.needed_archive()?;
         let (limit, bytes) = request.limits();
-        let search = Search {
+        let (first, mut last) = request.numbers().into_inner();
+        let mut search = Search {
             subscription: request.subscription(),
-            numbers: std::slice::from_ref(&numbers),
+            numbers: &[request.numbers()],
             status: request.status(),
             newest_first: false,
             limit,
             payload_bytes: Some(bytes),
         };
-        let Found { records, next } = self.needed_archive()?.deliveries(&search).await?;
-        let through = next.unwrap_or(*numbers.end());
-        let records = if request.is_for_parked() { as_parked(records, *numbers.start(), through) } else { records };
-        Ok(request.answer(&records, through))
+        let pending;
+        if request.purpose() == Purpose::Restore {
+            pending = archive.pending(request.subscription(), request.numbers(), limit).await?;
+            let Some(last_run) = pending.last() else { return Ok(request.answer(&[], last)) };
+            last = if pending.len() == limit { *last_run.end() } else { last };
+            search = Search { numbers: &pending, status: Some(Status::Pending), ..search };
+        }
+        let Found { records, next } = archive.deliveries(&search).await?;
+        if request.purpose() != Purpose::Unpark {
+            return Ok(request.answer(&records, next.unwrap_or(last)));
+        }
+        let records = as_parked(records, first);
+        match records.last() {
+            Some(last) => Ok(request.answer(&records, last.number)),
+            None => Err(Error::MissingRow { subscription: request.subscription().into(), number: first }),
+        }
     }
 
     /// How many deliveries a replay would send again.

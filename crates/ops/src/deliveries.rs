@@ -58,7 +58,9 @@ impl<R: Look> Access<R> {
     pub async fn delivery(&self, of: &Visible, number: &str) -> Result<Entry> {
         let number = number.parse().map_err(|_| Error::not_found("delivery"))?;
         let mut page = self.page(of, &Query { from: number, to: number, payloads: true, ..Query::default() }).await?;
+        let is_in_hole = page.hole.as_ref().is_some_and(|hole| hole.numbers.contains(&number));
         page.entries.pop().ok_or_else(|| match (1..page.oldest).contains(&number) {
+            true if is_in_hole => Error::new(Kind::NotFound, "this number is in a hole, and names no delivery"),
             true => Error::new(Kind::NotFound, "this delivery is past its retention"),
             false => Error::not_found("delivery"),
         })

@@ -18,6 +18,7 @@ pub enum Kind {
     /// The feed has a hole, and `oldest` is the first number after it.
     Hole {
         oldest: u64,
+        reason: &'static str,
     },
     Invalid,
     TooLarge,
@@ -89,6 +90,7 @@ impl From<tallyhook_store::Error> for Error {
             }
             Full => Self::new(Kind::Unavailable, "Redis is out of memory; try again later"),
             Lost => Self::new(Kind::Unavailable, "Redis has lost its data; the operator must act"),
+            Recovering => Self::new(Kind::Unavailable, "Redis is being recovered; try again"),
             Unavailable(_) | Unfit(_) => Self::redis_unavailable(),
         }
     }

@@ -3,7 +3,7 @@
 use crate::{Access, Backend, Error, Kind, Ops, Query, Read, Result};
 use std::sync::Arc;
 use tallyhook_core::{Secret, TenantId, delivery::Numbered, ids};
-use tallyhook_store::Stored;
+use tallyhook_store::{Hole, Stored};
 
 pub const FEED_TOKEN_PREFIX: &str = "thf_";
 
@@ -51,20 +51,36 @@ impl Feed {
         let from = after.saturating_add(1);
         let read = async |query| self.backend.page(&self.stored, &query).await;
         let mut page = read(Query { from, limit, payloads: true, ..Query::default() }).await?;
-        while let (true, Some(reached)) = (page.entries.is_empty(), page.next) {
+        let head = page.visible;
+        let hole = page.hole.take().filter(|hole| hole.numbers.contains(&from));
+        while let (true, Some(reached), None) = (page.entries.is_empty(), page.next, &hole) {
             page = read(Query { from: reached + 1, limit: 1, ..Query::default() }).await?;
         }
         let first = page.entries.first().map_or(page.head + 1, |entry| entry.event.increment_id);
-        let numbered = page.entries.into_iter().zip(from..);
+        let numbered = page.entries.into_iter().zip(from..=head);
         let whole = numbered.take_while(|(entry, number)| entry.readable && entry.event.increment_id == *number);
         let events: Vec<_> = whole.map(|(entry, _)| entry.event).collect();
-        if !events.is_empty() || from > page.head {
-            return Ok(FeedPage { events, head: page.head, oldest: page.oldest });
+        if !events.is_empty() || from > head {
+            return Ok(FeedPage { events, head, oldest: page.oldest });
         }
-        let (oldest, cause) = match first > from {
-            true => (first, format!("the events from {from} to {} have expired", first - 1)),
-            false => (from + 1, format!("event {from} is damaged in the store, and cannot be read")),
+        let (oldest, reason, cause) = match hole {
+            _ if first == from => {
+                (from + 1, "damaged", format!("event {from} is damaged in the store, and cannot be read"))
+            }
+            Some(hole) => declared(from, first, &hole),
+            None => (first, "expired", format!("the events from {from} to {} have expired", first - 1)),
         };
-        Err(Error::new(Kind::Hole { oldest }, cause).on("after"))
+        Err(Error::new(Kind::Hole { oldest, reason }, cause).on("after"))
     }
+}
+
+/// `first` is the next number that has an event, as far as that is known.
+fn declared(from: u64, first: u64, hole: &Hole) -> (u64, &'static str, String) {
+    let oldest = first.min(hole.numbers.end() + 1);
+    let reason = if hole.reason == "archive_lost" { "archive_lost" } else { "redis_lost" };
+    (
+        oldest,
+        reason,
+        format!("the numbers from {from} to {} are a hole: the sender lost data, and skipped them", oldest - 1),
+    )
 }

@@ -1,13 +1,14 @@
 //! Publishing events: an application's, test events, and those that announce a change.
 
-use crate::{Access, Backend, Error, Manage, Publish, Query, Result, Visible};
+use crate::{Access, Backend, Error, Kind, Manage, Publish, Query, Result, TRIES_AGAINST_OTHERS, Visible};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 use std::time::{Duration, Instant};
 use tallyhook_core::{Event, TenantId, event::Candidate, health::lock, subscription::without_credentials};
-use tallyhook_store::{Account, Action, Admission, Archived, Offer, Resolved};
+use tallyhook_store::{Account, Action, Admission, Offer, Resolved};
 
 const RESOLVE_WITHIN: Duration = Duration::from_millis(500);
+const WAIT_FOR_WITNESS: Duration = Duration::from_millis(50);
 const SKIP_RESOLVING_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default, Deserialize, utoipa::ToSchema)]
@@ -130,17 +131,19 @@ impl Backend {
     }
 
     async fn number_for(&self, to: &Visible, event: &Event) -> Result<()> {
-        let offer = Offer {
-            event,
-            remember_id: false,
-            joined: false,
-            version: None,
-            sids: &[to.sid],
-            more: false,
-            archived: Archived::NotAsked,
-        };
+        let sids = [to.sid];
+        let offer = Offer::aimed(event, &sids);
         self.store.measure_if_stale(&[to.stored.location.partition]).await;
-        match self.store.accept(&[offer]).await.admissions.remove(0)? {
+        let mut admission = self.store.accept_alone(offer).await?;
+        for _ in 0..TRIES_AGAINST_OTHERS {
+            if admission != Admission::Unwitnessed {
+                break;
+            }
+            tokio::time::sleep(WAIT_FOR_WITNESS).await;
+            admission = self.store.accept_alone(offer).await?;
+        }
+        match admission {
+            Admission::Unwitnessed => Err(Error::new(Kind::Unavailable, "RabbitMQ is unavailable; try again")),
             Admission::Accepted => Ok(()),
             Admission::AtCap | Admission::Draining => Err(Error::conflict("the subscription's backlog is at its cap")),
             _ => Err(Error::conflict("the subscription gets no events until its receiver confirms it")),

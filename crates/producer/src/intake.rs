@@ -4,11 +4,19 @@ use crate::{Meters, Producer, numbering::Numbering, pulse::Pulse, wait::Wait};
 use futures_util::FutureExt;
 use std::time::{Duration, Instant};
 use tallyhook_broker::{self as broker, Inbox, RECONNECT_PAUSE, pause_after};
-use tallyhook_core::health::{Health, Part};
+use tallyhook_core::{
+    health::{Health, Part},
+    ids,
+};
+use tallyhook_store::Session;
 use tokio_util::sync::CancellationToken;
 
 /// Redis may be out of reach from here alone, so after this long a standby gets its chance.
 const GIVE_WAY_AFTER: Duration = Duration::from_secs(10);
+/// One that holds events gives them the same numbers again if Redis comes back without them, which no standby could.
+const GIVE_WAY_WHILE_HOLDING_AFTER: Duration = Duration::from_secs(90);
+/// How long one that is stopping waits for the archive to have what it holds.
+const STOP_WITHIN: Duration = Duration::from_secs(5);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 const OTHER_DATA: &str = "Redis does not hold the data that these queues belong with: it was emptied or replaced. \
     Events wait in RabbitMQ. Restore Redis from its backup and restart Tallyhook; or, to start over, create the \
@@ -16,7 +24,7 @@ const OTHER_DATA: &str = "Redis does not hold the data that these queues belong 
 
 pub(crate) struct Intake {
     producer: Producer,
-    queue: u16,
+    session: Session,
     meters: Meters,
     held_back: bool,
     consuming: Part,
@@ -25,11 +33,15 @@ pub(crate) struct Intake {
     stop: CancellationToken,
 }
 
+fn new_session(queue: u16) -> Session {
+    Session { queue, id: ids::random_text(12) }
+}
+
 impl Intake {
     pub fn new(producer: Producer, queue: u16, meters: Meters, health: &Health, stop: CancellationToken) -> Self {
         let consuming = health.part("events");
         let storing = Part::new("intake");
-        Self { producer, queue, meters, held_back: false, consuming, storing, stop }
+        Self { producer, session: new_session(queue), meters, held_back: false, consuming, storing, stop }
     }
 
     pub async fn run(mut self) {
@@ -57,6 +69,9 @@ impl Intake {
             }
             stop.run_until_cancelled(tokio::time::sleep(pause)).await;
         }
+        if self.session.queue != broker::WAITING_QUEUE {
+            self.producer.keeper.end_session(&self.session).await;
+        }
     }
 
     /// Waits for as long as Redis holds other data than the queue belongs with.
@@ -64,18 +79,29 @@ impl Intake {
         let Producer { broker, store, config, .. } = self.producer.clone();
         while broker.expects_other_data(Some(store.epoch())).await? {
             self.consuming.down(OTHER_DATA);
-            self.hold_back(self.queue != broker::WAITING_QUEUE);
+            self.hold_back(self.session.queue != broker::WAITING_QUEUE);
             tokio::time::sleep(LOOK_AGAIN_AFTER).await;
         }
         self.hold_back(false);
         broker.adopt(store.epoch()).await?;
-        broker.events(self.queue, config.prefetch, careful).await
+        broker.events(self.session.queue, config.prefetch, careful).await
     }
 
     /// Returns when it is time to stop, or to give way. What is not stored by then is left to RabbitMQ.
     async fn consume(&mut self, inbox: &mut Inbox) -> broker::Result<()> {
-        let mut numbering = Numbering::new(self.producer.clone(), self.queue, self.meters.clone());
-        let mut pulse = Pulse::new(&self.producer.store, self.queue);
+        let mut numbering = Numbering::new(self.producer.clone(), self.session.clone(), self.meters.clone());
+        let outcome = self.number(inbox, &mut numbering).await;
+        // It can no longer vouch for what it held, so recovery must not take its word for that.
+        if numbering.is_holding() {
+            self.session = new_session(self.session.queue);
+        }
+        outcome
+    }
+
+    async fn number(&mut self, inbox: &mut Inbox, numbering: &mut Numbering) -> broker::Result<()> {
+        let mut terms = self.producer.store.watch_terms();
+        let mut stopping_since = None;
+        let mut pulse = Pulse::new(&self.producer.store, self.session.queue);
         loop {
             let stopping = self.stop.is_cancelled();
             if !stopping && let Some(batch) = inbox.next_batch(usize::MAX, usize::MAX).now_or_never() {
@@ -86,8 +112,13 @@ impl Intake {
             }
             let busy = numbering.turn().await;
             let wait = numbering.wait();
-            let gives_way = matches!(wait, Some(Wait::Store(_))) && numbering.last_progress.elapsed() > GIVE_WAY_AFTER;
-            let leaves = gives_way || (stopping && (numbering.unacked.is_empty() || (wait.is_some() && !busy)));
+            let is_away = matches!(wait, Some(Wait::Store(_)));
+            let holds = self.producer.keeper.has_archive() && numbering.is_holding();
+            let patience = if holds { GIVE_WAY_WHILE_HOLDING_AFTER } else { GIVE_WAY_AFTER };
+            let gives_way = is_away && numbering.last_progress.elapsed() > patience;
+            let is_overdue = stopping && stopping_since.get_or_insert_with(Instant::now).elapsed() > STOP_WITHIN;
+            let is_stuck = !busy && (is_overdue || (wait.is_some() && (is_away || !holds)));
+            let leaves = gives_way || (stopping && (numbering.unacked.is_empty() || is_stuck));
             numbering.unacked.acknowledge(inbox, !busy || leaves).await?;
             numbering.start_clearing(inbox).await?;
             pulse.beat(busy, numbering.is_failing());
@@ -96,7 +127,7 @@ impl Intake {
                 return Ok(());
             }
             if !busy {
-                self.idle(inbox, &mut numbering, stopping, pulse.due_at()).await?;
+                self.idle(inbox, numbering, stopping, pulse.due_at(), &mut terms).await?;
             }
         }
     }
@@ -107,10 +138,11 @@ impl Intake {
         numbering: &mut Numbering,
         stopping: bool,
         next_pulse: Instant,
+        terms: &mut tokio::sync::watch::Receiver<()>,
     ) -> broker::Result<()> {
         // A lane's rest may have ended since its turn, so while any message is held, the wait is short.
         let latest = (!numbering.unacked.is_empty()).then(|| Instant::now() + RECONNECT_PAUSE / 5);
-        let retry = numbering.next_retry().or(latest).unwrap_or(next_pulse);
+        let retry = numbering.next_retry().into_iter().chain(latest).fold(next_pulse, Instant::min);
         tokio::select! {
             batch = inbox.next_batch(usize::MAX, usize::MAX), if !stopping => {
                 batch?.into_iter().for_each(|message| numbering.add(message));
@@ -118,6 +150,7 @@ impl Intake {
             Some(finished) = numbering.tasks.join_next() => {
                 numbering.finish(finished.expect("a task of the producer panicked"), inbox).await?;
             }
+            _ = terms.changed() => {}
             () = tokio::time::sleep_until(retry.into()) => {}
             () = self.stop.cancelled(), if !stopping => {}
         }

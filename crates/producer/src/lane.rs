@@ -10,7 +10,8 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
-use tallyhook_core::{Event, TenantId};
+use tallyhook_core::{Event, TenantId, Timestamp};
+use tallyhook_history::{IdAnswer, IdQuestion};
 use tallyhook_store::{Admission, Archived, MOST_DELIVERIES, Offer};
 
 /// How far a lane reads ahead of what Redis has taken. Reading a message takes time, and memory for a copy.
@@ -31,9 +32,60 @@ pub(crate) struct Pending {
     pub is_last: bool,
     matched: Option<Matched>,
     archived: Archived,
+    /// The highest sid for which the archive has it.
+    archived_through: Option<u32>,
+    /// Redis has, or may have, taken it.
+    earlier: Option<Earlier>,
+    /// And has been recovered since.
+    is_offered_again: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Earlier {
+    /// When it was numbered; 0 unless that is known.
+    accepted: Timestamp,
+    /// An event with its id that the archive has from this time on is the same one.
+    since: Timestamp,
 }
 
 impl Pending {
+    /// Notes that Redis has numbered it, or one step of it, at this time.
+    fn note_numbered(&mut self, at: Timestamp) {
+        let before = self.earlier.map(|earlier| earlier.accepted).filter(|accepted| accepted.0 > 0);
+        let accepted = before.map_or(at, |before| before.min(at));
+        // A step whose reply was lost may have come first.
+        let since = self.earlier.map_or(accepted, |earlier| earlier.since.min(accepted));
+        self.earlier = Some(Earlier { accepted, since });
+    }
+
+    /// Notes Redis's last answer, which came at this time. True if it has taken numbers, or may have: a repeat may be
+    /// of its own earlier offer, whose reply was lost.
+    pub fn end(&mut self, admission: Admission, at: Timestamp) -> bool {
+        let was_in_doubt = admission == Admission::Repeated && self.earlier.is_some();
+        if admission == Admission::Accepted {
+            self.note_numbered(at);
+        }
+        self.earlier.get_or_insert(Earlier { accepted: Timestamp(0), since: Timestamp(0) });
+        self.matched = None;
+        admission == Admission::Accepted || was_in_doubt
+    }
+
+    fn take_lookup(&mut self, IdAnswer { archived, last_sid }: IdAnswer) {
+        self.archived = archived;
+        self.archived_through = (archived == Archived::Same).then_some(last_sid);
+        self.leave_out_archived_steps();
+    }
+
+    /// An event for very many subscriptions is numbered in steps, and the archive may have only the first few.
+    fn leave_out_archived_steps(&mut self) {
+        let Some((matched, last_sid)) = self.matched.as_mut().zip(self.archived_through) else { return };
+        if matched.sids.len() > MOST_DELIVERIES && matched.sids.last() > Some(&last_sid) {
+            matched.sids.retain(|sid| *sid > last_sid);
+            matched.done = 0;
+            self.archived = Archived::Nothing;
+        }
+    }
+
     fn is_begun(&self) -> bool {
         !self.is_first || self.matched.as_ref().is_some_and(|matched| matched.done > 0)
     }
@@ -45,9 +97,11 @@ struct Matched {
     done: usize,
     /// Whether any has.
     accepted: bool,
-    /// The version of the routes, unless they were read after the message arrived and so need no check. That keeps a
-    /// tenant who never stops editing from being stale for ever.
-    check: Option<u64>,
+    /// Of the routes.
+    version: u64,
+    /// Unless they were read after the message arrived. That keeps a tenant who never stops editing from being stale
+    /// for ever.
+    is_checked: bool,
 }
 
 #[derive(Default)]
@@ -90,7 +144,12 @@ impl Lane {
     }
 
     pub fn take_where(&mut self, is_wanted: impl Fn(Serial) -> bool) -> Vec<Serial> {
-        let all = self.events.iter().map(|pending| pending.serial).chain(self.unread.iter().copied());
+        let all = self
+            .events
+            .iter()
+            .filter(|pending| pending.earlier.is_none())
+            .map(|pending| pending.serial)
+            .chain(self.unread.iter().copied());
         let taken = BTreeSet::from_iter(all.filter(|serial| is_wanted(*serial)));
         self.events.retain(|pending| !taken.contains(&pending.serial));
         self.unread.retain(|serial| !taken.contains(serial));
@@ -130,9 +189,59 @@ impl Lane {
                 is_last,
                 matched: None,
                 archived: Archived::NotAsked,
+                archived_through: None,
+                earlier: None,
+                is_offered_again: false,
             };
             self.events.insert(place + index, pending);
         }
+    }
+
+    /// For one that Redis took before it was recovered.
+    pub fn put_back(&mut self, pending: Pending) {
+        let begun = self.events.front().filter(|first| first.matched.as_ref().is_some_and(|matched| matched.done > 0));
+        let after = self
+            .events
+            .iter()
+            .skip(usize::from(begun.is_some()))
+            .take_while(|other| other.serial < pending.serial)
+            .count();
+        let place = after + usize::from(begun.is_some_and(|first| first.serial < pending.serial));
+        self.bytes += pending.event.payload.len();
+        let again = Pending { archived: Archived::NotAsked, archived_through: None, is_offered_again: true, ..pending };
+        self.events.insert(place, again);
+    }
+
+    /// For when its partition has been recovered: what was known of its events no longer holds.
+    pub fn start_again(&mut self) {
+        self.delay = None;
+        for pending in &mut self.events {
+            pending.matched = None;
+            pending.archived = Archived::NotAsked;
+            pending.archived_through = None;
+            pending.is_offered_again = pending.earlier.is_some();
+        }
+    }
+
+    /// Notes that Redis may have taken its event at this `place`, if that had no event with the same id `since`.
+    pub fn doubt(&mut self, place: usize, since: Timestamp) {
+        if let Some(pending) = self.events.get_mut(place) {
+            pending.earlier.get_or_insert(Earlier { accepted: Timestamp(0), since });
+        }
+    }
+
+    pub fn has_offered(&self) -> bool {
+        self.events.front().is_some_and(|first| first.earlier.is_some())
+    }
+
+    pub fn has_more_to_offer_again(&self) -> bool {
+        let must_wait = self.delay.is_some_and(|(why, ..)| why == Admission::Later);
+        !must_wait && self.events.iter().any(|pending| pending.is_offered_again)
+    }
+
+    /// Those that Redis has, or may have, taken before.
+    pub fn offered(&self) -> impl Iterator<Item = &Arc<Event>> {
+        self.events.iter().filter(|pending| pending.earlier.is_some()).map(|pending| &pending.event)
     }
 
     pub fn unmatched(&self) -> impl Iterator<Item = &Arc<Event>> {
@@ -146,26 +255,36 @@ impl Lane {
         let mut found: HashMap<_, _> = found.into_iter().map(|one| (Arc::as_ptr(&one.0), one)).collect();
         for pending in self.events.iter_mut().filter(|pending| pending.matched.is_none()) {
             let Some((_, sids)) = found.remove(&Arc::as_ptr(&pending.event)) else { continue };
-            let check = (pending.serial > table.read_after).then_some(table.version);
-            pending.matched = Some(Matched { sids, done: 0, accepted: false, check });
+            let is_checked = pending.serial > table.read_after || pending.is_offered_again;
+            pending.matched = Some(Matched { sids, done: 0, accepted: false, version: table.version, is_checked });
+            pending.leave_out_archived_steps();
         }
     }
 
-    /// The events that the archive is to be asked about, unless it is being asked already.
-    pub fn begin_lookup(&mut self) -> Option<Vec<Arc<Event>>> {
+    /// What the archive is to be asked, unless it is being asked already. Any event that it has from `since` on counts.
+    pub fn begin_lookup(&mut self, since: Timestamp) -> Option<Vec<IdQuestion>> {
         if std::mem::replace(&mut self.is_looking_up, true) {
             return None;
         }
-        let unasked = self.events.iter().filter(|pending| pending.archived == Archived::NotAsked);
-        Some(unasked.map(|pending| pending.event.clone()).collect())
+        let question = |pending: &Pending| {
+            let earlier = pending.earlier.filter(|_| pending.is_offered_again);
+            IdQuestion {
+                event: pending.event.clone(),
+                since: earlier.map_or(since, |earlier| earlier.since),
+                or_pending: earlier.is_none(),
+            }
+        };
+        Some(self.events.iter().filter(|pending| pending.archived == Archived::NotAsked).map(question).collect())
     }
 
     pub fn end_lookup(&mut self, found: Vec<Lookup>) {
         self.is_looking_up = false;
-        self.delay = None;
+        self.delay = self.delay.filter(|_| found.is_empty());
         let answers: HashMap<_, _> = found.iter().map(|(event, answer)| (Arc::as_ptr(event), *answer)).collect();
         for pending in &mut self.events {
-            pending.archived = answers.get(&Arc::as_ptr(&pending.event)).copied().unwrap_or(pending.archived);
+            if let Some(answer) = answers.get(&Arc::as_ptr(&pending.event)) {
+                pending.take_lookup(*answer);
+            }
         }
     }
 
@@ -183,7 +302,11 @@ impl Lane {
     }
 
     pub fn hold_back(&mut self, why: Admission) {
-        let pause = if why == Admission::Draining { RETRY_WHILE_DRAINING } else { RETRY_AT_CAP };
+        let pause = if matches!(why, Admission::Draining | Admission::Unwitnessed) {
+            RETRY_WHILE_DRAINING
+        } else {
+            RETRY_AT_CAP
+        };
         let now = Instant::now();
         self.delay = Some((why, self.delay.map_or(now, |(_, since, _)| since), now + pause));
     }
@@ -200,8 +323,9 @@ impl Lane {
         let mut offers = Vec::<Offer<'_>>::new();
         let mut deliveries = 0;
         for pending in self.events.iter().take_while(|pending| pending.serial < before) {
-            let Some(Matched { sids, done, check, .. }) = &pending.matched else { break };
-            let differs = offers.last().is_some_and(|last| last.more || last.version != *check);
+            let Some(Matched { sids, done, version, is_checked, .. }) = &pending.matched else { break };
+            let routes = (Some(*version), *is_checked);
+            let differs = offers.last().is_some_and(|last| last.more || (last.version, last.is_checked) != routes);
             if differs || deliveries >= MOST_DELIVERIES || (offers.len() >= most && pending.is_first) {
                 break;
             }
@@ -211,22 +335,29 @@ impl Lane {
                 event: &pending.event,
                 remember_id: pending.remember_id,
                 joined: !pending.is_first,
-                version: *check,
+                version: Some(*version),
+                is_checked: *is_checked,
                 sids: &sids[*done..end],
                 more: end < sids.len(),
                 archived: pending.archived,
+                again: pending.earlier.filter(|_| pending.is_offered_again).map(|earlier| earlier.accepted),
             });
         }
         offers
     }
 
     /// Takes Redis's answer to its first offer. Returns the event, with what became of it, if that is the end of it.
-    pub fn answer(&mut self, admission: Admission) -> Option<(Pending, Admission)> {
+    pub fn answer(&mut self, admission: Admission, at: Timestamp) -> Option<(Pending, Admission)> {
         let matched = self.events.front_mut()?.matched.as_mut()?;
         let before = self.delay.take();
         match admission {
             Admission::Deferred => self.delay = before,
-            Admission::AtCap | Admission::Draining | Admission::IdsFull | Admission::AskArchive => {
+            Admission::AtCap
+            | Admission::Draining
+            | Admission::IdsFull
+            | Admission::AskArchive
+            | Admission::Unwitnessed
+            | Admission::Later => {
                 self.delay = before;
                 self.hold_back(admission);
             }
@@ -236,8 +367,11 @@ impl Lane {
             }
             Admission::Accepted | Admission::Unmatched if matched.done + MOST_DELIVERIES < matched.sids.len() => {
                 matched.done += MOST_DELIVERIES;
-                matched.check = None;
+                matched.is_checked = false;
                 matched.accepted |= admission == Admission::Accepted;
+                if admission == Admission::Accepted {
+                    self.events.front_mut()?.note_numbered(at);
+                }
             }
             _ => {
                 let in_part = matched.accepted && admission != Admission::Unreadable;

@@ -33,7 +33,11 @@ impl Lanes {
     }
 
     pub fn add(&mut self, name: TenantId, serial: Serial) {
-        self.by_name.entry(name).or_insert_with_key(|name| Lane::new(self.store.partition_of(name))).add(serial);
+        self.lane(name).add(serial);
+    }
+
+    pub fn lane(&mut self, name: TenantId) -> &mut Lane {
+        self.by_name.entry(name).or_insert_with_key(|name| Lane::new(self.store.partition_of(name)))
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Lane> {

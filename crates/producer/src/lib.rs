@@ -1,6 +1,7 @@
 //! The producer: takes events from RabbitMQ, matches them, and has Redis number them.
 
 mod fences;
+mod holding;
 mod intake;
 mod lane;
 mod lanes;
@@ -8,6 +9,7 @@ mod lookups;
 mod meters;
 mod numbering;
 mod outages;
+mod presence;
 mod pulse;
 mod rejecter;
 mod room;
@@ -43,6 +45,7 @@ pub struct Producer {
     pub config: Config,
     pub store: Store,
     pub history: tallyhook_history::History,
+    pub keeper: tallyhook_recovery::Keeper,
     pub broker: Broker,
     pub publisher: Publisher,
     pub notifier: Notifier,

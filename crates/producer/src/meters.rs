@@ -2,6 +2,7 @@
 
 use prometheus::{Gauge, IntCounter};
 use tallyhook_core::{event::Cause, metrics::Metrics};
+use tallyhook_store::Admission;
 
 #[derive(Clone)]
 pub(crate) struct Meters {
@@ -16,6 +17,14 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
+    pub fn count(&self, admission: Admission) {
+        match admission {
+            Admission::Accepted => self.accepted.inc(),
+            Admission::Repeated => self.repeated.inc(),
+            _ => self.unmatched.inc(),
+        }
+    }
+
     pub fn new(metrics: &Metrics, has_archive: bool) -> Self {
         let rejected = |cause: Cause| {
             metrics.counter(

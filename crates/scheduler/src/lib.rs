@@ -37,6 +37,7 @@ use tokio_util::sync::CancellationToken;
 pub struct Scheduler {
     pub retention: Span,
     pub history: History,
+    pub keeper: tallyhook_recovery::Keeper,
     pub broker: Broker,
     pub publisher: Publisher,
     pub notifier: Notifier,
@@ -48,8 +49,10 @@ impl Scheduler {
         let (rounds, seen) = watch::channel(Vec::new());
         let store = self.history.store().clone();
         let meters = archiver::Meters::new(metrics);
-        let archiver =
-            self.history.archive().map(|archive| Archiver::new(store.on_own_connection(), archive.clone(), meters));
+        let archiver = self
+            .history
+            .archive()
+            .map(|archive| Archiver::new(store.on_own_connection(), archive.clone(), self.keeper, meters));
         let clock = Clock::new(store.on_own_connection(), self.notifier.clone(), rounds, self.retention, metrics);
         let retention = Retention::new(&self.history, self.retention, metrics);
         let forgetting = Forgetting { history: self.history.clone(), queues: self.broker.exchanges() };

@@ -5,11 +5,8 @@ use prometheus::IntCounter;
 use std::time::{Duration, Instant};
 use tallyhook_core::{Span, Timestamp, metrics::Metrics};
 use tallyhook_history::History;
-use tallyhook_store::{Result, Store, Tick};
+use tallyhook_store::{Result, Store, TRIM_FROM, TRIM_TO, Tick};
 
-/// Shares of Redis's memory budget between which history goes before its time.
-pub(crate) const TRIM_FROM: f64 = 0.80;
-pub(crate) const TRIM_TO: f64 = 0.75;
 /// History this small is not what fills Redis, and it belongs to those who hold least. It goes only to keep intake
 /// going.
 const HISTORY_KEPT: f64 = 0.05;

@@ -2,7 +2,7 @@
 //!
 //! A step that needs the archive is fetched in a task of its own, so that a slow archive holds up no other step.
 
-use crate::{retention::TRIM_FROM, rounds::WHOLE_ROUND};
+use crate::rounds::WHOLE_ROUND;
 use futures_util::future::join_all;
 use std::{
     collections::HashSet,
@@ -12,7 +12,7 @@ use std::{
 use tallyhook_broker::Notifier;
 use tallyhook_core::Span;
 use tallyhook_history::{History, Result};
-use tallyhook_store::{ArchiveAnswer, Location, Progress, Tick};
+use tallyhook_store::{ArchiveAnswer, Location, Progress, TRIM_FROM, Tick};
 use tokio::{
     sync::{Mutex, OwnedSemaphorePermit, Semaphore},
     task::JoinSet,

@@ -1,7 +1,7 @@
 //! Numbering events.
 
 use crate::{
-    Admission, Call, LocalDeliverer, Poll, Result, Store,
+    Admission, Call, LocalDeliverer, Poll, Reply, Result, Session, Store,
     events::{digest, hash_text, pack_event},
     poll::{read_claim, start_by},
     schema::{
@@ -10,7 +10,7 @@ use crate::{
     },
 };
 use std::collections::{BTreeMap, HashSet};
-use tallyhook_core::{Event, ids::EventHash};
+use tallyhook_core::{Event, Timestamp, ids::EventHash, recovery::Mark};
 
 /// What one script may take on, so that it holds Redis only briefly.
 pub const MOST_DELIVERIES: usize = 400;
@@ -21,6 +21,7 @@ const MOST_STEPS: usize = 3;
 const MOST_EXPRESS: usize = 64;
 
 /// An event, and the subscriptions that it is to be numbered for.
+#[derive(Clone, Copy)]
 pub struct Offer<'a> {
     pub event: &'a Event,
     /// The publisher chose its id, so a repeat may come even after its history has gone.
@@ -29,11 +30,40 @@ pub struct Offer<'a> {
     pub joined: bool,
     /// The version of the routes that chose `sids`; `None` for an event aimed at them directly.
     pub version: Option<u64>,
+    /// It must be matched again if those are out of date.
+    pub is_checked: bool,
     /// Ascending, and no more than [`MOST_DELIVERIES`].
     pub sids: &'a [u32],
     /// It matched higher sids too, which its tenant's next offer brings.
     pub more: bool,
     pub archived: crate::Archived,
+    /// It may have been numbered before Redis was lost. The time is 0 unless it is known when.
+    pub again: Option<Timestamp>,
+}
+
+impl<'a> Offer<'a> {
+    /// For these subscriptions, whatever their topics.
+    pub fn aimed(event: &'a Event, sids: &'a [u32]) -> Self {
+        Self {
+            event,
+            remember_id: false,
+            joined: false,
+            version: None,
+            is_checked: false,
+            sids,
+            more: false,
+            archived: crate::Archived::NotAsked,
+            again: None,
+        }
+    }
+}
+
+/// The producer that offers events.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    pub session: &'a Session,
+    /// By partition, the term that it has caught up with.
+    pub terms: &'a [u32],
 }
 
 pub struct Accepted {
@@ -43,6 +73,12 @@ pub struct Accepted {
     pub ready: Vec<u16>,
     /// Deliveries that were logged as skipped.
     pub skipped: u64,
+    /// By partition, how far it had got afterwards.
+    pub marks: BTreeMap<u16, Mark>,
+    /// For each offer, Redis's time when it was judged.
+    pub times: Vec<Timestamp>,
+    /// Some numbers wait for the archive.
+    pub withholds: bool,
 }
 
 /// The offers that one script takes.
@@ -55,13 +91,24 @@ struct Step {
 }
 
 impl Store {
-    /// Numbers events, in their order within each tenant. Each tenant's offers must be together.
-    pub async fn accept(&self, offers: &[Offer<'_>]) -> Accepted {
-        self.accept_for(offers, None).await
+    /// Numbers an event that no producer holds, and so returns only once that is safe.
+    pub async fn accept_alone(&self, offer: Offer<'_>) -> Result<Admission> {
+        let mut accepted = self.accept(&[offer], None, None).await;
+        let admission = accepted.admissions.remove(0)?;
+        for (partition, mark) in accepted.marks {
+            self.secure(partition, mark).await?;
+        }
+        Ok(admission)
     }
 
-    /// The same. If they are few, it also leases what is then ready, and hands that to the deliverer.
-    pub async fn accept_for(&self, offers: &[Offer<'_>], deliverer: Option<&dyn LocalDeliverer>) -> Accepted {
+    /// Numbers events, in their order within each tenant. Each tenant's offers must be together. If they are few, it
+    /// also leases what is then ready, and hands that to the deliverer.
+    pub async fn accept(
+        &self,
+        offers: &[Offer<'_>],
+        origin: Option<Origin<'_>>,
+        deliverer: Option<&dyn LocalDeliverer>,
+    ) -> Accepted {
         let steps = self.steps(offers);
         // Redis reads some 32 KB at a time and syncs after each read, unless a transaction is still open. One
         // holds Redis as a script does, so it gets the same bound.
@@ -69,7 +116,7 @@ impl Store {
         let call = |(partition, step): &(u16, Step)| {
             let joined = together > 0 && together + step.deliveries <= MOST_DELIVERIES;
             together = step.deliveries + if joined { together } else { 0 };
-            self.accept_call(*partition, step.offers.iter().map(|index| &offers[*index])).joined(joined)
+            self.accept_call(*partition, origin, step.offers.iter().map(|index| &offers[*index])).joined(joined)
         };
         let mut commands: Vec<_> = steps.iter().map(call).map(|call| call.command).collect();
         // A cluster would run the two scripts in any order.
@@ -87,7 +134,7 @@ impl Store {
         let mut replies = self.link.run(commands, self.shared.config.replicas).await;
         let mut served = Vec::new();
         for ((partition, _), raw) in steps.iter().zip(replies.split_off(steps.len())) {
-            let claim = self.read_reply(raw).ok().and_then(|reply| read_claim(*partition, reply, start_by));
+            let claim = self.read_reply(*partition, raw).ok().and_then(|reply| read_claim(*partition, reply, start_by));
             if let Some((deliverer, claim)) = deliverer.zip(claim) {
                 served.push(*partition);
                 deliverer.take(*partition, claim);
@@ -95,10 +142,20 @@ impl Store {
         }
 
         let admissions = vec![Ok(Admission::Deferred); offers.len()];
-        let mut accepted = Accepted { admissions, ready: Vec::new(), skipped: 0 };
+        let mut accepted = Accepted {
+            admissions,
+            ready: Vec::new(),
+            skipped: 0,
+            marks: BTreeMap::new(),
+            times: vec![Timestamp(0); offers.len()],
+            withholds: false,
+        };
         for ((partition, step), reply) in steps.into_iter().zip(replies) {
-            match self.read_reply(reply).map(|reply| reply.value) {
-                Ok(scripts::Accepted { admissions, ready, skipped }) => {
+            match self.read_reply(partition, reply) {
+                Ok(Reply { now, mark, value: scripts::Accepted { admissions, ready, skipped, withholds } }) => {
+                    accepted.marks.insert(partition, mark);
+                    step.offers.iter().for_each(|i| accepted.times[*i] = now);
+                    accepted.withholds |= withholds;
                     step.offers.iter().zip(admissions).for_each(|(i, coded)| accepted.admissions[*i] = Ok(coded.0));
                     accepted.ready.extend((ready > 0 && !served.contains(&partition)).then_some(partition));
                     accepted.skipped += skipped;
@@ -135,19 +192,30 @@ impl Store {
             .collect()
     }
 
-    fn accept_call<'a>(&self, partition: u16, offers: impl Iterator<Item = &'a Offer<'a>>) -> Call<scripts::Accepted> {
+    fn accept_call<'a>(
+        &self,
+        partition: u16,
+        origin: Option<Origin<'_>>,
+        offers: impl Iterator<Item = &'a Offer<'a>>,
+    ) -> Call<scripts::Accepted> {
         let mut script = scripts::Accept {
+            queue: origin.map(|origin| origin.session.queue.into()),
+            session: origin.map(|origin| origin.session.id.clone()).unwrap_or_default(),
+            term: origin.map(|origin| origin.terms[usize::from(partition)]),
+            ceiling: self.ceiling(partition),
             limits: self.limits(partition),
             tenants: Vec::new(),
             versions: Vec::new(),
+            checks: Vec::new(),
             offers: Vec::new(),
             bodies: Vec::new(),
         };
         let mut places = BTreeMap::new();
-        for Offer { event, remember_id, version, sids, more, archived, .. } in offers {
+        for Offer { event, remember_id, version, is_checked, sids, more, archived, again, .. } in offers {
             let tenant = *places.entry(&event.tenant).or_insert_with(|| {
                 script.tenants.push(event.tenant.to_string());
                 script.versions.push(version.map(|version| version.to_string()).unwrap_or_default());
+                script.checks.push(u8::from(*is_checked).to_string());
                 script.tenants.len() as u16 - 1
             });
             let hash = hash_text(EventHash::of(event.tenant.as_str(), &event.id));
@@ -161,6 +229,8 @@ impl Store {
                 fingerprint: self.id_fingerprint(&hash),
                 generation: event.generation.map_or(0, |generation| generation.0),
                 archived: *archived,
+                again: again.is_some(),
+                accepted: again.unwrap_or_default().0,
             };
             let mut packed = offer.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));

@@ -159,16 +159,27 @@ impl Connection {
         })
     }
 
+    /// Needs Redis 7.2.
+    pub async fn wait_for_disks(&self, key: &str, replicas: u16) -> Result<()> {
+        let wait = redis::cmd("WAITAOF").arg(0).arg(replicas).arg(REPLICA_WAIT_MS).clone();
+        let (_, reached): (u16, u16) = parse(self.command(key, &wait).await?)?;
+        confirmed(reached, replicas)
+    }
+
     pub async fn wait(&self, key: &str, replicas: u16) -> Result<()> {
         if replicas == 0 {
             return Ok(());
         }
         let reached: u16 = parse(self.command(key, redis::cmd("WAIT").arg(replicas).arg(REPLICA_WAIT_MS)).await?)?;
-        if reached < replicas {
-            return Err(Error::Unavailable(format!("{reached} of {replicas} replicas confirmed a write")));
-        }
-        Ok(())
+        confirmed(reached, replicas)
     }
+}
+
+fn confirmed(reached: u16, replicas: u16) -> Result<()> {
+    if reached < replicas {
+        return Err(Error::Unavailable(format!("{reached} of {replicas} replicas confirmed a write")));
+    }
+    Ok(())
 }
 
 fn login(user: Option<String>, password: Option<String>) -> RedisConnectionInfo {

@@ -1,7 +1,7 @@
 //! Which archive an installation has, and taking deliveries back from it.
 
 use crate::{
-    Config, Error, Result, Store,
+    Config, Error, Purpose, Result, Store,
     attempts::pack_attempts,
     call::{Command, key_name},
     events::{pack_restored, restored_hash},
@@ -41,9 +41,8 @@ impl ArchiveRequest {
         Record::from_bytes(raw).map(Self).ok_or(Error::Unreadable("a reply".into()))
     }
 
-    /// Otherwise it is for a replay.
-    pub fn is_for_parked(&self) -> bool {
-        self.0.parked
+    pub fn purpose(&self) -> Purpose {
+        self.0.purpose
     }
 
     pub fn subscription(&self) -> &str {
@@ -112,10 +111,24 @@ impl Store {
         if attachment.is_none() && self.totals().await?.parked > 0.0 {
             return Ok(false);
         }
+        self.attach_everywhere(attachment, false).await
+    }
+
+    /// Begins again with this archive, whichever it had before. All that Redis has is then copied to it.
+    pub async fn attach_afresh(&self, attachment: &Attachment) -> Result<()> {
+        self.attach_everywhere(Some(attachment), true).await.map(drop)
+    }
+
+    async fn attach_everywhere(&self, attachment: Option<&Attachment>, afresh: bool) -> Result<bool> {
         // In turn, so that of two archives that are attached at once, the same one loses everywhere.
         for partition in 0..self.partitions() {
             let (archive, address) = attachment.map(|one| (one.id.clone(), one.address.clone())).unwrap_or_default();
-            if !self.run_durably(self.call(partition, scripts::Attach { archive, address })).await?.value.done {
+            let reply = self.run_replicated(self.call(partition, scripts::Attach { archive, address, afresh })).await;
+            // Its recovery gives it the archive.
+            if reply.as_ref().is_err_and(|error| *error == Error::Recovering) && attachment.is_some() {
+                continue;
+            }
+            if !reply?.value.done {
                 return Ok(false);
             }
         }

@@ -6,6 +6,7 @@ use crate::{
 };
 use redis::{Arg, Cmd, ToRedisArgs};
 use std::marker::PhantomData;
+use tallyhook_core::recovery::Mark;
 
 pub(crate) fn key_name(namespace: &str, partition: u16, name: &str) -> String {
     format!("{namespace}:{{{partition}}}:{name}")
@@ -14,6 +15,7 @@ pub(crate) fn key_name(namespace: &str, partition: u16, name: &str) -> String {
 /// `T` is the script's reply.
 pub(crate) struct Call<T> {
     pub command: Command,
+    pub partition: u16,
     reply: PhantomData<fn() -> T>,
 }
 
@@ -28,13 +30,20 @@ pub(crate) struct Command {
 }
 
 impl<T> Call<T> {
-    pub fn new<S: Script>(script: &S, namespace: &str, partition: u16, epoch: &str) -> Self {
+    /// For a script that runs without a marker.
+    pub fn unmarked<S: Script>(script: &S, namespace: &str, partition: u16) -> Self {
+        Self::new(script, namespace, partition, "", Mark::default())
+    }
+
+    /// `seen` is the highest that the caller has.
+    pub fn new<S: Script>(script: &S, namespace: &str, partition: u16, epoch: &str, seen: Mark) -> Self {
         let key = key_name(namespace, partition, "meta");
         let mut cmd = redis::cmd("FCALL");
         let keys = [&key, &key_name(namespace, partition, "fence")];
         cmd.arg(LIBRARY.function_name(S::SIGNATURE)).arg(keys.len()).arg(&keys).arg(epoch);
+        cmd.arg(seen.term).arg(seen.serial);
         script.write(&mut cmd);
-        Self { command: Command { script: Some(S::SIGNATURE), key, cmd, joined: false }, reply: PhantomData }
+        Self { command: Command { script: Some(S::SIGNATURE), key, cmd, joined: false }, partition, reply: PhantomData }
     }
 
     pub fn arg(mut self, value: impl ToRedisArgs) -> Self {

@@ -7,9 +7,12 @@ pub enum Error {
     Full,
     #[error(
         "Redis has lost Tallyhook's data, so nothing is taken in and events wait in RabbitMQ. Restore Redis \
-         from its backup, or see \"Redis lost its data\" in docs/operations.md to start again without it"
+         from its backup, or see \"Redis lost its data\" in docs/recovery.md to start again without it"
     )]
     Lost,
+    /// The call has not run.
+    #[error("Redis may have lost data, and is being recovered")]
+    Recovering,
     #[error("a record in Redis cannot be read: {0}")]
     Unreadable(String),
     #[error("the tenant is at its share of Redis's memory, for its {0}")]
@@ -34,6 +37,7 @@ impl Error {
     pub(crate) fn from_code(code: &str, detail: &str) -> Self {
         match code {
             "NOMARKER" => Self::Lost,
+            "RECOVERING" => Self::Recovering,
             "OOM" => Self::Full,
             "NOAUTH" | "WRONGPASS" => Self::refused_login(),
             "MOVED" if !detail.is_empty() => Self::Unavailable(

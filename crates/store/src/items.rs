@@ -51,7 +51,9 @@ impl Store {
             at_share: terms.at_share,
             limits: self.fresh_limits(item.partition).await,
         };
-        let reply = self.run_durably(self.call(item.partition, script)).await?.value;
+        let call = self.call(item.partition, script);
+        let is_awaited = matches!(item.kind, ItemKind::Link | ItemKind::Pointer);
+        let reply = if is_awaited { self.run_durably(call).await } else { self.run_replicated(call).await }?.value;
         match reply.result.0 {
             ResultCode::OverShare => Err(Error::OverShare(Account::Items)),
             ResultCode::Taken => Ok(Some(reply.present)),
@@ -60,7 +62,9 @@ impl Store {
     }
 
     pub(crate) async fn remove_item(&self, Item { partition, owner, kind, name }: Item) -> Result<()> {
-        self.run_durably(self.call(partition, scripts::RemoveItem { tenant: owner, kind, name })).await.map(drop)
+        let call = self.call(partition, scripts::RemoveItem { tenant: owner, kind, name });
+        let is_reply = matches!(kind, ItemKind::Reply | ItemKind::AdminReply);
+        if is_reply { self.run_replicated(call).await } else { self.run_durably(call).await }.map(drop)
     }
 
     /// Takes one step of giving back the charges of what has lapsed in each partition. Returns those that have more.

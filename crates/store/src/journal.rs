@@ -1,33 +1,55 @@
 //! The journal: what the archive has yet to copy.
 
 use crate::{
-    Error, Reply, Result, Store,
+    Call, Error, Reply, Result, Store,
     attempts::unpack_attempts,
     events::unpack_record,
     schema::{
         codec::{Codec, Record},
-        codes::JournalKind,
-        layouts::{Delivery, DeliveryKey, JournalHeader, Journaled, UnmatchedEvent, UnmatchedHeader},
+        codes::{FactKind, JournalKind},
+        layouts::{
+            self, ArchivedBacklog, Delivery, DeliveryKey, JournalHeader, Journaled, Numbering, UnmatchedEvent,
+            UnmatchedHeader,
+        },
         scripts::{self, JournalRead},
     },
 };
 use std::{collections::HashMap, sync::Arc};
 use tallyhook_core::{
     Timestamp,
-    archived::{Change, DeliveryRecord, EventRecord, Journal, JournalEntry},
+    archived::{Backlog, Change, Counts, DeliveryRecord, EventRecord, Fact, Journal, JournalEntry},
     delivery::Status,
+    recovery::Mark,
 };
 
 /// What to tell Redis once the archive has a journal's entries.
 pub struct Receipt {
-    partition: u16,
-    last: JournalHeader,
-    /// By sid, the highest parked number among them.
-    parked: HashMap<u32, u64>,
+    pub partition: u16,
+    term: u32,
+    count: usize,
+    serial: u64,
+    /// For each subscription that parks or withholds, its highest number among them.
+    copied: HashMap<u32, u64>,
+}
+
+impl Receipt {
+    /// For entries that the archive did not take. It only ends the reader's turn.
+    pub fn cancelled(self) -> Self {
+        Self { count: 0, ..self }
+    }
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Seeding {
+    Moved,
+    /// The journal has to be copied first.
+    Waiting,
+    Done,
 }
 
 struct Subscription {
     first_parked: u64,
+    is_withholding: bool,
     tenant: Arc<str>,
     id: Arc<str>,
 }
@@ -39,20 +61,18 @@ struct Reader<R> {
     unread: HashMap<Vec<u8>, Option<Vec<u8>>>,
     events: HashMap<Vec<u8>, Option<Arc<EventRecord>>>,
     subscriptions: HashMap<u32, Subscription>,
-    parked: HashMap<u32, u64>,
+    copied: HashMap<u32, u64>,
 }
 
 impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
-    /// `None` for one that is deleted or pending again. In the second case a later entry will have it.
-    fn delivery(&mut self, key: DeliveryKey) -> Option<Change> {
+    /// `None` for one that is deleted.
+    fn delivery(&mut self, key: &DeliveryKey) -> Option<Change> {
         let delivery = Delivery::from_bytes(&self.records.next()??)?;
-        let Subscription { first_parked, tenant, id } = self.subscriptions.get(&key.sid)?;
+        let Subscription { first_parked, is_withholding, tenant, id } = self.subscriptions.get(&key.sid)?;
         let tenant = tenant.clone();
         let subscription = id.clone();
-        if key.number >= *first_parked {
-            self.parked.entry(key.sid).and_modify(|last| *last = key.number.max(*last)).or_insert(key.number);
-        } else if delivery.status == Status::Pending {
-            return None;
+        if *is_withholding || key.number >= *first_parked {
+            self.copied.entry(key.sid).and_modify(|last| *last = key.number.max(*last)).or_insert(key.number);
         }
         let record = DeliveryRecord {
             number: key.number,
@@ -62,7 +82,16 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
             attempts: unpack_attempts(&delivery.attempts),
             event: self.event(&tenant, &delivery.event),
         };
-        Some(Change::Delivery { tenant, subscription, record })
+        let settled_at = Timestamp(if delivery.status == Status::Pending { 0 } else { delivery.time });
+        Some(Change::Delivery { tenant, subscription, sid: key.sid, record, settled_at })
+    }
+
+    /// Should the deletion of a subscription be lost, it must still know which numbers it has given.
+    fn numbered(&mut self, mut body: &[u8]) -> Vec<Change> {
+        let count = Numbering::read(&mut body).unwrap_or_default().count;
+        let change =
+            |key: DeliveryKey| self.delivery(&key).unwrap_or(Change::Number { sid: key.sid, number: key.number });
+        DeliveryKey::each(body).map(change).chain([Change::Numbered(count)]).collect()
     }
 
     fn event(&mut self, tenant: &Arc<str>, hash: &[u8]) -> Option<Arc<EventRecord>> {
@@ -74,7 +103,13 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
 
     fn changes(&mut self, kind: JournalKind, mut body: &[u8]) -> Vec<Change> {
         match kind {
-            JournalKind::Deliveries => DeliveryKey::each(body).filter_map(|key| self.delivery(key)).collect(),
+            JournalKind::Deliveries => DeliveryKey::each(body).filter_map(|key| self.delivery(&key)).collect(),
+            JournalKind::Numbered => self.numbered(body),
+            JournalKind::Facts => std::iter::from_fn(|| read_fact(&mut body)).map(Change::Fact).collect(),
+            JournalKind::Seeding => vec![Change::Seeding],
+            JournalKind::Seeded => vec![Change::Seeded],
+            JournalKind::Backlog => ArchivedBacklog::each(body).map(backlog).collect(),
+            JournalKind::Opened => [self.numbered(body), vec![Change::Opened]].concat(),
             JournalKind::Unmatched => {
                 let tenant = UnmatchedHeader::read(&mut body).unwrap_or_default().tenant.into();
                 UnmatchedEvent::each(body).filter_map(|one| self.event(&tenant, &one.hash)).map(Change::Event).collect()
@@ -86,30 +121,50 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
     }
 }
 
-fn read(partition: u16, Reply { now, value: read }: Reply<JournalRead>) -> Option<(Journal, Receipt)> {
-    let subscription = |raw: &Vec<u8>| {
-        let Journaled { sid, first_parked, tenant, id } = Record::from_bytes(raw)?;
-        Some((sid, Subscription { first_parked, tenant: tenant.into(), id: id.into() }))
-    };
+fn read_fact(rest: &mut &[u8]) -> Option<Fact> {
+    let whole = *rest;
+    let layouts::Fact { kind, expires, length, key, field, .. } = layouts::Fact::read(rest)?;
+    rest.split_off(..length as usize)?;
+    let packed = (kind != FactKind::Removed).then(|| whole[..whole.len() - rest.len()].to_vec());
+    let sid = field.parse().ok().filter(|_| key == "state");
+    Some(Fact { key, field, sid, expires_at: Timestamp::unless_zero(expires), packed })
+}
+
+pub(crate) fn fact_value(mut packed: &[u8]) -> &[u8] {
+    layouts::Fact::read(&mut packed);
+    packed
+}
+
+fn backlog(ArchivedBacklog { sid, last, first_parked, restore_next, restore_last, id }: ArchivedBacklog) -> Change {
+    let restoring = restore_next.max(1)..=if restore_next > 0 { restore_last } else { 0 };
+    Change::Backlog(Backlog { subscription: id, sid, last, parked: first_parked..=last, restoring })
+}
+
+fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) -> Option<(Journal, Receipt)> {
+    let mut subscriptions = HashMap::new();
+    let mut counts = HashMap::new();
+    for raw in &read.subscriptions {
+        let Journaled { sid, first_parked, is_withholding, sent, failed, last_sent, tenant, id } =
+            Record::from_bytes(raw)?;
+        subscriptions.insert(sid, Subscription { first_parked, is_withholding, tenant: tenant.into(), id: id.into() });
+        counts.insert(sid, Counts { sent, failed, last_sent });
+    }
     let mut reader = Reader {
         records: read.records.into_iter(),
         unread: read.hashes.into_iter().zip(read.events).collect(),
         events: HashMap::new(),
-        subscriptions: read.subscriptions.iter().map(subscription).collect::<Option<_>>()?,
-        parked: HashMap::new(),
+        subscriptions,
+        copied: HashMap::new(),
     };
     let mut entries = Vec::new();
-    let mut last = JournalHeader::default();
     for mut entry in read.entries.iter().map(Vec::as_slice) {
-        last = JournalHeader::read(&mut entry)?;
-        entries.push(JournalEntry {
-            serial: last.serial,
-            at: Timestamp(last.at),
-            changes: reader.changes(last.kind, entry),
-        });
+        let JournalHeader { serial, at, kind } = JournalHeader::read(&mut entry)?;
+        entries.push(JournalEntry { serial, at: Timestamp(at), changes: reader.changes(kind, entry) });
     }
-    let journal = Journal { partition, read_at: now, entries, more: read.more };
-    Some((journal, Receipt { partition, last, parked: reader.parked }))
+    let term = mark.term;
+    let serial = entries.last().map_or(0, |entry| entry.serial);
+    let receipt = Receipt { partition, term, count: entries.len(), serial, copied: reader.copied };
+    Some((Journal { partition, term, counts, read_at: now, entries, more: read.more }, receipt))
 }
 
 impl Store {
@@ -122,11 +177,43 @@ impl Store {
         partitions.iter().zip(replies).map(|(p, reply)| read(*p, reply?).ok_or_else(|| unreadable(p))).collect()
     }
 
-    pub async fn trim_journals(&self, receipts: Vec<Receipt>) -> Result<()> {
-        let call = |Receipt { partition, last, parked }| {
-            let parked = parked.into_iter().map(|(sid, number)| DeliveryKey { sid, number }.to_bytes()).collect();
-            self.call(partition, scripts::TrimJournal { serial: last.serial, at: last.at, parked })
+    /// Returns the partitions in which that let deliveries go.
+    pub async fn trim_journals(&self, receipts: Vec<Receipt>, reader: &str) -> Result<Vec<u16>> {
+        let call = |Receipt { partition, term, count, serial, copied }| {
+            let copied = copied.into_iter().map(|(sid, number)| DeliveryKey { sid, number }.to_bytes()).collect();
+            self.call(partition, scripts::TrimJournal { reader: reader.into(), count, serial, term, copied })
         };
-        self.run_all(receipts.into_iter().map(call).collect(), 0).await.into_iter().try_for_each(|one| one.map(drop))
+        self.release(receipts.into_iter().map(call).collect()).await
+    }
+
+    /// Stops waiting for the archive to have these partitions' journals up to their marks. Returns the same.
+    pub async fn waive(&self, marks: &[(u16, Mark)]) -> Result<Vec<u16>> {
+        let call = |(partition, mark): &(u16, Mark)| {
+            self.call(*partition, scripts::Waive { serial: mark.serial, term: mark.term })
+        };
+        self.release(marks.iter().map(call).collect()).await
+    }
+
+    async fn release(&self, mut calls: Vec<Call<scripts::Released>>) -> Result<Vec<u16>> {
+        let mut ready = Vec::new();
+        while !calls.is_empty() {
+            let partitions = Vec::from_iter(calls.iter().map(|call| call.partition));
+            for (partition, reply) in partitions.into_iter().zip(self.run_all(std::mem::take(&mut calls), 0).await) {
+                let released = reply?.value;
+                ready.extend((released.ready > 0).then_some(partition));
+                calls.extend(released.more.then(|| self.call(partition, scripts::Waive { serial: 0, term: 0 })));
+            }
+        }
+        Ok(ready)
+    }
+
+    /// Takes one step of putting in the journal what Redis had before that began.
+    pub async fn seed(&self, partition: u16, may_begin: bool) -> Result<Seeding> {
+        let step = self.run(self.call(partition, scripts::Seed { may_begin })).await?.value;
+        Ok(match (step.done, step.must_wait) {
+            (true, _) => Seeding::Done,
+            (_, true) => Seeding::Waiting,
+            _ => Seeding::Moved,
+        })
     }
 }

@@ -22,6 +22,7 @@ mod library;
 mod limits;
 mod link;
 mod log;
+mod loss;
 mod marker;
 mod memory;
 mod migration;
@@ -29,19 +30,22 @@ mod outages;
 mod overview;
 mod poll;
 mod records;
+mod recovery;
 mod replay;
 mod replies;
 mod routes;
 mod schema;
 mod seal;
 mod server;
+mod sessions;
 mod subscriptions;
 mod tenants;
 mod trim;
 mod upkeep;
+mod witness;
 mod work;
 
-pub use accept::{Accepted, MOST_DELIVERIES, Offer};
+pub use accept::{Accepted, MOST_DELIVERIES, Offer, Origin};
 pub use address::Address;
 pub use archive::{ArchiveAnswer, ArchiveRequest, Attachment};
 pub use changes::Changes;
@@ -51,24 +55,27 @@ pub use events::{deliveries_of, unpack_payload};
 pub use express::{Express, LocalDeliverer};
 pub use grants::{Grant, GrantId, GrantKind};
 pub use ids::{DueIds, REMEMBER_IDS};
-pub use journal::Receipt;
+pub use journal::{Receipt, Seeding};
 pub use keys::{AddedKey, Key, KeyReference, KeyTerms};
 pub use limits::Backlog;
-pub use log::{Entry, Page, Query};
-pub use memory::{FULL_AT, Memory};
+pub use log::{Entry, Hole, Page, Query};
+pub use memory::{FULL_AT, Memory, TRIM_FROM, TRIM_TO};
 pub use overview::Sample;
 pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use records::{Put, Record, Versioned};
+pub use recovery::{Rebuild, Reopening, Resumption, Status};
 pub use replay::{Counted, ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};
 pub use routes::{Holder, Route, Routes};
-pub use schema::codes::{Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Reservation};
+pub use schema::codes::{Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Phase, Purpose, Reservation};
 pub use seal::MasterKey;
 pub use server::Server;
+pub use sessions::{Presence, Session};
 pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
 pub use tenants::Resolved;
 pub use trim::{Expired, Oldest};
 pub use upkeep::{Report, Tick, Totals};
+pub use witness::{Securer, Standing, UNWITNESSED_EVENTS};
 pub use work::Progress;
 
 use call::{Call, key_name};
@@ -80,7 +87,11 @@ use schema::{
 };
 use seal::Cipher;
 use std::sync::{Arc, Mutex};
-use tallyhook_core::{TenantId, Timestamp, health::Part};
+use tallyhook_core::{
+    TenantId, Timestamp,
+    health::Part,
+    recovery::{Identity, Mark},
+};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -111,6 +122,8 @@ struct Shared {
     epoch: String,
     cipher: Cipher,
     damage: Part,
+    has_archive: bool,
+    witness: witness::Witness,
     /// By partition.
     readings: Mutex<Vec<memory::Reading>>,
 }
@@ -119,19 +132,45 @@ struct Shared {
 struct Reply<T> {
     now: Timestamp,
     value: T,
+    mark: Mark,
 }
 
 impl Store {
     /// Connects, and checks or creates the installation's markers, and migrates what an earlier version stored.
     pub async fn open(config: Config) -> Result<Self> {
+        Self::open_with(config, false, None).await
+    }
+
+    /// The same for a process that has an archive. Given what that knows of the installation, it also opens a Redis
+    /// that has lost partitions, so that they can be rebuilt.
+    pub async fn open_with(config: Config, has_archive: bool, archived: Option<&Identity>) -> Result<Self> {
         let link = Arc::new(Link::new(config.address.clone()));
-        let (epoch, cipher) = marker::open(&link, &config).await?;
+        let (epoch, cipher) = marker::open(&link, &config, archived).await?;
         migration::run(&link, &config, &epoch).await?;
-        let readings = Mutex::new(vec![Default::default(); config.partitions.into()]);
-        let shared = Arc::new(Shared { config, epoch, cipher, damage: Part::new("records"), readings });
-        let store = Self { link, shared };
-        store.declare_tenants_again().await?;
+        let store = Self::new(link, config, epoch, cipher, has_archive);
+        // Otherwise the next start does it.
+        unless_recovering(store.declare_tenants_again().await)?;
         Ok(store)
+    }
+
+    /// The same without a migration, which old processes would not survive. `None` if one is needed.
+    pub async fn open_unchanged(config: Config, archived: Option<&Identity>) -> Result<Option<Self>> {
+        let link = Arc::new(Link::new(config.address.clone()));
+        let (epoch, cipher) = marker::open(&link, &config, archived).await?;
+        let needs_migration = marker::needs_migration(&link, &config).await?;
+        Ok((!needs_migration).then(|| Self::new(link, config, epoch, cipher, archived.is_some())))
+    }
+
+    fn new(link: Arc<Link>, config: Config, epoch: String, cipher: Cipher, has_archive: bool) -> Self {
+        let readings = Mutex::new(vec![Default::default(); config.partitions.into()]);
+        let witness = witness::Witness::new(config.partitions);
+        let damage = Part::new("records");
+        Self { link, shared: Arc::new(Shared { config, epoch, cipher, damage, has_archive, witness, readings }) }
+    }
+
+    /// From now on, replicas count only once they have a write on disk, where Redis can tell.
+    pub fn wait_for_disks(&self) {
+        self.link.wait_for_disks();
     }
 
     /// The same store on a connection of its own, so that one role's bulk does not delay another.
@@ -168,13 +207,13 @@ impl Store {
     }
 
     fn call<S: Script>(&self, partition: u16, script: S) -> Call<S::Reply> {
-        Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch)
+        Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch, self.standing(partition).seen)
     }
 
     /// An ordinary command that reads one of a partition's keys, behind the marker check. Add its arguments with `arg`.
     fn read<T>(&self, partition: u16, command: &str, key: &str) -> Call<T> {
         let script = scripts::Read { command: command.into(), key: key.into(), rest: Rest };
-        Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch)
+        Call::new(&script, &self.shared.config.namespace, partition, &self.shared.epoch, self.standing(partition).seen)
     }
 
     async fn run<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
@@ -182,14 +221,24 @@ impl Store {
     }
 
     /// Like `run`, for a change that must survive a failover.
-    async fn run_durably<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
+    async fn run_replicated<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
         self.run_all(vec![call], self.shared.config.replicas).await.remove(0)
+    }
+
+    /// The same, for one that must also outlast Redis if there is an archive.
+    async fn run_durably<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
+        let partition = call.partition;
+        let reply = self.run_replicated(call).await?;
+        self.secure(partition, reply.mark).await?;
+        Ok(reply)
     }
 
     /// Sends the calls together, so that they share round trips and disk syncs.
     async fn run_all<T: FromRedisValue>(&self, calls: Vec<Call<T>>, replicas: u16) -> Vec<Result<Reply<T>>> {
-        let replies = self.link.run(calls.into_iter().map(|call| call.command).collect(), replicas).await;
-        replies.into_iter().map(|raw| self.read_reply(raw)).collect()
+        let (partitions, commands): (Vec<_>, Vec<_>) =
+            calls.into_iter().map(|call| (call.partition, call.command)).unzip();
+        let replies = self.link.run(commands, replicas).await;
+        partitions.into_iter().zip(replies).map(|(partition, raw)| self.read_reply(partition, raw)).collect()
     }
 
     /// Runs a call on each of these partitions, and fails if any does.
@@ -213,15 +262,26 @@ impl Store {
 
     /// Checks that one partition takes a write, and that its replicas confirm it.
     pub async fn check_partition(&self, partition: u16) -> Result<()> {
-        self.run_durably(self.call(partition, scripts::Touch {})).await.map(drop)
+        self.run_replicated(self.call(partition, scripts::Touch {})).await.map(drop)
     }
 
-    fn read_reply<T: FromRedisValue>(&self, raw: Result<Value>) -> Result<Reply<T>> {
-        let (now, faults, value): (u64, Vec<String>, T) = parse(raw?)?;
+    fn read_reply<T: FromRedisValue>(&self, partition: u16, raw: Result<Value>) -> Result<Reply<T>> {
+        let (now, faults, value, mark): (u64, Vec<String>, T, Vec<u8>) =
+            parse(raw.map_err(|error| self.explain(error))?)?;
+        let mark = witness::unpack_mark(&mark);
+        self.observe(partition, mark);
         if let Some(first) = faults.into_iter().next() {
             self.shared.damage.down(Error::Unreadable(first));
         }
-        Ok(Reply { now: Timestamp(now), value })
+        Ok(Reply { now: Timestamp(now), value, mark })
+    }
+}
+
+/// `None` for a call to a partition that is being recovered.
+pub fn unless_recovering<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Recovering) => Ok(None),
+        outcome => outcome.map(Some),
     }
 }
 

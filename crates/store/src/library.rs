@@ -14,10 +14,12 @@ macro_rules! modules {
     ($($name:literal)*) => { &[$((concat!("lib.", $name), include_str!(concat!("../lua/lib/", $name, ".lua")))),*] };
 }
 const MODULES: &[(&str, &str)] = modules!(
-    "archive" "backlog" "chores" "commands" "commit" "describe" "dispatch" "events" "forgetting" "from_format_1"
-    "from_format_2" "gaps" "history" "ids" "items" "journal" "keys" "lease" "lifecycle" "pacing" "policy" "queue"
-    "records" "replaying" "replays" "search" "settle" "shares" "subscriptions" "successes" "tenants" "transaction"
-    "trimming" "unparking" "usage"
+    "archive" "backlog" "chores" "commands" "commit" "describe" "dispatch" "events" "facts" "forgetting" "from_format_1"
+    "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle" "pacing" "phases" "policy"
+    "provenance" "queue"
+    "records" "replaying" "replays" "restoring" "search" "seeding" "sessions" "settle" "shares"
+    "subscriptions" "successes" "tenants" "transaction"
+    "trimming" "unparking" "usage" "withholding"
 );
 
 pub(crate) struct Library {

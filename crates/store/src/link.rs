@@ -33,6 +33,8 @@ pub(crate) struct Link {
     /// The server has refused Redis Functions to this user.
     use_eval: AtomicBool,
     outages: Arc<Outages>,
+    /// Replicas count only once they have a write on disk.
+    waits_for_disks: Arc<AtomicBool>,
 }
 
 #[derive(Default)]
@@ -46,12 +48,22 @@ struct Slot {
 
 impl Link {
     pub fn new(address: Address) -> Self {
-        Self { address, slot: Mutex::default(), use_eval: AtomicBool::new(false), outages: Arc::default() }
+        Self {
+            address,
+            slot: Mutex::default(),
+            use_eval: AtomicBool::new(false),
+            outages: Arc::default(),
+            waits_for_disks: Arc::default(),
+        }
     }
 
     /// Another connection to the same servers.
     pub fn on_own_connection(&self) -> Self {
-        Self { outages: self.outages.clone(), ..Self::new(self.address.clone()) }
+        Self {
+            outages: self.outages.clone(),
+            waits_for_disks: self.waits_for_disks.clone(),
+            ..Self::new(self.address.clone())
+        }
     }
 
     async fn connection(&self) -> Result<(u64, Connection)> {
@@ -124,7 +136,7 @@ impl Link {
             self.outages.begin(&self.address, key, error);
         }
         let value = result?;
-        connection.wait(key, replicas).await.map(|()| value)
+        self.wait(connection, key, replicas).await.map(|()| value)
     }
 
     async fn pipeline(
@@ -140,8 +152,27 @@ impl Link {
                 *result = self.load_and_run(&connection, member).await;
             }
         }
-        connection.wait("", replicas).await?;
+        self.wait(&connection, "", replicas).await?;
         Ok(results)
+    }
+
+    pub fn wait_for_disks(&self) {
+        self.waits_for_disks.store(true, Ordering::Relaxed);
+    }
+
+    async fn wait(&self, connection: &Connection, key: &str, replicas: u16) -> Result<()> {
+        let for_disks = replicas > 0 && self.waits_for_disks.load(Ordering::Relaxed);
+        if for_disks && connection.wait_for_disks(key, replicas).await.is_ok() {
+            return Ok(());
+        }
+        connection.wait(key, replicas).await?;
+        if for_disks && self.waits_for_disks.swap(false, Ordering::Relaxed) {
+            tracing::warn!(
+                "Redis's replicas have a write, but did not confirm it on disk, so from now on only their memory is \
+                 waited for. Give them `appendonly yes` and `appendfsync always`, and restart Tallyhook"
+            );
+        }
+        Ok(())
     }
 
     /// For a node that lacks the library. If it will not take it, the script goes through EVAL.

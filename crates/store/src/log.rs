@@ -45,6 +45,13 @@ pub struct Entry {
     pub attempts: Vec<Attempt>,
 }
 
+/// A declared run of numbers that name no event.
+#[derive(Debug)]
+pub struct Hole {
+    pub numbers: std::ops::RangeInclusive<u64>,
+    pub reason: String,
+}
+
 #[derive(Debug)]
 pub struct Page {
     pub entries: Vec<Entry>,
@@ -54,6 +61,10 @@ pub struct Page {
     pub head: u64,
     /// The number from which the log is whole.
     pub oldest: u64,
+    /// The last number that a receiver may see. Later ones could still come to name other events.
+    pub visible: u64,
+    /// The first that ends at the start of the page's range or later.
+    pub hole: Option<Hole>,
     /// Where in the page's range the archive may have more; and how far they are known, if not as far as `next`.
     pub gaps: Gaps,
     pub gaps_end: Option<u64>,
@@ -89,7 +100,9 @@ impl Store {
         let head = page.head;
         let gaps = read_gaps(&page.gaps);
         let gaps_end = page.gaps_end;
-        Ok(page.exists.then_some(Page { entries, next, head, oldest: page.expired + 1, gaps, gaps_end }))
+        let visible = page.visible;
+        let hole = page.hole_reason.map(|reason| Hole { numbers: page.hole_first..=page.hole_last, reason });
+        Ok(page.exists.then_some(Page { entries, next, head, oldest: page.expired + 1, visible, hole, gaps, gaps_end }))
     }
 }
 

@@ -16,8 +16,12 @@ const FRESH_FOR: Duration = Duration::from_secs(1);
 /// From this share of the budget on, nothing is taken in and nothing comes back from the archive.
 pub const FULL_AT: f64 = 0.95;
 
+/// Shares of the budget between which history goes before its time.
+pub const TRIM_FROM: f64 = 0.80;
+pub const TRIM_TO: f64 = 0.75;
+
 /// What INFO answered.
-pub(crate) struct Info(String);
+pub(crate) struct Info(pub String);
 
 impl Info {
     pub fn text(&self, name: &str) -> &str {

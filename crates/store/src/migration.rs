@@ -1,7 +1,7 @@
 //! Brings what an earlier version stored up to this one's format. `lua/scripts/migrate.lua` does the work.
 
 use crate::{
-    Call, Config, Result, Store,
+    Call, Config, Error, Result, Store,
     link::Link,
     parse,
     schema::scripts::{Migrate, Migrated, NoteDeclared},
@@ -15,14 +15,18 @@ const RECORDS_AT_ONCE: usize = 200;
 
 pub(crate) async fn run(link: &Link, config: &Config, epoch: &str) -> Result<()> {
     let step = |partition: &u16| {
-        Call::<Migrated>::new(&Migrate { epoch: epoch.into() }, &config.namespace, *partition, "").command
+        Call::<Migrated>::unmarked(&Migrate { epoch: epoch.into() }, &config.namespace, *partition).command
     };
     let mut left = Vec::from_iter(0..config.partitions);
     let mut reported = None;
     while !left.is_empty() {
         let mut unfinished = Vec::new();
         for (partition, reply) in left.iter().zip(link.run(left.iter().map(step).collect(), 0).await) {
-            let (_, _, Migrated { done }): (Value, Value, _) = parse(reply?)?;
+            // It is to be rebuilt, or the start would have failed already.
+            if reply == Err(Error::Lost) {
+                continue;
+            }
+            let (_, _, Migrated { done }, _): (Value, Value, _, Value) = parse(reply?)?;
             unfinished.extend((!done).then_some(*partition));
         }
         left = unfinished;

@@ -188,7 +188,7 @@ pub(crate) fn start_by() -> Instant {
 
 pub(crate) fn read_claim(
     partition: u16,
-    Reply { now, value: polled }: Reply<Polled>,
+    Reply { now, value: polled, .. }: Reply<Polled>,
     start_by: Instant,
 ) -> Option<Claim> {
     let events: Vec<_> = polled.events.into_iter().map(|raw| unpack_event(&raw?, true)).collect();

@@ -18,6 +18,10 @@ pub struct Server {
     pub faults: Vec<String>,
     /// These put confirmed events at risk.
     pub warnings: Vec<String>,
+    /// So do these, unless there is an archive.
+    pub unsynced: Vec<String>,
+    /// Some node is older than 7.2, and cannot tell what its replicas have on disk.
+    pub lacks_waitaof: bool,
 }
 
 impl Server {
@@ -32,11 +36,16 @@ impl Server {
         for reply in link.on_primaries(settings).await.unwrap_or(vec![redis::Value::Nil]) {
             found.review_sync(&parse(reply).unwrap_or_default());
         }
-        for list in [&mut found.faults, &mut found.warnings] {
+        for list in [&mut found.faults, &mut found.warnings, &mut found.unsynced] {
             list.sort();
             list.dedup();
         }
         Ok(found)
+    }
+
+    /// The warnings that apply. With an archive, Redis may lose what it has.
+    pub fn risks(&self, has_archive: bool) -> impl Iterator<Item = &String> {
+        self.warnings.iter().chain(self.unsynced.iter().filter(move |_| !has_archive))
     }
 
     /// The faults as one error.
@@ -54,6 +63,7 @@ impl Server {
         if version.split('.').next().and_then(|major| major.parse::<u32>().ok()).is_some_and(|major| major < 7) {
             self.faults.push(format!("Redis is version {version}; upgrade it to 7.0 or later."));
         }
+        self.lacks_waitaof |= version.split('.').map_while(|part| part.parse::<u32>().ok()).lt([7, 2]);
         self.memory = self.memory.fuller(node.memory(config.memory_budget));
         let policy = node.text("maxmemory_policy");
         if !matches!(policy, "noeviction" | "") {
@@ -62,7 +72,7 @@ impl Server {
             ));
         }
         if node.text("aof_enabled") != "1" {
-            self.warnings.push(
+            self.unsynced.push(
                 "Redis keeps no append-only file, so a restart LOSES CONFIRMED EVENTS. Set `appendonly yes` and \
                  `appendfsync always`."
                     .into(),
@@ -79,16 +89,16 @@ impl Server {
     fn review_sync(&mut self, settings: &HashMap<String, String>) {
         match settings.get("appendfsync").map(String::as_str) {
             Some("always") => {}
-            Some(other) => self.warnings.push(format!(
-                "Redis does not sync every write (appendfsync is {other}), so a crash CAN LOSE CONFIRMED EVENTS \
-                 and reuse numbers. Set `appendfsync always`."
+            Some(other) => self.unsynced.push(format!(
+                "Redis does not sync every write (appendfsync is {other}), so a crash CAN LOSE CONFIRMED EVENTS. \
+                 Set `appendfsync always`."
             )),
-            None => self.warnings.push(
+            None => self.unsynced.push(
                 "Redis would not say whether it syncs every write. Make sure that `appendfsync always` is set.".into(),
             ),
         }
         if settings.get("no-appendfsync-on-rewrite").is_some_and(|value| value == "yes") {
-            self.warnings
+            self.unsynced
                 .push("Redis stops syncing while it rewrites its log. Set `no-appendfsync-on-rewrite no`.".into());
         }
     }

@@ -46,6 +46,13 @@ pub struct State {
     pub pending: u64,
     /// How many those are, while any replay is under way.
     pub replay_left: Option<u64>,
+    /// The highest number that is in neither store.
+    pub expired: u64,
+    /// Those that are parked, and in the archive alone.
+    pub parked_out: std::ops::RangeInclusive<u64>,
+    /// So many of these were pending when Redis was lost, and have yet to come back.
+    pub restoring: std::ops::RangeInclusive<u64>,
+    pub restore_left: u64,
     pub leased: u32,
     pub window: u16,
     pub sent: u64,
@@ -75,7 +82,11 @@ impl State {
             version: state.version,
             last: state.last,
             oldest: state.trimmed + 1,
-            pending: state.pending + state.parked + state.replay_left,
+            pending: state.pending + state.parked - state.parked_holes + state.restore_left + state.replay_left,
+            expired: state.expired,
+            parked_out: state.last - state.parked + 1..=state.parked_out,
+            restoring: state.restore_next.max(1)..=if state.restore_next > 0 { state.restore_last } else { 0 },
+            restore_left: state.restore_left,
             replay_left: (state.replays > 0).then_some(state.replay_left),
             leased: state.leased,
             window: description.window,

@@ -3,8 +3,7 @@
 use crate::schema::{codec::Code, codes::ItemKind};
 use crate::{
     Result, Store,
-    call::{Call, Command, key_name},
-    parse,
+    call::Call,
     schema::{codec::Record, layouts::Declaration},
     scripts,
 };
@@ -64,16 +63,13 @@ impl Store {
         self.run_durably(self.call(self.partition_of(name), script)).await.map(drop)
     }
 
-    /// The very tenant that a name stands for just now. Every HTTP publisher asks, so it runs no script.
+    /// The very tenant that a name stands for just now.
     pub async fn resolve(&self, name: &TenantId) -> Result<Resolved> {
         let look_up = async |name: &TenantId| {
-            let key =
-                |kind| key_name(&self.shared.config.namespace, self.partition_of(name), &format!("{kind}:{name}"));
-            let command = redis::cmd("MGET").arg(key("alias")).arg(key("deleted")).arg(key("many_ids")).clone();
-            let reply = self.link.run(vec![Command::ordinary(key("alias"), command)], 0).await.remove(0)?;
-            let (alias_of, deleted_at, many_ids): (Option<String>, Option<u64>, Option<String>) = parse(reply)?;
-            let generation = Generation::after(Timestamp(deleted_at.unwrap_or_default()));
-            let resolved = Resolved { tenant: name.clone(), generation, has_many_ids: many_ids.is_some() };
+            let call = self.call(self.partition_of(name), scripts::Resolve { name: name.to_string() });
+            let scripts::NameResolved { alias_of, deleted_at, has_many_ids } = self.run(call).await?.value;
+            let generation = Generation::after(Timestamp(deleted_at));
+            let resolved = Resolved { tenant: name.clone(), generation, has_many_ids };
             Result::<_>::Ok((alias_of.and_then(|tenant| TenantId::parse(&tenant).ok()), resolved))
         };
         match look_up(name).await? {

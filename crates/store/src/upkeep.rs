@@ -106,7 +106,7 @@ impl Store {
     pub async fn tick(&self, partitions: &[u16]) -> Vec<Result<Tick>> {
         let replies = self.run_all(partitions.iter().map(|p| self.call(*p, scripts::Tick {})).collect(), 0).await;
         let read = |(partition, reply): (&u16, Result<Reply<scripts::Ticked>>)| {
-            let Reply { now, value: tick } = reply?;
+            let Reply { now, value: tick, .. } = reply?;
             let totals = Totals::sum([tick.totals.as_slice()]);
             Ok(Tick {
                 partition: *partition,

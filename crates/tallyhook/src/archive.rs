@@ -4,11 +4,15 @@ use crate::{
     client::output::say,
     settings::{Settings, Source},
 };
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use tallyhook_broker::Broker;
+use tallyhook_recovery::loss::{Loss, as_it_is};
 use tallyhook_store::Store;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tallyhook archive detach --config /etc/tallyhook/tallyhook.toml")]
+#[command(after_help = "Examples:
+  tallyhook archive detach --config /etc/tallyhook/tallyhook.toml
+  tallyhook archive accept-loss --config /etc/tallyhook/tallyhook.toml")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -18,18 +22,87 @@ pub struct Args {
 enum Action {
     /// Go on with Redis alone. The tables stay, but what only they hold is no longer served
     Detach,
+    /// Go on with a PostgreSQL that has lost data, or with a new one. It says what is lost, and asks first
+    AcceptLoss {
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
-pub async fn run(Args { action: Action::Detach }: Args, source: Source) -> Result<()> {
-    let store = Store::open(Settings::read(source, &[])?.store).await?;
-    let Some(attachment) = store.attachment().await? else { bail!("this installation has no archive") };
+pub async fn run(Args { action }: Args, source: Source) -> Result<()> {
+    let settings = Settings::read(source, &[])?;
+    let Some(attachment) = Store::attachment_of(&settings.store).await? else {
+        return match action {
+            // Redis may have been lost too.
+            Action::AcceptLoss { yes } if Store::examine(&settings.store).await?.is_none() => {
+                accept_loss(settings, yes).await
+            }
+            _ => bail!("this installation has no archive"),
+        };
+    };
+    match action {
+        Action::Detach => detach(settings, &attachment.id, &attachment.address).await,
+        Action::AcceptLoss { yes } => accept_loss(settings, yes).await,
+    }
+}
+
+async fn detach(settings: Settings, id: &str, address: &str) -> Result<()> {
+    let store = Store::open(settings.store).await?;
     if !store.attach(None).await? {
         let parked = store.totals().await?.parked;
-        bail!("{parked} pending deliveries are parked in the archive. Let them drain, or delete their subscriptions");
+        bail!(
+            "{parked} pending deliveries are parked in the archive. Let them drain, or delete their subscriptions. If \
+             PostgreSQL is lost, run `tallyhook archive accept-loss` with a new one first"
+        );
+    }
+    if let Some(config) = &settings.archive
+        && let Err(error) = as_it_is(config, id, store.epoch()).retire().await
+    {
+        say(format!("The archive could not be told ({error}). Do not use it again, or Redis may be rebuilt from it."));
     }
     say(format!(
-        "Detached the archive at {}. Unset TALLYHOOK_ARCHIVE_URL before any role starts again, and restart them all.",
-        attachment.address
+        "Detached the archive at {address}. Unset TALLYHOOK_ARCHIVE_URL before any role starts again, and restart them all."
     ));
     Ok(())
+}
+
+async fn accept_loss(settings: Settings, yes: bool) -> Result<()> {
+    let config = settings.archive.context("TALLYHOOK_ARCHIVE_URL is not set; it names the archive to go on with")?;
+    let loss = Loss::count(settings.store, &config, &Broker::new(settings.broker)).await?;
+    if loss.is_nothing() {
+        say("The archive has lost nothing.");
+        return Ok(());
+    }
+    if loss.is_uncounted() {
+        say(
+            "Redis has lost data too, so the deliveries that are lost cannot be counted. It will be rebuilt from what the \
+             archive has, and its subscriptions will get a hole. Changes to settings that the archive lacks are lost.",
+        );
+    } else {
+        say(format!(
+            "{} deliveries of {} subscriptions are lost: {} that were never sent, and {} of history. Their numbers become \
+             holes in the feed. All that Redis has is copied again.",
+            loss.pending + loss.settled,
+            loss.subscriptions(),
+            loss.pending,
+            loss.settled
+        ));
+    }
+    if !yes && !is_confirmed(config.address.label())? {
+        bail!("nothing was changed");
+    }
+    loss.accept().await?;
+    say(format!(
+        "Going on with the archive at {}. Restart any role that has another address for it.",
+        config.address.label()
+    ));
+    Ok(())
+}
+
+fn is_confirmed(address: &str) -> Result<bool> {
+    say(format!("This cannot be undone, and is wrong if {address} is only a standby. Accept the loss? [y/N]"));
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
 }

@@ -13,8 +13,9 @@ use tallyhook_egress::Egress;
 use tallyhook_history::{Error as HistoryError, History};
 use tallyhook_ops::Ops;
 use tallyhook_producer::Producer;
+use tallyhook_recovery::Keeper;
 use tallyhook_scheduler::Scheduler;
-use tallyhook_store::{Error, Server, Store};
+use tallyhook_store::{Error, Server};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -105,6 +106,10 @@ pub async fn run(
     let (notifier, notifying) = Notifier::new(publisher.clone(), wakeups.clone(), last.clone());
     helpers.spawn("jobs", notifying);
     let Probes { health, metrics, .. } = &probes;
+    let keeper = Keeper::new(&history, broker.clone(), publisher.clone(), notifier.clone(), health, metrics);
+    keeper.start().await;
+    let keeping = last.clone().run_until_cancelled_owned(keeper.clone().run());
+    helpers.spawn("recovery", async { keeping.await.unwrap_or_default() });
     let express = tallyhook_store::Express::default();
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
@@ -124,6 +129,7 @@ pub async fn run(
             config: settings.producer,
             store,
             history: history.clone(),
+            keeper: keeper.clone(),
             broker,
             publisher,
             notifier,
@@ -136,7 +142,8 @@ pub async fn run(
         let broker = broker.clone();
         let publisher = publisher.clone();
         let notifier = notifier.clone();
-        let scheduler = Scheduler { retention: settings.retention, history, broker, publisher, notifier };
+        let scheduler =
+            Scheduler { retention: settings.retention, history, keeper: keeper.clone(), broker, publisher, notifier };
         workers.spawn("scheduler", scheduler.run(metrics, stop.clone()));
     }
     if let Some(wakeups) = wakeups {
@@ -161,6 +168,8 @@ pub async fn run(
     stop.cancel();
     probes.health.stop();
     let drained = workers.finish().await;
+    keeper.finish().await;
+    drop(keeper);
     last.cancel();
     let closed = tokio::time::timeout(LAST_WORDS, helpers.finish()).await.unwrap_or(Ok(()));
     failure.map_or(drained.and(closed), Err)
@@ -184,9 +193,12 @@ async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListen
     let open = async || {
         let server = Server::inspect(&settings.store).await?;
         server.fitness()?;
-        let store = Store::open(settings.store.clone()).await?;
-        server.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        History::open(store, settings.archive.as_ref()).await
+        let history = History::open(settings.store.clone(), settings.archive.as_ref()).await?;
+        server.risks(settings.archive.is_some()).for_each(|warning| tracing::warn!("{warning}"));
+        if settings.archive.is_none() && server.unsynced.is_empty() && !server.lacks_waitaof {
+            history.store().wait_for_disks();
+        }
+        Ok(history)
     };
     let opened = CancellationToken::new();
     let _stop_waiting_room = opened.drop_guard_ref();

@@ -161,7 +161,8 @@ async fn subscriptions_with_one_sid_keep_apart_and_a_deleted_one_leaves_no_rows(
     rig.history_leaves_redis("b").await;
     subs[0].delete().await;
     until("its rows to go", async || count(&rig, "subscriptions").await == 1).await;
-    assert_eq!([count(&rig, "deliveries").await, count(&rig, "events").await], [20, 20]);
+    let deliveries = count(&rig, "(SELECT DISTINCT subscription, number FROM deliveries) AS numbers").await;
+    assert_eq!([deliveries, count(&rig, "events").await], [20, 20]);
     assert_eq!(feed_ids(&subs[1]).await, Vec::from_iter(301..=320));
     rig.metric_reaches("deliveries_pending", 0.0).await;
 }

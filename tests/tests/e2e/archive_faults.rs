@@ -173,38 +173,6 @@ async fn a_batch_that_comes_again_or_late_writes_nothing() {
     assert_eq!(rows().await, 10);
 }
 
-#[tokio::test]
-async fn a_redis_that_goes_back_in_time_is_noticed_and_archiving_goes_on() {
-    let mut redis = OwnRedis::start("");
-    let sink = Sink::ok();
-    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).serve().await;
-    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
-    let amqp = rig.amqp().await;
-    let publish = async |ids: std::ops::RangeInclusive<u64>, last| {
-        amqp.publish(counted("a", ids)).await;
-        sub.settles(last).await;
-        rig.history_leaves_redis("a").await;
-    };
-    let data = redis.setup.folder.join("appendonlydir");
-    let backup = redis.setup.folder.join("backup");
-    publish(1..=5, 5).await;
-    redis.kill();
-    assert!(std::process::Command::new("cp").arg("-R").args([&data, &backup]).status().unwrap().success());
-    redis.revive();
-    rig.api.until_it_answers(&sub.path).await;
-    publish(6..=15, 15).await;
-    redis.kill();
-    std::fs::remove_dir_all(&data).unwrap();
-    std::fs::rename(backup, data).unwrap();
-    redis.revive();
-    rig.api.until_it_answers(&sub.path).await;
-
-    publish(106..=108, 8).await;
-    assert_eq!(feed_ids(&sub).await, [1, 2, 3, 4, 5, 106, 107, 108]);
-    assert_eq!((rig.metric("archive_rewinds_total").await, sub.numbers("event_id=7").await), (1.0, vec![]));
-    says(rig.logs(), "Redis has gone back in time");
-}
-
 /// A pooler in transaction mode gives each transaction any connection, so nothing may be kept in one. This fails on
 /// a statement that has a name, and on a setting or lock that outlasts its transaction.
 #[tokio::test]

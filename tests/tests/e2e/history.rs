@@ -155,7 +155,9 @@ fn census(rig: &Rig) -> BTreeMap<String, u64> {
             redis::cmd(measure.map_or("STRLEN", |(_, command)| command)).arg(&key).query(&mut redis).unwrap();
         *sizes.entry(key.split(':').nth(2).unwrap().to_owned()).or_default() += size;
     }
-    sizes.retain(|kind, size| *size > 0 && !["meta", "samples", "intake"].contains(&kind.as_str()));
+    sizes.retain(|kind, size| {
+        *size > 0 && !["meta", "samples", "intake", "sessions", "sessions_seen"].contains(&kind.as_str())
+    });
     sizes
 }
 

@@ -3,6 +3,7 @@
 use crate::prelude::*;
 use tallyhook_broker::{Broker, Nodes, Notifier, Publisher};
 use tallyhook_core::{Event, TenantId, health::Part, metrics::Metrics};
+use tallyhook_recovery::Keeper;
 use tallyhook_scheduler::jobs::*;
 use tallyhook_store::{Action, Admission, Grant, GrantKind, Query, Stored};
 use tallyhook_tests::embedded::Embedded;
@@ -132,7 +133,12 @@ async fn the_archiver_copies_history_so_that_redis_may_forget_it() {
     let (mut product, sub) = with_history(Some(&POSTGRES), 3).await;
     let metrics = Metrics::default();
     let archive = product.history.archive().unwrap().clone();
-    let archiver = Archiver::new(product.store.clone(), archive, ArchiveMeters::new(&metrics));
+    let (broker, publisher) = connect(&product);
+    let (notifier, _) = Notifier::new(publisher.clone(), None, CancellationToken::new());
+    let keeper = Keeper::new(&product.history, broker, publisher, notifier, &Default::default(), &metrics);
+    keeper.start().await;
+    tokio::spawn(keeper.clone().run());
+    let archiver = Archiver::new(product.store.clone(), archive, keeper, ArchiveMeters::new(&metrics));
     archiver.upkeep(product.ticks().await).await.unwrap();
     archiver.copy_all(product.ticks().await).await.unwrap();
     says(metrics.text(), "tallyhook_archive_rows_total 3\n");

@@ -2,28 +2,35 @@
 //! one round of scripts. Whatever may take long runs in a task of its own, so that it holds up no other lane.
 
 mod routing;
+mod securing;
 
 use crate::{
     Meters, Producer,
     fences::{Fences, Places},
-    lane::{Lane, Pending},
+    holding::Holding,
+    lane::Lane,
     lanes::{Lanes, Round},
     lookups::{Lookup, Lookups},
     outages::Outages,
+    presence::Presences,
     rejecter::{Bad, Rejecter},
     room::Room,
     router::{Matches, Router},
     unacked::{Serial, Unacked},
     wait::Wait,
 };
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Instant,
+};
 use tallyhook_broker::{Inbox, Message, WAITING_QUEUE};
 use tallyhook_core::{
-    Event, TenantId,
+    Event, TenantId, Timestamp,
     event::{Cause, Rejection},
     health::Part,
 };
-use tallyhook_store::{Admission, Error};
+use tallyhook_store::{Admission, Error, Origin, REMEMBER_IDS, Session};
 use tokio::task::JoinSet;
 
 const MIXED_PRIORITIES: &str = "messages in an events queue have different priorities. From RabbitMQ 4.0 the higher leave \
@@ -40,11 +47,14 @@ pub(crate) enum Finished {
     /// Whether the rejected queue took copies of these.
     Rejecting(Vec<Serial>, bool),
     Probing(u16, Result<(), Error>),
+    Copying,
+    /// Whether the partition heard that this session is there.
+    Telling(u16, bool),
 }
 
 pub(crate) struct Numbering {
     producer: Producer,
-    queue: u16,
+    session: Session,
     meters: Meters,
     router: Router,
     lookups: Lookups,
@@ -56,6 +66,12 @@ pub(crate) struct Numbering {
     priorities: Part,
     pub unacked: Unacked,
     lanes: Lanes,
+    holding: Holding,
+    /// A task is having what is held copied to the archive.
+    is_copying: bool,
+    presences: Presences,
+    /// Whether Redis has taken any of its events.
+    has_numbered: bool,
     fences: Fences,
     setting_aside: Part,
     /// Messages to reject, and whether a task is rejecting others.
@@ -68,18 +84,22 @@ pub(crate) struct Numbering {
 }
 
 impl Numbering {
-    pub fn new(producer: Producer, queue: u16, meters: Meters) -> Self {
+    pub fn new(producer: Producer, session: Session, meters: Meters) -> Self {
         Self {
             router: Router::new(producer.store.clone()),
             lookups: Lookups::new(producer.history.on_own_connection()),
             room: Room::new(meters.trimmed.clone()),
-            rejecter: Rejecter::new(producer.clone(), queue, meters.clone()),
+            rejecter: Rejecter::new(producer.clone(), session.queue, meters.clone()),
             lanes: Lanes::new(producer.store.clone()),
             outages: Outages::new(&producer.store),
             fences: Fences::default(),
             setting_aside: Part::new("waiting queue"),
+            holding: Holding::new(&producer.store.standings()),
+            is_copying: false,
+            presences: Presences::new(producer.store.partitions()),
+            has_numbered: false,
             producer,
-            queue,
+            session,
             meters,
             newest: 0,
             priority: None,
@@ -95,6 +115,9 @@ impl Numbering {
     pub fn add(&mut self, message: Message) {
         self.newest += 1;
         let serial = self.newest;
+        if serial == 1 {
+            self.presences.take_over();
+        }
         if let Some(fence) = message.fence() {
             self.fences.add(serial, fence, &self.unacked);
             return self.unacked.add(serial, Arc::new(message));
@@ -139,6 +162,8 @@ impl Numbering {
                     }
                 }
             }
+            Finished::Copying => self.finish_copying(),
+            Finished::Telling(partition, was_heard) => self.finish_telling(partition, was_heard),
             Finished::Probing(partition, outcome) => {
                 self.outages.end_probe(partition);
                 match outcome {
@@ -169,17 +194,22 @@ impl Numbering {
         self.outages.errors().next().is_some()
     }
 
-    /// When the first lane that is held back may try again.
+    /// When there is next something to do, though no message comes and no task ends.
     pub fn next_retry(&self) -> Option<Instant> {
-        self.lanes.all().filter_map(Lane::resting_until).min()
+        let copy_at = self.holding.copy_at().filter(|_| !self.is_copying);
+        self.lanes.all().filter_map(Lane::resting_until).chain(copy_at).chain(self.presences.next_due()).min()
     }
 
     /// Takes every lane as far as it goes without waiting. False if there was nothing to offer Redis.
     pub async fn turn(&mut self) -> bool {
+        self.catch_up();
         self.read();
         self.start_matching();
         let offered = self.offer().await;
+        self.catch_up();
         self.start_rejecting();
+        self.start_copying();
+        self.start_telling();
         self.lanes.by_name.retain(|_, lane| !lane.is_empty());
         if !self.is_failing() {
             self.last_progress = Instant::now();
@@ -206,10 +236,12 @@ impl Numbering {
         }
     }
 
-    fn start_lookup(&mut self, tenant: &TenantId) {
-        if let Some(events) = self.lanes.by_name.get_mut(tenant).and_then(Lane::begin_lookup) {
+    fn start_lookup(&mut self, partition: u16, tenant: &TenantId) {
+        // A partition that has been rebuilt remembers no id from before.
+        let since = Timestamp(if self.holding.terms[usize::from(partition)] > 0 { 0 } else { u64::MAX });
+        if let Some(questions) = self.lanes.by_name.get_mut(tenant).and_then(|lane| lane.begin_lookup(since)) {
             let tenant = tenant.clone();
-            let found = self.lookups.clone().look_up(events);
+            let found = self.lookups.clone().look_up(questions);
             self.tasks.spawn(async move { Finished::LookingUp(tenant, found.await) });
         }
     }
@@ -252,55 +284,95 @@ impl Numbering {
         offers.retain(|(partition, _)| !failures.contains_key(partition));
 
         let (partitions, offers): (Vec<_>, Vec<_>) = offers.into_iter().unzip();
-        let accepted = store.accept_for(&offers, express.read().await.as_deref()).await;
+        let origin = Origin { session: &self.session, terms: &self.holding.terms };
+        let accepted = store.accept(&offers, Some(origin), express.read().await.as_deref()).await;
         notifier.notify(&accepted.ready);
         self.meters.skipped.inc_by(accepted.skipped);
-
         let tenants: Vec<_> = offers.iter().map(|offer| offer.event.tenant.clone()).collect();
         let mut stopped = None;
-        for ((partition, tenant), admission) in partitions.into_iter().zip(&tenants).zip(accepted.admissions) {
+        let mut in_doubt = HashMap::<&TenantId, usize>::new();
+        for (index, (tenant, admission)) in tenants.iter().zip(accepted.admissions).enumerate() {
+            let partition = partitions[index];
             match admission {
                 // A lane's offers are together, and once one is left, so are the rest.
                 _ if stopped == Some(tenant) => {}
-                Ok(admission) => stopped = (!self.take_answer(partition, tenant, admission)).then_some(tenant),
+                Ok(admission) => {
+                    let serial = accepted.marks.get(&partition).map_or(0, |mark| mark.serial);
+                    let answer = Answer { partition, admission, serial, at: accepted.times[index] };
+                    stopped = (!self.take_answer(tenant, answer)).then_some(tenant);
+                }
                 Err(error) => {
+                    let count = in_doubt.entry(tenant).or_default();
+                    self.doubt(tenant, *count, &error);
+                    *count += 1;
                     failures.insert(partition, error);
                 }
             }
+        }
+        if accepted.withholds {
+            self.holding.hurry();
         }
         failures.into_iter().for_each(|(partition, error)| self.fail(partition, error));
         true
     }
 
+    /// For an offer whose reply was lost.
+    fn doubt(&mut self, tenant: &TenantId, place: usize, error: &Error) {
+        // An older event with its id may have been forgotten, but the first of a connection may well be repeats of any
+        // age.
+        let since = if self.has_numbered { Timestamp::now().0.saturating_sub(REMEMBER_IDS.0) } else { 0 };
+        if let Some(lane) = self.lanes.by_name.get_mut(tenant).filter(|_| *error != Error::Full) {
+            lane.doubt(place, Timestamp(since));
+        }
+    }
+
     /// True if that was the end of the event.
-    fn take_answer(&mut self, partition: u16, tenant: &TenantId, admission: Admission) -> bool {
+    fn take_answer(&mut self, tenant: &TenantId, Answer { partition, admission, serial, at }: Answer) -> bool {
         self.outages.end(partition);
         self.last_progress = Instant::now();
         if admission == Admission::AskArchive {
-            self.start_lookup(tenant);
+            self.start_lookup(partition, tenant);
         }
         let is_in_the_way = admission == Admission::IdsFull
-            && self.queue != WAITING_QUEUE
+            && self.session.queue != WAITING_QUEUE
             && self.lanes.is_in_the_way(tenant, self.producer.config.prefetch.into());
         let Some(lane) = self.lanes.by_name.get_mut(tenant) else { return false };
         lane.must_step_aside = is_in_the_way;
-        let ended = lane.answer(if lane.must_step_aside { Admission::Stale } else { admission });
-        let Some((Pending { serial, event, is_last, .. }, admission)) = ended else { return false };
-        match admission {
-            Admission::Accepted => self.meters.accepted.inc(),
-            Admission::Repeated => self.meters.repeated.inc(),
-            Admission::Unmatched => self.meters.unmatched.inc(),
-            Admission::IdReused => {
-                self.reject(serial, Cause::IdReused.because("was used for an event with another type or payload"))
-            }
-            _ => self.reject(serial, Cause::Unreadable.because("matches a subscription that is damaged in Redis")),
-        }
-        let tenant = tenant.as_str();
+        let ended = lane.answer(if is_in_the_way { Admission::Stale } else { admission }, at);
+        let Some((mut pending, admission)) = ended else { return false };
+        let rejection = match admission {
+            Admission::Accepted | Admission::Repeated | Admission::Unmatched => None,
+            Admission::IdReused => Some(Cause::IdReused.because("was used for an event with another type or payload")),
+            Admission::Orphaned => Some(Cause::NoTenant.because("names a tenant that has not been made again")),
+            _ => Some(Cause::Unreadable.because("matches a subscription that is damaged in Redis")),
+        };
+        let event = &pending.event;
         let traceparent = event.traceparent.as_deref();
-        tracing::debug!(tenant, event_id = event.id, r#type = event.kind, traceparent, "event taken in");
-        if is_last && !self.bad.contains_key(&serial) {
-            self.unacked.mark_stored(serial);
+        tracing::debug!(
+            tenant = tenant.as_str(),
+            event_id = event.id,
+            r#type = event.kind,
+            traceparent,
+            "event taken in"
+        );
+        self.has_numbered = true;
+        match rejection {
+            Some(rejection) => self.reject(pending.serial, rejection),
+            None => {
+                self.meters.count(admission);
+                let was_numbered = pending.end(admission, at);
+                self.holding.add(partition, serial, was_numbered, pending);
+            }
         }
         true
     }
+}
+
+/// What Redis said of an offer.
+struct Answer {
+    partition: u16,
+    admission: Admission,
+    /// Of the partition's journal afterwards.
+    serial: u64,
+    at: Timestamp,
 }

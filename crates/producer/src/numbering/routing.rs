@@ -35,15 +35,20 @@ impl Numbering {
         let partition = lane.partition;
         lane.matching = false;
         lane.stale = false;
-        let (table, found) = match outcome {
+        let (table, mut found) = match outcome {
             Ok(matches) => matches,
             Err(error) => return self.fail(partition, error),
         };
         let holder = &table.holder;
         lane.aliases.clone_from(&holder.aliases);
+        // These have been through all that follows, and must go to the same subscriptions again.
+        if lane.has_offered() {
+            found.retain(|(event, _)| lane.offered().any(|offered| Arc::ptr_eq(offered, event)));
+            return lane.set_matches(&table, found);
+        }
         // The waiting queue's own fences say only that its tenant's later messages must follow them there.
-        let is_main_queue = self.queue != WAITING_QUEUE;
-        let fence = holder.fences.get(&self.queue).filter(|_| is_main_queue);
+        let is_main_queue = self.session.queue != WAITING_QUEUE;
+        let fence = holder.fences.get(&self.session.queue).filter(|_| is_main_queue);
         if let Some(token) = fence {
             let fence = Fence { name: name.clone(), token: token.clone() };
             self.turn_away_leftovers(fence, fences.get(token).copied(), table.read_after, holder);
@@ -79,7 +84,7 @@ impl Numbering {
         }
         if place.is_none() {
             let publisher = self.producer.publisher.clone();
-            let queue = self.queue;
+            let queue = self.session.queue;
             let priority = self.priority.unwrap_or_default();
             // In case it was lost. A failure is logged, and the next message under that name leads here again.
             tokio::spawn(async move { publisher.fence(&fence, &[queue], priority).await });
@@ -146,7 +151,7 @@ impl Numbering {
         }
         for (serial, fence) in passed {
             let store = store.clone();
-            let queue = self.queue;
+            let queue = self.session.queue;
             self.tasks.spawn(async move {
                 Finished::Clearing(serial, store.partition_of(&fence.name), store.clear_fence(&fence, queue).await)
             });

@@ -16,7 +16,14 @@ function M.bytes_at_once(limits)
   return math.ceil(math.min(MOST_BYTES, limits.subscription / 4, limits.share / 4))
 end
 
--- `request` has the numbers, and how many of them.
+-- Skipped deliveries come back only to be archived again, so they wait while the journal has this many entries.
+local LONGEST_JOURNAL = 64
+
+function M.keeps_up(tx)
+  return redis.call('LLEN', tx.keys.journal) < LONGEST_JOURNAL
+end
+
+-- `request` has its purpose, the numbers, and how many of them.
 function M.request(tx, s, limits, request)
   request.subscription = s.id
   request.bytes = M.bytes_at_once(limits)

@@ -45,6 +45,9 @@ steps[Chore.PURGE] = function(tx, s)
     call('UNLINK', keys.of_subscription(tx, s, kind))
   end
   s.parked = 0
+  s.parked_holes = 0
+  s.restore_next = 0
+  s.restore_left = 0
   trimming.reindex(tx, s.tenant)
   return true
 end

@@ -1,6 +1,7 @@
 -- Writes back what a script changed, with one command for each key, and puts each subscription where it will next
 -- be looked for: a line of those that are ready, `timers`, or the `agenda` of background work.
 local commands = require('lib.commands')
+local facts = require('lib.facts')
 local history = require('lib.history')
 local journal = require('lib.journal')
 local pacing = require('lib.pacing')
@@ -8,6 +9,7 @@ local policy = require('lib.policy')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local Chore = require('codes.chore')
+local FactKind = require('codes.fact_kind')
 local State = require('layout.state')
 local Status = require('codes.subscription_status')
 local Totals = require('layout.totals')
@@ -27,12 +29,13 @@ local function tidy(tx, s)
     -- Records that could not be read leave their charges behind.
     if s.bytes ~= 0 or s.replay_bytes ~= 0 then usage.clear_pending(tx, s) end
     -- With no backlog to protect, the next delivery follows its own schedule.
-    if s.opened > 0 and s.parked == 0 then pacing.close_breaker(s) end
+    if s.opened > 0 and s.parked + s.restore_left == 0 then pacing.close_breaker(s) end
   end
 end
 
 local function plan_work(tx, s)
   local has_work = s.chore ~= Chore.NONE or s.replays > 0 or subscriptions.wants_parked(s)
+    or subscriptions.wants_restored(s)
   if has_work and s.next_step then
     call('ZADD', tx.keys.agenda, s.next_step, s.sid)
   elseif has_work then
@@ -99,11 +102,22 @@ local function save_subscriptions(tx)
   return #ready + #ahead
 end
 
+local function note_facts(tx)
+  for _, s in ipairs(tx.loaded) do
+    if s.is_fact and s.status ~= Status.DELETED then facts.note(tx, FactKind.STATE, 'state', s.sid, State.encode(s)) end
+  end
+  local serial = journal.flush(tx)
+  for _, s in ipairs(tx.loaded) do
+    if s.is_edited and tx.archive then usage.of(tx, s.tenant).unsafe_serial = serial end
+  end
+end
+
 -- Returns how many subscriptions became ready.
 return function(tx)
-  if #tx.loaded == 0 and not next(tx.usages) and not tx.archive then return 0 end
+  local has_changes = #tx.loaded > 0 or next(tx.usages) or #tx.facts > 0 or tx.has_journaled
+  if not has_changes and not tx.archive then return 0 end
   bulk('HSET', tx.keys.log, tx.log_writes)
-  journal.flush(tx)
+  note_facts(tx)
   history.save(tx)
   local became_ready = save_subscriptions(tx)
   usage.save(tx)

@@ -3,9 +3,12 @@
 -- KEYS[1]  the partition's `meta` hash; every other key is named after it
 -- KEYS[2]  a key that never exists. With one key present and one missing, Redis Cluster refuses a script whole while
 --          the slot moves, rather than failing it halfway.
--- ARGV[1]  the epoch that the caller found at its start; the script's declared arguments follow
--- Every reply is {now, faults, the script's own result}.
+-- ARGV[1]  the epoch that the caller found at its start
+-- ARGV[2] and ARGV[3]  the highest term and serial that the caller has seen; the script's declared arguments follow
+-- Every reply is {now, faults, the script's own result, the partition's `Mark`}.
+local phases = require('lib.phases')
 local transaction = require('lib.transaction')
+local Phase = require('codes.phase')
 
 -- Each reader takes an argument that starts at `at`, and returns it with where the next one starts.
 local readers = {}
@@ -25,7 +28,7 @@ function readers.rest(argv, at) return { unpack(argv, at) }, #argv + 1 end
 
 local function read_arguments(declared, argv)
   local args = {}
-  local at = 2
+  local at = 4
   for i = 1, #declared do
     local argument = declared[i]
     args[argument.name], at = readers[argument.kind](argv, at)
@@ -43,8 +46,12 @@ end
 return function(signature, keys, argv)
   local script = require(signature.module)
   local args = read_arguments(signature.arguments, argv)
-  if signature.unmarked then return { 0, {}, in_order(signature.reply, script(keys[1], args)) } end
+  if signature.unmarked then return { 0, {}, in_order(signature.reply, script(keys[1], args)), '' } end
   local tx = transaction.begin(keys[1], argv[1])
   if not tx then return redis.error_reply('NOMARKER ' .. keys[1]) end
-  return { tx.now, tx.faults, in_order(signature.reply, script(tx, args)) }
+  phases.check(tx, tonumber(argv[2]), tonumber(argv[3]))
+  local may_run = tx.phase == Phase.OPEN or signature.recovers or (signature.settles and tx.phase == Phase.SETTLING)
+  if not may_run then return redis.error_reply('RECOVERING ' .. keys[1]) end
+  local result = in_order(signature.reply, script(tx, args))
+  return { tx.now, tx.faults, result, phases.mark(tx) }
 end

@@ -27,12 +27,13 @@ function M.position(accepted, micros)
 end
 
 -- Returns the key's value, and what it costs. With no deliveries, its tenant's list of unmatched events refers to it.
--- `place` orders the events that one script takes in.
-function M.encode(tx, body, state, deliveries, place, digest)
+-- The offer's `place` orders the events that one script takes in.
+function M.encode(tx, body, state, deliveries, offer)
   local count = #deliveries
   local listed = table.concat(deliveries)
   local cost = M.cost(EventHeader.size + #body + #listed)
-  local header = EventHeader.pack(math.max(1, count), tx.now, state, count, cost, tx.micros + place, digest)
+  local micros = tx.micros + offer.place
+  local header = EventHeader.pack(math.max(1, count), offer.accepted, state, count, cost, micros, offer.digest)
   return header .. body .. listed, cost
 end
 

@@ -14,7 +14,7 @@ local max = math.max
 
 local MOST_RUNS = 500
 
-local function add_run(tx, s, first, last)
+function M.add_run(tx, s, first, last)
   local gone = keys.of_subscription(tx, s, 'gone')
   if s.trimmed > s.bottom then
     local above = call('ZSCORE', gone, last + 1)
@@ -33,7 +33,7 @@ function M.add(tx, s, numbers)
   local first = numbers[1]
   for i, n in ipairs(numbers) do
     if numbers[i + 1] ~= n + 1 then
-      add_run(tx, s, first, n)
+      M.add_run(tx, s, first, n)
       first = numbers[i + 1]
     end
   end
@@ -51,7 +51,16 @@ function M.run_at(tx, s, n)
   if run[1] and tonumber(run[1]) <= n then return tonumber(run[1]), tonumber(run[2]) end
 end
 
--- For a settled delivery that has come back from the archive.
+-- The first and last number, and the reason, of the first declared hole that ends at `n` or later.
+function M.next_hole(tx, s, n)
+  if not s.has_holes then return nil end
+  local hole = call('ZRANGE', keys.of_subscription(tx, s, 'holes'), n, '+inf', 'BYSCORE', 'LIMIT', 0, 1, 'WITHSCORES')
+  if not hole[1] then return nil end
+  local first, reason = string.match(hole[1], '^(%d+) (.*)$')
+  return tonumber(first), tonumber(hole[2]), reason
+end
+
+-- For a delivery that has come back from the archive.
 function M.remove(tx, s, n)
   local gone, first, last = keys.of_subscription(tx, s, 'gone'), M.run_at(tx, s, n)
   if not first then return end
@@ -102,6 +111,9 @@ function M.for_archive(tx, s, query)
   end
   if not query.without_parked and (not status or status == DeliveryStatus.PENDING) then
     add(subscriptions.last_unparked(s) + 1, s.parked_out)
+  end
+  if not query.without_parked and status == DeliveryStatus.PENDING and s.restore_next > 0 then
+    add(s.restore_next, s.restore_last)
   end
   return found, reached
 end

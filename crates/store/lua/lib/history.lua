@@ -37,10 +37,10 @@ function M.note_delivered(tx, s, listed)
   for i = 1, #listed do append(used.delivered, listed[i]) end
 end
 
--- `size` is that of its payload and attempts.
-function M.add(tx, s, n, key, status, size)
+-- `size` is that of its payload and attempts. `accepted` is when it was numbered, or 0 if it has been archived before.
+function M.add(tx, s, n, key, status, size, accepted)
   M.note(tx, s, key, status)
-  journal.note(tx, key, size)
+  journal.note_settled(tx, key, size, accepted)
   if status ~= DeliveryStatus.DELIVERED then
     local index = keys.of_subscription(tx, s, records.INDEX[status])
     tx.index_writes[index] = tx.index_writes[index] or {}

@@ -3,8 +3,10 @@
 -- Each is a key of its own. Its charge is a member of `items:<kind>:<tenant>`, scored by when it lapses, and each such
 -- list is in `lapsing`, scored by its first.
 local commands = require('lib.commands')
+local facts = require('lib.facts')
 local policy = require('lib.policy')
 local usage = require('lib.usage')
+local FactKind = require('codes.fact_kind')
 local ItemCharge = require('layout.item_charge')
 local Kind = require('codes.item_kind')
 
@@ -17,10 +19,14 @@ local STEP = 500
 
 local FIELD_OF = { [Kind.RESERVATION] = 'reservations', [Kind.POINTER] = 'settings' }
 
+-- These outlast Redis. Sign-ins and reservations do not.
+local IS_FACT = { [Kind.LINK] = true, [Kind.POINTER] = true, [Kind.REPLY] = true, [Kind.ADMIN_REPLY] = true }
+
 -- A tenant's items of one kind.
 function M.list(tx, kind, tenant)
   local name = kind .. ':' .. tenant
-  return { name = name, key = tx.keys.prefix .. 'items:' .. name, tenant = tenant, field = FIELD_OF[kind] or 'items' }
+  local key = tx.keys.prefix .. 'items:' .. name
+  return { name = name, key = key, tenant = tenant, field = FIELD_OF[kind] or 'items', is_fact = IS_FACT[kind] }
 end
 
 local function member(name, length)
@@ -44,7 +50,7 @@ end
 function M.remove(tx, list, name)
   local key = tx.keys.prefix .. name
   give_back(tx, list, member(name, call('STRLEN', key)))
-  call('DEL', key)
+  facts.remove(tx, name)
   reschedule(tx, list)
 end
 
@@ -64,12 +70,24 @@ function M.put(tx, list, name, value, lifetime)
   usage.charge(tx, list.tenant, list.field, added * ItemCharge.unpack(charge))
 end
 
+-- Notes an item for the archive. An empty value is only a claim.
+function M.note(tx, list, name, value, lifetime)
+  if not list.is_fact or value == '' then return end
+  facts.note(tx, FactKind.ITEM, name, '', value, { owner = list.name, expires = lifetime > 0 and tx.now + lifetime })
+end
+
+function M.list_named(tx, name)
+  local kind, tenant = string.match(name, '^(%d+):(.*)$')
+  return M.list(tx, tonumber(kind), tenant)
+end
+
 -- Removes up to `most` of those that lapse first. Returns how many that was.
 function M.remove_first(tx, list, most)
   local charges = call('ZRANGE', list.key, 0, most - 1)
   for _, charge in ipairs(charges) do
     give_back(tx, list, charge)
-    call('DEL', tx.keys.prefix .. ItemCharge.decode(charge).name)
+    local name = ItemCharge.decode(charge).name
+    if list.is_fact then facts.remove(tx, name) else call('DEL', tx.keys.prefix .. name) end
   end
   reschedule(tx, list)
   return #charges
@@ -87,8 +105,7 @@ end
 function M.lapse(tx)
   local left = STEP
   for _, name in ipairs(call('ZRANGE', tx.keys.lapsing, '-inf', tx.now, 'BYSCORE', 'LIMIT', 0, STEP)) do
-    local kind, tenant = string.match(name, '^(%d+):(.*)$')
-    local list = M.list(tx, tonumber(kind), tenant)
+    local list = M.list_named(tx, name)
     local charges = call('ZRANGE', list.key, '-inf', tx.now, 'BYSCORE', 'LIMIT', 0, left)
     for _, charge in ipairs(charges) do give_back(tx, list, charge) end
     reschedule(tx, list)

@@ -1,10 +1,11 @@
--- The journal: what the archive has yet to copy, oldest first. Its entries only name deliveries, whose records are
--- read when they are copied. Without an archive, nothing is written.
+-- The journal: what the archive has yet to copy, oldest first. Its entries only name deliveries, whose records are read
+-- when they are copied. Without an archive nothing is written, but numbers and facts still take serials, by which a
+-- Redis that has gone back in time is told.
 local JournalHeader = require('layout.journal_header')
 local Kind = require('codes.journal_kind')
+local Numbering = require('layout.numbering')
 
 local M = {}
-
 local call = redis.call
 
 -- An entry is read whole, with its payloads.
@@ -14,26 +15,63 @@ local MOST_BYTES = 1024 * 1024
 local function push(tx, kind, body)
   local serial = tx.totals.journaled + 1
   tx.totals.journaled = serial
-  call('RPUSH', tx.keys.journal, JournalHeader.pack(serial, tx.now, kind) .. body)
+  tx.has_journaled = true
+  if tx.archive then
+    call('RPUSH', tx.keys.journal, JournalHeader.pack(serial, tx.now, kind) .. body)
+  else
+    tx.totals.archived = serial
+  end
+end
+
+local function flush_keys(tx)
+  if tx.is_numbering then
+    push(tx, Kind.NUMBERED, Numbering.pack(tx.totals.numbered) .. table.concat(tx.journal_keys))
+  elseif #tx.journal_keys > 0 then
+    push(tx, Kind.DELIVERIES, table.concat(tx.journal_keys))
+  else
+    return
+  end
+  tx.journal_keys = {}
+  tx.journal_bytes = 0
+  tx.is_numbering = false
 end
 
 -- Writes what has been noted. Returns the serial that covers it.
 function M.flush(tx)
-  if #tx.journal_keys > 0 then
-    push(tx, Kind.DELIVERIES, table.concat(tx.journal_keys))
-    tx.journal_keys = {}
-    tx.journal_bytes = 0
+  flush_keys(tx)
+  if #tx.facts > 0 then
+    push(tx, Kind.FACTS, table.concat(tx.facts))
+    tx.facts = {}
   end
   return tx.totals.journaled
 end
 
--- Notes a delivery that was settled or parked. `size` is that of its payload and attempts.
+local function flush_if_full(tx)
+  if #tx.journal_keys >= MOST_KEYS or tx.journal_bytes >= MOST_BYTES then flush_keys(tx) end
+end
+
+-- Notes a delivery whose record is to be copied. `size` is that of its payload and attempts.
 function M.note(tx, key, size)
   if not tx.archive then return end
-  local count = #tx.journal_keys + 1
-  tx.journal_keys[count] = key
+  tx.journal_keys[#tx.journal_keys + 1] = key
   tx.journal_bytes = tx.journal_bytes + size
-  if count == MOST_KEYS or tx.journal_bytes >= MOST_BYTES then M.flush(tx) end
+  flush_if_full(tx)
+end
+
+-- The same for one that was settled. Most are before the entry of their numbering is read, and need no second one.
+function M.note_settled(tx, key, size, accepted)
+  if accepted <= tx.read_to then M.note(tx, key, size) end
+end
+
+-- Counts an event that has been numbered, and notes its deliveries. They share one entry, which has the next serial.
+function M.note_numbered(tx, deliveries, size)
+  tx.totals.numbered = tx.totals.numbered + 1
+  tx.is_numbering = true
+  if not tx.archive then return end
+  local keys = tx.journal_keys
+  for i = 1, #deliveries do keys[#keys + 1] = deliveries[i] end
+  tx.journal_bytes = tx.journal_bytes + size
+  flush_if_full(tx)
 end
 
 function M.add(tx, kind, body)
@@ -56,6 +94,11 @@ end
 function M.since(tx)
   local entry = tx.totals.journaled > tx.totals.archived and call('LINDEX', tx.keys.journal, 0)
   return entry and JournalHeader.decode(entry).at
+end
+
+-- Up to this serial, a loss of Redis can do no unseen harm: the archive has it, or RabbitMQ knows that it has not.
+function M.safe(tx)
+  return math.max(tx.totals.archived, tx.totals.waived)
 end
 
 return M

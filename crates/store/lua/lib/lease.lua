@@ -187,16 +187,28 @@ local function lease_run(tx, claim, s, most)
   return true
 end
 
+-- Up to `most` of the next fresh records that may be sent.
+local function peek_visible(tx, s, most)
+  local found = queue.peek_fresh(tx, s, most)
+  if not s.is_withholding then return found end
+  while #found > 0 and found[#found].n > s.safe_last do
+    -- Whatever lies before the first of them has been skipped.
+    if #found == 1 then s.cursor = max(s.cursor, s.safe_last) end
+    found[#found] = nil
+  end
+  return found
+end
+
 local function lease_fresh(tx, claim, s, room)
   if s.batch_events > 0 then
-    local candidates = queue.peek_fresh(tx, s, s.batch_events)
+    local candidates = peek_visible(tx, s, s.batch_events)
     local members = { unpack(candidates, 1, batch_size(tx, s, candidates)) }
     for _, r in ipairs(members) do queue.take_fresh(s, r) end
     if #members > 0 then lease_new_batch(tx, claim, s, members) end
     return
   end
-  if tx.fast_paths and lease_run(tx, claim, s, min(room, claim.requests)) then return end
-  for _, r in ipairs(queue.peek_fresh(tx, s, min(room, claim.requests))) do
+  if tx.fast_paths and not s.is_withholding and lease_run(tx, claim, s, min(room, claim.requests)) then return end
+  for _, r in ipairs(peek_visible(tx, s, min(room, claim.requests))) do
     if claim.bytes <= 0 or not tenant_has_bytes(tx, claim, s) then break end
     queue.take_fresh(s, r)
     lease(tx, claim, s, { r })

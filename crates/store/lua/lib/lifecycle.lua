@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local constants = require('constants')
 local events = require('lib.events')
+local facts = require('lib.facts')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local pacing = require('lib.pacing')
@@ -9,10 +10,12 @@ local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local replays = require('lib.replays')
+local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
 local usage = require('lib.usage')
 local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
+local FactKind = require('codes.fact_kind')
 local JournalKind = require('codes.journal_kind')
 local OnExhausted = require('codes.on_exhausted')
 local Status = require('codes.subscription_status')
@@ -34,8 +37,15 @@ end
 function M.store_settings(tx, s, settings)
   local length = call('HSTRLEN', tx.keys.subs, s.sid)
   local before = length > 0 and policy.SUBSCRIPTION_COST + length or 0
-  if settings then call('HSET', tx.keys.subs, s.sid, settings) else call('HDEL', tx.keys.subs, s.sid) end
-  usage.charge(tx, s.tenant, 'settings', (settings and policy.SUBSCRIPTION_COST + #settings or 0) - before)
+  local cost = settings and policy.SUBSCRIPTION_COST + #settings or 0
+  if settings then
+    facts.set_field(tx, 'subs', s.sid, settings, { owner = s.tenant, cost = cost })
+  else
+    facts.remove_field(tx, 'subs', s.sid)
+  end
+  usage.charge(tx, s.tenant, 'settings', cost - before)
+  s.is_fact = true
+  s.is_edited = true
 end
 
 -- Written by the script that makes the change, so it is as durable. The system tenant's own subscriptions report
@@ -53,6 +63,8 @@ end
 function M.set_status(tx, s, status)
   s.status = status
   s.changed = tx.now
+  s.is_fact = true
+  s.is_edited = true
   if status ~= Status.ACTIVE and status ~= Status.PAUSED then replays.cancel_all(tx, s) end
 end
 
@@ -87,7 +99,9 @@ function M.note_change(tx, s)
 end
 
 function M.note_successes(tx, s, requests)
-  if s.opened > 0 then M.report(tx, s, 'subscription.recovered', { pending = s.pending + s.parked }) end
+  if s.opened > 0 then
+    M.report(tx, s, 'subscription.recovered', { pending = subscriptions.outstanding(s) - s.failed })
+  end
   pacing.close_breaker(s)
   s.failing_since = 0
   s.failing_for = 0
@@ -111,13 +125,15 @@ function M.delete(tx, s, reason)
   M.set_status(tx, s, Status.DELETED)
   pacing.close_breaker(s)
   s.chore = Chore.PURGE
-  journal.add(tx, JournalKind.SUBSCRIPTION_DELETED, s.id)
   commands.bulk('HDEL', tx.keys.unique, settings.unique or {})
   call('HDEL', tx.keys.ids, s.id)
   M.store_settings(tx, s, nil)
   call('ZREM', keys.of_tenant(tx, s.tenant, 'tenant'), s.sid)
   M.note_change(tx, s)
   tenants.forget_if_empty(tx, s.tenant)
+  facts.note(tx, FactKind.REMOVED, 'state', s.sid, '')
+  if s.has_holes then facts.remove(tx, 'holes:' .. s.sid) end
+  journal.add(tx, JournalKind.SUBSCRIPTION_DELETED, s.id)
 end
 
 function M.fail(tx, s, r, cause)
@@ -136,6 +152,7 @@ end
 
 function M.issue_notice(tx, s, notice)
   s.notice = notice
+  s.is_fact = true
   s.notice_issued = math.max(tx.now, s.notice_issued + 1)
   s.notice_due = tx.now
   s.notice_tries = 0

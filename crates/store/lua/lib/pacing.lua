@@ -40,6 +40,7 @@ end
 function M.fresh_due(s, now)
   -- In order, what a replay has yet to reach comes first, unless it waits for these very deliveries to drain.
   if s.fresh == 0 or (s.ordered and s.replays > 0 and s.replay_bytes == 0) then return nil end
+  if (s.ordered and s.restore_next > 0) or (s.is_withholding and s.cursor >= s.safe_last) then return nil end
   if s.fresh < s.batch_events and s.fresh_bytes < s.batch_bytes then return s.fresh_since + s.batch_wait end
   return now
 end

@@ -1,5 +1,6 @@
 -- The moves of one delivery between fresh, waiting, leased and settled.
 local commands = require('lib.commands')
+local gaps = require('lib.gaps')
 local history = require('lib.history')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
@@ -52,8 +53,9 @@ function M.peek_fresh(tx, s, most)
     if r and r.status == PENDING and #found < most then found[#found + 1] = r end
   end
   if #found == 0 then
-    s.cursor = last
-    if last == head then
+    local hole_first, hole_last = gaps.next_hole(tx, s, last)
+    s.cursor = hole_first and hole_first <= last and hole_last or last
+    if s.cursor >= head then
       -- Only unreadable records can leave a count with nothing behind it.
       for _ = 1, s.fresh do usage.count_pending(tx, s, -1, 0) end
       s.fresh = 0
@@ -134,7 +136,7 @@ function M.finish(tx, s, r, status)
   r.batched = false
   r.replayed = false
   records.save(tx, r)
-  history.add(tx, s, r.n, r.key, status, r.size + #r.attempts)
+  history.add(tx, s, r.n, r.key, status, r.size + #r.attempts, r.accepted)
 end
 
 -- Frees a lease's slot, and returns the records that it held. `first` is that of its number `n`; 0 is a notice.

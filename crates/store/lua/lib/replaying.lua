@@ -2,6 +2,7 @@
 local archive = require('lib.archive')
 local backlog = require('lib.backlog')
 local gaps = require('lib.gaps')
+local journal = require('lib.journal')
 local keys = require('lib.keys')
 local queue = require('lib.queue')
 local records = require('lib.records')
@@ -9,6 +10,7 @@ local replays = require('lib.replays')
 local search = require('lib.search')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
+local Purpose = require('codes.purpose')
 
 local call = redis.call
 
@@ -40,6 +42,7 @@ local function send_again(tx, s, r)
   r.started = tx.now
   r.time = 0
   usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
+  journal.note(tx, r.key, r.size + #r.attempts)
   if r.n > s.cursor then
     records.save(tx, r)
     queue.add_fresh(tx, s, r.size)
@@ -98,7 +101,9 @@ return function(tx, s, limits, args)
   elseif #gaps.for_archive(tx, s, query) > 0 then
     if not backlog.has_replay_room(tx, limits, s, stretch) then return false end
     local high = math.min(job.high, s.trimmed)
-    local request = { filtered = job.filtered, status = job.status, low = job.next, high = high, count = STEP }
+    local request = {
+      purpose = Purpose.REPLAY, filtered = job.filtered, status = job.status, low = job.next, high = high, count = STEP,
+    }
     return false, archive.request(tx, s, limits, request)
   end
   local through, count = step(tx, s, query, archived, limits, stretch)

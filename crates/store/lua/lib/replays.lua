@@ -1,4 +1,5 @@
 -- Replays under way. Each is a field of `replays:<sid>`, with its cursor.
+local facts = require('lib.facts')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
@@ -14,11 +15,13 @@ M.MOST_AT_ONCE = 100
 
 local function count_replays(tx, s, count)
   s.replays = s.replays + count
+  s.is_fact = true
   usage.charge(tx, s.tenant, 'settings', count * policy.REPLAY_COST)
 end
 
 function M.add(tx, s, token, raw)
-  if call('HSETNX', keys.of_subscription(tx, s, 'replays'), token, raw) == 0 then return end
+  if call('HEXISTS', keys.of_subscription(tx, s, 'replays'), token) == 1 then return end
+  facts.set_field(tx, 'replays:' .. s.sid, token, raw)
   count_replays(tx, s, 1)
   s.replay_left = s.replay_left + ReplayJob.decode(raw).left
 end
@@ -48,23 +51,25 @@ end
 
 -- Moves a replay's cursor past `through`, after it made `count` deliveries pending. True if that ends it.
 function M.advance(tx, s, job, token, through, count)
-  local key = keys.of_subscription(tx, s, 'replays')
+  local key = 'replays:' .. s.sid
   local done = through >= job.high
   local progress = done and job.left or math.min(job.left, count)
+  local has_moved = through >= job.next
   job.next = through + 1
   job.left = job.left - progress
   s.replay_left = s.replay_left - progress
   if done then
-    count_replays(tx, s, -call('HDEL', key, token))
-  else
-    call('HSET', key, token, ReplayJob.encode(job))
+    count_replays(tx, s, -facts.remove_field(tx, key, token))
+  elseif has_moved then
+    facts.set_field(tx, key, token, ReplayJob.encode(job))
+    s.is_fact = true
   end
   return done
 end
 
 function M.cancel_all(tx, s)
   if s.replays == 0 then return end
-  call('UNLINK', keys.of_subscription(tx, s, 'replays'))
+  facts.remove(tx, 'replays:' .. s.sid)
   count_replays(tx, s, -s.replays)
   s.replay_left = 0
 end

@@ -74,6 +74,7 @@ local function settle_notice(tx, s, outcome)
   s.last_error = Attempt.decode(outcome.attempt).error
   if s.notice_due > 0 then return end -- a newer notice was issued meanwhile
   s.notice_tries = s.notice_tries + 1
+  s.is_fact = true
   if outcome.disposition == Disposition.RETRY then s.notice_due = tx.now + outcome.delay end
 end
 

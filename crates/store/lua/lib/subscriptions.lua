@@ -1,5 +1,7 @@
 -- Reads subscriptions' running state. Each is read once, changed in place, and written back by `lib.commit`.
 local commands = require('lib.commands')
+local constants = require('constants')
+local journal = require('lib.journal')
 local policy = require('lib.policy')
 local State = require('layout.state')
 local Status = require('codes.subscription_status')
@@ -10,14 +12,22 @@ local bulk = commands.bulk
 local append = commands.append
 local decode = State.decode
 
+-- The fields that format 2 did not have.
+local SINCE_FORMAT_2 = string.rep('\0', State.size - constants.STATE_SIZE_2)
+
 function M.in_trouble(s)
   return s.status ~= Status.DELETED and (s.failing_since > 0 or s.status == Status.DISABLED or s.overflowed
     or policy.fails_often(s.failure_share, s.attempts_averaged))
 end
 
+-- How many of its pending deliveries wait for the archive to give them back.
+local function in_archive(s)
+  return s.parked - s.parked_holes + s.restore_left
+end
+
 -- Its score in `trouble`.
 function M.outstanding(s)
-  return s.pending + s.parked + s.failed
+  return s.pending + in_archive(s) + s.failed
 end
 
 function M.last_unparked(s)
@@ -28,6 +38,11 @@ end
 function M.wants_parked(s)
   if s.parked == 0 then return false end
   return M.last_unparked(s) < s.skip_to or (s.status == Status.ACTIVE and s.fresh < policy.FRESH_AHEAD)
+end
+
+-- The same, for those that are to come back after a rebuild.
+function M.wants_restored(s)
+  return s.restore_next > 0 and (s.restore_next <= s.skip_to or s.status == Status.ACTIVE)
 end
 
 local TOTAL_OF = {
@@ -42,7 +57,7 @@ function M.count(totals, s, sign)
   totals.pending = totals.pending + sign * s.pending
   totals.waiting = totals.waiting + sign * s.waiting
   totals.leased = totals.leased + sign * s.leased
-  totals.parked = totals.parked + sign * s.parked
+  totals.parked = totals.parked + sign * in_archive(s)
   if s.opened > 0 then totals.open_breakers = totals.open_breakers + sign end
   local name = TOTAL_OF[s.status]
   if name then totals[name] = totals[name] + sign end
@@ -65,10 +80,12 @@ function M.load(tx, sids)
     local raw = stored[i]
     if raw then
       local ok, s = pcall(decode, raw)
+      if not ok then ok, s = pcall(decode, raw .. SINCE_FORMAT_2) end
       if ok and s.status <= Status.DELETED then
         s.was_in_trouble = M.in_trouble(s)
         s.sid = sid
         s.stored = raw
+        s.is_withholding = s.unsafe_serial > journal.safe(tx)
         M.count(tx.totals, s, -1)
         subs[sid] = s
         append(tx.loaded, s)

@@ -73,13 +73,14 @@ local function deliver_records(tx, outcomes)
     writes[2 * i - 1] = keys[i]
     writes[2 * i] = pack_record(DELIVERED, tries, false, false, false, size, accepted, started, now, event, attempt)
     if not sum then
-      sum = { keys = {}, count = 0, bytes = 0, attempt_bytes = 0, lateness = 0, latency = 0 }
+      sum = { keys = {}, accepted = {}, count = 0, bytes = 0, attempt_bytes = 0, lateness = 0, latency = 0 }
       sums[s] = sum
     end
     sum.count = sum.count + 1
     sum.bytes = sum.bytes + size
     sum.attempt_bytes = sum.attempt_bytes + #attempt
     sum.keys[sum.count] = keys[i]
+    sum.accepted[sum.count] = accepted
     sum.lateness = sum.lateness + now - accepted
     sum.latency = outcomes.durations[i]
   end
@@ -94,9 +95,10 @@ local function keep_books(tx, s, sum)
   usage.count_pending(tx, s, -count, sum.bytes)
   usage.count_records(usage.of(tx, s.tenant), 0, sum.attempt_bytes)
   history.note_delivered(tx, s, sum.keys)
+  local size = (sum.bytes + sum.attempt_bytes) / count
   for i = 1, count do
     s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, false)
-    if tx.archive then journal.note(tx, sum.keys[i], (sum.bytes + sum.attempt_bytes) / count) end
+    if tx.archive then journal.note_settled(tx, sum.keys[i], size, sum.accepted[i]) end
   end
   totals.delivered = totals.delivered + count
   totals.lateness = totals.lateness + sum.lateness

@@ -1,4 +1,5 @@
 -- Whether a tenant exists, its keys and its declaration, and when it was last deleted.
+local facts = require('lib.facts')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local usage = require('lib.usage')
@@ -22,6 +23,7 @@ function M.forget_if_empty(tx, tenant)
   if call('EXISTS', keys.of_tenant(tx, tenant, 'fences'), keys.of_tenant(tx, tenant, 'alias')) == 0 then
     call('HDEL', tx.keys.versions, tenant)
   end
+  if call('HEXISTS', tx.keys.sources, tenant) == 1 then facts.remove_field(tx, 'sources', tenant) end
   local changes = keys.of_tenant(tx, tenant, 'changes')
   usage.charge(tx, tenant, 'settings', -call('ZCARD', changes) * policy.CHANGE_COST)
   call('UNLINK', changes)
@@ -38,9 +40,10 @@ end
 
 -- False if it has no such key.
 function M.remove_key(tx, tenant, id)
-  if call('ZREM', keys.of_tenant(tx, tenant, 'keys'), id) == 0 then return false end
+  if not call('ZSCORE', keys.of_tenant(tx, tenant, 'keys'), id) then return false end
   usage.charge(tx, tenant, 'settings', -M.key_cost(tx, id))
-  call('HDEL', tx.keys.keys, id)
+  facts.remove_member(tx, 'keys:' .. tenant, id)
+  facts.remove_field(tx, 'keys', id)
   return true
 end
 
@@ -51,16 +54,16 @@ end
 
 -- Takes a packed `Declaration`, or nil to remove it, and charges the difference.
 function M.declare(tx, tenant, packed)
-  local key = keys.of_tenant(tx, tenant, 'declared')
+  local key = 'declared:' .. tenant
   local cost = packed and Declaration.decode(packed).cost or 0
   usage.charge(tx, tenant, 'settings', cost - M.declaration(tx, tenant).cost)
-  if packed then call('SET', key, packed) else call('DEL', key) end
+  if packed then facts.set(tx, key, packed, { owner = tenant, cost = cost }) else facts.remove(tx, key) end
 end
 
 -- The time only ever rises, since it also tells one tenant of this name from the next.
 function M.note_deletion(tx, tenant)
   local time = math.max(tx.now, M.deleted_at(tx, tenant) + 1)
-  call('SET', keys.of_tenant(tx, tenant, 'deleted'), time, 'PX', REMEMBER_DELETION)
+  facts.set(tx, 'deleted:' .. tenant, string.format('%d', time), { expires = tx.now + REMEMBER_DELETION })
 end
 
 -- Whatever it had up to this time is gone, or is being freed. 0 if it has not been deleted lately.

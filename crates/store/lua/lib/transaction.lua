@@ -2,6 +2,7 @@
 -- nothing of their own, so a function can change only what it is given.
 local constants = require('constants')
 local keys = require('lib.keys')
+local Phase = require('codes.phase')
 local Totals = require('layout.totals')
 
 local M = {}
@@ -11,23 +12,34 @@ local floor = math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
 function M.begin(meta_key, epoch, wanted_format)
-  local found_epoch, format, clock_offset, totals, archive, frozen_at, no_fast_paths = unpack(
-    call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive', 'frozen_at', 'no_fast_paths'))
+  local found_epoch, format, clock_offset, totals, archive, frozen_at, no_fast_paths, node, term, phase, seed, read_to,
+    last_sid = unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive', 'frozen_at',
+      'no_fast_paths', 'node', 'term', 'phase', 'seed', 'read_to', 'sid_serial'))
   if found_epoch ~= epoch or format ~= (wanted_format or constants.FORMAT) then return nil end
   local seconds, microseconds = unpack(call('TIME'))
   return {
     keys = keys.of_partition(meta_key),
     -- In milliseconds. Only tests freeze the clock, move it, or turn the fast paths off.
     now = (frozen_at or seconds * 1000 + floor(microseconds / 1000)) + (clock_offset or 0),
+    real_time = seconds * 1000 + floor(microseconds / 1000),
     fast_paths = not no_fast_paths,
     -- Microseconds since that millisecond began.
     micros = microseconds % 1000,
     -- The id of the installation's archive, or false.
     archive = archive,
+    -- How far the first copy to that archive has got; false until it has begun.
+    seed = seed,
+    -- The archiver has not read the journal's entries from after this time.
+    read_to = tonumber(read_to) or math.huge,
+    -- The Redis process that last served it, how many times it has been recovered, and how far that has got.
+    node = node,
+    term = tonumber(term) or 0,
+    phase = tonumber(phase) or Phase.OPEN,
+    last_sid = tonumber(last_sid) or 0,
     -- Names of the records that could not be read, for the caller's log.
     faults = {},
     -- The partition's counts, and their stored form.
-    totals = totals and Totals.decode(totals) or Totals.blank(),
+    totals = totals and #totals == Totals.size and Totals.decode(totals) or Totals.widen(totals or ''),
     stored_totals = totals,
     -- Subscriptions' states by sid, or false where there is none; the same in the order read; the unreadable sids.
     subs = {},
@@ -49,6 +61,11 @@ function M.begin(meta_key, epoch, wanted_format)
     -- The keys of the deliveries that the journal's next entry is to have, and their size.
     journal_keys = {},
     journal_bytes = 0,
+    -- Those are deliveries that have just been numbered.
+    is_numbering = false,
+    -- Each a packed `Fact`, for an entry of their own.
+    facts = {},
+    has_journaled = false,
   }
 end
 

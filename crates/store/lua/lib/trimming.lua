@@ -34,16 +34,41 @@ end
 local OF_DELIVERIES = { layout = DeliveryKey, forget = forgetting.listed, journal = journal_deliveries }
 local OF_EVENTS = { layout = UnmatchedEvent, forget = forgetting.unmatched, journal = history.journal_unmatched }
 
--- Puts history from before the archive was attached in the journal, from the entry at `first`.
+-- Puts a list's entry in the journal, and gives it the serial of that. Returns how many it lists.
+local function journal_again(tx, tenant, key, kind, entry, index)
+  local listed = records.keys_in(entry, HistoryHeader.size, kind.layout)
+  kind.journal(tx, tenant, listed)
+  call('LSET', key, index, HistoryHeader.pack(header_of(entry), journal.flush(tx)) .. table.concat(listed))
+  return #listed
+end
+
+-- Does that for history from before the archive was attached, from the entry at `first`.
 local function journal_missed(tx, tenant, key, kind, entries, first, most)
   for i = first, #entries do
-    local time, serial = header_of(entries[i])
+    local _, serial = header_of(entries[i])
     if most <= 0 or records.has_read_enough(tx) or not journal.has_missed(tx, serial) then return end
-    local listed = records.keys_in(entries[i], HistoryHeader.size, kind.layout)
-    kind.journal(tx, tenant, listed)
-    call('LSET', key, i - 1, HistoryHeader.pack(time, journal.flush(tx)) .. table.concat(listed))
-    most = most - #listed
+    most = most - journal_again(tx, tenant, key, kind, entries[i], i - 1)
   end
+end
+
+local function kind_of(list)
+  return list == 'unmatched' and OF_EVENTS or OF_DELIVERIES
+end
+
+-- Takes one step of the same for a whole list, backwards from its `done` newest entries, since it is trimmed from the
+-- other end. Returns how many are then done, or nil if all are.
+function M.journal_all_missed(tx, tenant, list, done)
+  local key = keys.of_tenant(tx, tenant, list)
+  local entries = call('LRANGE', key, -done - ENTRIES_AT_ONCE, -done - 1)
+  local budget = ENTRIES_AT_ONCE * 4
+  for i = #entries, 1, -1 do
+    if budget <= 0 or records.has_read_enough(tx) then break end
+    done = done + 1
+    if journal.has_missed(tx, select(2, header_of(entries[i]))) then
+      budget = budget - journal_again(tx, tenant, key, kind_of(list), entries[i], -done)
+    end
+  end
+  return #entries > 0 and done or nil
 end
 
 -- Forgets the start of one list: what was settled up to `cutoff`, and about `most` deliveries at most. Returns how
@@ -52,7 +77,7 @@ end
 function M.trim(tx, tenant, list, cutoff, most)
   local key = keys.of_tenant(tx, tenant, list)
   local totals = tx.totals
-  local kind = list == 'unmatched' and OF_EVENTS or OF_DELIVERIES
+  local kind = kind_of(list)
   local taken = 0
   local seen = 0
   local forgotten = 0

@@ -2,18 +2,21 @@
 local backlog = require('lib.backlog')
 local commands = require('lib.commands')
 local commit = require('lib.commit')
+local constants = require('constants')
 local events = require('lib.events')
 local history = require('lib.history')
 local ids = require('lib.ids')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
+local provenance = require('lib.provenance')
 local queue = require('lib.queue')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
 local transaction = require('lib.transaction')
 local usage = require('lib.usage')
+local withholding = require('lib.withholding')
 local Admission = require('codes.admission')
 local Archived = require('codes.archived')
 local Delivery = require('layout.delivery')
@@ -22,6 +25,7 @@ local DeliveryStatus = require('codes.delivery_status')
 local EventState = require('codes.event_state')
 local IdTable = require('codes.id_table')
 local Offer = require('layout.offer')
+local Phase = require('codes.phase')
 local Recipient = require('layout.recipient')
 local Status = require('codes.subscription_status')
 
@@ -35,7 +39,11 @@ local DELETED = Status.DELETED
 -- These hold back the tenant's later events too, to keep their order.
 local MUST_WAIT = {
   [Admission.DRAINING] = true, [Admission.AT_CAP] = true, [Admission.IDS_FULL] = true, [Admission.ASK_ARCHIVE] = true,
+  [Admission.UNWITNESSED] = true,
 }
+-- The archive might judge these otherwise than Redis did.
+local IS_REPEAT = { [Admission.REPEATED] = true, [Admission.ID_REUSED] = true }
+
 -- For an id that only the archive could know. One that it does not know is new.
 local BY_ARCHIVE = {
   [Archived.NOT_ASKED] = Admission.ASK_ARCHIVE,
@@ -52,7 +60,9 @@ local function choose_takers(tx, limits, offer, after)
     if tx.broken[sid] then return Admission.UNREADABLE end
     if s and sid > after and s.status ~= UNCONFIRMED and s.status ~= DELETED then
       local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, limits, s)
-      if verdict == backlog.WAIT then return Admission.DRAINING end
+      -- Nothing drains until the partition is open, so it is parked.
+      if verdict == backlog.WAIT and tx.phase == Phase.OPEN then return Admission.DRAINING end
+      if verdict == backlog.WAIT and not tx.archive then return Admission.DRAINING end
       if verdict and limits.hold and not tx.archive then return Admission.AT_CAP end
       if verdict then
         offer.full = offer.full or {}
@@ -64,21 +74,21 @@ local function choose_takers(tx, limits, offer, after)
   offer.takers = takers
 end
 
-local function new_record(tx, offer, status, time)
-  return Delivery.pack(status, 0, false, false, false, offer.size, tx.now, 0, time, offer.hash, '')
+local function new_record(offer, status, time)
+  return Delivery.pack(status, 0, false, false, false, offer.size, offer.accepted, 0, time, offer.hash, '')
 end
 
 -- Returns the new delivery's key.
 local function number(tx, run, s, offer)
   local overflows = offer.full and offer.full[s]
+  if offer.unsafe_serial then withholding.begin(tx, s, offer.unsafe_serial) end
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
   -- Once one is parked, so are all after it, which keeps their order.
   if s.parked > 0 or (overflows and tx.archive) then
     s.parked = s.parked + 1
     s.skip_to = s.status == DISABLED and s.last or s.skip_to
-    append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.PENDING, 0))
-    journal.note(tx, key, offer.size)
+    append(tx.log_writes, key, new_record(offer, DeliveryStatus.PENDING, 0))
     offer.is_parked = true
     return key
   end
@@ -88,10 +98,10 @@ local function number(tx, run, s, offer)
   end
   if overflows or s.status == DISABLED then
     run.skipped = run.skipped + 1
-    append(tx.log_writes, key, new_record(tx, offer, DeliveryStatus.SKIPPED, tx.now))
-    history.add(tx, s, s.last, key, DeliveryStatus.SKIPPED, offer.size)
+    append(tx.log_writes, key, new_record(offer, DeliveryStatus.SKIPPED, tx.now))
+    history.add(tx, s, s.last, key, DeliveryStatus.SKIPPED, offer.size, math.huge)
   else
-    offer.record = offer.record or new_record(tx, offer, DeliveryStatus.PENDING, 0)
+    offer.record = offer.record or new_record(offer, DeliveryStatus.PENDING, 0)
     append(tx.log_writes, key, offer.record)
     usage.count_pending(tx, s, 1, offer.size)
     queue.add_fresh(tx, s, offer.size)
@@ -111,9 +121,9 @@ end
 -- Returns what it costs.
 local function store(tx, run, offer, deliveries)
   local place = offer.place
-  local value, cost = events.encode(tx, run.bodies[place], state_after(offer), deliveries, place, offer.digest)
+  local value, cost = events.encode(tx, run.bodies[place], state_after(offer), deliveries, offer)
   append(run.event_writes, offer.key, value)
-  append(list_of(run.positions, offer.owner), events.position(tx.now, tx.micros + place), offer.hash)
+  append(list_of(run.positions, offer.owner), events.position(offer.accepted, tx.micros + place), offer.hash)
   run.known[offer.key] = true
   run.digests[offer.key] = offer.digest
   return cost
@@ -137,9 +147,11 @@ end
 -- the event that Redis has under that id.
 local function judge_repeat(tx, run, offer, begun)
   if not run.known[offer.key] then
-    if not offer.remember_id then return nil end
-    local digest = ids.recall(tx, offer.owner, offer.fingerprint)
-    if not digest then return usage.of(tx, offer.owner).ids_in_archive > 0 and BY_ARCHIVE[offer.archived] or nil end
+    local digest = offer.remember_id and ids.recall(tx, offer.owner, offer.fingerprint)
+    if not digest then
+      local may_be_archived = offer.again or (offer.remember_id and usage.of(tx, offer.owner).ids_in_archive > 0)
+      return tx.archive and may_be_archived and BY_ARCHIVE[offer.archived] or nil
+    end
     return digest == ids.short_digest(offer.digest) and Admission.REPEATED or Admission.ID_REUSED
   end
   -- The id is that of a deleted tenant of the same name, whose events are still being freed.
@@ -149,6 +161,16 @@ local function judge_repeat(tx, run, offer, begun)
   if not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end
 end
 
+-- For a day after a fresh start, a tenant that does not exist may be one that has yet to be made again.
+local KEEP_ORPHANS_FOR = 24 * 3600 * 1000
+
+local function is_orphan(tx, tenant)
+  local key = tx.keys.prefix .. 'started_over'
+  if call('EXISTS', key) == 0 then return false end
+  call('PEXPIRE', key, KEEP_ORPHANS_FOR, 'NX')
+  return tenant ~= constants.SYSTEM_TENANT and call('EXISTS', keys.of_tenant(tx, tenant, 'tenant')) == 0
+end
+
 local function admit(tx, run, offer)
   local tenant = offer.owner
   -- It was published for a tenant that has been deleted since, and is nothing to whoever has that name now.
@@ -156,14 +178,21 @@ local function admit(tx, run, offer)
   local begun = run.known[offer.key] and events.header(offer.key)
   local refusal = judge_repeat(tx, run, offer, begun)
   if refusal then return refusal end
-  if offer.remember_id and not begun and not shares.has_room(tx, run.limits, tenant, 'ids') then
+  if offer.remember_id and not (begun or offer.again) and not shares.has_room(tx, run.limits, tenant, 'ids') then
     return Admission.IDS_FULL
   end
+  if tx.totals.numbered >= run.ceiling then return Admission.UNWITNESSED end
+  if #offer.sids == 0 and is_orphan(tx, tenant) then return Admission.ORPHANED end
   refusal = choose_takers(tx, run.limits, offer, begun and events.last_sid(offer.key) or 0)
   if refusal then return refusal end
 
   local deliveries = {}
-  for i, s in ipairs(offer.takers) do deliveries[i] = number(tx, run, s, offer) end
+  if #offer.takers > 0 then
+    if offer.more or begun then run.provenance.irregular[tenant] = true end
+    offer.unsafe_serial = provenance.unsafe_serial(tx, run.provenance, tenant)
+    for i, s in ipairs(offer.takers) do deliveries[i] = number(tx, run, s, offer) end
+    journal.note_numbered(tx, deliveries, offer.size)
+  end
   if begun then
     local cost = events.extend(offer.key, begun, state_after(offer), deliveries)
     usage.count_records(usage.of(tx, tenant), #deliveries, cost)
@@ -191,6 +220,7 @@ local function read_offers(tx, run, args)
   for i, raw in ipairs(args.offers) do
     local offer = Offer.decode(raw)
     offer.place = i
+    if offer.accepted == 0 or offer.accepted > tx.now then offer.accepted = tx.now end
     offer.owner = args.tenants[offer.tenant + 1]
     offer.key = keys.of_event(tx, offer.hash)
     offer.sids = {}
@@ -226,17 +256,28 @@ return function(tx, args)
     exists = {},
     deleted_at = {},
     skipped = 0,
+    -- The most events that may have been numbered, given what RabbitMQ has been told.
+    ceiling = args.ceiling,
+    provenance = provenance.begin(tx, args),
   }
   -- By tenant, why its events must wait.
   local waiting = {}
   for i, version in ipairs(bulk('HMGET', tx.keys.versions, args.tenants)) do
-    local expected = args.versions[i]
-    if expected ~= '' and expected ~= (version or '0') then waiting[args.tenants[i]] = Admission.STALE end
+    local tenant = args.tenants[i]
+    local is_outdated = args.versions[i] ~= '' and args.versions[i] ~= (version or '0')
+    if not provenance.may_number(tx, run.provenance, tenant) then
+      waiting[tenant] = Admission.LATER
+    elseif is_outdated and (args.checks[i] == '1' or tx.phase ~= Phase.OPEN) then
+      waiting[tenant] = Admission.STALE
+    elseif is_outdated then
+      run.provenance.irregular[tenant] = true
+    end
   end
   transaction.always_write(tx)
   local admissions = {}
   for i, offer in ipairs(read_offers(tx, run, args)) do
     admissions[i] = waiting[offer.owner] or admit(tx, run, offer)
+    if IS_REPEAT[admissions[i]] then run.provenance.irregular[offer.owner] = true end
     if MUST_WAIT[admissions[i]] then waiting[offer.owner] = admissions[i] end
   end
   bulk('MSET', nil, run.event_writes)
@@ -246,5 +287,5 @@ return function(tx, args)
   for _, tenant in ipairs(args.tenants) do
     if tx.usages[tenant] and shares.has_many_ids(tx, run.limits, tenant) then ids.note_many(tx, tenant) end
   end
-  return { admissions = admissions, ready = commit(tx), skipped = run.skipped }
+  return { admissions = admissions, ready = commit(tx), skipped = run.skipped, withholds = run.provenance.withholds }
 end

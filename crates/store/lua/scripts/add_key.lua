@@ -1,8 +1,9 @@
 -- Adds a tenant's API key.
 local commit = require('lib.commit')
+local facts = require('lib.facts')
 local keys = require('lib.keys')
+local policy = require('lib.policy')
 local shares = require('lib.shares')
-local tenants = require('lib.tenants')
 local transaction = require('lib.transaction')
 local usage = require('lib.usage')
 local Result = require('codes.result')
@@ -21,10 +22,11 @@ return function(tx, args)
   if count >= args.limit then return { result = Result.TOO_MANY } end
   local has_room = shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'settings')
   if not has_room and count >= ALWAYS_ALLOWED then return { result = Result.OVER_SHARE } end
-  call('HSET', tx.keys.keys, args.id, args.sealed)
-  call('ZADD', list, tx.now, args.id)
+  local cost = policy.KEY_COST + #args.sealed
+  facts.set_field(tx, 'keys', args.id, args.sealed, { owner = args.tenant, cost = cost })
+  facts.add_member(tx, 'keys:' .. args.tenant, args.id, tx.now)
   call('ZADD', tx.keys.tenants, 0, args.tenant)
-  usage.charge(tx, args.tenant, 'settings', tenants.key_cost(tx, args.id))
+  usage.charge(tx, args.tenant, 'settings', cost)
   commit(tx)
   return { result = Result.DONE }
 end

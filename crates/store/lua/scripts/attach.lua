@@ -10,13 +10,16 @@ return function(tx, args)
   transaction.always_write(tx)
   if args.archive == '' then
     if totals.parked > 0 then return { done = false } end
-    call('HDEL', meta, 'archive', 'archive_address')
+    call('HDEL', meta, 'archive', 'archive_address', 'seed')
     call('UNLINK', tx.keys.journal)
     totals.archived = totals.journaled
-  elseif tx.archive and tx.archive ~= args.archive then
+  elseif tx.archive and tx.archive ~= args.archive and not args.afresh then
     return { done = false }
   else
-    if not tx.archive then totals.attached_after = totals.journaled end
+    if args.afresh or not tx.archive then
+      totals.attached_after = totals.journaled
+      call('HDEL', meta, 'seed', 'read_to')
+    end
     call('HSET', meta, 'archive', args.archive, 'archive_address', args.address)
   end
   call('HSET', meta, 'totals', Totals.encode(totals))

@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local commit = require('lib.commit')
 local constants = require('constants')
+local facts = require('lib.facts')
 local ids = require('lib.ids')
 local items = require('lib.items')
 local journal = require('lib.journal')
@@ -26,7 +27,7 @@ return function(tx, args)
   for _, id in ipairs(key_ids) do tenants.remove_key(tx, tenant, id) end
   tenants.declare(tx, tenant, nil)
   -- The next tenant of this name need not follow its events through the waiting queue.
-  call('HDEL', keys.of_tenant(tx, tenant, 'fences'), constants.WAITING_QUEUE)
+  facts.remove_field(tx, 'fences:' .. tenant, constants.WAITING_QUEUE)
   for _, which in pairs(IdTable) do ids.clear(tx, ids.table(tx, which, tenant)) end
   usage.of(tx, tenant).ids_in_archive = 0
   call('DEL', keys.of_tenant(tx, tenant, 'last_reserved'), keys.of_tenant(tx, tenant, 'many_ids'))

@@ -1,9 +1,11 @@
 -- Reads a page of a subscription's log.
 local events = require('lib.events')
 local gaps = require('lib.gaps')
+local holes = require('lib.holes')
 local keys = require('lib.keys')
 local search = require('lib.search')
 local subscriptions = require('lib.subscriptions')
+local withholding = require('lib.withholding')
 local Delivery = require('layout.delivery')
 
 local MOST_BYTES = 4 * 1024 * 1024
@@ -36,7 +38,9 @@ return function(tx, args)
     bytes = bytes + #r.attempts + (args.payloads and r.size or 0)
   end
   page.next_after = next_after
-  page.expired = tx.archive and s.expired or s.trimmed
+  page.visible = withholding.last_visible(s)
+  page.hole_first, page.hole_last, page.hole_reason = gaps.next_hole(tx, s, args.low)
+  page.expired = math.max(tx.archive and s.expired or s.trimmed, holes.last(tx, s))
   query[args.descending and 'low' or 'high'] = next_after or (args.descending and query.low or query.high)
   page.gaps, page.gaps_end = gaps.for_archive(tx, s, query)
   return page

@@ -24,6 +24,7 @@ return function(tx, args)
     if args.most and call('ZCARD', list.key) >= args.most then items.remove_first(tx, list, 1) end
   end
   items.put(tx, list, args.name, args.value, args.lifetime)
+  items.note(tx, list, args.name, args.value, args.lifetime)
   if args.claim_for then call('PEXPIRE', key, args.claim_for) end
   commit(tx)
   return { result = Result.DONE }

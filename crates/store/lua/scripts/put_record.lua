@@ -1,5 +1,7 @@
 -- Creates, replaces or deletes one record of a small collection, unless another caller changed it first.
 local commands = require('lib.commands')
+local commit = require('lib.commit')
+local facts = require('lib.facts')
 local transaction = require('lib.transaction')
 local Result = require('codes.result')
 
@@ -7,9 +9,9 @@ local call = redis.call
 local bulk = commands.bulk
 
 return function(tx, args)
-  local values = tx.keys.prefix .. 'records:' .. args.collection
+  local name = 'records:' .. args.collection
+  local values = tx.keys.prefix .. name
   local handles = values .. ':handles'
-  local order = values .. ':order'
   local present = call('HGET', values, args.name) or ''
   transaction.always_write(tx)
   if present == args.new then return { result = Result.DONE } end
@@ -19,14 +21,15 @@ return function(tx, args)
     if owner and owner ~= args.name and call('HEXISTS', values, owner) == 1 then return { result = Result.TAKEN } end
   end
   if present ~= '' then
-    bulk('HDEL', handles, args.old_handles)
-    call('ZREM', order, args.old_handles[1])
-    call('HDEL', values, args.name)
+    for _, handle in ipairs(args.old_handles) do facts.remove_field(tx, name .. ':handles', handle) end
+    facts.remove_member(tx, name .. ':order', args.old_handles[1])
+    facts.remove_field(tx, name, args.name)
   end
   if args.new ~= '' then
-    for _, handle in ipairs(args.new_handles) do call('HSET', handles, handle, args.name) end
-    call('ZADD', order, 0, args.new_handles[1])
-    call('HSET', values, args.name, args.new)
+    for _, handle in ipairs(args.new_handles) do facts.set_field(tx, name .. ':handles', handle, args.name) end
+    facts.add_member(tx, name .. ':order', args.new_handles[1], 0)
+    facts.set_field(tx, name, args.name, args.new)
   end
+  commit(tx)
   return { result = Result.DONE }
 end

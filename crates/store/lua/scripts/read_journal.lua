@@ -8,6 +8,7 @@ local DeliveryKey = require('layout.delivery_key')
 local JournalHeader = require('layout.journal_header')
 local Journaled = require('layout.journaled')
 local Kind = require('codes.journal_kind')
+local Numbering = require('layout.numbering')
 local UnmatchedEvent = require('layout.unmatched_event')
 local UnmatchedHeader = require('layout.unmatched_header')
 
@@ -18,7 +19,7 @@ local sub = string.sub
 local MOST_ENTRIES = 250
 local MOST_DELIVERIES = 500
 local MOST_BYTES = 2 * 1024 * 1024
--- A second scheduler would only repeat the work, so it gets none until the first has been silent this long.
+-- A second reader would only repeat the work, so it gets none until the first is done, or has been silent this long.
 local TURN = 3000
 local HASH_FROM = Delivery.offset.event + 1
 local HASH_TO = Delivery.offset.event + Delivery.width.event
@@ -46,8 +47,8 @@ local function add_events(tx, read, hashes)
   return bytes
 end
 
-local function add_deliveries(tx, read, entry)
-  local listed = records.keys_in(entry, JournalHeader.size)
+local function add_deliveries(tx, read, entry, header_size)
+  local listed = records.keys_in(entry, header_size)
   local hashes = {}
   local bytes = 0
   for i, raw in ipairs(bulk('HMGET', tx.keys.log, listed)) do
@@ -68,22 +69,30 @@ end
 
 return function(tx, args)
   local read = { entries = {}, records = {}, hashes = {}, events = {}, subscriptions = {}, seen = {}, sids = {} }
-  local length = tx.totals.journaled - tx.totals.archived
+  local length = tx.seed and call('LLEN', tx.keys.journal) or 0
+  local latest = 0
   local bytes = 0
   if length == 0 or not takes_turn(tx, args.reader) then return read end
   for i, entry in ipairs(call('LRANGE', tx.keys.journal, 0, MOST_ENTRIES - 1)) do
     if math.max(#read.records, #read.hashes) >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end
-    local _, _, kind = JournalHeader.unpack(entry)
+    local _, at, kind = JournalHeader.unpack(entry)
+    latest = math.max(latest, at)
     read.entries[i] = entry
-    if kind == Kind.DELIVERIES then bytes = bytes + add_deliveries(tx, read, entry) end
+    bytes = bytes + #entry
+    if kind == Kind.DELIVERIES then bytes = bytes + add_deliveries(tx, read, entry, JournalHeader.size) end
+    if kind == Kind.NUMBERED then
+      bytes = bytes + add_deliveries(tx, read, entry, JournalHeader.size + Numbering.size)
+    end
     if kind == Kind.UNMATCHED then bytes = bytes + add_unmatched(tx, read, entry) end
   end
   subscriptions.load(tx, read.sids)
   for _, s in ipairs(tx.loaded) do
     if subscriptions.live(tx, s.sid) then
-      commands.append(read.subscriptions, Journaled.pack(s.sid, subscriptions.last_unparked(s) + 1, s.tenant, s.id))
+      s.first_parked = subscriptions.last_unparked(s) + 1
+      commands.append(read.subscriptions, Journaled.encode(s))
     end
   end
+  if latest > tx.read_to then call('HSET', tx.keys.meta, 'read_to', latest) end
   read.more = #read.entries < length
   return read
 end

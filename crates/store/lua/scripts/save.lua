@@ -33,7 +33,8 @@ end
 local function create(tx, args)
   local list = keys.of_tenant(tx, args.tenant, 'tenant')
   if call('ZCARD', list) >= args.limit then return nil end
-  local s = subscriptions.create(tx, call('HINCRBY', tx.keys.meta, 'sid_serial', 1), args.tenant, args.id)
+  tx.last_sid = call('HINCRBY', tx.keys.meta, 'sid_serial', 1)
+  local s = subscriptions.create(tx, tx.last_sid, args.tenant, args.id)
   lifecycle.set_status(tx, s, args.status)
   call('HSET', tx.keys.ids, args.id, s.sid)
   call('ZADD', list, s.sid, s.sid)

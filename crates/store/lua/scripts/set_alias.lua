@@ -1,5 +1,6 @@
 -- Makes a name stand for a tenant in the `tenant` header of messages, or ends that.
 local commit = require('lib.commit')
+local facts = require('lib.facts')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local tenants = require('lib.tenants')
@@ -7,12 +8,11 @@ local tenants = require('lib.tenants')
 local call = redis.call
 
 return function(tx, args)
-  local key = keys.of_tenant(tx, args.name, 'alias')
   if not args.ends then
-    call('SET', key, args.tenant)
+    facts.set(tx, 'alias:' .. args.name, args.tenant)
     lifecycle.outdate_routes(tx, args.name)
-  elseif call('GET', key) == args.tenant then
-    call('DEL', key)
+  elseif call('GET', keys.of_tenant(tx, args.name, 'alias')) == args.tenant then
+    facts.remove(tx, 'alias:' .. args.name)
     tenants.forget_if_empty(tx, args.name)
   end
   commit(tx)

@@ -1,4 +1,6 @@
 -- Notes that a fence for a name is on its way through some events queues, and has producers read that.
+local commit = require('lib.commit')
+local facts = require('lib.facts')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 
@@ -6,9 +8,10 @@ local lifecycle = require('lib.lifecycle')
 local LIFETIME = 7 * 24 * 3600 * 1000
 
 return function(tx, args)
-  local key = keys.of_tenant(tx, args.name, 'fences')
-  for _, queue in ipairs(args.queues) do redis.call('HSET', key, queue, args.token) end
-  redis.call('PEXPIRE', key, LIFETIME)
+  local terms = { expires = tx.now + LIFETIME }
+  for _, queue in ipairs(args.queues) do facts.set_field(tx, 'fences:' .. args.name, queue, args.token, terms) end
+  redis.call('PEXPIRE', keys.of_tenant(tx, args.name, 'fences'), LIFETIME)
   lifecycle.outdate_routes(tx, args.name)
+  commit(tx)
   return true
 end

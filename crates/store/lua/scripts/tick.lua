@@ -9,6 +9,7 @@ local queue = require('lib.queue')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local trimming = require('lib.trimming')
+local withholding = require('lib.withholding')
 local Lease = require('layout.lease')
 local Status = require('codes.subscription_status')
 
@@ -70,13 +71,14 @@ return function(tx)
   local more_leases, leases_expired = expire_leases(tx)
   local ahead_since = first_in_line(tx, tx.keys.ready_ahead)
   local others_since = first_in_line(tx, tx.keys.ready)
+  local more_withheld = withholding.release(tx)
   commit(tx)
   return {
     ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0,
     ready_since = ahead_since and others_since and math.min(ahead_since, others_since) or ahead_since or others_since,
     lag = lag,
     leases_expired = leases_expired,
-    more = more_timers or more_leases,
+    more = more_timers or more_leases or more_withheld,
     work = call('EXISTS', tx.keys.agenda),
     reports = call('EXISTS', tx.keys.outbox),
     next_lapse = commands.first_score(tx.keys.lapsing),

@@ -43,7 +43,7 @@ codes! {
         }
         /// What follows a `JournalHeader`.
         pub(crate) JournalKind as "journal_kind" {
-            /// The `DeliveryKey` of each that was settled or parked.
+            /// The `DeliveryKey` of each that was settled or replayed.
             Deliveries = 0,
             /// The subscription's id.
             SubscriptionDeleted = 1,
@@ -53,6 +53,49 @@ codes! {
             Erased = 3,
             /// The tenant.
             TenantDeleted = 4,
+            /// A `Numbering`, and the `DeliveryKey` of each that was numbered.
+            Numbered = 5,
+            /// For each, a `Fact` and its value.
+            Facts = 6,
+            /// Nothing follows these two, between which lies the first copy.
+            Seeding = 7,
+            Seeded = 8,
+            /// An `ArchivedBacklog`.
+            Backlog = 9,
+            /// A `Numbering`.
+            Opened = 10,
+        }
+
+        pub(crate) FactKind as "fact_kind" {
+            Removed = 0,
+            String = 1,
+            /// Of a hash.
+            Field = 2,
+            /// Of a sorted set. Its value is its score.
+            Member = 3,
+            /// Its owner is the name of its list.
+            Item = 4,
+            /// A subscription's.
+            State = 5,
+        }
+
+        /// How far a partition's recovery has got.
+        pub Phase as "phase" {
+            Open = 0,
+            /// It may be older than it was, or is being rebuilt.
+            Closed = 1,
+            /// Producers offer again what they hold.
+            Settling = 2,
+            /// Its subscriptions skip the numbers that they may have given.
+            Skipping = 3,
+        }
+
+        /// Why deliveries are taken back from the archive.
+        pub Purpose as "purpose" {
+            Replay = 0,
+            Unpark = 1,
+            /// They were pending when Redis was lost.
+            Restore = 2,
         }
         pub(crate) Compression as "compression" {
             None = 0,
@@ -90,8 +133,14 @@ codes! {
             IdsFull = 9,
             /// Only the archive can tell whether its id is that of a parked event.
             AskArchive = 10,
+            /// RabbitMQ must first be told how many events have been numbered.
+            Unwitnessed = 11,
+            /// It must wait until the partition is open.
+            Later = 12,
+            /// Its tenant has not been made again since the installation started over.
+            Orphaned = 13,
         }
-        /// What the archive has pending under an event's id.
+        /// What the archive has under an event's id.
         pub Archived as "archived" {
             NotAsked = 0,
             Nothing = 1,

@@ -124,7 +124,25 @@ layouts! {
         attempts_averaged: U8,
         /// From this number on, a request's id tells which delivery it is for. Earlier ones keep the ids that they had.
         traceable_from: U48,
+
+        /// Those from the first number to the second may have been pending when Redis was lost, and have yet to come
+        /// back; or 0. So many of them were.
+        restore_next: U48,
+        restore_last: U48,
+        restore_left: U48,
+        /// Whether there is a `holes:<sid>`, and how many of its parked numbers lie in those.
+        has_holes: Flag,
+        parked_holes: U48,
+        /// Its numbers after the first are withheld until the journal is safe up to the second.
+        safe_last: U48,
+        unsafe_serial: U48,
     } + scratch {
+        /// That wait is not over.
+        is_withholding,
+        /// This script has changed something that must outlast Redis; and something that decides what it numbers.
+        is_fact,
+        is_edited,
+        first_parked,
         /// The small number that names it within its partition.
         sid,
         /// Its bytes as they were read, so that it is written only if it changed.
@@ -176,6 +194,11 @@ layouts! {
         erasures: F64,
         /// The sum of the tenants' ids, settings and items.
         standing: F64,
+        /// How many events have been numbered.
+        numbered: F64,
+        /// Serials of the journal: the last that is not waited for, and the one that all new numbers wait for.
+        waived: F64,
+        unsafe_serial: F64,
     }
 
     /// What a tenant holds: one field of the `usage` hash.
@@ -207,6 +230,8 @@ layouts! {
         parked_buckets: U32,
         /// The ids of its events that were parked up to this time may be in no table; or 0.
         ids_in_archive: U48,
+        /// The serial of the journal that its new numbers wait for.
+        unsafe_serial: U48,
     } + scratch {
         /// Its bytes as they were read.
         stored,
@@ -363,6 +388,35 @@ layouts! {
         kind: JournalKind,
     }
 
+    Numbering as "numbering" {
+        /// How many events the partition has numbered.
+        count: U48,
+    }
+
+    /// A key or a field that must outlast Redis. Its value follows. The archive stores both as they are.
+    Fact as "fact" {
+        kind: FactKind,
+        expires: U48,
+        /// What its owner's settings are charged for it.
+        cost: U32,
+        /// Of its value.
+        length: U32,
+        /// Without the partition's prefix.
+        key: Text,
+        field: Text,
+        owner: Text,
+    }
+
+    /// A subscription's numbers that only the archive may have, as in its `State`.
+    ArchivedBacklog as "archived_backlog" {
+        sid: U32,
+        last: U48,
+        first_parked: U48,
+        restore_next: U48,
+        restore_last: U48,
+        id: Text,
+    }
+
     /// What `unmatched:<tenant>` and the journal list in place of a `DeliveryKey`.
     UnmatchedEvent as "unmatched_event" {
         hash: EventHash,
@@ -418,14 +472,39 @@ layouts! {
     Journaled as "journaled" {
         sid: U32,
         first_parked: U48,
+        is_withholding: Flag,
+        sent: U48,
+        failed: U48,
+        last_sent: U48,
         tenant: Text,
         id: Text,
     }
 
+    /// How far a partition has got, as in `tallyhook_core::recovery::Mark`.
+    Mark as "mark" {
+        term: U32,
+        serial: U48,
+        archived: U48,
+        waived: U48,
+        numbered: U48,
+        last_sid: U32,
+    }
+
+    /// How far the archive has followed a subscription.
+    Progress as "progress" {
+        last: U48,
+        expired: U48,
+        pending: U48,
+        first_pending: U48,
+        has_counts: Flag,
+        sent: U48,
+        failed: U48,
+        last_sent: U48,
+    }
+
     /// What a script needs from the archive. It gets this back with the answer, to tell whether that still holds.
     ArchiveRequest as "archive_request" {
-        /// It is for parked deliveries, and not for a replay.
-        parked: Flag,
+        purpose: Purpose,
         filtered: Flag,
         status: delivery::Status,
         /// Both are included.
@@ -500,7 +579,12 @@ layouts! {
         /// That of the tenant which it was published for; 0 if its publisher gave only a name.
         generation: U48,
         archived: Archived,
+        /// It may have been numbered before Redis was lost; and when, if that is known.
+        again: Flag,
+        accepted: U48,
     } + scratch {
+        /// The serial that its numbers must wait for, if any.
+        unsafe_serial,
         /// Its place among the script's offers, its tenant's name, and its event's key.
         place,
         owner,

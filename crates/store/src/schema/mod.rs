@@ -22,13 +22,21 @@ pub(crate) mod constants {
     /// About what Redis spends on an event, beyond its bytes, with its place in its tenant's index.
     pub const EVENT_COST: usize = 224;
 
+    /// The bytes that a subscription's state took at least in format 2.
+    pub const STATE_SIZE_2: usize = <super::layouts::State as super::codec::Record>::SIZE - (6 * 6 + 1);
+    /// Each term's versions and reports begin at the next multiple of this, so that none is given again.
+    pub const SERIALS_PER_TERM: u64 = 1_000_000_000;
+    /// The last stage of the first copy to an archive.
+    pub const SEEDED: &str = "done";
+
     pub(crate) fn lua() -> String {
         let grace = LEASE_GRACE.0;
         let system = TenantId::SYSTEM;
         let default = TenantId::DEFAULT;
         format!(
             "return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, \
-             WAITING_QUEUE = {WAITING_QUEUE}, \
+             WAITING_QUEUE = {WAITING_QUEUE}, STATE_SIZE_2 = {STATE_SIZE_2}, SERIALS_PER_TERM = {SERIALS_PER_TERM}, \
+             SEEDED = {SEEDED:?}, \
              SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }

@@ -7,12 +7,20 @@ use tallyhook_core::delivery;
 type Packed = Vec<u8>;
 
 scripts! {
-    Accept as "accept" [NeedsMemory] {
+    Accept as "accept" [NeedsMemory, Settles] {
+        /// The producer's events queue, its session, and the term that it has caught up with. A test event has none.
+        queue: Option<u32>,
+        session: String,
+        term: Option<u32>,
+        /// The most events that the partition may have numbered.
+        ceiling: u64,
         /// A `Limits`.
         limits: Packed,
         tenants: Vec<String>,
         /// For each tenant, the version of the routes that its events were matched against; empty for any.
         versions: Vec<String>,
+        /// For each, 1 if its events must be matched again should that be out of date.
+        checks: Vec<String>,
         /// Each an `Offer` with its recipients.
         offers: Vec<Packed>,
         /// For each offer, an `EventExtras`, an `EventInfo` and the payload.
@@ -23,7 +31,18 @@ scripts! {
         ready: u64,
         /// Deliveries that were logged as skipped.
         skipped: u64,
+        /// Some of its numbers wait for the archive.
+        withholds: bool,
     }
+
+    KeepSession as "keep_session" [Settles] {
+        queue: u32,
+        session: String,
+        term: u32,
+        /// RabbitMQ has given it the queue, so no other producer will number any more of its events.
+        takes_over: bool,
+        is_leaving: bool,
+    } -> Value
 
     Poll as "poll" {
         /// For the new leases.
@@ -109,7 +128,7 @@ scripts! {
         most_held: Option<u64>,
     }
 
-    Routes as "routes" {
+    Routes as "routes" [Settles] {
         tenant: String,
         /// The version that the caller has, if it wants only what has changed since.
         since: Option<u64>,
@@ -206,6 +225,12 @@ scripts! {
     } -> Paged {
         exists: bool,
         head: u64,
+        /// The last number that may be served.
+        visible: u64,
+        /// The first declared hole that ends at `low` or later.
+        hole_first: u64,
+        hole_last: u64,
+        hole_reason: Option<String>,
         expired: u64,
         next_after: Option<u64>,
         /// The first and last number of each run that only the archive has; and how far it looked, if not to the end.
@@ -256,13 +281,117 @@ scripts! {
     }
 
     TrimJournal as "trim_journal" {
-        /// Of the last entry that the archive has.
+        reader: String,
+        /// How many entries the archive now has, the serial of the last, and the term that they were read in.
+        count: usize,
         serial: u64,
-        at: u64,
-        /// For each subscription, the `DeliveryKey` of the last parked delivery that those entries had.
-        parked: Vec<Packed>,
-    } -> JournalTrimmed {
-        trimmed: bool,
+        term: u32,
+        /// For each subscription that parks or withholds, the highest `DeliveryKey` that those entries had.
+        copied: Vec<Packed>,
+    } -> Released {
+        /// Subscriptions that became ready.
+        ready: u64,
+        /// More may have been withheld.
+        more: bool,
+    }
+
+    Waive as "waive" {
+        serial: u64,
+        term: u32,
+    } -> Released
+
+    Seed as "seed" {
+        may_begin: bool,
+    } -> Seeded {
+        done: bool,
+        /// The journal is long enough.
+        must_wait: bool,
+    }
+
+    Status as "status" [Unmarked] {
+        epoch: String,
+        /// The highest that the caller has seen.
+        term: u32,
+        serial: u64,
+    } -> StatusRead {
+        /// It has no marker of this epoch and format; and it holds nothing of value.
+        is_lost: bool,
+        is_blank: bool,
+        /// The other format, if the epoch is right.
+        format: String,
+        phase: Coded<Phase>,
+        /// A `Mark`.
+        mark: Packed,
+        /// A process is recovering it; and has emptied it.
+        is_partial: bool,
+        archive: Option<String>,
+        /// The last serial that has left its journal.
+        archived: u64,
+        is_seeding: bool,
+        is_seeded: bool,
+        journal_age: Option<u64>,
+    }
+
+    LockRecovery as "lock_recovery" [Unmarked] {
+        token: String,
+    } -> Locked {
+        done: bool,
+    }
+
+    Wipe as "wipe" [Unmarked] {
+        token: String,
+        /// Names and values.
+        marker: Vec<Packed>,
+        keys: Vec<Packed>,
+    } -> Value
+
+    Restore as "restore" [Recovers] {
+        token: String,
+        /// Each a `Fact` with its value; and for those of subscriptions, a `Progress`.
+        facts: Vec<Packed>,
+        progress: Vec<Packed>,
+    } -> Value
+
+    Resume as "resume" [Recovers] {
+        token: String,
+        term: u32,
+        /// The highest `Mark` that anyone has seen, and the most events that may have been numbered.
+        seen: Packed,
+        ceiling: u64,
+        /// Sessions that need not be waited for.
+        ended: Vec<String>,
+        /// Nothing has been lost; or numbers have been that no producer holds.
+        is_intact: bool,
+        is_in_doubt: bool,
+        must_seed: bool,
+        /// The time of the last entry that the archive has.
+        archived_at: u64,
+    } -> Value
+
+    Reopen as "reopen" [Recovers] {} -> Reopened {
+        holes: u64,
+        has_opened: bool,
+        more: bool,
+    }
+
+    DeclareLoss as "declare_loss" {
+        sid: u32,
+        /// The first and last number of each.
+        runs: Vec<String>,
+        /// How many of those that were to be restored the archive still has.
+        restore_left: u64,
+    } -> Value
+
+    Rewrap as "rewrap" {
+        wrapped: String,
+    } -> Value
+
+    Resolve as "resolve" {
+        name: String,
+    } -> NameResolved {
+        alias_of: Option<String>,
+        deleted_at: u64,
+        has_many_ids: bool,
     }
 
     NoteExpired as "note_expired" {
@@ -278,6 +407,8 @@ scripts! {
         archive: String,
         /// Tells where it was last reached.
         address: String,
+        /// Replace any other, and copy all that Redis has again.
+        afresh: bool,
     } -> Attached {
         /// False if the partition has another, or to detach, has something parked.
         done: bool,
@@ -425,7 +556,7 @@ scripts! {
         sealed: String,
     } -> Value
 
-    Touch as "touch" {} -> Value
+    Touch as "touch" [Settles] {} -> Value
 
     PutRecord as "put_record" {
         collection: String,
@@ -477,7 +608,10 @@ scripts! {
         mode: MarkMode,
         /// Names and values.
         fields: Vec<String>,
+        /// Keep the events of tenants that do not exist, for a while.
+        started_over: bool,
     } -> Marked {
+        sid_serial: Option<String>,
         epoch: Option<String>,
         format: String,
         partitions: u16,
@@ -486,7 +620,7 @@ scripts! {
         complete: Option<String>,
     }
 
-    Read as "read" {
+    Read as "read" [Settles] {
         command: String,
         /// Without the partition's prefix.
         key: String,

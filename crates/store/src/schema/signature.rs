@@ -19,6 +19,10 @@ pub(crate) enum Flag {
     NeedsMemory,
     /// It runs without the marker check, and is given the `meta` key in place of a transaction.
     Unmarked,
+    /// It also runs while producers offer again what they hold.
+    Settles,
+    /// It runs on a partition that is closed.
+    Recovers,
 }
 
 pub(crate) trait Script {

@@ -179,7 +179,7 @@ fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
     producer::Config {
         queues: if queues.is_empty() { (0..exchanges).collect() } else { queues },
         bindings: s.list("bind_exchanges", str::parse),
-        prefetch: s.get("prefetch", parse::number(1..=2000)).unwrap_or(2000),
+        prefetch: s.get("prefetch", parse::number(1..=broker::MOST_PREFETCH)).unwrap_or(broker::MOST_PREFETCH),
         max_payload: read_max_payload(s),
     }
 }

@@ -1,5 +1,7 @@
 //! `tallyhook doctor`: checks settings and servers, and says how to fix what is wrong.
 
+mod data;
+
 use crate::{
     client::output::say,
     role::Role,
@@ -8,9 +10,7 @@ use crate::{
 use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use std::fmt::Display;
-use tallyhook_archive::Archive;
 use tallyhook_broker::Broker;
-use tallyhook_history as history;
 use tallyhook_store::{Error, Server, Store};
 
 #[derive(clap::Args)]
@@ -47,12 +47,9 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
         Ok(settings) => {
             findings.ok("Settings are valid.");
             settings.warnings.iter().for_each(|warning| findings.warn(warning));
-            let data = check_redis(&settings, &args, &mut findings).await;
+            let is_reached = check_redis(&settings, &mut findings).await;
             check_rabbitmq(&settings, &mut findings).await;
-            if let Err(error) = check_archive(&settings, matches!(data, Some(Some(_))), &mut findings).await {
-                findings.fail(format!("{error}."));
-            }
-            if let Some(epoch) = data
+            if let Some(epoch) = data::check(&settings, &args, is_reached, &mut findings).await
                 && let Err(error) = check_sign(&settings, epoch, &args, &mut findings).await
             {
                 findings.warn(format!(
@@ -70,8 +67,8 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
     }
 }
 
-/// Returns what it found of the data, if that could be examined: its epoch, unless there is none.
-async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) -> Option<Option<String>> {
+/// False if it does not answer.
+async fn check_redis(settings: &Settings, findings: &mut Findings) -> bool {
     let server = match Server::inspect(&settings.store).await {
         Ok(server) => server,
         Err(error) => {
@@ -81,14 +78,16 @@ async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) 
                 " Check TALLYHOOK_REDIS_URL, and that Redis is running."
             };
             findings.fail(format!("{error}.{fix}"));
-            return None;
+            return false;
         }
     };
     findings.ok(format!("{} answers.", server.version));
     server.faults.iter().for_each(|fault| findings.fail(fault));
-    server.warnings.iter().for_each(|warning| findings.warn(warning));
-    if server.faults.is_empty() && server.warnings.is_empty() {
+    server.risks(settings.archive.is_some()).for_each(|warning| findings.warn(warning));
+    if server.faults.is_empty() && server.warnings.is_empty() && server.unsynced.is_empty() {
         findings.ok("Redis syncs every write, and evicts nothing.");
+    } else if server.faults.is_empty() && settings.archive.is_some() {
+        findings.ok("Redis evicts nothing, and with an archive it need not sync.");
     }
     let memory =
         format!("Redis uses {} of a budget of {}.", ByteSize(server.memory.used), ByteSize(server.memory.budget));
@@ -96,40 +95,7 @@ async fn check_redis(settings: &Settings, args: &Args, findings: &mut Findings) 
         true => findings.ok(memory),
         false => findings.warn(format!("{memory} Intake stops when it is full; raise `maxmemory`.")),
     }
-    let mut examined = Store::examine(&settings.store).await;
-    if examined == Err(Error::Lost) && args.accept_data_loss {
-        findings.warn("Marking the lost partitions as empty. Restart every role.");
-        examined = async {
-            Store::accept_loss(&settings.store).await?;
-            Store::examine(&settings.store).await
-        }
-        .await;
-    }
-    match &examined {
-        Ok(Some(_)) => findings.ok("The data is whole, and the master key opens it."),
-        Ok(None) => findings.ok("This namespace is empty; the first start will set it up."),
-        Err(error) => findings.fail(format!("{error}.")),
-    }
-    examined.ok()
-}
-
-async fn check_archive(settings: &Settings, has_data: bool, findings: &mut Findings) -> history::Result<()> {
-    let recorded = if has_data { Store::attachment_of(&settings.store).await? } else { None };
-    let Some(config) = &settings.archive else {
-        return recorded.map_or(Ok(()), |_| Err(history::Error::NotConfigured));
-    };
-    let server = Archive::prepare(config).await?;
-    findings.ok(format!("PostgreSQL {} answers, and has the archive's tables.", server.version));
-    if !server.syncs {
-        findings.warn("PostgreSQL does not sync, so a crash CAN LOSE PARKED EVENTS. Set `fsync = on`.");
-    }
-    if let Some(other) = recorded.filter(|recorded| recorded.id != server.id) {
-        return Err(history::Error::OtherArchive(other.address));
-    }
-    let extent = Archive::new(config.clone(), &server.id).extent().await?;
-    let since = extent.days.first().map(|day| format!(", from {}", day.start().civil().format("%Y-%m-%d")));
-    findings.ok(format!("The archive takes {}{}.", ByteSize(extent.bytes), since.unwrap_or_default()));
-    Ok(())
+    true
 }
 
 /// Compares the data in Redis with the sign of it that RabbitMQ keeps.
@@ -139,8 +105,10 @@ async fn check_sign(settings: &Settings, epoch: Option<String>, args: &Args, fin
         return Ok(());
     }
     if args.accept_data_loss {
-        broker.adopt(Store::open(settings.store.clone()).await?.epoch()).await?;
-        findings.warn("Going on with what Redis holds now. Waiting events go to the subscriptions that it has.");
+        let store = Store::open(settings.store.clone()).await?;
+        store.start_over().await?;
+        broker.adopt(store.epoch()).await?;
+        findings.warn("Going on with what Redis holds now. Waiting events go to the subscriptions that it has, and those of other tenants to the rejected queue.");
     } else {
         findings.fail(
             "Tallyhook has run on these queues with other data, so Redis was emptied or replaced. Events wait in \

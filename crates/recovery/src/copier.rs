@@ -1,0 +1,113 @@
+//! Copies journals to the archive, for whoever in this process is waiting for that.
+
+use crate::{Result, meters::Meters};
+use std::{collections::BTreeSet, sync::Mutex, time::Duration};
+use tallyhook_archive::{Archive, Written};
+use tallyhook_broker::Notifier;
+use tallyhook_core::{
+    health::{Part, lock},
+    ids,
+};
+use tallyhook_history::History;
+use tallyhook_store::{Error, TRIM_FROM, TRIM_TO};
+use tokio::sync::{Notify, watch};
+
+const AFTER_FAILURE: Duration = Duration::from_millis(250);
+
+pub(crate) struct Copier {
+    history: History,
+    notifier: Notifier,
+    /// Names this process to Redis, which gives a journal to one reader at a time.
+    name: String,
+    wanted: Mutex<BTreeSet<u16>>,
+    is_wanted: Notify,
+    passes: watch::Sender<()>,
+    health: Part,
+    meters: Meters,
+}
+
+impl Copier {
+    pub fn new(history: History, notifier: Notifier, meters: Meters) -> Self {
+        Self {
+            history,
+            notifier,
+            name: ids::random_text(12),
+            wanted: Mutex::default(),
+            is_wanted: Notify::new(),
+            passes: watch::Sender::new(()),
+            health: Part::new("archive"),
+            meters,
+        }
+    }
+
+    /// What it returns changes after each pass.
+    pub fn request(&self, partitions: &[u16]) -> watch::Receiver<()> {
+        lock(&self.wanted).extend(partitions);
+        self.is_wanted.notify_one();
+        self.passes.subscribe()
+    }
+
+    pub async fn run(&self) {
+        let Some(archive) = self.history.archive() else { return };
+        loop {
+            self.is_wanted.notified().await;
+            let partitions = Vec::from_iter(std::mem::take(&mut *lock(&self.wanted)));
+            let unfinished = self.health.watch(self.pass(archive, &partitions).await);
+            self.passes.send_replace(());
+            match unfinished {
+                Some(unfinished) if unfinished.is_empty() => {}
+                Some(unfinished) => drop(self.request(&unfinished)),
+                None => tokio::time::sleep(AFTER_FAILURE).await,
+            }
+        }
+    }
+
+    /// Copies the start of each journal, and returns those that have more. A partition that fails holds up no other.
+    async fn pass(&self, archive: &Archive, partitions: &[u16]) -> Result<Vec<u16>> {
+        archive.check_outage()?;
+        let store = self.history.store();
+        let mut journals = Vec::new();
+        let mut receipts = Vec::new();
+        let mut failure = None;
+        for read in store.journals(partitions, &self.name).await {
+            match read {
+                Ok((journal, _)) if journal.entries.is_empty() => {}
+                Ok((journal, receipt)) => {
+                    journals.push(journal);
+                    receipts.push(receipt);
+                }
+                Err(Error::Recovering) => {}
+                Err(error) => failure = Some(error),
+            }
+        }
+        if journals.is_empty() {
+            return failure.map_or(Ok(Vec::new()), |error| Err(error.into()));
+        }
+        let written = archive.write(&journals).await;
+        let is_taken = |partition: u16| written.as_ref().is_ok_and(|written| !written.superseded.contains(&partition));
+        let receipts = receipts.into_iter().map(|one| if is_taken(one.partition) { one } else { one.cancelled() });
+        let trimmed = store.trim_journals(receipts.collect(), &self.name).await;
+        journals.retain(|journal| journal.more && is_taken(journal.partition));
+        self.report(written?);
+        self.notifier.notify(&trimmed?);
+        // What has just been copied may be all that can make room.
+        store.measure_if_stale(partitions).await;
+        let is_short = |partition: &u16| store.last_memory(*partition).share() > TRIM_FROM;
+        if partitions.iter().any(is_short) {
+            self.meters.trimmed.inc_by(store.make_room(partitions, TRIM_TO, None).await);
+        }
+        Ok(journals.iter().map(|journal| journal.partition).collect())
+    }
+
+    fn report(&self, Written { deliveries, refusals, .. }: Written) {
+        self.meters.copied.inc_by(deliveries - deliveries.min(refusals.len() as u64));
+        self.meters.refused.inc_by(refusals.len() as u64);
+        if let Some(reason) = refusals.first() {
+            tracing::error!(
+                count = refusals.len(),
+                reason,
+                "PostgreSQL refused rows, which are kept in its table `refused`"
+            );
+        }
+    }
+}

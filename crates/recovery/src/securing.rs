@@ -1,0 +1,103 @@
+//! Waiting until a change is safe: the archive has it, or RabbitMQ knows that the archive is stuck without it.
+
+use crate::{Keeper, Result};
+use futures_util::future::join_all;
+use std::time::{Duration, Instant};
+use tallyhook_core::{Span, recovery::Mark};
+use tallyhook_store::{self as store, Phase, Presence, Session, Status};
+
+/// No one waits for an entry of the journal that is older.
+const STUCK_AFTER: Span = Span::seconds(2);
+/// How long a copy is waited for, before a look at whether the archive is stuck.
+const USUAL_COPY: Duration = Duration::from_millis(100);
+const LOOK_AGAIN: Duration = Duration::from_millis(5);
+/// With RabbitMQ away too, nothing can be made safe.
+const LONGEST_WAIT: Duration = Duration::from_secs(3);
+
+impl Keeper {
+    /// Takes one step towards making all that has been seen of these partitions safe.
+    pub async fn advance(&self, partitions: &[u16]) -> Result<()> {
+        let store = self.store();
+        let before = store.standings();
+        let is_unsafe = |partition: &u16| store.standing(*partition).safe < before[usize::from(*partition)].seen.serial;
+        let was_stuck = |partition: &u16| {
+            let seen = before[usize::from(*partition)].seen;
+            seen.waived > seen.archived
+        };
+        let mut passes = self.0.copier.request(partitions);
+        if !partitions.iter().any(was_stuck) {
+            let _ = tokio::time::timeout(USUAL_COPY, passes.changed()).await;
+        }
+        let unsafe_ones = Vec::from_iter(partitions.iter().copied().filter(is_unsafe));
+        let mut stuck = Vec::new();
+        let mut outcome = Ok(());
+        for (partition, status) in unsafe_ones.iter().zip(store.statuses(&unsafe_ones).await) {
+            match status {
+                Ok(Status { phase: Phase::Open, mark, journal_age, .. }) => {
+                    stuck.extend(journal_age.filter(|age| *age > STUCK_AFTER).map(|_| (*partition, mark)));
+                }
+                Ok(_) => outcome = Err(store::Error::Recovering.into()),
+                Err(error) => outcome = Err(error.into()),
+            }
+        }
+        if !stuck.is_empty() {
+            self.waive(&stuck).await?;
+        } else if partitions.iter().any(is_unsafe) {
+            tokio::time::sleep(LOOK_AGAIN).await;
+        }
+        outcome
+    }
+
+    /// RabbitMQ hears first, so that a later recovery knows that producers do not hold all that the archive lacks.
+    async fn waive(&self, marks: &[(u16, Mark)]) -> Result<()> {
+        for (partition, mark) in marks {
+            self.store().learn(*partition, Mark { waived: mark.serial, ..*mark });
+        }
+        self.0.witness.write().await?;
+        self.0.notifier.notify(&self.store().waive(marks).await?);
+        Ok(())
+    }
+
+    pub(crate) async fn secure(self, partition: u16, mark: Mark) -> store::Result<()> {
+        let began = Instant::now();
+        loop {
+            let standing = self.store().standing(partition);
+            if standing.seen.term != mark.term {
+                return Err(store::Error::Recovering);
+            }
+            if standing.safe >= mark.serial || began.elapsed() > LONGEST_WAIT {
+                return Ok(());
+            }
+            match self.advance(&[partition]).await {
+                Err(crate::Error::Store(error)) => return Err(error),
+                Err(_) => return Ok(()),
+                Ok(()) => {}
+            }
+        }
+    }
+
+    /// For a producer that stops with nothing in hand, so that no recovery waits for it.
+    pub async fn end_session(&self, session: &Session) {
+        self.0.witness.note_ended(session);
+        let leave = async |(partition, standing): (u16, store::Standing)| {
+            self.store().keep_session(partition, standing.seen.term, session, Presence::Leaving).await
+        };
+        // RabbitMQ is told as well, which is enough if this fails.
+        let _ = tokio::time::timeout(USUAL_COPY * 10, join_all((0..).zip(self.store().standings()).map(leave))).await;
+    }
+
+    /// The last thing that a process does: after it, Redis may be lost without a repeat.
+    pub async fn finish(&self) {
+        let secure_all = async {
+            self.look().await;
+            let unsafe_ones = || {
+                let standings = (0..).zip(self.store().standings());
+                Vec::from_iter(standings.filter(|(_, one)| one.safe < one.seen.serial).map(|(partition, _)| partition))
+            };
+            while !unsafe_ones().is_empty() && self.advance(&unsafe_ones()).await.is_ok() {}
+        };
+        // Whatever fails here, the next recovery finds that something is in doubt.
+        let _ = tokio::time::timeout(LONGEST_WAIT, secure_all).await;
+        let _ = tokio::time::timeout(LONGEST_WAIT / 2, self.0.witness.write()).await;
+    }
+}

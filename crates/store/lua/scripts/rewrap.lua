@@ -1,0 +1,9 @@
+-- Stores the data key under a new master key.
+local commit = require('lib.commit')
+local facts = require('lib.facts')
+
+return function(tx, args)
+  facts.set_field(tx, 'meta', 'data_key', args.wrapped)
+  commit(tx)
+  return true
+end

@@ -1,0 +1,33 @@
+//! Going on without what the archive has lost.
+
+use crate::{Result, Selection, Store, Stored, scripts};
+use tallyhook_core::{archived::Gaps, delivery::Status};
+
+impl Store {
+    /// The runs of a subscription's settled numbers, from `from` on, that have left Redis.
+    pub async fn runs_in_archive(&self, of: &Stored, mut from: u64) -> Result<Gaps> {
+        let mut runs = Vec::new();
+        loop {
+            // With a status that has an index, this reads no record.
+            let selection = Selection { status: Some(Status::Failed), from, to: of.state.last };
+            let counted = self.count_replay(of.location, selection).await?;
+            runs.extend(counted.gaps);
+            let Some(reached) = counted.stopped_at else { return Ok(runs) };
+            from = reached + 1;
+        }
+    }
+
+    pub async fn holes(&self, of: &Stored) -> Result<Gaps> {
+        let read = self.read(of.location.partition, "ZRANGE", &format!("holes:{}", of.location.sid));
+        let holes: Vec<(String, u64)> = self.run(read.arg(0).arg(-1).arg("WITHSCORES")).await?.value;
+        let run = |(member, last): &(String, u64)| Some(member.split_once(' ')?.0.parse().ok()?..=*last);
+        Ok(holes.iter().filter_map(run).collect())
+    }
+
+    /// `restore_left` is how many of the deliveries that were to come back after a rebuild the archive still has.
+    pub async fn declare_loss(&self, of: &Stored, runs: &Gaps, restore_left: u64) -> Result<()> {
+        let runs = runs.iter().flat_map(|run| [run.start().to_string(), run.end().to_string()]).collect();
+        let script = scripts::DeclareLoss { sid: of.location.sid, runs, restore_left };
+        self.run_replicated(self.call(of.location.partition, script)).await.map(drop)
+    }
+}
