@@ -35,6 +35,22 @@ impl OwnPostgres {
         Self { process: setup.start().unwrap(), setup }
     }
 
+    /// A standby that has all that this one has now, and then gets nothing more.
+    pub fn lagging_standby(&self) -> Self {
+        let setup = Postgres { folder: new_folder("standby"), port: new_port(), ..self.setup.clone() };
+        let mut copy = self.setup.command("pg_basebackup").unwrap();
+        copy.args(["--checkpoint=fast", "--no-sync", "--dbname", &self.setup.url(), "--pgdata"]).arg(setup.data());
+        let ran = copy.output().unwrap();
+        assert!(ran.status.success(), "pg_basebackup: {}", String::from_utf8_lossy(&ran.stderr));
+        std::fs::write(setup.data().join("standby.signal"), "").unwrap();
+        Self { process: setup.start().unwrap(), setup }
+    }
+
+    /// The same URL, through a proxy.
+    pub fn url_at(&self, port: u16) -> String {
+        Postgres { port, ..self.setup.clone() }.url()
+    }
+
     /// Its children too, since each has a process group of its own.
     pub fn signal(&mut self, signal: Signal) {
         self.process.signal(Signal::STOP);

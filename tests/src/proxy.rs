@@ -1,6 +1,9 @@
 //! A TCP proxy on loopback whose connections can be cut or stalled, and whose bytes can be changed.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicU16, Ordering},
+};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -13,6 +16,7 @@ pub type Rewrite = fn(&mut Vec<u8>) -> Vec<u8>;
 
 pub struct Proxy {
     pub port: u16,
+    behind: Arc<AtomicU16>,
     stalled: watch::Sender<bool>,
     connections: Arc<Mutex<CancellationToken>>,
     _listening: AbortOnDropHandle<()>,
@@ -30,9 +34,12 @@ impl Proxy {
         let connections: Arc<Mutex<CancellationToken>> = Arc::default();
         let gate = stalled.subscribe();
         let current = connections.clone();
+        let behind = Arc::new(AtomicU16::new(behind));
+        let target = behind.clone();
         let listening = tokio::spawn(async move {
             while let Ok((mut client, _)) = listener.accept().await {
                 let gate = gate.clone();
+                let behind = target.load(Ordering::SeqCst);
                 let cut = current.lock().unwrap().clone();
                 tokio::spawn(cut.run_until_cancelled_owned(async move {
                     let mut server = TcpStream::connect(("127.0.0.1", behind)).await.ok()?;
@@ -46,7 +53,13 @@ impl Proxy {
                 }));
             }
         });
-        Self { port, stalled, connections, _listening: AbortOnDropHandle::new(listening) }
+        Self { port, behind, stalled, connections, _listening: AbortOnDropHandle::new(listening) }
+    }
+
+    /// Puts another server at its address, as a failover does.
+    pub fn switch_to(&self, port: u16) {
+        self.behind.store(port, Ordering::SeqCst);
+        self.cut();
     }
 
     pub fn cut(&self) {

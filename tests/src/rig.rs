@@ -226,6 +226,21 @@ impl Rig {
         self.start(role).await;
     }
 
+    /// Kills every process at once. Returns their roles.
+    pub fn kill_all(&mut self) -> Vec<String> {
+        self.nodes.iter_mut().for_each(|node| node.process.signal(Signal::STOP));
+        let kill = |mut node: Node| {
+            node.process.stop(Signal::KILL);
+            node.role
+        };
+        self.nodes.drain(..).map(kill).collect()
+    }
+
+    /// Waits until no journal has anything that the archive lacks.
+    pub async fn is_copied(&self) {
+        crate::until("the copy", async || !self.keys().iter().any(|key| key.ends_with(":journal"))).await;
+    }
+
     /// Everything that this rig's processes have printed.
     pub fn logs(&self) -> String {
         let files = std::fs::read_dir(&self.folder).unwrap().flatten().map(|entry| entry.path());

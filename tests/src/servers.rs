@@ -47,6 +47,8 @@ pub fn new_port() -> u16 {
     std::iter::repeat_with(candidate).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
 }
 
+pub const VOLATILE: &str = "appendonly no";
+
 pub struct OwnRedis {
     pub setup: Redis,
     pub process: Process,
@@ -68,6 +70,33 @@ impl OwnRedis {
 
     pub fn revive(&mut self) {
         self.process = self.setup.start().unwrap();
+    }
+
+    /// With no persistence, so that it comes back empty unless it is given a backup.
+    pub fn volatile(settings: &str) -> Self {
+        Self::start(&format!("{VOLATILE}\n{settings}"))
+    }
+
+    /// A snapshot of a volatile one, taken while it runs.
+    pub fn back_up(&self) -> Vec<u8> {
+        self.ask("SAVE");
+        let file = self.setup.folder.join("dump.rdb");
+        let backup = std::fs::read(&file).unwrap();
+        std::fs::remove_file(file).unwrap();
+        backup
+    }
+
+    /// Kills a volatile one, and starts it with this backup or with nothing.
+    pub fn replace(&mut self, backup: Option<&[u8]>) {
+        self.kill();
+        self.revive_with(backup);
+    }
+
+    pub fn revive_with(&mut self, backup: Option<&[u8]>) {
+        let file = self.setup.folder.join("dump.rdb");
+        backup.inspect(|backup| std::fs::write(&file, backup).unwrap());
+        self.revive();
+        let _ = std::fs::remove_file(file);
     }
 
     pub fn query<T: redis::FromRedisValue>(&self, words: &[&str]) -> redis::RedisResult<T> {

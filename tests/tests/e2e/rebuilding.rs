@@ -1,0 +1,392 @@
+//! With an archive, Redis may come back empty or older, and receivers see only repeats.
+
+use crate::{archive::feed_ids, prelude::*};
+use std::collections::BTreeMap;
+use tallyhook_tests::{
+    proxy::Proxy,
+    rig::{Build, MASTER_KEY},
+};
+
+pub fn on(redis: &OwnRedis) -> Rig {
+    Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).with("retention", "1h")
+}
+
+/// The id of the event that each number named at a path. It fails if one named two.
+pub fn named(sink: &Sink, path: &str) -> BTreeMap<u64, String> {
+    let mut ids = BTreeMap::new();
+    for hit in sink.hits_on(path) {
+        let id = hit.json()["id"].as_str().unwrap().to_owned();
+        assert_eq!(*ids.entry(hit.number()).or_insert(id.clone()), id, "number {} at {path}", hit.number());
+    }
+    ids
+}
+
+/// The API must say 503 until it says 200.
+pub async fn recovers(rig: &mut Rig, sub: &Sub) {
+    let answers = async || {
+        let status = rig.api.try_call("GET", &sub.path, None).await.map_or(503, |answer| answer.status);
+        assert!([200, 503].contains(&status), "{status}");
+        status == 200
+    };
+    until("the API", answers).await;
+    rig.ready().await;
+}
+
+async fn deliver(rig: &Rig, sub: &Sub, ids: std::ops::RangeInclusive<u64>) {
+    rig.amqp().await.publish(counted("a", ids.clone())).await;
+    sub.settles(*ids.end()).await;
+}
+
+#[tokio::test]
+async fn a_backup_may_be_restored_twice_and_numbering_and_revocations_go_on() {
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::ok();
+    let mut rig = on(&redis).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let (key_id, key) = rig.api.new_key("a").await;
+    deliver(&rig, &sub, 1..=5).await;
+    let backup = redis.back_up();
+    deliver(&rig, &sub, 6..=10).await;
+    rig.api.call("DELETE", &format!("/v1/tenants/a/keys/{key_id}"), Value::Null).await.expect(204);
+    for last in [15, 20] {
+        redis.replace(Some(&backup));
+        let status = rig.api.with_token(&key).get(&sub.path).await.status;
+        assert!([401, 503].contains(&status), "{status}");
+        recovers(&mut rig, &sub).await;
+        rig.api.with_token(&key).get(&sub.path).await.expect(401);
+        deliver(&rig, &sub, last - 4..=last).await;
+    }
+    assert_eq!((feed_ids(&sub).await, named(&sink, "/").len()), (one_to(20), 20));
+    assert!(rig.metric("archive_rewinds_total").await >= 2.0);
+    assert_eq!(rig.metric("holes_total").await, 0.0);
+    assert!(!rig.logs().contains("CONFIRMED EVENTS"));
+
+    rig.stop("serve", Signal::TERM).await;
+    redis.replace(Some(&backup));
+    says(run(rig.command(&["doctor"]), b"").await.out, "gone back in time");
+}
+
+#[tokio::test]
+async fn a_payload_never_goes_to_a_subscription_that_was_remembered_from_before() {
+    for has_archive in [true, false] {
+        let mut redis = OwnRedis::volatile("");
+        let sink = Sink::ok();
+        let rig = if has_archive { on(&redis) } else { Rig::on(&RABBIT.setup.url(), &redis.url()) };
+        let mut rig = rig.serve().await;
+        let neighbour = (0..).map(|n| format!("t{n}")).find(|name| rig.key(name, "") == rig.key("a", "")).unwrap();
+        let backup = redis.back_up();
+        let first = rig.api.subscribe("a", json!({ "url": sink.url("/first") })).await;
+        deliver(&rig, &first, 1..=1).await;
+        redis.replace(Some(&backup));
+        rig.api.until_it_answers("/v1/tenants/a/subscriptions").await;
+        rig.ready().await;
+        let second = rig.api.subscribe(&neighbour, json!({ "url": sink.url("/second") })).await;
+        rig.amqp().await.publish(counted(&neighbour, [77])).await;
+        second.settles(1).await;
+        assert_eq!(Vec::from_iter(named(&sink, "/second").into_values()), ["77"]);
+        assert_eq!(Vec::from_iter(named(&sink, "/first").into_values()), ["1"]);
+        assert_eq!(first.get("").await.status, if has_archive { 200 } else { 404 });
+    }
+}
+
+#[tokio::test]
+async fn all_that_the_api_answered_holds_on_an_empty_redis_with_new_processes() {
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::new(|hit| Reply::ok_or(hit.path != "/down", 500));
+    let mut rig = on(&redis).with("subscription_backlog", "10KB").split().await;
+    let subscribe = async |path| rig.api.subscribe("a", json!({ "url": sink.url(path), "retry": ["1h"] })).await;
+    let healthy = subscribe("/healthy").await;
+    let down = subscribe("/down").await;
+    let paused = subscribe("/paused").await;
+    let deleted = subscribe("/deleted").await;
+    let (_, key) = rig.api.new_key("a").await;
+    rig.api.call("PUT", "/v1/tenants/a", json!({ "name": "Acme" })).await;
+    rig.api.call("PUT", "/v1/event-types/x", json!({ "description": "An x" })).await;
+    paused.act("pause").await;
+    deleted.delete().await;
+    deliver(&rig, &healthy, 1..=300).await;
+    rig.api.call("DELETE", "/v1/tenants/a/events/7/payload", Value::Null).await.expect(204);
+    let paths = [
+        "/v1/tenants/a".into(),
+        "/v1/event-types/x".into(),
+        format!("{}/secret", healthy.path),
+        "/v1/tenants/a/keys".to_owned(),
+    ];
+    let read_all = async |rig: &Rig| {
+        let mut answers = Vec::new();
+        for path in &paths {
+            answers.push(rig.api.get(path).await.expect(200));
+        }
+        answers
+    };
+    let before = read_all(&rig).await;
+    let erased = healthy.get("/events?after=6&limit=1").await.expect(200);
+    for role in ["producer", "deliverer", "deliverer", "scheduler", "api"] {
+        assert!(rig.stop(role, Signal::TERM).await);
+    }
+
+    redis.replace(None);
+    sink.behave(|_| Reply::status(200));
+    rig.amqp().await.publish(counted("a", 296..=305)).await;
+    for role in ["api", "producer", "scheduler", "deliverer"] {
+        rig.launch(role);
+    }
+    recovers(&mut rig, &healthy).await;
+    assert_eq!(read_all(&rig).await, before);
+    deleted.get("").await.expect(404);
+    rig.api.with_token(&key).get(&healthy.path).await.expect(200);
+    rig.api.with_token(&healthy.feed_token).get(&format!("{}/events", healthy.path)).await.expect(200);
+    paused.reaches(json!({ "status": "paused", "increment_id": 305, "pending": 304 })).await;
+    paused.act("resume").await;
+    for (sub, path) in [(&healthy, "/healthy"), (&down, "/down"), (&paused, "/paused")] {
+        sub.settles(305).await;
+        assert_eq!(feed_ids(sub).await, one_to(305));
+        assert!(named(&sink, path).len() >= 304 && sink.hits_on(path).iter().all(|hit| hit.verifies(&sub.secret)));
+    }
+    assert_eq!(healthy.get("/events?after=6&limit=1").await.expect(200)["data"], erased["data"]);
+    assert!(!named(&sink, "/paused").contains_key(&7));
+    rig.metric_reaches("deliveries_pending", 0.0).await;
+}
+
+#[tokio::test]
+async fn an_ordered_backlog_and_an_accepted_replay_come_back_ahead_of_new_events() {
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::ok();
+    let mut rig = on(&redis).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
+    deliver(&rig, &sub, 1..=20).await;
+    sub.act("pause").await;
+    sub.post("replay", json!({ "from": 3, "to": 5 })).await.expect(202);
+    rig.amqp().await.publish(counted("a", 21..=700)).await;
+    sub.reaches(json!({ "increment_id": 700 })).await;
+    redis.replace(None);
+    rig.amqp().await.publish(counted("a", 701..=720)).await;
+    recovers(&mut rig, &sub).await;
+    sub.act("resume").await;
+    sub.settles(720).await;
+    assert_eq!(sink.numbers()[20..], Vec::from_iter((3..=5).chain(21..=720)));
+}
+
+/// The archive hears nothing for the last moment before Redis is lost.
+#[tokio::test]
+async fn what_the_archive_lacked_gets_the_same_numbers_though_it_has_no_ids_or_follows_an_edit_or_a_test() {
+    let mut redis = OwnRedis::volatile("");
+    let proxy = Proxy::to(POSTGRES.setup.port).await;
+    let sink = Sink::ok();
+    let mut rig = on(&redis).with("archive_url", &POSTGRES.url_at(proxy.port)).serve().await;
+    let amqp = rig.amqp().await;
+    let mut subs = Vec::new();
+    for tenant in ["plain", "edited", "tested"] {
+        subs.push(rig.api.subscribe(tenant, json!({ "url": sink.url(&format!("/{tenant}")), "topics": ["x"] })).await);
+    }
+    rig.is_copied().await;
+    let publish = async |kind: &str| {
+        let of_tenant = |tenant| (0..10).map(move |n| Outgoing::new(kind, n.to_string()).tenant(tenant));
+        amqp.publish(Vec::from_iter(["plain", "edited", "tested"].into_iter().flat_map(of_tenant))).await;
+    };
+
+    proxy.stall(true);
+    let changes = async { tokio::join!(subs[1].patch(json!({ "topics": ["*"] })), subs[2].post("test", json!({}))) };
+    let loss = async {
+        publish("y").await;
+        publish("x").await;
+        until("the plain ones", async || named(&sink, "/plain").len() == 10).await;
+        redis.kill();
+        proxy.cut();
+        proxy.stall(false);
+        redis.revive();
+    };
+    tokio::join!(changes, loss);
+    recovers(&mut rig, &subs[0]).await;
+    publish("x").await;
+    for (sub, path) in subs.iter().zip(["/plain", "/edited", "/tested"]) {
+        let of_x = || sink.hits_on(path).into_iter().filter(|hit| hit.json()["type"] == "x");
+        let ids = || std::collections::BTreeSet::from_iter(of_x().map(|hit| hit.json()["id"].to_string()));
+        until("every event", async || ids().len() >= 20).await;
+        sub.reaches(json!({ "pending": 0 })).await;
+        named(&sink, path);
+        assert_eq!(ids().len(), 20, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_rebuild_may_be_killed_and_redis_lost_again_in_it() {
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::ok();
+    let mut rig = on(&redis).running(&["serve"]).await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    deliver(&rig, &sub, 1..=5).await;
+    assert!(rig.stop("serve", Signal::TERM).await);
+    for is_lost_again in [false, true] {
+        redis.replace(None);
+        // With this lock held, a rebuild gets as far as its first page of settings.
+        let (client, connection) = tokio_postgres::connect(&POSTGRES.setup.url(), tokio_postgres::NoTls).await.unwrap();
+        tokio::spawn(connection);
+        rig.launch("serve");
+        until("the start", async || rig.metric("partitions_recovering").await > 0.0).await;
+        client.batch_execute(&format!("BEGIN; LOCK TABLE \"{}\".progress", rig.namespace)).await.unwrap();
+        until("the rebuild", async || rig.nodes[0].probe("/readyz").await.1.contains("rebuilding it")).await;
+        sub.get("").await.expect(503);
+        if is_lost_again {
+            redis.replace(None);
+        } else {
+            rig.kill_all();
+            rig.launch("serve");
+            rig.launch("scheduler");
+        }
+        drop(client);
+        recovers(&mut rig, &sub).await;
+        assert_eq!(feed_ids(&sub).await, one_to(5));
+        while let Some(role) = rig.nodes.first().map(|node| node.role.clone()) {
+            assert!(rig.stop(&role, Signal::TERM).await);
+        }
+    }
+    rig.start("serve").await;
+    deliver(&rig, &sub, 6..=7).await;
+}
+
+#[tokio::test]
+async fn a_second_redis_is_not_used_while_the_first_is_and_the_first_not_after_it() {
+    let first = OwnRedis::volatile("");
+    let second = OwnRedis::volatile("");
+    let proxy = Proxy::to(first.setup.port).await;
+    let sink = Sink::ok();
+    let mut rig = on(&first).with("redis_url", &format!("redis://127.0.0.1:{}", proxy.port)).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    deliver(&rig, &sub, 1..=5).await;
+    rig.set("redis_url", &second.url());
+    rig.launch("producer");
+    until("its reason", async || rig.node("producer").probe("/readyz").await.1.contains("another Redis is in use"))
+        .await;
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    deliver(&rig, &sub, 6..=10).await;
+    assert!(!rig.logs().contains("is rebuilt"));
+    rig.stop("producer", Signal::KILL).await;
+
+    // The first never restarts, and comes back as it was.
+    for (port, last) in [(second.setup.port, 15), (first.setup.port, 20)] {
+        proxy.switch_to(port);
+        rig.amqp().await.publish(counted("a", last - 4..=last)).await;
+        until("new events", async || named(&sink, "/").len() == last as usize).await;
+        recovers(&mut rig, &sub).await;
+    }
+    assert_eq!(feed_ids(&sub).await, one_to(20));
+}
+
+#[tokio::test]
+async fn a_clock_that_is_behind_hides_nothing_and_rows_that_redis_forgot_still_expire() {
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::new(|_| Reply::status(500));
+    let mut rig = on(&redis).serve().await;
+    rig.advance(Span::minutes(1));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["1h"] })).await;
+    rig.amqp().await.publish(counted("a", 1..=5)).await;
+    sink.wait(5).await;
+    rig.is_copied().await;
+    sink.behave(|_| Reply::status(200));
+    redis.replace(None);
+    recovers(&mut rig, &sub).await;
+    deliver(&rig, &sub, 6..=10).await;
+    rig.is_copied().await;
+    redis.replace(None);
+    recovers(&mut rig, &sub).await;
+    assert_eq!(sub.numbers("status=delivered").await, one_to(10));
+
+    rig.advance(Span::hours(5 * 24));
+    until("rows to expire", async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM deliveries").await == 0)
+        .await;
+    assert_eq!(sub.get("/events").await.expect(410)["reason"], "expired");
+}
+
+#[tokio::test]
+async fn a_changed_master_key_reaches_the_archive() {
+    const NEW_KEY: &str = "YSBuZXcgbWFzdGVyIGtleSBvZiB0aGUgdGVzdHMuLi4=";
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::ok();
+    let mut rig = on(&redis).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    rig = rig.with("master_key", NEW_KEY).with("previous_master_key", MASTER_KEY);
+    rig.restart("serve", Signal::TERM).await;
+    until("the change", async || rig.logs().contains("the master key has been changed")).await;
+    rig.stop("serve", Signal::TERM).await;
+    redis.replace(None);
+    rig = rig.with("previous_master_key", "").with("master_key", MASTER_KEY);
+    says(run(rig.command(&["serve"]), b"").await.err, "MASTER_KEY is not the key");
+    rig = rig.with("master_key", NEW_KEY).serve().await;
+    deliver(&rig, &sub, 1..=1).await;
+    assert!(sink.hits()[0].verifies(&sub.secret));
+}
+
+#[tokio::test]
+async fn an_upgraded_installation_is_safe_once_doctor_says_so() {
+    let mut redis = OwnRedis::volatile("");
+    let sink = Sink::ok();
+    let mut rig = on(&redis).with("subscription_backlog", "100KB").built(Build::Format2).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true })).await;
+    let (_, key) = rig.api.new_key("a").await;
+    deliver(&rig, &sub, 1..=10).await;
+    sub.act("pause").await;
+    rig.amqp().await.publish(counted("a", 11..=1200)).await;
+    sub.reaches(json!({ "pending": 1190 })).await;
+    rig.stop("serve", Signal::TERM).await;
+    rig = rig.built(Build::Current);
+    let is_safe =
+        async |rig: &Rig| run(rig.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild");
+    assert!(!is_safe(&rig).await);
+    rig.start("serve").await;
+    until("the first copy", async || is_safe(&rig).await).await;
+
+    redis.replace(None);
+    recovers(&mut rig, &sub).await;
+    rig.api.with_token(&key).get(&sub.path).await.expect(200);
+    sub.act("resume").await;
+    deliver(&rig, &sub, 1201..=1205).await;
+    assert_eq!((sink.numbers(), feed_ids(&sub).await), (one_to(1205), one_to(1205)));
+}
+
+/// The archive takes it, but the producer does not hear so before Redis is lost.
+#[tokio::test]
+async fn an_event_that_was_numbered_in_steps_takes_no_second_number() {
+    let mut redis = OwnRedis::volatile("");
+    let proxy = Proxy::to(POSTGRES.setup.port).await;
+    let sink = Sink::ok();
+    let mut rig = on(&redis).running(&["api"]).await;
+    rig.set("archive_url", &POSTGRES.url_at(proxy.port));
+    rig.start("producer").await;
+    let subscribe = |_| rig.api.subscribe("a", json!({ "url": sink.url("/") }));
+    let mut subs = Vec::new();
+    for _ in 0..15 {
+        subs.extend(futures_util::future::join_all((0..30).map(subscribe)).await);
+    }
+    let amqp = rig.amqp().await;
+    let have = async |count: u64| {
+        for sub in [&subs[0], &subs[449]] {
+            sub.reaches(json!({ "increment_id": count })).await;
+        }
+    };
+    amqp.publish(counted("a", [1])).await;
+    have(1).await;
+    let journal = rig.key("a", "journal");
+    until("the first copy", async || !rig.redis::<bool>(&["EXISTS", &journal])).await;
+
+    proxy.stall(true);
+    amqp.publish(counted("a", [2])).await;
+    have(2).await;
+    rig.node("producer").process.signal(Signal::STOP);
+    // The API copies the journal before it answers.
+    until("the copy", async || {
+        rig.api.new_key("a").await;
+        !rig.redis::<bool>(&["EXISTS", &journal])
+    })
+    .await;
+    redis.replace(None);
+    proxy.stall(false);
+    proxy.cut();
+    rig.node("producer").process.signal(Signal::CONT);
+    recovers(&mut rig, &subs[0]).await;
+    amqp.publish(counted("a", [3])).await;
+    for sub in [&subs[0], &subs[449]] {
+        until("the next event", async || feed_ids(sub).await.contains(&3)).await;
+        assert_eq!(feed_ids(sub).await, [1, 2, 3]);
+    }
+}
