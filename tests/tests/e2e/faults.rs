@@ -3,15 +3,15 @@
 use crate::prelude::*;
 use tallyhook_tests::{
     amqp::header_text,
-    chaos::{ARCHIVE_FAULTS, Arena, Fault, Server, schedule},
+    chaos::{ARCHIVE_FAULTS, Arena, Fault, Layout, Loss, Server, schedule},
     ledger::{Inlet, Ledger},
     proxy::{Proxy, ack_before_write},
 };
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_kind_of_fault_once_loses_nothing() {
-    let mut arena = Arena::open(100, false).await;
-    for (fault, lasting) in schedule(7, Duration::from_secs(3), false).take(19) {
+    let mut arena = Arena::open(100, Layout::RedisAlone).await;
+    for (fault, lasting) in schedule(7, Duration::from_secs(3), Layout::RedisAlone).take(19) {
         arena.suffer(fault, lasting).await;
     }
     // Each process tries Redis several times a second.
@@ -19,17 +19,58 @@ async fn every_kind_of_fault_once_loses_nothing() {
     arena.suffer(Fault::KillServer(Server::Redis), Duration::from_secs(5)).await;
     assert!(arena.log_lines() - lines < 80, "the log floods:\n{}", arena.rig.logs());
     assert!(!arena.rig.logs().contains("panicked"));
-    arena.ledger.balances().await;
+    arena.balances().await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn faults_around_the_archive_lose_nothing() {
-    let mut arena = Arena::open(200, true).await;
+    let mut arena = Arena::open(200, Layout::Archived).await;
     let others = [Fault::Kill("scheduler"), Fault::Freeze("deliverer"), Fault::KillServer(Server::Redis)];
     for fault in ARCHIVE_FAULTS.into_iter().chain(others) {
         arena.suffer(fault, Duration::from_secs(2)).await;
     }
-    arena.ledger.balances().await;
+    arena.balances().await;
+}
+
+async fn loses_nothing_by(layout: Layout, losses: &[Loss]) {
+    let mut arena = Arena::open(200, layout).await;
+    for loss in losses {
+        arena.suffer(Fault::Lose(*loss), Duration::from_secs(2)).await;
+        arena.suffer(Fault::LoseAndKillAll(*loss), Duration::from_secs(2)).await;
+    }
+    arena.balances().await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_empty_or_older_redis_loses_nothing() {
+    loses_nothing_by(Layout::Archived, &[Loss::Wipe, Loss::OlderCopy]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_failover_to_a_replica_that_lags_loses_nothing() {
+    loses_nothing_by(Layout::Sentinel, &[Loss::Failover]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_loss_of_a_shard_loses_nothing() {
+    loses_nothing_by(Layout::Cluster, &[Loss::Shard]).await;
+}
+
+/// The release of format 2 does not notice that Redis has gone back.
+#[tokio::test]
+async fn the_ledger_reports_numbers_that_are_given_again() {
+    let mut redis = OwnRedis::volatile("");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).built(tallyhook_tests::rig::Build::Format2).serve().await;
+    let ledger = Ledger::open(&rig, Inlet::of(&rig), 200).await.with_followers();
+    let backup = redis.back_up();
+    for _ in 0..3 {
+        ledger.flows().await;
+    }
+    redis.replace(Some(&backup));
+    ledger.flows().await;
+    let violations = ledger.close(Duration::from_secs(3)).await.violations.join("\n");
+    says(&violations, "named events");
+    says(&violations, "its follower missed");
 }
 
 #[tokio::test]

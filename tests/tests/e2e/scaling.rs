@@ -2,13 +2,11 @@
 
 use crate::prelude::*;
 use lapin::ExchangeKind;
-use tallyhook::dev::{
-    process::Process,
-    servers::{RabbitMq, find_program},
-};
+use tallyhook::dev::servers::RabbitMq;
 use tallyhook_tests::{
     ledger::{Inlet, Ledger},
-    servers::{OwnRabbit, REDIS, RedisCluster, SLOTS_EACH, control, new_folder, query},
+    sentinel::Sentinel,
+    servers::{OwnRabbit, REDIS, RedisCluster, SLOTS_EACH, control, new_folder},
     tls::Authority,
 };
 use tokio::task::block_in_place;
@@ -69,7 +67,7 @@ async fn a_rabbitmq_cluster_loses_the_queues_leader() {
 
     let queues = block_in_place(|| control(&setups[0], &["list_queues", "--silent", "leader", "members"]));
     assert!(
-        queues.lines().count() == 4 && queues.lines().all(|row| row.starts_with("test@") && row.contains("third@")),
+        queues.lines().count() == 5 && queues.lines().all(|row| row.starts_with("test@") && row.contains("third@")),
         "{queues}"
     );
     first.kill();
@@ -125,24 +123,10 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
     let mut primary = OwnRedis::start("repl-diskless-sync-delay 0");
     let following = format!("repl-diskless-sync-delay 0\nreplicaof 127.0.0.1 {}", primary.setup.port);
     let mut replicas = [OwnRedis::start(&following), OwnRedis::start(&following)];
-    until("replication", async || primary.ask("INFO replication").matches("state=online").count() == 2).await;
-    let folder = new_folder("sentinel");
-    let port = new_port();
-    let watching =
-        format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 3000", primary.setup.port);
-    std::fs::write(
-        folder.join("sentinel.conf"),
-        format!("bind 127.0.0.1\nport {port}\n{watching}\nsentinel failover-timeout main 5000\n"),
-    )
-    .unwrap();
-    let mut command = std::process::Command::new(find_program("redis-server").unwrap());
-    let _sentinel =
-        Process::spawn(command.arg(folder.join("sentinel.conf")).arg("--sentinel"), &folder.join("log")).unwrap();
-    let known = || query::<Vec<redis::Value>>(&format!("redis://127.0.0.1:{port}"), &["SENTINEL", "REPLICAS", "main"]);
-    until("the sentinel", async || known().is_ok_and(|replicas| replicas.len() == 2)).await;
+    let sentinel = Sentinel::watching(&primary, 2).await;
 
     // The first sentinel named is not there.
-    let url = format!("redis+sentinel://127.0.0.1:{},127.0.0.1:{port}/main", new_port());
+    let url = format!("redis+sentinel://127.0.0.1:{},127.0.0.1:{}/main", new_port(), sentinel.port);
     let rig = Rig::on(&RABBIT.setup.url(), &url).with("redis_replicas", "1").split().await;
     let ledger = Ledger::open(&rig, Inlet::of(&rig), RATE).await;
     // The worst case: the primary goes on taking writes that its replicas will never see, and then dies.

@@ -6,7 +6,7 @@ use std::{
 };
 use tallyhook_tests::{
     PATIENCE,
-    chaos::{Arena, Fault, Server, schedule},
+    chaos::{Arena, Fault, Layout, Server, schedule},
     ledger::REQUEST_TIMEOUT,
     siege,
 };
@@ -30,6 +30,9 @@ pub struct Args {
     /// Seconds for which hostile tenants then keep memory short, beside quiet ones
     #[arg(long, default_value_t = 60)]
     siege: u64,
+    /// Losses of Redis under Sentinel, and then as many in a cluster
+    #[arg(long, default_value_t = 6)]
+    failovers: usize,
     /// Run on RabbitMQ and Redis alone
     #[arg(long)]
     no_archive: bool,
@@ -37,8 +40,9 @@ pub struct Args {
 
 pub async fn run(args: Args) -> bool {
     let began = Instant::now();
-    let mut arena = Arena::open(args.rate, !args.no_archive).await;
-    let mut faults = schedule(args.seed, Duration::from_secs(12), !args.no_archive);
+    let layout = if args.no_archive { Layout::RedisAlone } else { Layout::Archived };
+    let mut arena = Arena::open(args.rate, layout).await;
+    let mut faults = schedule(args.seed, Duration::from_secs(12), layout);
     let mut recoveries = BTreeMap::<Fault, Vec<Duration>>::new();
     let mut count = 0;
     let mut outage_lines = 0;
@@ -58,7 +62,18 @@ pub async fn run(args: Args) -> bool {
         );
         recoveries.entry(fault).or_default().push(recovery);
     }
-    let mut audit = arena.ledger.close(PATIENCE).await;
+    let slowest_refusal = arena.slowest_refusal;
+    let mut audit = arena.close(PATIENCE).await;
+    for layout in [Layout::Sentinel, Layout::Cluster].into_iter().filter(|_| !args.no_archive && args.failovers > 0) {
+        let mut arena = Arena::open(args.rate, layout).await;
+        for (fault, lasting) in schedule(args.seed, Duration::from_secs(12), layout).take(args.failovers) {
+            let recovery = arena.suffer(fault, lasting).await;
+            count += 1;
+            eprintln!("{count:>4} {fault:?}, {lasting:.1?}: flowing after {recovery:.1?}");
+            recoveries.entry(fault).or_default().push(recovery);
+        }
+        audit.add(arena.close(PATIENCE).await);
+    }
 
     println!("| Fault | Times | Median recovery | Slowest |\n|---|---|---|---|");
     for (fault, times) in &mut recoveries {
@@ -70,9 +85,9 @@ pub async fn run(args: Args) -> bool {
     let allowed = REQUEST_TIMEOUT + Duration::from_secs(10);
     println!("\nSeed {}: {count} faults in {:.0?}.", args.seed, began.elapsed());
     println!("{} events confirmed, {} deliveries, {} repeats.", audit.events, audit.deliveries, audit.repeats);
-    println!("Slowest recovery {slowest:.1?}, of {allowed:?} allowed. Slowest 503 {:.1?}.", arena.slowest_refusal);
+    println!("Slowest recovery {slowest:.1?}, of {allowed:?} allowed. Slowest 503 {slowest_refusal:.1?}.");
+    println!("Followers stepped over {} declared holes.", audit.holes);
     println!("Five processes logged {outage_lines} lines through {} s without Redis.", args.outage);
-    drop(arena.rig);
     let (quiet, trimmed) = siege::withstand(args.seed, Duration::from_secs(args.siege)).await;
     println!("Beside hostile tenants, who lost {trimmed} deliveries of history, quiet ones got {}.", quiet.deliveries);
     audit.violations.extend(quiet.violations);

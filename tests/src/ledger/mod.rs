@@ -1,131 +1,45 @@
 //! Steady load, with an account of every event that RabbitMQ confirmed and every request that arrived.
 
+mod books;
+mod follower;
+
 use crate::{
-    Hit, Reply, Rig, Sink, Sub,
+    Reply, Rig, Sink, Sub,
     amqp::{Amqp, Outgoing},
     until,
 };
+use books::{Books, Feed, KINDS, TENANTS, is_ordered, is_rare};
+use follower::Follower;
 use serde_json::json;
 use std::{
-    collections::{HashMap, HashSet},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::{Duration, Instant},
 };
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-/// Each has two plain subscriptions, and an ordered one that takes every tenth of its events.
-const TENANTS: u64 = 8;
-const KINDS: u64 = 3;
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const PUBLISH_EVERY: Duration = Duration::from_millis(50);
 
-fn is_ordered(sub: u64) -> bool {
-    sub % KINDS == 2
-}
-
-fn is_rare(event: u64) -> bool {
-    (event / TENANTS).is_multiple_of(10)
-}
-
-fn wants(sub: u64, event: u64) -> bool {
-    event % TENANTS == sub / KINDS && (!is_ordered(sub) || is_rare(event))
-}
-
-#[derive(Default)]
-struct Account {
-    /// The event that each number named.
-    events: HashMap<u64, u64>,
-    refused: HashSet<u64>,
-    highest: u64,
-}
-
-#[derive(Default)]
-struct Books {
-    /// Events 0..confirmed have been.
-    confirmed: u64,
-    accounts: HashMap<u64, Account>,
-    repeats: u64,
-    violations: Vec<String>,
-}
-
-impl Books {
-    /// Refuses about one request in a hundred once, so that retries are always under way.
-    fn receive(&mut self, hit: &Hit) -> bool {
-        let sub = hit.path[1..].parse().unwrap();
-        let number = hit.number();
-        let event = hit.json()["data"]["n"].as_u64().unwrap();
-        let account = self.accounts.entry(sub).or_default();
-        if event.is_multiple_of(97) && account.refused.insert(number) {
-            return false;
-        }
-        match account.events.insert(number, event) {
-            Some(same) if same == event => self.repeats += 1,
-            Some(other) => {
-                self.violations.push(format!("number {number} of subscription {sub} named events {other} and {event}"))
-            }
-            None if is_ordered(sub) && number != account.highest + 1 => {
-                self.violations.push(format!("ordered subscription {sub} got {number} after {}", account.highest));
-            }
-            None => {}
-        }
-        account.highest = account.highest.max(number);
-        true
-    }
-
-    fn arrived(&self) -> u64 {
-        self.accounts.values().map(|account| account.events.len() as u64).sum()
-    }
-
-    fn owed(&self) -> u64 {
-        2 * self.confirmed + (0..self.confirmed).filter(|event| is_rare(*event)).count() as u64
-    }
-
-    fn compare(&mut self, sub: u64, feed: &[(u64, u64)]) {
-        let mut sent = Vec::from_iter(self.accounts[&sub].events.iter().map(|(number, event)| (*number, *event)));
-        sent.sort_unstable();
-        if sent != feed {
-            let same = sent.iter().zip(feed).take_while(|(a, b)| a == b).count();
-            self.violations
-                .push(format!("subscription {sub}: its feed has only the first {same} of {} right", sent.len()));
-        }
-    }
-
-    /// `heads` are the last numbers that Tallyhook says it gave.
-    fn audit(&mut self, heads: &[u64]) {
-        for (sub, head) in (0..).zip(heads) {
-            let account = self.accounts.entry(sub).or_default();
-            let got: HashSet<_> = account.events.values().copied().collect();
-            let counts = [
-                (
-                    (0..self.confirmed).filter(|event| wants(sub, *event) && !got.contains(event)).count(),
-                    "confirmed events were lost",
-                ),
-                (
-                    (1..=account.highest.max(*head)).filter(|number| !account.events.contains_key(number)).count(),
-                    "numbers are holes",
-                ),
-                (account.events.len() - got.len(), "events took a second number"),
-                (got.iter().filter(|event| !wants(sub, **event)).count(), "events were not its own"),
-            ];
-            let found = counts.into_iter().filter(|(count, _)| *count > 0);
-            self.violations.extend(found.map(|(count, what)| format!("subscription {sub}: {count} {what}")));
-        }
-    }
-}
-
-/// Each number with the event that it names, from the start to the first hole.
-async fn read_feed(sub: &Sub) -> Vec<(u64, u64)> {
-    let mut all = Vec::new();
+async fn read_feed(sub: &Sub) -> Feed {
+    let mut feed = Feed::default();
+    let mut position = 0;
+    let number = |value: &serde_json::Value| value.as_u64().unwrap();
     loop {
-        let path = format!("/events?limit=1000&after={}", all.len());
+        let path = format!("/events?limit=1000&after={position}");
         // Connections to a server that has just come back may still be being made.
         let page = crate::eventually("the feed", async || Some(sub.get(&path).await).filter(|page| page.status != 503))
             .await
             .json;
-        let Some(events) = page["data"].as_array().filter(|events| !events.is_empty()) else { return all };
-        let number = |value: &serde_json::Value| value.as_u64().unwrap();
-        all.extend(events.iter().map(|event| (number(&event["increment_id"]), number(&event["data"]["n"]))));
+        if let Some(reason) = page["reason"].as_str() {
+            let runs = if reason == "redis_lost" { &mut feed.holes } else { &mut feed.expired };
+            runs.push(position + 1..=number(&page["oldest"]) - 1);
+            position = number(&page["oldest"]) - 1;
+            continue;
+        }
+        let Some(events) = page["data"].as_array().filter(|events| !events.is_empty()) else { return feed };
+        feed.events.extend(events.iter().map(|event| (number(&event["increment_id"]), number(&event["data"]["n"]))));
+        position = number(&events[events.len() - 1]["increment_id"]);
     }
 }
 
@@ -135,7 +49,19 @@ pub struct Audit {
     pub deliveries: u64,
     /// Requests that came again after they had been answered with success.
     pub repeats: u64,
+    /// That followers were told of.
+    pub holes: usize,
     pub violations: Vec<String>,
+}
+
+impl Audit {
+    pub fn add(&mut self, other: Self) {
+        self.events += other.events;
+        self.deliveries += other.deliveries;
+        self.repeats += other.repeats;
+        self.holes += other.holes;
+        self.violations.extend(other.violations);
+    }
 }
 
 pub struct Ledger {
@@ -144,6 +70,9 @@ pub struct Ledger {
     stop: CancellationToken,
     publishing: JoinHandle<()>,
     checks_feeds: bool,
+    allows_expiry: bool,
+    /// By subscription, if there are any.
+    followers: Arc<OnceLock<Vec<Follower>>>,
     _sink: Sink,
 }
 
@@ -198,7 +127,16 @@ impl Ledger {
         let receiving = books.clone();
         let confirming = books.clone();
         let stop = CancellationToken::new();
-        let sink = Sink::new(move |hit| Reply::ok_or(receiving.lock().unwrap().receive(hit), 500).after(5)).forgetful();
+        let followers: Arc<OnceLock<Vec<Follower>>> = Arc::default();
+        let following = followers.clone();
+        let sink = Sink::new(move |hit| {
+            let is_taken = receiving.lock().unwrap().receive(hit);
+            if let Some(followers) = following.get().filter(|_| is_taken) {
+                followers[hit.path[1..].parse::<usize>().unwrap()].take(hit);
+            }
+            Reply::ok_or(is_taken, 500).after(5)
+        });
+        let sink = sink.forgetful();
         let mut subs = Vec::new();
         for sub in 0..TENANTS * KINDS {
             let settings = json!({
@@ -220,19 +158,15 @@ impl Ledger {
                 confirming.lock().unwrap().confirmed = next;
             }
         });
-        let ledger = Self { books, subs, stop, publishing, checks_feeds: false, _sink: sink };
+        let ledger =
+            Self { books, subs, stop, publishing, checks_feeds: false, allows_expiry: false, followers, _sink: sink };
         ledger.flows().await;
         ledger
     }
 
     /// Waits until every subscription has had an event that it had not had before, and tells how long that took.
     pub async fn flows(&self) -> Duration {
-        let counts = || {
-            let books = self.books.lock().unwrap();
-            (0..TENANTS * KINDS)
-                .map(|sub| books.accounts.get(&sub).map_or(0, |account| account.events.len()))
-                .collect::<Vec<_>>()
-        };
+        let counts = || self.books.lock().unwrap().counts();
         let began = Instant::now();
         let before = counts();
         until("every subscription to get events", async || counts().iter().zip(&before).all(|(now, then)| now > then))
@@ -285,10 +219,32 @@ impl Ledger {
         Self { checks_feeds: true, ..self }
     }
 
+    /// The same, where history may be trimmed to make room.
+    pub fn checking_what_feeds_have(self) -> Self {
+        Self { allows_expiry: true, ..self.checking_feeds() }
+    }
+
+    /// Gives each subscription a receiver that keeps only a position, and must end with every event.
+    pub fn with_followers(self) -> Self {
+        self.followers.get_or_init(|| self.subs.iter().map(Follower::start).collect());
+        self
+    }
+
+    /// Waits until the followers have all that is numbered so far. Returns how many holes they have stepped over.
+    pub async fn holes(&self) -> usize {
+        let mut holes = 0;
+        for (sub, follower) in self.subs.iter().zip(self.followers.get().into_iter().flatten()) {
+            let head = crate::eventually("its head", async || sub.get("").await.json["increment_id"].as_u64()).await;
+            until("a follower", async || follower.seen().position >= head).await;
+            holes += follower.seen().holes;
+        }
+        holes
+    }
+
     /// Stops the load, waits for the rest until nothing has changed for `quiet`, and checks the books.
-    pub async fn close(self, quiet: Duration) -> Audit {
+    pub async fn close(mut self, quiet: Duration) -> Audit {
         self.stop.cancel();
-        self.publishing.await.unwrap();
+        (&mut self.publishing).await.unwrap();
         let owed = self.books.lock().unwrap().owed();
         let mut progress = (Instant::now(), (0, 0));
         let (heads, unsettled) = loop {
@@ -307,14 +263,32 @@ impl Ledger {
         for sub in self.subs.iter().filter(|_| self.checks_feeds) {
             feeds.push(read_feed(sub).await);
         }
+        let holes = self.holes().await;
         let mut books = self.books.lock().unwrap();
-        books.audit(&heads);
-        (0..).zip(feeds).for_each(|(sub, feed)| books.compare(sub, &feed));
+        for (sub, head) in (0..).zip(heads) {
+            books.audit(sub, head, feeds.get(sub as usize).map_or(&[], |feed| &feed.holes));
+        }
+        for (sub, feed) in (0..).zip(feeds) {
+            books.compare(sub, &feed);
+            if !feed.expired.is_empty() && !self.allows_expiry {
+                books.violations.push(format!("subscription {sub}: its feed lacks {:?}", feed.expired));
+            }
+            if !feed.holes.is_empty() && self.followers.get().is_none() {
+                books.violations.push(format!("subscription {sub}: it skipped {:?}", feed.holes));
+            }
+        }
+        for (sub, follower) in (0..).zip(self.followers.get().into_iter().flatten()) {
+            let lacking = books.lacking(sub, &follower.seen().events);
+            books
+                .violations
+                .extend((lacking > 0).then(|| format!("subscription {sub}: its follower missed {lacking} events")));
+        }
         books.violations.extend((unsettled > 0).then(|| format!("{unsettled} deliveries are left pending or leased")));
         Audit {
             events: books.confirmed,
             deliveries: books.arrived(),
             repeats: books.repeats,
+            holes,
             violations: books.violations.clone(),
         }
     }
