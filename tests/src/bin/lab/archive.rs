@@ -11,19 +11,19 @@ use std::{
     sync::atomic::Ordering,
     time::{Duration, Instant},
 };
-use tallyhook_tests::{Sub, postgres::OwnPostgres};
+use tallyhook_tests::{Reply, Sink, Sub, amqp::Outgoing, postgres::OwnPostgres};
 
 /// As the docs advise. Every commit is still synced.
-const TUNING: &str = "shared_buffers = 1GB\nmax_wal_size = 8GB";
+pub const TUNING: &str = "shared_buffers = 1GB\nmax_wal_size = 8GB";
 const MOST_QUEUED: u32 = 20_000;
 /// The publisher waits for an archive that is more seconds behind, so that the rate is one that could go on for ever.
 const MOST_LAG: f64 = 5.0;
 
-/// Publishes events for subscriptions that are paused.
-async fn park(stand: &Stand, events: &Events, range: Range<u64>) {
+/// Publishes events that will stay pending.
+async fn park(stand: &Stand, range: Range<u64>, events: impl Fn(Range<u64>) -> Vec<Outgoing>) {
     let amqp = stand.rig.amqp().await;
     for first in range.clone().step_by(2000) {
-        amqp.publish(events.outgoing(first..range.end.min(first + 2000))).await;
+        amqp.publish(events(first..range.end.min(first + 2000))).await;
         while amqp.depth("events").await > MOST_QUEUED {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
@@ -52,7 +52,44 @@ async fn bytes_on_disk(postgres: &OwnPostgres, stand: &Stand) -> f64 {
         as f64
 }
 
+/// Seconds from an empty Redis coming up until every tenant has had a new event delivered.
+async fn rebuild_time(pending: u64) -> f64 {
+    let postgres = OwnPostgres::start(TUNING);
+    let load = Load { types: 100, bytes: 200, ..Load::of(pending) };
+    let mut stand = Stand::recommended(&Load::of(0), &postgres).await;
+    // With the hundred that are healthy, they are 10,000. These refuse every request.
+    let down = Sink::new(|_| Reply::status(503)).forgetful();
+    let settings = |n: u64| json!({ "url": down.url("/"), "topics": [format!("down.t{}", n / 100)], "retry": ["24h"] });
+    stand.subscribe(9900, |n| (format!("tenant-{}", n % 100), settings(n))).await;
+    let events = Events::new(&Load { types: 99, ..load });
+    park(&stand, 0..pending, |range| {
+        let of_the_dead = |event: Outgoing| Outgoing { kind: format!("down.{}", event.kind), ..event };
+        events.outgoing(range).into_iter().map(of_the_dead).collect()
+    })
+    .await;
+
+    stand.redis.replace(None);
+    let began = Instant::now();
+    stand.rig.amqp().await.publish(Events::new(&Load::of(0)).outgoing(0..100)).await;
+    tallyhook_tests::until("every tenant's event", async || stand.receiver.count() >= 100).await;
+    let seconds = began.elapsed().as_secs_f64();
+    stand.rig.metric_reaches("deliveries_pending", pending as f64).await;
+    stand.clear().await;
+    seconds
+}
+
 impl Bench {
+    pub async fn rebuild(&mut self) {
+        let pending = self.args.pending;
+        let seconds = rebuild_time(pending).await;
+        let measure =
+            format!("Healthy deliveries flow after Redis is lost, with 10,000 subscriptions and {pending} pending");
+        self.judge(&measure, format!("{seconds:.1} s"), "at most 10 s", seconds <= 10.0);
+        let later = rebuild_time(10 * pending).await;
+        let result = format!("{:.2} times: {later:.1} s", later / seconds);
+        self.judge("The same with ten times the backlog", result, "at most 2", later <= 2.0 * seconds);
+    }
+
     /// Both with a short retention, so that Redis trims as fast as it is written to.
     pub async fn archive(&mut self) {
         let postgres = OwnPostgres::start(TUNING);
@@ -117,9 +154,9 @@ impl Bench {
         }
         let events = Events::new(&load);
         let tenth = load.events / 10;
-        park(&stand, &events, 0..tenth).await;
+        park(&stand, 0..tenth, |range| events.outgoing(range)).await;
         let early = (page_time(&subs, tenth / load.tenants).await, stand.rig.metric("deliveries_parked").await);
-        park(&stand, &events, tenth..load.events).await;
+        park(&stand, tenth..load.events, |range| events.outgoing(range)).await;
         let late = (page_time(&subs, load.events / load.tenants).await, stand.rig.metric("deliveries_parked").await);
         let parked_bytes = bytes_on_disk(&postgres, &stand).await / late.1;
 

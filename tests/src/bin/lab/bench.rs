@@ -11,7 +11,7 @@ use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
 use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, tls::Authority};
 
-const SCENARIOS: [&str; 16] = [
+const SCENARIOS: [&str; 17] = [
     "latency",
     "rate",
     "release",
@@ -28,6 +28,7 @@ const SCENARIOS: [&str; 16] = [
     "memory",
     "archive",
     "backlog",
+    "rebuild",
 ];
 
 #[derive(clap::Args)]
@@ -43,6 +44,9 @@ pub struct Args {
     /// Events that `backlog` parks
     #[arg(long, default_value_t = 5_000_000)]
     pub backlog: u64,
+    /// Deliveries that are pending when `rebuild` loses Redis. It does so again with ten times as many
+    #[arg(long, default_value_t = 1_000_000)]
+    pub pending: u64,
     /// Where to draw the headline measures
     #[arg(long, default_value = "target/performance.svg")]
     plot: PathBuf,
@@ -74,6 +78,7 @@ pub async fn run(args: Args) -> bool {
             "variety" => bench.variety().await,
             "archive" => bench.archive().await,
             "backlog" => bench.backlog().await,
+            "rebuild" => bench.rebuild().await,
             _ => bench.memory().await,
         }
     }

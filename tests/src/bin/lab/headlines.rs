@@ -12,13 +12,15 @@ use tallyhook_tests::{
     servers::{build_folder, new_folder},
 };
 
-/// The relay's p50 and p99, and then ours.
+/// The relay's p50 and p99, then ours on Redis alone, and then ours with an archive and no persistence.
 pub async fn latencies(runs: usize) -> Vec<f64> {
     let load = paced(10);
+    let postgres = tallyhook_tests::postgres::OwnPostgres::start(crate::archive::TUNING);
     let round = async || {
         let relay = Stand::relay(1).await.once(&load).await.0;
         let ours = Stand::usual(&load).await.once(&load).await.0;
-        vec![relay.p50, relay.p99, ours.p50, ours.p99]
+        let archived = Stand::recommended(&load, &postgres).await.once(&load).await.0;
+        vec![relay.p50, relay.p99, ours.p50, ours.p99, archived.p50, archived.p99]
     };
     medians(runs, round).await
 }
@@ -32,11 +34,15 @@ impl Bench {
         slowed.args(["latencies", &self.args.runs.to_string()]).env("LD_PRELOAD", library).stderr(std::io::stderr());
         let slow: Vec<f64> = serde_json::from_slice(&slowed.output().unwrap().stdout).unwrap();
         let real = latencies(self.args.runs).await;
-        for (name, index) in [("p50", 0), ("p99", 1)] {
+        for (name, index, most) in [("p50", 0, 1.5), ("p99", 1, 2.0)] {
             let detail = |all: &[f64]| format!("{:.1} ms against {:.1}", all[index + 2], all[index]);
             let title = format!("{name} at 500 events a second with 4 ms syncs, against the relay's");
             self.headline(&title, slow[index + 2] / slow[index], AtMost(3.0), detail(&slow));
             note("The same on the real disk", format!("{:.2}: {}", real[index + 2] / real[index], detail(&real)));
+            let ratio = slow[index + 4] / slow[index];
+            let result = format!("{ratio:.2}: {:.1} ms against {:.1}", slow[index + 4], slow[index]);
+            let measure = format!("{name} with 4 ms syncs, an archive and no persistence");
+            self.judge(&measure, result, &format!("at most {most}"), ratio <= most);
         }
     }
 

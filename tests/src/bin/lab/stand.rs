@@ -10,6 +10,7 @@ use std::{process::Command, time::Duration};
 use tallyhook::dev::process::Process;
 use tallyhook_tests::{
     Api, Rig,
+    postgres::OwnPostgres,
     rig::Build,
     servers::{OwnRedis, RABBIT},
     until,
@@ -48,7 +49,10 @@ pub struct Stand {
 
 impl Stand {
     fn new(receiver: Receiver) -> Self {
-        let redis = OwnRedis::start("slowlog-log-slower-than 1000\nslowlog-max-len 1000000");
+        Self::on(OwnRedis::start("slowlog-log-slower-than 1000\nslowlog-max-len 1000000"), receiver)
+    }
+
+    fn on(redis: OwnRedis, receiver: Receiver) -> Self {
         Self { rig: Rig::on(&RABBIT.setup.url(), &redis.url()), receiver, redis, relay: None }
     }
 
@@ -67,6 +71,13 @@ impl Stand {
         let mut stand = Self::new(receiver);
         environment.iter().for_each(|(name, value)| stand.rig.set(name, value));
         stand.serve(load, settings).await
+    }
+
+    /// As the docs recommend: with an archive, and a Redis that has no persistence.
+    pub async fn recommended(load: &Load, postgres: &OwnPostgres) -> Self {
+        let mut stand = Self::on(OwnRedis::volatile(""), Receiver::start(Duration::ZERO, None));
+        stand.rig.set("archive_url", &postgres.setup.url());
+        stand.serve(load, json!({})).await
     }
 
     /// As `usual`, with another build, and with these rules for Redis's user.
@@ -162,7 +173,7 @@ impl Stand {
     pub async fn clear(mut self) {
         (self.relay, self.rig.nodes) = (None, Vec::new());
         let amqp = self.rig.amqp().await;
-        for queue in ["events", "waiting", "jobs", "rejected"] {
+        for queue in ["events", "waiting", "witness", "jobs", "rejected"] {
             amqp.channel.queue_delete(format!("{}.{queue}", amqp.namespace).into(), Default::default()).await.unwrap();
         }
         self.redis.kill();
