@@ -60,7 +60,13 @@ services:
   redis:
     image: redis:8.0
     restart: unless-stopped
-    command: [redis-server, /etc/redis.conf, --requirepass, "${SERVERS_PASSWORD:?}"]
+    # No persistence, since Redis is rebuilt from the archive. A volume with data from before that was so keeps it.
+    command:
+      - sh
+      - -c
+      - >-
+        exec docker-entrypoint.sh redis-server /etc/redis.conf --requirepass "$$REDISCLI_AUTH"
+        --appendonly "$$(test -d /data/appendonlydir && echo yes || echo no)"
     environment:
       REDISCLI_AUTH: ${SERVERS_PASSWORD:?}
     volumes:

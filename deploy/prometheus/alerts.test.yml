@@ -248,3 +248,83 @@ tests:
       - { series: 'tallyhook_archive_rewinds_total', values: 0x20 }
     alert_rule_test:
       - { alertname: TallyhookArchiveIncomplete, eval_time: 15m }
+
+  - name: TallyhookRedisUnprotected fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_partitions_unprotected', values: 0x5 1x15 }
+    alert_rule_test:
+      - alertname: TallyhookRedisUnprotected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Redis has the only copy of the latest events and changes.
+              runbook: docs/runbook.md#tallyhookredisunprotected
+
+  - name: TallyhookRedisUnprotected stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_partitions_unprotected', values: 0x20 }
+    alert_rule_test:
+      - { alertname: TallyhookRedisUnprotected, eval_time: 15m }
+
+  - name: TallyhookArchiveWentBack fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_behind', values: 0x5 1x15 }
+    alert_rule_test:
+      - alertname: TallyhookArchiveWentBack
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: PostgreSQL lacks what it had confirmed.
+              runbook: docs/runbook.md#tallyhookarchivewentback
+
+  - name: TallyhookArchiveWentBack stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_archive_behind', values: 0x20 }
+    alert_rule_test:
+      - { alertname: TallyhookArchiveWentBack, eval_time: 15m }
+
+  - name: TallyhookRecoveryStuck fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_partitions_recovering', values: 0x5 1x15 }
+    alert_rule_test:
+      - alertname: TallyhookRecoveryStuck
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Redis has not been recovered after two minutes.
+              runbook: docs/runbook.md#tallyhookrecoverystuck
+
+  - name: TallyhookRecoveryStuck stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_partitions_recovering', values: 0x20 }
+    alert_rule_test:
+      - { alertname: TallyhookRecoveryStuck, eval_time: 15m }
+
+  - name: TallyhookNumbersSkipped fires
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_holes_total', values: 0x5 1x15 }
+    alert_rule_test:
+      - alertname: TallyhookNumbersSkipped
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations:
+              summary: Subscriptions have skipped numbers after a loss of Redis.
+              runbook: docs/runbook.md#tallyhooknumbersskipped
+
+  - name: TallyhookNumbersSkipped stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_holes_total', values: 0x20 }
+    alert_rule_test:
+      - { alertname: TallyhookNumbersSkipped, eval_time: 15m }

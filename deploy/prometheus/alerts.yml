@@ -113,3 +113,35 @@ groups:
         annotations:
           summary: "PostgreSQL refused rows, or Redis went back in time."
           runbook: docs/runbook.md#tallyhookarchiveincomplete
+
+      - alert: TallyhookRedisUnprotected
+        expr: max(tallyhook_partitions_unprotected) > 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "Redis has the only copy of the latest events and changes."
+          runbook: docs/runbook.md#tallyhookredisunprotected
+
+      - alert: TallyhookArchiveWentBack
+        expr: max(tallyhook_archive_behind) > 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "PostgreSQL lacks what it had confirmed."
+          runbook: docs/runbook.md#tallyhookarchivewentback
+
+      - alert: TallyhookRecoveryStuck
+        expr: max(tallyhook_partitions_recovering) > 0
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "Redis has not been recovered after two minutes."
+          runbook: docs/runbook.md#tallyhookrecoverystuck
+
+      - alert: TallyhookNumbersSkipped
+        expr: sum(increase(tallyhook_holes_total[1h])) > 0
+        for: 1m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Subscriptions have skipped numbers after a loss of Redis."
+          runbook: docs/runbook.md#tallyhooknumbersskipped
