@@ -7,7 +7,7 @@ use crate::{
 };
 use tallyhook_core::{
     Span, Timestamp,
-    archived::{ERASED_PAYLOAD, Erasure},
+    archived::{Change, ERASED_PAYLOAD, Erasure},
 };
 use tokio_postgres::{Client, types::Type};
 
@@ -25,9 +25,30 @@ impl Archive {
             .await
     }
 
+    /// Takes the erasures and deletions that it has missed while it was detached, each with when it was made.
+    pub async fn catch_up(&self, missed: &[(Timestamp, Change)]) -> Result<()> {
+        let work = async |client: &Client| {
+            for (at, change) in missed {
+                end(client, *at, change).await?;
+            }
+            Ok(())
+        };
+        self.pool.transaction(Work::Recovery, work).await
+    }
+
     /// The journal brings the same again, for rows that are copied after this.
     pub async fn erase(&self, erasure: &Erasure) -> Result<()> {
         self.pool.transaction(Work::Write, async |client: &Client| erase(client, erasure).await).await
+    }
+}
+
+/// Carries out a change, if it is an erasure or a deletion.
+pub(crate) async fn end(client: &Client, at: Timestamp, change: &Change) -> Result<()> {
+    match change {
+        Change::Erased(erasure) => erase(client, erasure).await,
+        Change::SubscriptionDeleted(id) => note_subscription(client, id).await,
+        Change::TenantDeleted(tenant) => note_tenant(client, tenant, at).await,
+        _ => Ok(()),
     }
 }
 
@@ -45,13 +66,14 @@ pub(crate) async fn erase(client: &Client, Erasure { event, deliveries }: &Erasu
     Ok(())
 }
 
-pub(crate) async fn note_subscription(client: &Client, id: &str) -> Result<()> {
+async fn note_subscription(client: &Client, id: &str) -> Result<()> {
     let mark = "UPDATE subscriptions SET deleted = true WHERE key = $1";
     Ok(client.execute_typed(mark, &[(&subscription_key(id), Type::INT8)]).await.map(drop)?)
 }
 
-pub(crate) async fn note_tenant(client: &Client, tenant: &str, at: Timestamp) -> Result<()> {
-    let mark = "INSERT INTO deleted_tenants VALUES ($1, $2) ON CONFLICT (tenant) DO UPDATE SET at = excluded.at";
+async fn note_tenant(client: &Client, tenant: &str, at: Timestamp) -> Result<()> {
+    let mark = "INSERT INTO deleted_tenants VALUES ($1, $2) ON CONFLICT (tenant) \
+        DO UPDATE SET at = greatest(deleted_tenants.at, excluded.at)";
     let end_of_that_millisecond = sql_time(at + Span(1));
     Ok(client
         .execute_typed(mark, &[(&tenant, Type::TEXT), (&end_of_that_millisecond, Type::TIMESTAMPTZ)])

@@ -17,6 +17,9 @@ use tokio_postgres::{Client, Row, types::Type};
 /// Holds for the row `d` if it is its delivery's latest.
 pub(crate) const IS_LATEST: &str = "NOT EXISTS (SELECT FROM deliveries later WHERE later.subscription = d.subscription \
     AND later.number = d.number AND later.day >= d.day AND (later.at, later.day) > (d.at, d.day))";
+/// Holds for a row of `events` of the tenant `$1`, unless it is left from a deleted one of that name.
+const IS_ITS_OWN: &str =
+    "tenant = $1 AND created_at >= coalesce((SELECT at FROM deleted_tenants WHERE tenant = $1), 'epoch')";
 /// How many numbers one count goes through.
 const COUNTED_AT_ONCE: u64 = 100_000;
 
@@ -154,7 +157,7 @@ impl Archive {
         let columns = event_columns(false);
         let order = if descending { "DESC" } else { "" };
         let select = format!(
-            "SELECT DISTINCT ON (created_at, key) {columns} FROM events WHERE tenant = $1 AND created_at BETWEEN $2 AND $3 \
+            "SELECT DISTINCT ON (created_at, key) {columns} FROM events WHERE {IS_ITS_OWN} AND created_at BETWEEN $2 AND $3 \
              ORDER BY created_at {order}, key LIMIT {limit}"
         );
         let [low, high] = [*positions.start(), *positions.end()].map(from_micros);
@@ -170,14 +173,14 @@ impl Archive {
     pub async fn event(&self, tenant: &str, hash: EventHash) -> Result<Option<EventRecord>> {
         let (first, last) = EventKey::all_of(hash).into_inner();
         let select = format!(
-            "SELECT {} FROM events WHERE key BETWEEN $1 AND $2 AND tenant = $3 ORDER BY key DESC, day DESC LIMIT 1",
+            "SELECT {} FROM events WHERE key BETWEEN $2 AND $3 AND {IS_ITS_OWN} ORDER BY key DESC, day DESC LIMIT 1",
             event_columns(true)
         );
         let work = async |client: &Client| {
             let first = &first.0[..];
             let last = &last.0[..];
             Ok(client
-                .query_typed_opt(&select, &[(&first, Type::BYTEA), (&last, Type::BYTEA), (&tenant, Type::TEXT)])
+                .query_typed_opt(&select, &[(&tenant, Type::TEXT), (&first, Type::BYTEA), (&last, Type::BYTEA)])
                 .await?)
         };
         Ok(self.pool.transaction(Work::Read, work).await?.as_ref().map(read_event))

@@ -126,12 +126,7 @@ async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
         purge::erase(client, &Erasure { event: Some(event.key), deliveries }).await?;
     }
     for Timed { at, change, .. } in changes {
-        match change {
-            Change::Erased(erasure) => purge::erase(client, erasure).await?,
-            Change::SubscriptionDeleted(id) => purge::note_subscription(client, id).await?,
-            Change::TenantDeleted(tenant) => purge::note_tenant(client, tenant, *at).await?,
-            _ => {}
-        }
+        purge::end(client, *at, change).await?;
     }
     Ok(())
 }

@@ -11,6 +11,17 @@ fn expectation(store: &Store) -> Expectation {
     Expectation { epoch, serials: Box::new(move || store.standings().iter().map(|one| one.seen.archived).collect()) }
 }
 
+/// Tells an archive of what was erased or deleted while it was detached, before anything is read from it.
+async fn catch_up(store: &Store, archive: &Archive) -> Result<()> {
+    for partition in 0..store.partitions() {
+        while let Some(missed) = store::unless_recovering(store.missed(partition).await)?.flatten() {
+            archive.catch_up(&missed.changes).await?;
+            store.clear_missed(missed).await?;
+        }
+    }
+    Ok(())
+}
+
 impl History {
     /// Attaches the archive if the installation has none yet. Partitions that the archive can rebuild may be lost.
     pub async fn open(redis: store::Config, postgres: Option<&archive::Config>) -> Result<Self> {
@@ -39,10 +50,13 @@ impl History {
             return Err(Error::OtherInstallation);
         }
         let attachment = Attachment { id, address };
+        let archive = Archive::new(config.clone(), &attachment.id, expectation(&store));
+        catch_up(&store, &archive).await?;
         if !store.attach(Some(&attachment)).await? {
             return Err(Error::OtherArchive("another address".into()));
         }
-        let archive = Archive::new(config.clone(), &attachment.id, expectation(&store));
+        // A process that has no archive may have added more meanwhile.
+        catch_up(&store, &archive).await?;
         Ok(Self { store, archive: Some(archive) })
     }
 

@@ -114,10 +114,21 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
                 let tenant = UnmatchedHeader::read(&mut body).unwrap_or_default().tenant.into();
                 UnmatchedEvent::each(body).filter_map(|one| self.event(&tenant, &one.hash)).map(Change::Event).collect()
             }
-            JournalKind::Erased => serde_json::from_slice(body).into_iter().map(Change::Erased).collect(),
-            JournalKind::TenantDeleted => vec![Change::TenantDeleted(String::from_utf8_lossy(body).into())],
-            JournalKind::SubscriptionDeleted => vec![Change::SubscriptionDeleted(String::from_utf8_lossy(body).into())],
+            JournalKind::Erased | JournalKind::TenantDeleted | JournalKind::SubscriptionDeleted => {
+                Vec::from_iter(read_ending(kind, body))
+            }
         }
+    }
+}
+
+/// An erasure or a deletion.
+pub(crate) fn read_ending(kind: JournalKind, body: &[u8]) -> Option<Change> {
+    let name = || String::from_utf8_lossy(body).into();
+    match kind {
+        JournalKind::Erased => serde_json::from_slice(body).ok().map(Change::Erased),
+        JournalKind::TenantDeleted => Some(Change::TenantDeleted(name())),
+        JournalKind::SubscriptionDeleted => Some(Change::SubscriptionDeleted(name())),
+        _ => None,
     }
 }
 

@@ -145,7 +145,9 @@ async fn what_was_erased_or_deleted_while_the_archive_was_detached_stays_so() {
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let deleted = rig.api.subscribe("b", json!({ "url": sink.url("/") })).await;
     let id = rig.api.publish("a", "x", r#""Zoe7""#).await;
-    rig.api.publish("b", "x", r#""Zoe7""#).await;
+    // An event with two deliveries does not go with either's subscription.
+    rig.api.subscribe("b", json!({ "url": sink.url("/second") })).await;
+    let other_id = rig.api.publish("b", "x", r#""Zoe7""#).await;
     tokio::join!(sub.settles(1), deleted.settles(1));
     rig.is_copied().await;
     assert!(run(rig.command(&["archive", "detach"]), b"").await.ok);
@@ -153,8 +155,21 @@ async fn what_was_erased_or_deleted_while_the_archive_was_detached_stays_so() {
     rig.restart("serve", Signal::TERM).await;
     rig.api.call("DELETE", &format!("/v1/tenants/a/events/{id}/payload"), Value::Null).await.expect(204);
     rig.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
+    // By then Redis has forgotten the event, and that the tenant was deleted.
+    rig.advance(Span::hours(2));
+    until("the history to go", async || !rig.keys().iter().any(|key| key.contains(":e:"))).await;
+    rig.redis::<()>(&["DEL", &rig.key("b", "deleted:b")]);
+    rig.stop("serve", Signal::TERM).await;
     rig.set("archive_url", &POSTGRES.setup.url());
-    rig.restart("serve", Signal::TERM).await;
+
+    // With no scheduler, nothing has been purged.
+    rig.start("api").await;
+    rig.api.subscribe("b", json!({ "url": sink.url("/") })).await;
+    assert_eq!(rig.api.get("/v1/tenants/b/events").await.expect(200)["data"], json!([]));
+    rig.api.get(&format!("/v1/tenants/b/events/{other_id}")).await.expect(404);
+    assert_eq!(rig.api.get(&format!("/v1/tenants/a/events/{id}")).await.expect(200)["erased"], true);
+    rig.stop("api", Signal::TERM).await;
+    rig.start("serve").await;
 
     let kept = "SELECT (SELECT count(*) FROM events WHERE NOT erased) + count(responses) FROM deliveries";
     until("the rows to go", async || POSTGRES.number(&rig.namespace, kept).await == 0).await;

@@ -80,6 +80,26 @@ function M.add(tx, kind, body)
   push(tx, kind, body)
 end
 
+-- The same for an erasure or a deletion of something that began at `since`. An archive that has been detached may have
+-- that too, so the entry waits in `missed` in case it is attached again.
+function M.add_ending(tx, kind, body, since)
+  if tx.archive then return M.add(tx, kind, body) end
+  local detached_at = tonumber(call('HGET', tx.keys.meta, 'detached_at'))
+  if detached_at and since <= detached_at then
+    call('ZADD', tx.keys.missed, tx.now, JournalHeader.pack(0, 0, kind) .. body)
+  end
+end
+
+-- The same for those that the archive had yet to copy when it was detached.
+function M.keep_endings(tx)
+  for _, entry in ipairs(call('LRANGE', tx.keys.journal, 0, -1)) do
+    local _, at, kind = JournalHeader.unpack(entry)
+    if kind == Kind.ERASED or kind == Kind.TENANT_DELETED then
+      call('ZADD', tx.keys.missed, at, JournalHeader.pack(0, 0, kind) .. string.sub(entry, JournalHeader.size + 1))
+    end
+  end
+end
+
 -- Whether history with this serial is from before the archive was attached, and so in no entry.
 function M.has_missed(tx, serial)
   return serial <= tx.totals.attached_after

@@ -4,7 +4,7 @@ local M = {}
 local WHOLE_PARTITION = {
   'meta', 'subs', 'ids', 'unique', 'versions', 'tenants', 'state', 'usage', 'log', 'ready', 'timers', 'leases',
   'expiry', 'holders', 'agenda', 'outbox', 'trouble', 'keys', 'journal', 'archiver', 'ready_ahead', 'lapsing',
-  'remembering', 'withheld', 'sessions', 'sessions_seen', 'awaited', 'sources', 'recoverer',
+  'remembering', 'withheld', 'sessions', 'sessions_seen', 'awaited', 'sources', 'recoverer', 'missed',
 }
 local MOST_CACHED = 4096
 

@@ -1,4 +1,5 @@
 -- Records which archive the partition has, or that it has none. Scripts go by this, and not by a process's settings.
+local journal = require('lib.journal')
 local transaction = require('lib.transaction')
 local Totals = require('layout.totals')
 
@@ -11,6 +12,8 @@ return function(tx, args)
   if args.archive == '' then
     if totals.parked > 0 then return { done = false } end
     call('HDEL', meta, 'archive', 'archive_address', 'seed')
+    call('HSET', meta, 'detached_at', tx.now)
+    journal.keep_endings(tx)
     call('UNLINK', tx.keys.journal)
     totals.archived = totals.journaled
   elseif tx.archive and tx.archive ~= args.archive and not args.afresh then

@@ -41,7 +41,7 @@ return function(tx, args)
   if done then
     tenants.forget_if_empty(tx, tenant)
     trimming.reindex(tx, tenant)
-    journal.add(tx, JournalKind.TENANT_DELETED, tenant)
+    journal.add_ending(tx, JournalKind.TENANT_DELETED, tenant, 0)
   end
   commit(tx)
   return { done = done }

@@ -34,14 +34,18 @@ local function erase(tx, s, r, with_payload)
 end
 
 return function(tx, args)
+  local since = args.accepted
   for i, r in ipairs(records.by_keys(tx, args.deliveries)) do
     local s = r and subscriptions.live(tx, (DeliveryKey.unpack(args.deliveries[i])))
-    if s then erase(tx, s, r, #args.hashes > 0) end
+    if s then
+      erase(tx, s, r, #args.hashes > 0)
+      since = r.accepted
+    end
   end
   for _, hash in ipairs(args.body ~= '' and args.hashes or {}) do
     usage.count_records(usage.of(tx, args.tenant), 0, events.replace_body(tx, hash, args.accepted, args.body))
   end
   tx.totals.erasures = tx.totals.erasures + 1
-  journal.add(tx, JournalKind.ERASED, args.erasure)
+  journal.add_ending(tx, JournalKind.ERASED, args.erasure, since)
   return { ready = commit(tx) }
 end

@@ -414,6 +414,10 @@ scripts! {
         done: bool,
     }
 
+    ClearMissed as "clear_missed" {
+        entries: Vec<Packed>,
+    } -> Value
+
     ListEvents as "list_events" {
         tenant: String,
         /// Positions; both are included.

@@ -1,0 +1,37 @@
+//! The erasures and deletions that an archive has missed while it was detached.
+
+use crate::{
+    Result, Store,
+    journal::read_ending,
+    schema::{codec::Codec, layouts::JournalHeader, scripts},
+};
+use tallyhook_core::{Timestamp, archived::Change};
+
+const READ_AT_ONCE: usize = 200;
+
+pub struct Missed {
+    partition: u16,
+    entries: Vec<Vec<u8>>,
+    /// Each with when it was made.
+    pub changes: Vec<(Timestamp, Change)>,
+}
+
+impl Store {
+    /// Some of a partition's, if it has any.
+    pub async fn missed(&self, partition: u16) -> Result<Option<Missed>> {
+        let first = self.read(partition, "ZRANGE", "missed").arg(0).arg(READ_AT_ONCE - 1).arg("WITHSCORES");
+        let found: Vec<(Vec<u8>, u64)> = self.run(first).await?.value;
+        let read = |(entry, at): &(Vec<u8>, u64)| {
+            let mut body = entry.as_slice();
+            let header = JournalHeader::read(&mut body)?;
+            Some((Timestamp(*at), read_ending(header.kind, body)?))
+        };
+        let changes = found.iter().filter_map(read).collect();
+        let entries = Vec::from_iter(found.into_iter().map(|(entry, _)| entry));
+        Ok((!entries.is_empty()).then_some(Missed { partition, entries, changes }))
+    }
+
+    pub async fn clear_missed(&self, Missed { partition, entries, .. }: Missed) -> Result<()> {
+        self.run(self.call(partition, scripts::ClearMissed { entries })).await.map(drop)
+    }
+}
