@@ -1,12 +1,14 @@
-//! The ids of events that are pending in either store: looking them up, and forgetting all others.
+//! The ids of events that are pending in either store: looking them up, bringing them back, and forgetting all
+//! others.
 
 use crate::{History, Result};
 use std::{collections::HashMap, sync::Arc, time::Duration};
 use tallyhook_core::{Event, TenantId, Timestamp, delivery::Status, ids::EventHash, limits};
-use tallyhook_store::{Archived, IdTable, Query, Stored, deliveries_of, unpack_payload};
+use tallyhook_store::{Archived, IdTable, Query, Recall, Stored, deliveries_of, unpack_payload};
 
 /// Intake waits for the answer, so an archive that takes longer counts as away.
 const ANSWER_WITHIN: Duration = Duration::from_secs(2);
+const RECALLED_AT_ONCE: usize = 400;
 
 /// A sweep of one partition's ids, which takes many steps.
 pub struct IdSweep {
@@ -68,6 +70,25 @@ impl History {
             record.event.erased || unpack_payload(&record.payload).is_some_and(|payload| *payload == event.payload);
         let archived = if has_payload && *record.event.kind == event.kind { Archived::Same } else { Archived::Other };
         Ok(IdAnswer { archived, last_sid: deliveries_of(&record).last().map_or(0, |(sid, _)| sid) })
+    }
+
+    /// Takes one step of bringing back the ids of a partition that has been rebuilt. False if it is through.
+    pub async fn recall_ids(&self, partition: u16) -> Result<bool> {
+        let Some(cursor) = self.store.recall(partition).await? else { return Ok(false) };
+        let tenant = match cursor.left {
+            Some(_) => Some(cursor.tenant.clone()),
+            None => self.store.tenant_after(partition, &cursor.tenant).await?,
+        };
+        let Some((tenant, archive)) = tenant.zip(self.archive.as_ref()) else {
+            self.store.recall_ids(partition, &cursor, None, &[]).await?;
+            return Ok(false);
+        };
+        let positions = cursor.low..=cursor.left.unwrap_or(cursor.high);
+        let events = archive.events(&tenant, positions, true, RECALLED_AT_ONCE).await?;
+        let left = events.get(RECALLED_AT_ONCE - 1).map(|last| last.position - 1);
+        let ids = Vec::from_iter(events.iter().map(|event| &*event.id));
+        self.store.recall_ids(partition, &cursor, Some(&Recall { tenant, left, ..cursor }), &ids).await?;
+        Ok(true)
     }
 
     /// Takes one step. False if there was nothing left to do.

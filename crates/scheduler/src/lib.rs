@@ -6,6 +6,7 @@ mod clock;
 mod forgetting;
 mod gauges;
 mod lapsing;
+mod recalling;
 mod reports;
 mod retention;
 mod rounds;
@@ -18,6 +19,7 @@ pub mod jobs {
         forgetting::Forgetting,
         gauges::Gauges,
         lapsing::Lapsing,
+        recalling::Recalling,
         reports::Reports,
         retention::Retention,
         work::Work,
@@ -26,7 +28,7 @@ pub mod jobs {
 
 use clock::Clock;
 use futures_util::future::OptionFuture;
-use jobs::{Archiver, Forgetting, Gauges, Lapsing, Reports, Retention, Work};
+use jobs::{Archiver, Forgetting, Gauges, Lapsing, Recalling, Reports, Retention, Work};
 use rounds::each_round;
 use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{Span, metrics::Metrics};
@@ -56,6 +58,7 @@ impl Scheduler {
         let clock = Clock::new(store.on_own_connection(), self.notifier.clone(), rounds, self.retention, metrics);
         let retention = Retention::new(&self.history, self.retention, metrics);
         let forgetting = Forgetting { history: self.history.clone(), queues: self.broker.exchanges() };
+        let recalling = Recalling { history: self.history.clone() };
         let lapsing = Lapsing { store: store.clone() };
         let work = Work::new(self.history, self.notifier);
         let reports = Reports::new(store.clone(), self.publisher, &self.broker);
@@ -67,6 +70,7 @@ impl Scheduler {
                     each_round(seen.clone(), "background work", |ticks| work.pass(ticks)),
                     each_round(seen.clone(), "retention", |ticks| retention.pass(ticks)),
                     each_round(seen.clone(), "remembered ids", |ticks| forgetting.pass(ticks)),
+                    each_round(seen.clone(), "ids after a rebuild", |ticks| recalling.pass(ticks)),
                     each_round(seen.clone(), "expired items", |ticks| lapsing.pass(ticks)),
                     each_round(seen.clone(), "system events", |ticks| reports.pass(ticks)),
                     OptionFuture::from(archiver.map(|archiver| archiver.run(seen.clone()))),

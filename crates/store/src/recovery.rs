@@ -1,7 +1,7 @@
 //! The steps of recovering a partition that may have gone back in time.
 
 use crate::{
-    Error, Phase, Result, Store,
+    Error, Phase, Recall, Result, Store,
     call::{Call, Command, key_name},
     memory::Info,
     parse,
@@ -223,6 +223,7 @@ impl Store {
             is_in_doubt: terms.is_in_doubt,
             must_seed: terms.must_seed,
             archived_at: terms.archived_at.0,
+            recall: Recall::ending_at(terms.archived_at).to_text(),
         };
         self.run(self.call(partition, script)).await.map(drop)
     }

@@ -68,6 +68,8 @@ pub struct Tick {
     pub next_lapse: Option<Timestamp>,
     /// The earliest cutoff at which some tenant's ids are worth a sweep.
     pub oldest_ids: Option<Timestamp>,
+    /// It has been rebuilt, and ids have yet to come back.
+    pub recalls_ids: bool,
     pub parked: bool,
     pub in_flight: bool,
     pub oldest_history: Option<Timestamp>,
@@ -119,6 +121,7 @@ impl Store {
                 reports: tick.reports,
                 next_lapse: Timestamp::unless_zero(tick.next_lapse),
                 oldest_ids: Timestamp::unless_zero(tick.oldest_ids),
+                recalls_ids: tick.recalls_ids,
                 parked: totals.parked > 0.0,
                 in_flight: totals.leased > 0.0,
                 oldest_history: Timestamp::unless_zero(tick.oldest_history),

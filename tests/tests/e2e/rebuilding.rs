@@ -390,3 +390,25 @@ async fn an_event_that_was_numbered_in_steps_takes_no_second_number() {
         assert_eq!(feed_ids(sub).await, [1, 2, 3]);
     }
 }
+
+#[tokio::test]
+async fn ids_come_back_so_that_a_repeat_is_dropped_while_the_archive_is_away() {
+    let mut redis = OwnRedis::volatile("");
+    let proxy = Proxy::to(POSTGRES.setup.port).await;
+    let sink = Sink::ok();
+    let mut rig = on(&redis).with("archive_url", &POSTGRES.url_at(proxy.port)).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    deliver(&rig, &sub, 1..=900).await;
+    rig.is_copied().await;
+    redis.replace(None);
+    recovers(&mut rig, &sub).await;
+    until("the ids", async || !rig.redis::<bool>(&["HEXISTS", &rig.key("a", "meta"), "recall"])).await;
+
+    let amqp = rig.amqp().await;
+    amqp.publish([Outgoing::new("count", "0").tenant("a").id("7")]).await;
+    rig.metric_reaches("events_rejected_total", 1.0).await;
+    proxy.stall(true);
+    amqp.publish(counted("a", [1, 450, 900, 901])).await;
+    sink.wait_for(901).await;
+    assert_eq!(named(&sink, "/").last_key_value(), Some((&901, &"901".to_owned())));
+}

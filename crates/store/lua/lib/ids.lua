@@ -22,6 +22,9 @@ local BUCKETS_AT_ONCE = 200
 -- A sweep rewrites every bucket, so it waits until this much more has expired.
 local SWEEP_EVERY = 2 * 60 * 1000
 
+-- Stands for the digest of an event that only the archive has.
+M.UNKNOWN_DIGEST = 0
+
 -- Each table's fields in its tenant's usage.
 local FIELDS = {
   [IdTable.RECENT] = { ids = 'recent_ids', buckets = 'recent_buckets' },

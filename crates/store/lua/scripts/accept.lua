@@ -152,6 +152,8 @@ local function judge_repeat(tx, run, offer, begun)
       local may_be_archived = offer.again or (offer.remember_id and usage.of(tx, offer.owner).ids_in_archive > 0)
       return tx.archive and may_be_archived and BY_ARCHIVE[offer.archived] or nil
     end
+    -- With no answer from the archive, the same id is taken for the same event.
+    if digest == ids.UNKNOWN_DIGEST then return tx.archive and BY_ARCHIVE[offer.archived] or Admission.REPEATED end
     return digest == ids.short_digest(offer.digest) and Admission.REPEATED or Admission.ID_REUSED
   end
   -- The id is that of a deleted tenant of the same name, whose events are still being freed.

@@ -34,7 +34,8 @@ return function(tx, args)
   local is_unfinished = call('HEXISTS', meta, 'ceiling') == 1
   local is_intact = args.is_intact and not is_unfinished
   call('DEL', tx.keys.recoverer, tx.keys.archiver, tx.keys.awaited)
-  call('HDEL', meta, 'is_partial', 'skipped_through')
+  if call('HDEL', meta, 'is_partial') == 1 then call('HSET', meta, 'recall', args.recall) end
+  call('HDEL', meta, 'skipped_through')
   call('HSET', meta, 'node', phases.node(), 'term', args.term)
   tx.term = args.term
   if not is_intact then

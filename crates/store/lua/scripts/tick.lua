@@ -83,6 +83,7 @@ return function(tx)
     reports = call('EXISTS', tx.keys.outbox),
     next_lapse = commands.first_score(tx.keys.lapsing),
     oldest_ids = commands.first_score(tx.keys.remembering),
+    recalls_ids = call('HEXISTS', tx.keys.meta, 'recall'),
     oldest_history = trimming.oldest(tx),
     journal_since = journal.since(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),

@@ -83,6 +83,7 @@ scripts! {
         /// When the next item lapses, and the earliest cutoff at which ids are worth a sweep.
         next_lapse: u64,
         oldest_ids: u64,
+        recalls_ids: bool,
         oldest_history: u64,
         /// When the oldest entry of the journal was written.
         journal_since: u64,
@@ -366,6 +367,8 @@ scripts! {
         must_seed: bool,
         /// The time of the last entry that the archive has.
         archived_at: u64,
+        /// If it has been rebuilt, the cursor that `recall_ids` starts from.
+        recall: String,
     } -> Value
 
     Reopen as "reopen" [Recovers] {} -> Reopened {
@@ -531,6 +534,15 @@ scripts! {
         cutoff: u64,
         /// The cutoff at which the table was found to be due.
         due: u64,
+        limits: Packed,
+    } -> Value
+
+    RecallIds as "recall_ids" [NeedsMemory] {
+        /// The cursor that this step began at, and the next; empty after the last.
+        cursor: String,
+        next: String,
+        tenant: String,
+        fingerprints: Vec<Packed>,
         limits: Packed,
     } -> Value
 

@@ -1,0 +1,29 @@
+-- One step of bringing back, after a rebuild, the ids of a tenant's latest events. The marker's field `recall` has the
+-- cursor, so a step that another scheduler has taken changes nothing.
+local commit = require('lib.commit')
+local ids = require('lib.ids')
+local shares = require('lib.shares')
+local tenants = require('lib.tenants')
+local IdTable = require('codes.id_table')
+
+local call = redis.call
+
+local function add_ids(tx, args)
+  local tenant = args.tenant
+  -- Those that do not fit are left to the archive, so that they keep no new event waiting.
+  if not tenants.exists(tx, tenant) or shares.has_many_ids(tx, shares.limits(tx, args.limits), tenant) then return end
+  local t = ids.table(tx, IdTable.PARKED, tenant)
+  ids.prefetch(tx, tenant, args.fingerprints)
+  for _, fingerprint in ipairs(args.fingerprints) do
+    if not ids.recall(tx, tenant, fingerprint) then ids.add(tx, t, fingerprint, ids.UNKNOWN_DIGEST) end
+  end
+  ids.save(tx)
+end
+
+return function(tx, args)
+  if call('HGET', tx.keys.meta, 'recall') ~= args.cursor then return false end
+  if #args.fingerprints > 0 then add_ids(tx, args) end
+  if args.next == '' then call('HDEL', tx.keys.meta, 'recall') else call('HSET', tx.keys.meta, 'recall', args.next) end
+  commit(tx)
+  return true
+end
