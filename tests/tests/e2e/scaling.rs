@@ -128,7 +128,8 @@ async fn sentinel_fails_over_and_with_replicas_awaited_no_number_is_used_twice()
     // The first sentinel named is not there.
     let url = format!("redis+sentinel://127.0.0.1:{},127.0.0.1:{}/main", new_port(), sentinel.port);
     let rig = Rig::on(&RABBIT.setup.url(), &url).with("redis_replicas", "1").split().await;
-    let ledger = Ledger::open(&rig, Inlet::of(&rig), RATE).await;
+    // Numbers that only the old primary gave may have been read there, so they are skipped, and the feeds say so.
+    let ledger = Ledger::open(&rig, Inlet::of(&rig), RATE).await.checking_feeds().with_followers();
     // The worst case: the primary goes on taking writes that its replicas will never see, and then dies.
     replicas.iter_mut().for_each(|replica| replica.process.signal(Signal::STOP));
     primary.query::<u64>(&["CLIENT", "KILL", "TYPE", "replica"]).unwrap();
