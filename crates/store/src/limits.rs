@@ -4,6 +4,13 @@ use crate::schema::layouts::Limits;
 
 /// Of the memory budget, what all tenants may be charged together. History is trimmed before use reaches much more.
 const POOL: f64 = 0.6;
+/// An empty Redis and its clients take about this much, which is most of a very small budget.
+const REDIS_ITSELF: u64 = 3 << 20;
+
+fn pool(budget: u64) -> u64 {
+    let usual = (budget as f64 * POOL) as u64;
+    usual.min(budget.saturating_sub(REDIS_ITSELF)).max(budget / 10)
+}
 
 /// What an operator chose about backlogs.
 #[derive(Debug, Clone, Copy, Default)]
@@ -23,7 +30,7 @@ impl Backlog {
             subscription: self.subscription.unwrap_or(budget / 4),
             tenant,
             hold: self.hold,
-            pool: if tenant < budget { (budget as f64 * POOL) as u64 } else { 0 },
+            pool: if tenant < budget { pool(budget) } else { 0 },
             elsewhere: elsewhere as u64,
         }
     }

@@ -150,3 +150,16 @@ async fn one_tenant_that_passes_its_cap_for_want_of_a_deliverer_waits() {
     tight.rig.start("deliverer").await;
     assert_eq!(sub.settles(600).await["events_sent"], 600);
 }
+
+#[tokio::test]
+async fn a_budget_that_is_mostly_redis_itself_is_still_shared() {
+    let tight = Tight::start(&[("memory_budget", "4MiB")]).await;
+    let sub = tight.subscribe("loud", "/", json!({})).await;
+    sub.act("pause").await;
+    let amqp = tight.rig.amqp().await;
+    amqp.publish(sized("loud", "x", 10_000, 1..=600)).await;
+    amqp.publish(counted("quiet", 4..=6)).await;
+    assert_eq!(tight.quiet.settles(6).await["events_sent"], 5);
+    sub.reaches(json!({ "increment_id": 600 })).await;
+    assert!(!tight.rig.logs().contains("intake has stopped"), "{}", tight.rig.logs());
+}
