@@ -409,6 +409,6 @@ async fn ids_come_back_so_that_a_repeat_is_dropped_while_the_archive_is_away() {
     rig.metric_reaches("events_rejected_total", 1.0).await;
     proxy.stall(true);
     amqp.publish(counted("a", [1, 450, 900, 901])).await;
-    sink.wait_for(901).await;
+    sink.wait(901).await;
     assert_eq!(named(&sink, "/").last_key_value(), Some((&901, &"901".to_owned())));
 }
