@@ -10,10 +10,10 @@ use std::{
     ops::RangeInclusive,
 };
 use tallyhook_core::{
-    archived::{Backlog, Change, Counts, Gaps},
+    archived::{Backlog, Change, Counts, EventKey, Gaps},
     delivery::Status,
 };
-use tokio_postgres::Client;
+use tokio_postgres::{Client, types::Type};
 
 /// What one copy says of a subscription.
 #[derive(Default)]
@@ -107,6 +107,28 @@ pub(crate) async fn reset(client: &Client, partition: u16, backlog: &Backlog) ->
 }
 
 impl Archive {
+    /// The highest sid whose delivery of an event it has; 0 if there is none. An event that was numbered in steps may
+    /// list `deliveries` from steps that were never copied.
+    pub async fn last_sid(&self, partition: u16, event: EventKey, deliveries: &[(u32, u64)]) -> Result<u32> {
+        let select = format!(
+            "SELECT coalesce(max(sid), 0) FROM unnest($1, $2) AS listed (sid, n) JOIN progress p USING (sid) \
+             WHERE partition = {partition} \
+             AND EXISTS (SELECT FROM deliveries WHERE subscription = p.subscription AND number = n AND event = $3)"
+        );
+        let work = async |client: &Client| {
+            let sids = Vec::from_iter(deliveries.iter().map(|(sid, _)| i64::from(*sid)));
+            let numbers = Vec::from_iter(deliveries.iter().map(|(_, number)| *number as i64));
+            let key = &event.0[..];
+            Ok(client
+                .query_typed_one(
+                    &select,
+                    &[(&sids, Type::INT8_ARRAY), (&numbers, Type::INT8_ARRAY), (&key, Type::BYTEA)],
+                )
+                .await?)
+        };
+        Ok(self.pool.transaction(Work::Read, work).await?.get::<_, i64>(0) as u32)
+    }
+
     /// Up to `most` runs of a subscription's pending numbers among these.
     pub async fn pending(&self, subscription: &str, numbers: RangeInclusive<u64>, most: usize) -> Result<Gaps> {
         let select = format!(

@@ -3,7 +3,7 @@
 
 use crate::{History, Result};
 use std::{collections::HashMap, sync::Arc, time::Duration};
-use tallyhook_core::{Event, TenantId, Timestamp, delivery::Status, ids::EventHash, limits};
+use tallyhook_core::{Event, TenantId, Timestamp, archived::EventRecord, delivery::Status, ids::EventHash, limits};
 use tallyhook_store::{Archived, IdTable, Query, Recall, Stored, deliveries_of, unpack_payload};
 
 /// Intake waits for the answer, so an archive that takes longer counts as away.
@@ -69,7 +69,16 @@ impl History {
         let has_payload =
             record.event.erased || unpack_payload(&record.payload).is_some_and(|payload| *payload == event.payload);
         let archived = if has_payload && *record.event.kind == event.kind { Archived::Same } else { Archived::Other };
-        Ok(IdAnswer { archived, last_sid: deliveries_of(&record).last().map_or(0, |(sid, _)| sid) })
+        Ok(IdAnswer { archived, last_sid: self.last_sid(&event.tenant, hash, &record).await? })
+    }
+
+    async fn last_sid(&self, tenant: &TenantId, hash: EventHash, record: &EventRecord) -> Result<u32> {
+        let listed = Vec::from_iter(deliveries_of(record));
+        // The first step may have had few takers, so even a short list can run ahead of the rows.
+        if listed.len() < 2 || self.store.event(tenant, hash).await?.is_some() {
+            return Ok(listed.last().map_or(0, |(sid, _)| *sid));
+        }
+        Ok(self.needed_archive()?.last_sid(self.store.partition_of(tenant), record.key, &listed).await?)
     }
 
     /// Takes one step of bringing back the ids of a partition that has been rebuilt. False if it is through.

@@ -344,9 +344,22 @@ async fn an_upgraded_installation_is_safe_once_doctor_says_so() {
     assert_eq!((sink.numbers(), feed_ids(&sub).await), (one_to(1205), one_to(1205)));
 }
 
-/// The archive takes it, but the producer does not hear so before Redis is lost.
 #[tokio::test]
 async fn an_event_that_was_numbered_in_steps_takes_no_second_number() {
+    lose_redis_after_a_wide_event("").await;
+}
+
+#[tokio::test]
+async fn an_event_whose_last_step_was_not_copied_reaches_every_subscription() {
+    // Its row in `events` lists all 450, as it does when Redis is read between two steps' entries.
+    let undo_last_step = "DELETE FROM deliveries WHERE number = 2 \
+        AND subscription IN (SELECT subscription FROM progress WHERE sid > 400); \
+        UPDATE progress SET last = 1, pending = '{[1,1]}' WHERE sid > 400";
+    lose_redis_after_a_wide_event(undo_last_step).await;
+}
+
+/// The archive takes it, but the producer does not hear so before Redis is lost.
+async fn lose_redis_after_a_wide_event(meanwhile: &str) {
     let mut redis = OwnRedis::volatile("");
     let proxy = Proxy::to(POSTGRES.setup.port).await;
     let sink = Sink::ok();
@@ -379,6 +392,7 @@ async fn an_event_that_was_numbered_in_steps_takes_no_second_number() {
         !rig.redis::<bool>(&["EXISTS", &journal])
     })
     .await;
+    POSTGRES.sql(&rig.namespace, meanwhile).await;
     redis.replace(None);
     proxy.stall(false);
     proxy.cut();
