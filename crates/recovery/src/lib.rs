@@ -15,7 +15,11 @@ mod witness;
 use copier::Copier;
 use futures_util::FutureExt;
 use meters::Meters;
-use std::sync::Arc;
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Instant,
+};
 use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{
     health::{Health, Part},
@@ -52,6 +56,8 @@ struct Inner {
     witness: Witness,
     copier: Copier,
     statuses: watch::Sender<Statuses>,
+    /// By partition, the last serial that the archive was seen to have, and since when.
+    copied: Mutex<HashMap<u16, (u64, Instant)>>,
     /// What the process that recovers last had to say, if it is this one.
     progress: watch::Sender<Option<String>>,
     health: Part,
@@ -74,6 +80,7 @@ impl Keeper {
             witness: Witness::new(history.store().clone(), broker, publisher),
             copier: Copier::new(history.on_own_connection(), notifier.clone(), meters.clone()),
             statuses: watch::Sender::new(Vec::new()),
+            copied: Mutex::default(),
             progress: watch::Sender::new(None),
             health: health.part("redis"),
             history,

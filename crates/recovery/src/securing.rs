@@ -3,11 +3,13 @@
 use crate::{Keeper, Result};
 use futures_util::future::join_all;
 use std::time::{Duration, Instant};
-use tallyhook_core::{Span, recovery::Mark};
+use tallyhook_core::{Span, health::lock, recovery::Mark};
 use tallyhook_store::{self as store, Phase, Presence, Session, Status};
 
-/// No one waits for an entry of the journal that is older.
+/// No one waits for an archive that has taken nothing for this long.
 const STUCK_AFTER: Span = Span::seconds(2);
+/// Nor for one that is only slow, once the journal's oldest entry is this old.
+const TOO_SLOW_AFTER: Span = Span::seconds(10);
 /// How long a copy is waited for, before a look at whether the archive is stuck.
 const USUAL_COPY: Duration = Duration::from_millis(100);
 const LOOK_AGAIN: Duration = Duration::from_millis(5);
@@ -34,7 +36,9 @@ impl Keeper {
         for (partition, status) in unsafe_ones.iter().zip(store.statuses(&unsafe_ones).await) {
             match status {
                 Ok(Status { phase: Phase::Open, mark, journal_age, .. }) => {
-                    stuck.extend(journal_age.filter(|age| *age > STUCK_AFTER).map(|_| (*partition, mark)));
+                    let is_moving = self.idle_for(*partition) < STUCK_AFTER.duration() && !was_stuck(partition);
+                    let patience = if is_moving { TOO_SLOW_AFTER } else { STUCK_AFTER };
+                    stuck.extend(journal_age.filter(|age| *age > patience).map(|_| (*partition, mark)));
                 }
                 Ok(_) => outcome = Err(store::Error::Recovering.into()),
                 Err(error) => outcome = Err(error.into()),
@@ -46,6 +50,18 @@ impl Keeper {
             tokio::time::sleep(LOOK_AGAIN).await;
         }
         outcome
+    }
+
+    /// How long ago this process first saw the archive as far as it is now.
+    fn idle_for(&self, partition: u16) -> Duration {
+        let archived = self.store().standing(partition).seen.archived;
+        let mut progress = lock(&self.0.copied);
+        let (serial, since) = progress.entry(partition).or_insert((archived, Instant::now()));
+        if *serial != archived {
+            *serial = archived;
+            *since = Instant::now();
+        }
+        since.elapsed()
     }
 
     /// RabbitMQ hears first, so that a later recovery knows that producers do not hold all that the archive lacks.
@@ -65,7 +81,8 @@ impl Keeper {
             if standing.seen.term != mark.term {
                 return Err(store::Error::Recovering);
             }
-            if standing.safe >= mark.serial || began.elapsed() > LONGEST_WAIT {
+            let is_hopeless = began.elapsed() > LONGEST_WAIT && self.idle_for(partition) > LONGEST_WAIT;
+            if standing.safe >= mark.serial || is_hopeless {
                 return Ok(());
             }
             match self.advance(&[partition]).await {
