@@ -36,6 +36,11 @@ pub enum Error {
     )]
     OtherInstallation,
     #[error(
+        "another archive has been attached since this one, so it may hold payloads that were erased meanwhile. Lead \
+         TALLYHOOK_ARCHIVE_URL to the one that was detached last, or drop this one's schema"
+    )]
+    Replaced,
+    #[error(
         "the archive has no row for delivery {number} of {subscription}, so it and those after it wait. Restore the \
          row; or, to go on without it, run `tallyhook archive accept-loss`"
     )]

@@ -22,6 +22,14 @@ async fn catch_up(store: &Store, archive: &Archive) -> Result<()> {
     Ok(())
 }
 
+/// Whether it was this installation's archive, and another has been since.
+async fn is_replaced(store: &Store, archive: &Archive) -> Result<bool> {
+    if store::unless_recovering(store.detached().await)?.flatten().is_none_or(|id| id == archive.id()) {
+        return Ok(false);
+    }
+    Ok(archive.watermarks(store.partitions()).await?.iter().any(|watermark| watermark.mark.serial > 0))
+}
+
 impl History {
     /// Attaches the archive if the installation has none yet. Partitions that the archive can rebuild may be lost.
     pub async fn open(redis: store::Config, postgres: Option<&archive::Config>) -> Result<Self> {
@@ -51,6 +59,9 @@ impl History {
         }
         let attachment = Attachment { id, address };
         let archive = Archive::new(config.clone(), &attachment.id, expectation(&store));
+        if recorded.is_none() && is_replaced(&store, &archive).await? {
+            return Err(Error::Replaced);
+        }
         catch_up(&store, &archive).await?;
         if !store.attach(Some(&attachment)).await? {
             return Err(Error::OtherArchive("another address".into()));

@@ -17,6 +17,11 @@ pub struct Missed {
 }
 
 impl Store {
+    /// The id of the archive that was last detached. Only that one can be told what it has missed.
+    pub async fn detached(&self) -> Result<Option<String>> {
+        Ok(self.run(self.read(0, "HGET", "meta").arg("detached")).await?.value)
+    }
+
     /// Some of a partition's, if it has any.
     pub async fn missed(&self, partition: u16) -> Result<Option<Missed>> {
         let first = self.read(partition, "ZRANGE", "missed").arg(0).arg(READ_AT_ONCE - 1).arg("WITHSCORES");

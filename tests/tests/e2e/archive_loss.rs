@@ -179,3 +179,20 @@ async fn what_was_erased_or_deleted_while_the_archive_was_detached_stays_so() {
     recovers(&mut rig, &sub).await;
     assert_eq!(sub.get("/events").await.expect(200)["data"][0]["erased"], true);
 }
+
+#[tokio::test]
+async fn an_archive_is_refused_once_another_has_been_attached_in_its_place() {
+    let sink = Sink::ok();
+    let other = OwnPostgres::start("");
+    let mut rig = Rig::new().archived_in(&POSTGRES);
+    for (round, postgres) in (1..).zip([&*POSTGRES, &other]) {
+        rig.set("archive_url", &postgres.setup.url());
+        rig.start("serve").await;
+        rig.api.subscribe("a", json!({ "url": sink.url(&format!("/{round}")) })).await;
+        rig.is_copied().await;
+        rig.stop("serve", Signal::TERM).await;
+        assert!(run(rig.command(&["archive", "detach"]), b"").await.ok);
+    }
+    rig.set("archive_url", &POSTGRES.setup.url());
+    says(run(rig.command(&["api"]), b"").await.err, "another archive has been attached since this one");
+}

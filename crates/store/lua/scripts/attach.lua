@@ -13,6 +13,7 @@ return function(tx, args)
     if totals.parked > 0 then return { done = false } end
     call('HDEL', meta, 'archive', 'archive_address', 'seed')
     call('HSET', meta, 'detached_at', tx.now)
+    if tx.archive then call('HSET', meta, 'detached', tx.archive) end
     journal.keep_endings(tx)
     call('UNLINK', tx.keys.journal)
     totals.archived = totals.journaled
