@@ -1,27 +1,67 @@
-//! Where PostgreSQL is, and one connection to it.
+//! Where PostgreSQL is, and one connection to it. A URL means what it does to `psql`.
 
 use crate::{Error, Result};
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, pem::PemObject},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
-use std::{sync::Arc, time::Duration};
-use tallyhook_core::server_url::ServerUrl;
+use tallyhook_core::{Secret, server_url::ServerUrl};
+use tallyhook_tls::{Check, Parameters};
 use tokio::task::AbortHandle;
 use tokio_postgres::{
-    Client,
-    config::{SslMode, TargetSessionAttrs},
+    Client, Config,
+    config::{ChannelBinding, SslMode, SslNegotiation, TargetSessionAttrs},
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 const USUAL_PORT: u16 = 5432;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const PARAMETERS: [&str; 2] = ["sslmode", "application_name"];
+const PARAMETERS: [&str; 23] = [
+    "host",
+    "port",
+    "user",
+    "password",
+    "dbname",
+    "sslmode",
+    "ssl",
+    "sslrootcert",
+    "sslcert",
+    "sslkey",
+    "sslnegotiation",
+    "channel_binding",
+    "gssencmode",
+    "connect_timeout",
+    "target_session_attrs",
+    "application_name",
+    "options",
+    "client_encoding",
+    "keepalives",
+    "keepalives_idle",
+    "keepalives_interval",
+    "keepalives_count",
+    "tcp_user_timeout",
+];
+const FILES: Parameters = Parameters {
+    authority: "sslrootcert",
+    certificate: "sslcert",
+    key: "sslkey",
+    setting: "TALLYHOOK_ARCHIVE_CA_FILE",
+    keeps_public_authorities: false,
+};
 
 #[derive(Clone)]
 pub struct Address {
-    settings: tokio_postgres::Config,
+    /// One for each host. They are tried in turn, from the last one that worked.
+    hosts: Vec<Config>,
+    preferred: Arc<AtomicUsize>,
+    /// For each host.
+    connect_timeout: Duration,
     tls: MakeRustlsConnect,
+    /// Whether to try without TLS once it has failed.
+    may_fall_back: bool,
     label: String,
 }
 
@@ -37,42 +77,123 @@ impl Drop for Connection {
     }
 }
 
+/// A host that starts with a slash is the folder of a Unix socket.
+fn read_hosts(url: &ServerUrl) -> Result<Vec<(String, u16)>, String> {
+    let names = match url.parameter("host") {
+        Some(list) => Vec::from_iter(list.split(',').map(str::to_owned)),
+        None => url.require_host().map(|()| url.hosts.iter().map(|(host, _)| host.clone()).collect())?,
+    };
+    let ports = match url.parameter("port") {
+        Some(list) => {
+            list.split(',').map(str::parse).collect::<Result<_, _>>().map_err(|_| "has a port that is not a number")?
+        }
+        None => Vec::from_iter(url.hosts.iter().map(|(_, port)| port.unwrap_or(USUAL_PORT))),
+    };
+    if ports.len() > 1 && ports.len() != names.len() {
+        return Err("must have one port, or one for each host".into());
+    }
+    let port_at = |index: usize| ports.get(index).or(ports.first()).copied().unwrap_or(USUAL_PORT);
+    Ok(names.into_iter().enumerate().map(|(index, name)| (name, port_at(index))).collect())
+}
+
+/// Unlike in `psql`, `require` verifies the certificate and the name.
+fn read_ssl_mode(url: &ServerUrl, has_authority: bool) -> Result<(SslMode, Check), String> {
+    let verified = (SslMode::Require, Check::AuthorityAndName);
+    let if_offered = (SslMode::Prefer, if has_authority { Check::Authority } else { Check::Nothing });
+    let modes = [
+        ("disable", (SslMode::Disable, Check::Nothing)),
+        ("allow", if_offered),
+        ("prefer", if_offered),
+        ("require", verified),
+        ("verify-ca", (SslMode::Require, Check::Authority)),
+        ("verify-full", verified),
+    ];
+    let given = url.choice("sslmode", &modes)?.or(url.choice("ssl", &[("true", verified)])?);
+    Ok(given.unwrap_or(if has_authority { verified } else { if_offered }))
+}
+
+/// All that is the same for every host.
+fn read_settings(url: &ServerUrl, hosts: usize) -> Result<Config, String> {
+    let user = url.parameter("user").or(url.user.as_deref());
+    let user = user.ok_or("must name a user, like postgres://user:password@host/database")?;
+    let mut settings = Config::new();
+    settings.user(user).dbname(url.parameter("dbname").or(url.path.first().map(String::as_str)).unwrap_or(user));
+    settings.application_name(url.parameter("application_name").unwrap_or("tallyhook"));
+    if let Some(password) = url.parameter("password").or(url.password.as_ref().map(Secret::expose)) {
+        settings.password(password);
+    }
+    if let Some(options) = url.parameter("options") {
+        settings.options(options);
+    }
+    let bindings = [
+        ("disable", ChannelBinding::Disable),
+        ("prefer", ChannelBinding::Prefer),
+        ("require", ChannelBinding::Require),
+    ];
+    settings.channel_binding(url.choice("channel_binding", &bindings)?.unwrap_or(ChannelBinding::Prefer));
+    let negotiations = [("postgres", SslNegotiation::Postgres), ("direct", SslNegotiation::Direct)];
+    settings.ssl_negotiation(url.choice("sslnegotiation", &negotiations)?.unwrap_or(SslNegotiation::Postgres));
+    let writable = TargetSessionAttrs::ReadWrite;
+    let targets = [("any", TargetSessionAttrs::Any), ("read-write", writable), ("primary", writable)];
+    let usual_target = if hosts > 1 { writable } else { TargetSessionAttrs::Any };
+    settings.target_session_attrs(url.choice("target_session_attrs", &targets)?.unwrap_or(usual_target));
+    // These can only say what is so anyway.
+    url.choice("gssencmode", &[("disable", ()), ("prefer", ())])?;
+    url.choice("client_encoding", &[("UTF8", ()), ("UTF-8", ()), ("auto", ())])?;
+    read_keepalives(url, &mut settings)?;
+    Ok(settings)
+}
+
+/// 0 stands for the default.
+fn positive(url: &ServerUrl, name: &str) -> Result<Option<u32>, String> {
+    Ok(url.number(name)?.filter(|number| *number > 0))
+}
+
+fn seconds(url: &ServerUrl, name: &str) -> Result<Option<Duration>, String> {
+    Ok(positive(url, name)?.map(|seconds| Duration::from_secs(seconds.into())))
+}
+
+fn read_keepalives(url: &ServerUrl, settings: &mut Config) -> Result<(), String> {
+    settings.keepalives(url.number::<u8>("keepalives")? != Some(0));
+    settings.keepalives_idle(seconds(url, "keepalives_idle")?.unwrap_or(Duration::from_secs(30)));
+    if let Some(interval) = seconds(url, "keepalives_interval")? {
+        settings.keepalives_interval(interval);
+    }
+    if let Some(count) = positive(url, "keepalives_count")? {
+        settings.keepalives_retries(count);
+    }
+    if let Some(milliseconds) = positive(url, "tcp_user_timeout")? {
+        settings.tcp_user_timeout(Duration::from_millis(milliseconds.into()));
+    }
+    Ok(())
+}
+
 impl Address {
-    /// `authority` is a private CA's certificate in PEM. With one, TLS is the default.
+    /// `authority` is a private CA's certificate in PEM. With one, verified TLS is the default.
     pub fn parse(text: &str, authority: Option<&str>) -> Result<Self, String> {
-        let url = ServerUrl::parse(text)?;
+        let url = ServerUrl::parse(text, &PARAMETERS)?;
         if !["postgres", "postgresql"].contains(&url.scheme.as_str()) {
             return Err("must start with postgres://".into());
         }
-        if let Some(name) = url.parameter_names().find(|name| !PARAMETERS.contains(name)) {
-            let fix = if name == "sslrootcert" { "; give that file as TALLYHOOK_ARCHIVE_CA_FILE" } else { "" };
-            return Err(format!("has the parameter {name:?}, but takes only {}{fix}", PARAMETERS.join(" and ")));
-        }
-        let mode = match url.parameter("sslmode").as_deref() {
-            None if authority.is_none() => SslMode::Disable,
-            Some("disable") => SslMode::Disable,
-            Some("allow" | "prefer") => SslMode::Prefer,
-            None | Some("require" | "verify-ca" | "verify-full") => SslMode::Require,
-            Some(_) => return Err("has an sslmode that is not disable, prefer, require or verify-full".into()),
+        let hosts = read_hosts(&url)?;
+        let settings = read_settings(&url, hosts.len())?;
+        let (mode, check) = read_ssl_mode(&url, authority.or(url.parameter(FILES.authority)).is_some())?;
+        let mut tls = tallyhook_tls::for_server(&url, &FILES, authority, check)?;
+        tls.alpn_protocols = vec![b"postgresql".into()];
+        let of_host = |(host, port): &(String, u16)| {
+            let mut settings = settings.clone();
+            settings.host(host).port(*port).ssl_mode(if host.starts_with('/') { SslMode::Disable } else { mode });
+            settings
         };
-        let user = url.user.as_deref().ok_or("must name a user, like postgres://user:password@host/database")?;
-        let mut settings = tokio_postgres::Config::new();
-        let database = url.path.first().map_or(user, String::as_str);
-        settings.user(user).dbname(database).ssl_mode(mode).connect_timeout(CONNECT_TIMEOUT);
-        settings.application_name(url.parameter("application_name").unwrap_or("tallyhook".into()));
-        settings.keepalives_idle(Duration::from_secs(30));
-        if let Some(password) = &url.password {
-            settings.password(password.expose());
-        }
-        if url.hosts.len() > 1 {
-            settings.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        }
-        let mut hosts = Vec::new();
-        for (host, port) in &url.hosts {
-            settings.host(host).port(port.unwrap_or(USUAL_PORT));
-            hosts.push(format!("{host}:{}", port.unwrap_or(USUAL_PORT)));
-        }
-        Ok(Self { settings, tls: tls(mode, authority)?, label: format!("{}/{database}", hosts.join(",")) })
+        let names = Vec::from_iter(hosts.iter().map(|(host, port)| format!("{host}:{port}")));
+        Ok(Self {
+            hosts: hosts.iter().map(of_host).collect(),
+            preferred: Arc::default(),
+            connect_timeout: seconds(&url, "connect_timeout")?.unwrap_or(CONNECT_TIMEOUT),
+            tls: MakeRustlsConnect::new(tls),
+            may_fall_back: mode == SslMode::Prefer && check == Check::Nothing,
+            label: format!("{}/{}", names.join(","), settings.get_dbname().unwrap_or_default()),
+        })
     }
 
     /// Its hosts and database, with no secret.
@@ -81,29 +202,35 @@ impl Address {
     }
 
     pub(crate) async fn connect(&self) -> Result<Connection> {
-        let limit = CONNECT_TIMEOUT * self.settings.get_hosts().len() as u32;
-        let connected = tokio::time::timeout(limit, self.settings.connect(self.tls.clone())).await;
-        match connected.map_err(|_| Error::timeout()).and_then(|outcome| Ok(outcome?)) {
-            Ok((client, driver)) => Ok(Connection { client, driver: tokio::spawn(driver).abort_handle() }),
-            Err(Error::Unavailable(why) | Error::Failed(why)) => {
-                Err(Error::Unavailable(format!("{}: {why}", self.label)))
+        let first = self.preferred.load(Ordering::Relaxed);
+        let count = self.hosts.len();
+        let mut faults = Vec::new();
+        for index in (first..first + count).map(|turn| turn % count) {
+            // Set first, so that a caller who gives up on a host that hangs does not begin with it again.
+            self.preferred.store((index + 1) % count, Ordering::Relaxed);
+            let outcome = tokio::time::timeout(self.connect_timeout, self.connect_to(&self.hosts[index])).await;
+            match outcome.unwrap_or(Err(Error::timeout())) {
+                Err(Error::Unavailable(why) | Error::Failed(why)) => faults.push(why),
+                outcome => {
+                    self.preferred.store(index, Ordering::Relaxed);
+                    return outcome;
+                }
             }
-            Err(other) => Err(other),
         }
+        Err(Error::Unavailable(format!("{}: {}", self.label, faults.join("; "))))
     }
-}
 
-/// Whenever TLS is used, the server's certificate and name are verified.
-fn tls(mode: SslMode, authority: Option<&str>) -> Result<MakeRustlsConnect, String> {
-    let mut roots = RootCertStore::empty();
-    if let Some(pem) = authority {
-        if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten()).0 == 0 {
-            return Err("cannot be used, as TALLYHOOK_ARCHIVE_CA_FILE holds no certificate in PEM".into());
+    async fn connect_to(&self, host: &Config) -> Result<Connection> {
+        let open = async |settings: &Config| -> Result<Connection> {
+            let (client, driver) = settings.connect(self.tls.clone()).await?;
+            Ok(Connection { client, driver: tokio::spawn(driver).abort_handle() })
+        };
+        match open(host).await {
+            // The server may offer TLS, and yet let this user in only without it.
+            Err(Error::Unfit(why)) if self.may_fall_back && !why.contains("password") => {
+                open(host.clone().ssl_mode(SslMode::Disable)).await.map_err(|_| Error::Unfit(why))
+            }
+            outcome => outcome,
         }
-    } else if mode != SslMode::Disable {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     }
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    Ok(MakeRustlsConnect::new(builder.with_root_certificates(roots).with_no_client_auth()))
 }

@@ -2,14 +2,10 @@
 //! on one that is not UTF-8. Such a message would come first again on every new connection, and stop all
 //! intake. So once that has happened, frames pass through a relay that makes them readable.
 
+use crate::nodes::Stream;
 use async_compat::Compat;
 use futures_util::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, io::BufReader};
-use lapin::{
-    Connection, ConnectionProperties,
-    tcp::{AMQPUriTcpExt, AsyncTcpStream, OwnedTLSConfig},
-    types::parsing::parse_field_table,
-    uri::AMQPUri,
-};
+use lapin::{tcp::AsyncTcpStream, types::parsing::parse_field_table};
 use std::{io, os::fd::OwnedFd};
 use tallyhook_core::event::UNREADABLE;
 use tokio::net::{TcpStream, UnixStream};
@@ -18,22 +14,12 @@ const METHOD: u8 = 1;
 const CONTENT_HEADER: u8 = 2;
 const LARGEST_FRAME: usize = 64 << 20;
 
-pub(crate) async fn connect(
-    node: AMQPUri,
-    authority: Option<String>,
-    properties: ConnectionProperties,
-) -> lapin::Result<Connection> {
-    let dial = async move |node: AMQPUri, _| {
-        let runtime = lapin::runtime::default_runtime()?;
-        let tls = OwnedTLSConfig { identity: None, cert_chain: authority.clone() };
-        let server = node.connect_with_config_async(tls.as_ref(), &runtime).await?;
-        // lapin takes only a TCP stream, but any stream socket can stand behind that type.
-        let (ours, theirs) = UnixStream::pair()?;
-        let theirs = TcpStream::from_std(OwnedFd::from(theirs.into_std()?).into())?;
-        tokio::spawn(relay(server, Compat::new(ours)));
-        Ok(AsyncTcpStream::Plain(Compat::new(theirs)))
-    };
-    Connection::connector(node, lapin::runtime::default_runtime()?, dial, properties).await
+pub(crate) fn behind_relay(server: Stream) -> io::Result<Stream> {
+    // lapin takes only a TCP stream, but any stream socket can stand behind that type.
+    let (ours, theirs) = UnixStream::pair()?;
+    let theirs = TcpStream::from_std(OwnedFd::from(theirs.into_std()?).into())?;
+    tokio::spawn(relay(server, Compat::new(ours)));
+    Ok(AsyncTcpStream::Plain(Compat::new(theirs)))
 }
 
 /// Ends, and so closes both sides, when either does.

@@ -2,17 +2,13 @@
 
 use crate::{Broker, Error, Result, session::COMMAND_TIMEOUT, within};
 use futures_util::{AsyncReadExt, AsyncWriteExt};
-use lapin::tcp::{AMQPUriTcpExt, OwnedTLSConfig};
 
 impl Broker {
     /// Logs in, and then reads the version from the greeting of the node that answered.
     pub async fn version(&self) -> Result<String> {
         self.bare_session("check", false).await?.close().await;
-        let (node, authority) = self.0.nodes.preferred();
-        let runtime = lapin::runtime::default_runtime()?;
         let greeting = async {
-            let tls = OwnedTLSConfig { identity: None, cert_chain: authority };
-            let mut stream = node.connect_with_config_async(tls.as_ref(), &runtime).await?;
+            let mut stream = self.0.nodes.preferred().dial().await?;
             stream.write_all(b"AMQP\0\0\x09\x01").await?;
             stream.flush().await?;
             let mut head = [0; 7];

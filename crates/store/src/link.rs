@@ -2,9 +2,10 @@
 
 use crate::{
     Error, Result,
-    address::{Address, Connection},
+    address::Address,
     batch::{Batch, Member, checked},
     call::{Command, by_hash},
+    connection::{Connection, Node},
     library::{LIBRARY, Library},
     outages::Outages,
     parse,
@@ -12,7 +13,7 @@ use crate::{
 use futures_util::future::join_all;
 use redis::{
     Cmd, Value,
-    aio::MultiplexedConnection,
+    aio::ConnectionLike,
     cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo},
 };
 use std::{
@@ -77,8 +78,9 @@ impl Link {
         if let Some((_, error)) = slot.failure.as_ref().filter(|(at, _)| at.elapsed() < QUIET) {
             return Err(error.clone());
         }
+        // Boxed, or every call's future would be as large as that of connecting.
         let connection =
-            self.address.connect().await.inspect_err(|e| slot.failure = Some((Instant::now(), e.clone())))?;
+            Box::pin(self.address.connect()).await.inspect_err(|e| slot.failure = Some((Instant::now(), e.clone())))?;
         slot.generation += 1;
         slot.connection = Some(connection.clone());
         Ok((slot.generation, connection))
@@ -98,24 +100,31 @@ impl Link {
     /// Runs each command on the node that has its key. With `replicas`, a result counts only once that many replicas
     /// have its writes.
     pub async fn run(&self, commands: Vec<Command>, replicas: u16) -> Vec<Result<Value>> {
-        let batch = &Batch::new(commands, !self.address.is_cluster(), self.use_eval.load(Ordering::Relaxed));
-        if batch.pipeline.is_empty() {
+        if commands.is_empty() {
             return Vec::new();
         }
-        let results = self.send_once(batch, replicas).await;
+        let connected = self.connection().await;
+        let may_join = matches!(connected, Ok((_, Connection::Single(_, true))));
+        let batch = &Batch::new(commands, may_join, self.use_eval.load(Ordering::Relaxed));
+        let results = self.send_once(connected, batch, replicas).await;
         // A connection that was idle through a restart is found closed only when it is used.
         let closed = results.iter().all(|result| result.as_ref().is_err_and(|error| *error == Error::closed()));
-        if closed { self.send_once(batch, replicas).await } else { results }
+        if closed { self.send_once(self.connection().await, batch, replicas).await } else { results }
     }
 
-    async fn send_once(&self, batch: &Batch, replicas: u16) -> Vec<Result<Value>> {
+    async fn send_once(
+        &self,
+        connected: Result<(u64, Connection)>,
+        batch: &Batch,
+        replicas: u16,
+    ) -> Vec<Result<Value>> {
         let all = |error| vec![Err(error); batch.members().count()];
-        let (generation, connection) = match self.connection().await {
+        let (generation, connection) = match connected {
             Ok(found) => found,
             Err(error) => return all(error),
         };
         let results = match connection.clone() {
-            Connection::Single(single) => self.pipeline(single, batch, replicas).await.unwrap_or_else(all),
+            Connection::Single(single, _) => self.pipeline(single, batch, replicas).await.unwrap_or_else(all),
             Connection::Cluster(_) => {
                 let runs = batch.members().map(|member| self.run_alone(&connection, member, replicas));
                 join_all(runs.collect::<Vec<_>>()).await
@@ -139,14 +148,9 @@ impl Link {
         self.wait(connection, key, replicas).await.map(|()| value)
     }
 
-    async fn pipeline(
-        &self,
-        mut single: MultiplexedConnection,
-        batch: &Batch,
-        replicas: u16,
-    ) -> Result<Vec<Result<Value>>> {
-        let mut results = batch.results(single.send_packed_commands(&batch.pipeline, 0, batch.pipeline.len()).await?);
-        let connection = Connection::Single(single);
+    async fn pipeline(&self, mut single: Node, batch: &Batch, replicas: u16) -> Result<Vec<Result<Value>>> {
+        let mut results = batch.results(single.req_packed_commands(&batch.pipeline, 0, batch.pipeline.len()).await?);
+        let connection = Connection::Single(single, false);
         for (result, member) in results.iter_mut().zip(batch.members().collect::<Vec<_>>()) {
             if lacks_script(result) {
                 *result = self.load_and_run(&connection, member).await;
@@ -199,7 +203,7 @@ impl Link {
     pub async fn on_primaries(&self, command: Cmd) -> Result<Vec<Value>> {
         let (generation, connection) = self.connection().await?;
         let result = match connection {
-            Connection::Single(mut single) => checked(single.send_packed_command(&command).await).map(|v| vec![v]),
+            Connection::Single(mut single, _) => checked(single.req_packed_command(&command).await).map(|v| vec![v]),
             Connection::Cluster(mut cluster) => {
                 let everywhere = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
                 checked(cluster.route_command(command, everywhere).await)

@@ -146,11 +146,11 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
     if !s.has("master_key") {
         s.fault("master_key", "is required; make one with `openssl rand -base64 32`");
     }
-    let authority = s.contents("redis_ca_file").map(String::into_bytes);
-    let address = s.secret("redis_url", |url| store::Address::parse(url, authority));
+    let authority = s.contents("redis_ca_file");
+    let namespace = read_namespace(s);
+    let address = s.secret("redis_url", |url| store::Address::parse(url, authority.as_deref(), &namespace));
     let master_key = s.secret("master_key", MasterKey::parse);
     Some(store::Config {
-        namespace: read_namespace(s),
         partitions: s.get("partitions", parse::number(1..=256)).unwrap_or(16),
         previous_master_key: s.secret("previous_master_key", MasterKey::parse),
         replicas: s.get("redis_replicas", parse::number(0..=16)).unwrap_or(0),
@@ -160,7 +160,8 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
             tenant: s.get("tenant_backlog", parse::bytes(ANY_SIZE)),
             hold: s.get("on_overflow", parse::one_of(&["skip", "stop"])) == Some("stop"),
         },
-        address: address.or_else(|| store::Address::parse("redis://127.0.0.1", None).ok())?,
+        address: address.or_else(|| store::Address::parse("redis://127.0.0.1", None, &namespace).ok())?,
+        namespace,
         master_key: master_key?,
     })
 }
@@ -168,8 +169,9 @@ fn read_store(s: &mut Source) -> Option<store::Config> {
 fn read_archive(s: &mut Source) -> Option<archive::Config> {
     let authority = s.contents("archive_ca_file");
     let retention = s.get("archive_retention", parse::span).unwrap_or(Span::hours(30 * 24));
+    let connections = s.get("archive_connections", parse::number(1..=1000)).unwrap_or(16);
     let address = s.secret("archive_url", |url| archive::Address::parse(url, authority.as_deref()))?;
-    Some(archive::Config { address, namespace: read_namespace(s), retention })
+    Some(archive::Config { address, namespace: read_namespace(s), retention, connections })
 }
 
 fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
