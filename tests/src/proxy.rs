@@ -11,7 +11,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
-/// Takes from the front of what a client has sent, and returns what to pass on for it.
+/// Takes from the front of what has been sent, and returns what to pass on for it.
 pub type Rewrite = fn(&mut Vec<u8>) -> Vec<u8>;
 
 pub struct Proxy {
@@ -28,6 +28,14 @@ impl Proxy {
     }
 
     pub async fn rewriting(behind: u16, rewrite: Rewrite) -> Self {
+        Self::start(behind, rewrite, std::mem::take).await
+    }
+
+    pub async fn rewriting_replies(behind: u16, rewrite: Rewrite) -> Self {
+        Self::start(behind, std::mem::take, rewrite).await
+    }
+
+    async fn start(behind: u16, requests: Rewrite, replies: Rewrite) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
         let stalled = watch::Sender::new(false);
@@ -47,8 +55,8 @@ impl Proxy {
                     let (from_client, to_client) = client.split();
                     let (from_server, to_server) = server.split();
                     tokio::select! {
-                        ended = pump(from_client, to_server, gate.clone(), rewrite) => ended,
-                        ended = pump(from_server, to_client, gate, std::mem::take) => ended,
+                        ended = pump(from_client, to_server, gate.clone(), requests) => ended,
+                        ended = pump(from_server, to_client, gate, replies) => ended,
                     }
                 }));
             }

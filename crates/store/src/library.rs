@@ -18,7 +18,7 @@ const MODULES: &[(&str, &str)] = modules!(
     "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle" "pacing" "phases" "policy"
     "provenance" "queue"
     "records" "replaying" "replays" "restoring" "search" "seeding" "sessions" "settle" "shares"
-    "subscriptions" "successes" "tenants" "transaction"
+    "statuses" "subscriptions" "successes" "tenants" "transaction"
     "trimming" "unparking" "usage" "withholding"
 );
 
@@ -80,5 +80,17 @@ impl Library {
             scripts::ALL.iter().map(standalone).collect()
         });
         &ALL[scripts::ALL.iter().position(|(one, _)| one.name == signature.name).expect("every script is in ALL")]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_check_of_rights_lists_every_command_that_a_script_calls() {
+        let listed = include_str!("../lua/scripts/check_rights.lua");
+        let called = super::LIBRARY.bundle.split("redis.call('").skip(1).filter_map(|rest| rest.split('\'').next());
+        // Without INFO, nothing starts at all.
+        let is_missing = |command: &&str| *command != "INFO" && !listed.contains(&format!("'{command}'"));
+        assert_eq!(Vec::from_iter(called.filter(is_missing)), [""; 0]);
     }
 }

@@ -20,6 +20,9 @@ pub const FULL_AT: f64 = 0.95;
 pub const TRIM_FROM: f64 = 0.80;
 pub const TRIM_TO: f64 = 0.75;
 
+/// For a Redis that does not say how much memory it has.
+const NO_BUDGET: u64 = u64::MAX / 100;
+
 /// What INFO answered.
 pub(crate) struct Info(pub String);
 
@@ -35,7 +38,7 @@ impl Info {
     pub fn memory(&self, budget: Option<u64>) -> Memory {
         // Without `maxmemory`, half the machine leaves room for the fork that rewrites the log.
         let available = match (self.number("maxmemory"), self.number("total_system_memory")) {
-            (0, 0) => u64::MAX / 100,
+            (0, 0) => NO_BUDGET,
             (0, machine) => budget.unwrap_or(machine / 2),
             (limit, _) => limit / 10 * 9,
         };
@@ -73,6 +76,10 @@ pub struct Memory {
 impl Memory {
     pub(crate) fn fuller(self, other: Self) -> Self {
         if other.share() >= self.share() { other } else { self }
+    }
+
+    pub fn has_budget(self) -> bool {
+        self.budget != NO_BUDGET
     }
 
     pub fn share(self) -> f64 {

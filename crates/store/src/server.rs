@@ -1,11 +1,13 @@
 //! Whether a Redis is fit to hold deliveries.
 
 use crate::{
-    Config, Error, Memory, Result,
+    Call, Config, Error, Memory, Result,
     link::Link,
     memory::{Info, info},
     parse,
+    schema::scripts::{CheckRights, RightsChecked},
 };
+use redis::Value;
 use std::collections::HashMap;
 
 /// A check of Redis's own settings. Each finding names its fix.
@@ -16,12 +18,21 @@ pub struct Server {
     pub memory: Memory,
     /// Tallyhook will not run with these.
     pub faults: Vec<String>,
+    /// It starts with these, but they will stop it sooner or later.
+    pub hazards: Vec<String>,
     /// These put confirmed events at risk.
     pub warnings: Vec<String>,
     /// So do these, unless there is an archive.
     pub unsynced: Vec<String>,
     /// Some node is older than 7.2, and cannot tell what its replicas have on disk.
     pub lacks_waitaof: bool,
+}
+
+async fn forbidden_commands(link: &Link, config: &Config) -> Result<Vec<String>> {
+    let call = Call::<RightsChecked>::unmarked(&CheckRights {}, &config.namespace, 0);
+    let (_, _, checked, _): (Value, Value, RightsChecked, Value) =
+        parse(link.run(vec![call.command], 0).await.remove(0)?)?;
+    Ok(checked.forbidden)
 }
 
 impl Server {
@@ -33,10 +44,19 @@ impl Server {
         }
         let settings = redis::cmd("CONFIG").arg("GET").arg("*appendfsync*").clone();
         // Managed services may refuse CONFIG.
-        for reply in link.on_primaries(settings).await.unwrap_or(vec![redis::Value::Nil]) {
+        for reply in link.on_primaries(settings).await.unwrap_or(vec![Value::Nil]) {
             found.review_sync(&parse(reply).unwrap_or_default());
         }
-        for list in [&mut found.faults, &mut found.warnings, &mut found.unsynced] {
+        found.warnings.extend(config.address.warning());
+        let forbidden = forbidden_commands(&link, config).await.unwrap_or_default();
+        if !forbidden.is_empty() {
+            let rules = Vec::from_iter(forbidden.iter().map(|command| format!("+{}", command.to_lowercase())));
+            found.hazards.push(format!(
+                "Redis's ACL forbids what Tallyhook needs. Add `{}` to the user's rules.",
+                rules.join(" ")
+            ));
+        }
+        for list in [&mut found.faults, &mut found.hazards, &mut found.warnings, &mut found.unsynced] {
             list.sort();
             list.dedup();
         }
@@ -65,6 +85,23 @@ impl Server {
         }
         self.lacks_waitaof |= version.split('.').map_while(|part| part.parse::<u32>().ok()).lt([7, 2]);
         self.memory = self.memory.fuller(node.memory(config.memory_budget));
+        if !self.memory.has_budget() {
+            self.hazards.push(
+                "Redis does not say how much memory it has, so Tallyhook would fill it. Set TALLYHOOK_MEMORY_BUDGET."
+                    .into(),
+            );
+        }
+        if node.text("role") == "slave" {
+            self.hazards
+                .push("Redis is a replica, and takes no writes. Lead TALLYHOOK_REDIS_URL to its primary.".into());
+        }
+        if node.text("cluster_enabled") == "1" && !config.address.is_cluster() {
+            self.hazards.push(
+                "Redis is a cluster, and through a plain URL Tallyhook reaches only one node of it. Start \
+                 TALLYHOOK_REDIS_URL with redis+cluster:// or rediss+cluster://."
+                    .into(),
+            );
+        }
         let policy = node.text("maxmemory_policy");
         if !matches!(policy, "noeviction" | "") {
             self.faults.push(format!(

@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 use tallyhook_broker::{Broker, Notifier, Wakeups};
+use tallyhook_core::health::Part;
 use tallyhook_deliverer::Deliverer;
 use tallyhook_egress::Egress;
 use tallyhook_history::{Error as HistoryError, History};
@@ -194,7 +195,7 @@ async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListen
         let server = Server::inspect(&settings.store).await?;
         server.fitness()?;
         let history = History::open(settings.store.clone(), settings.archive.as_ref()).await?;
-        server.risks(settings.archive.is_some()).for_each(|warning| tracing::warn!("{warning}"));
+        server.risks(settings.archive.is_some()).chain(&server.hazards).for_each(|warning| tracing::warn!("{warning}"));
         if settings.archive.is_none() && server.unsynced.is_empty() && !server.lacks_waitaof {
             history.store().wait_for_disks();
         }
@@ -212,9 +213,11 @@ async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListen
         std::future::pending().await
     };
     let keep_trying = async {
+        let crowding = Part::new("archive connections");
         loop {
             match open().await {
                 Err(HistoryError::Store(error @ (Error::Unavailable(_) | Error::Full))) => probes.redis.down(error),
+                Err(HistoryError::Archive(error @ tallyhook_archive::Error::Crowded(_))) => crowding.warn(error),
                 Err(HistoryError::Archive(error @ tallyhook_archive::Error::Unavailable(_))) => {
                     return Err(anyhow!("{error}. Check TALLYHOOK_ARCHIVE_URL, and that PostgreSQL is running"));
                 }

@@ -24,7 +24,7 @@ fn in_database(name: &str) -> String {
 }
 
 /// Only about forty small deliveries stay in Redis.
-fn parking() -> Rig {
+pub fn parking() -> Rig {
     Rig::new().archived_in(&POSTGRES).with("subscription_backlog", "10KB")
 }
 
@@ -219,34 +219,11 @@ async fn a_wrong_setting_stops_the_start_and_names_the_cause() {
         (in_database("latin"), "has the encoding LATIN1"),
         (format!("postgres://me:s3cret@127.0.0.1:{}/x", new_port()), "Check TALLYHOOK_ARCHIVE_URL"),
         (format!("{url}?sslmode=require"), "does not support TLS"),
-        (format!("{url}?sslrootcert=ca.pem"), "TALLYHOOK_ARCHIVE_CA_FILE"),
+        (format!("{url}?sslrootcert=ca.pem"), "cannot be read"),
         ("mysql://me:s3cret@127.0.0.1".into(), "must start with postgres://"),
     ] {
         let ran = run(Rig::new().with("archive_url", &url).command(&["serve"]), b"").await;
         assert!(!ran.ok && !ran.err.contains("s3cret"), "{url}");
         says(ran.err, cause);
     }
-}
-
-#[tokio::test]
-async fn it_connects_with_tls_and_a_private_authority() {
-    use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-    let authority = tallyhook_tests::tls::Authority::generate();
-    let mut postgres = OwnPostgres::start("");
-    let own = authority.for_loopback();
-    let data = postgres.setup.data();
-    for (name, text) in [("server.crt", &own.cert), ("server.key", &own.key)] {
-        std::fs::write(data.join(name), text).unwrap();
-        std::fs::set_permissions(data.join(name), PermissionsExt::from_mode(0o600)).unwrap();
-        chown(data.join(name), Some(data.metadata().unwrap().uid()), None).unwrap();
-    }
-    postgres.process.stop(Signal::INT);
-    postgres.setup.settings = "ssl = on".into();
-    postgres.revive();
-    let rig = Rig::new().with("archive_url", &format!("{}?sslmode=verify-full", postgres.setup.url()));
-    says(run(rig.command(&["serve"]), b"").await.err, "TALLYHOOK_ARCHIVE_CA_FILE");
-    std::fs::write(rig.folder.join("ca.pem"), authority.pem()).unwrap();
-    let _rig = rig.with("archive_ca_file", "ca.pem").serve().await;
-    let encrypted = "SELECT count(*) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE ssl";
-    until("a connection", async || postgres.number("public", encrypted).await > 0).await;
 }

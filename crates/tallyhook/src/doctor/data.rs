@@ -2,7 +2,7 @@
 
 use super::{Args, Findings};
 use crate::settings::Settings;
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use bytesize::ByteSize;
 use tallyhook_archive::{self as archive, Archive, Watermark};
 use tallyhook_broker::Broker;
@@ -67,7 +67,11 @@ async fn check_archive(
     if let Some(other) = recorded.filter(|recorded| recorded.id != server.id) {
         return Err(history::Error::OtherArchive(other.address).into());
     }
-    let extent = as_it_is(config, &server.id, "").extent().await?;
+    let archive = as_it_is(config, &server.id, "");
+    archive.rehearse().await.map_err(|error| {
+        anyhow!("{error}. Tallyhook must be able to write to the archive, and to make and drop its tables")
+    })?;
+    let extent = archive.extent().await?;
     let since = extent.days.first().map(|day| format!(", from {}", day.start().civil().format("%Y-%m-%d")));
     findings.ok(format!("The archive takes {}{}.", ByteSize(extent.bytes), since.unwrap_or_default()));
     Ok(Some(server))

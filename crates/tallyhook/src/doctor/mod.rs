@@ -82,12 +82,15 @@ async fn check_redis(settings: &Settings, findings: &mut Findings) -> bool {
         }
     };
     findings.ok(format!("{} answers.", server.version));
-    server.faults.iter().for_each(|fault| findings.fail(fault));
+    server.faults.iter().chain(&server.hazards).for_each(|fault| findings.fail(fault));
     server.risks(settings.archive.is_some()).for_each(|warning| findings.warn(warning));
     if server.faults.is_empty() && server.warnings.is_empty() && server.unsynced.is_empty() {
         findings.ok("Redis syncs every write, and evicts nothing.");
     } else if server.faults.is_empty() && settings.archive.is_some() {
         findings.ok("Redis evicts nothing, and with an archive it need not sync.");
+    }
+    if !server.memory.has_budget() {
+        return true;
     }
     let memory =
         format!("Redis uses {} of a budget of {}.", ByteSize(server.memory.used), ByteSize(server.memory.budget));
