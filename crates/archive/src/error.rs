@@ -8,6 +8,10 @@ pub enum Error {
     /// It answers, and could not do this just now.
     #[error("PostgreSQL failed: {0}")]
     Failed(String),
+    #[error("PostgreSQL has no connection to spare: {0}")]
+    Crowded(String),
+    #[error("PostgreSQL failed: {0}")]
+    DiskFull(String),
     #[error(
         "PostgreSQL is behind: it lacks what it had confirmed. If it is a standby, lead TALLYHOOK_ARCHIVE_URL to the \
          primary. If that is lost for good, run `tallyhook archive accept-loss`"
@@ -50,6 +54,10 @@ impl From<tokio_postgres::Error> for Error {
                 "PostgreSQL says: {message}. The user in TALLYHOOK_ARCHIVE_URL must own, or be able to create, a \
                  schema named for TALLYHOOK_NAMESPACE"
             )),
+            SqlState::TOO_MANY_CONNECTIONS => Self::Crowded(message),
+            // PgBouncer has no code of its own for this.
+            SqlState::PROTOCOL_VIOLATION if message.contains("no more connections") => Self::Crowded(message),
+            SqlState::DISK_FULL => Self::DiskFull(message),
             _ if is_of(&REFUSALS) => Self::Refused(message),
             _ if is_of(&OUTAGES) => Self::Unavailable(message),
             _ => Self::Failed(message),

@@ -1,15 +1,15 @@
-//! Connections, and the transaction that all work runs in.
+//! The transaction that all work runs in, and what happens while the server is away.
 
-use crate::{Config, Error, Result, address::Connection, schema};
+use crate::{Config, Error, Result, connections::Connections, schema, turns::Turns};
 use std::{
     sync::{Arc, Mutex},
     time::Duration,
 };
 use tallyhook_core::health::lock;
-use tokio::sync::Semaphore;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
-const MOST_READERS: usize = 8;
+/// For a turn and a connection.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 /// How much longer than a statement may take we wait for the server to say so.
 const GRACE: Duration = Duration::from_secs(1);
@@ -18,6 +18,8 @@ const GRACE: Duration = Duration::from_secs(1);
 pub(crate) enum Work {
     /// Someone is waiting for it.
     Read,
+    /// The same, for one that goes through all that a subscription has not delivered.
+    Count,
     Write,
     /// It may go through a whole day's rows.
     Upkeep,
@@ -37,7 +39,7 @@ impl Work {
     fn limit(self) -> Duration {
         Duration::from_secs(match self {
             Self::Read => 4,
-            Self::Write | Self::Recovery => 20,
+            Self::Count | Self::Write | Self::Recovery => 20,
             Self::Upkeep => 3600,
         })
     }
@@ -45,7 +47,7 @@ impl Work {
     fn settings(self) -> &'static str {
         match self {
             // Today's table is always larger than the planner believes, so it is told to follow the indexes.
-            Self::Read => {
+            Self::Read | Self::Count => {
                 "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
             }
             // A process that freezes must not keep its locks.
@@ -56,46 +58,56 @@ impl Work {
     }
 }
 
-pub(crate) struct Pool {
-    config: Config,
-    id: Mutex<String>,
+struct Shared {
+    connections: Connections,
+    turns: Turns,
     expected: Expectation,
-    idle: Mutex<Vec<Connection>>,
-    readers: Semaphore,
     /// While the server is away, calls fail at once with this, and a probe waits for it in the background.
     outage: Mutex<Option<Error>>,
 }
 
+#[derive(Clone)]
+pub(crate) struct Pool {
+    shared: Arc<Shared>,
+    /// Whose request the work is for, unless it is background work.
+    tenant: Option<Arc<str>>,
+}
+
 impl Pool {
     pub fn new(config: Config, id: &str, expected: Expectation) -> Self {
-        let readers = Semaphore::new(MOST_READERS);
-        Self { config, id: Mutex::new(id.into()), expected, idle: Mutex::default(), readers, outage: Mutex::default() }
+        let turns = Turns::new(config.connections);
+        let shared = Shared { connections: Connections::new(config, id), turns, expected, outage: Mutex::default() };
+        Self { shared: Arc::new(shared), tenant: None }
+    }
+
+    pub fn in_turn_of(&self, tenant: &str) -> Self {
+        Self { shared: self.shared.clone(), tenant: Some(tenant.into()) }
     }
 
     pub fn id(&self) -> String {
-        lock(&self.id).clone()
+        lock(self.shared.connections.id()).clone()
     }
 
     pub fn change_id(&self, id: &str) {
-        *lock(&self.id) = id.into();
+        *lock(self.shared.connections.id()) = id.into();
     }
 
     pub fn address(&self) -> &str {
-        self.config.address.label()
+        self.shared.connections.config().address.label()
     }
 
     pub fn epoch(&self) -> &str {
-        &self.expected.epoch
+        &self.shared.expected.epoch
     }
 
     pub fn check_outage(&self) -> Result<()> {
-        lock(&self.outage).clone().map_or(Ok(()), Err)
+        lock(&self.shared.outage).clone().map_or(Ok(()), Err)
     }
 
     /// A query that finds the partitions in which the server is behind. A pooler may give each transaction another
     /// server, so each asks.
     fn find_behind(&self) -> String {
-        let serials = Vec::from_iter((self.expected.serials)().iter().map(u64::to_string)).join(",");
+        let serials = Vec::from_iter((self.shared.expected.serials)().iter().map(u64::to_string)).join(",");
         let epoch = self.epoch().replace('\'', "''");
         format!(
             "SELECT place FROM unnest('{{{serials}}}'::int8[]) WITH ORDINALITY AS expected (confirmed, place) \
@@ -104,43 +116,37 @@ impl Pool {
     }
 
     pub fn schema(&self) -> String {
-        schema::name(&self.config)
-    }
-
-    async fn connect(&self) -> Result<Connection> {
-        let connection = self.config.address.connect().await?;
-        schema::check_identity(&connection.client, &self.config, &self.id()).await.map(|()| connection)
+        schema::name(self.shared.connections.config())
     }
 
     /// Runs `work` on a connection, which is closed after any error.
-    pub async fn with<T>(self: &Arc<Self>, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        self.check_outage()?;
-        let waited = tokio::time::timeout(kind.limit(), self.readers.acquire_many((kind == Work::Read).into())).await;
-        let _turn = waited.map_err(|_| Error::Failed("too many reads are waiting".into()))?;
-        let idle = std::iter::from_fn(|| lock(&self.idle).pop()).find(|connection| !connection.client.is_closed());
-        let run = async {
-            let connection = match idle {
-                Some(connection) => connection,
-                None => self.connect().await?,
+    pub async fn with<T>(&self, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
+        let Shared { connections, turns, outage, .. } = &*self.shared;
+        let wait = async {
+            self.check_outage()?;
+            let turn = match &self.tenant {
+                Some(tenant) => turns.wait(tenant).await,
+                None => None,
             };
-            let value = work(&connection.client).await?;
-            lock(&self.idle).push(connection);
-            Ok(value)
+            self.check_outage()?;
+            Result::<_>::Ok((turn, connections.lease().await?))
         };
-        let outcome = tokio::time::timeout(kind.limit() + GRACE, run).await.unwrap_or(Err(Error::timeout()));
+        let run = async {
+            let (_turn, lease) =
+                tokio::time::timeout(LONGEST_WAIT, wait).await.map_err(|_| connections.crowding())??;
+            let outcome = tokio::time::timeout(kind.limit() + GRACE, work(lease.client())).await;
+            outcome.unwrap_or(Err(Error::timeout())).inspect(|_| lease.give_back())
+        };
+        let outcome = run.await;
         if let Err(error @ Error::Unavailable(_)) = &outcome
-            && lock(&self.outage).replace(error.clone()).is_none()
+            && lock(outage).replace(error.clone()).is_none()
         {
-            tokio::spawn(self.clone().probe());
+            tokio::spawn(probe(self.shared.clone()));
         }
         outcome
     }
 
-    pub async fn transaction<T>(
-        self: &Arc<Self>,
-        kind: Work,
-        work: impl AsyncFnOnce(&Client) -> Result<T>,
-    ) -> Result<T> {
+    pub async fn transaction<T>(&self, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
         let schema = self.schema();
         let limit = kind.limit().as_millis();
         let settings = kind.settings();
@@ -159,20 +165,19 @@ impl Pool {
         };
         self.with(kind, whole).await
     }
+}
 
-    async fn probe(self: Arc<Self>) {
-        lock(&self.idle).clear();
-        while Arc::strong_count(&self) > 1 {
-            let connected = tokio::time::timeout(Work::Read.limit(), self.connect()).await;
-            match connected.unwrap_or(Err(Error::timeout())) {
-                Ok(connection) => {
-                    lock(&self.idle).push(connection);
-                    break;
-                }
-                Err(error) => *lock(&self.outage) = Some(error),
+async fn probe(shared: Arc<Shared>) {
+    while Arc::strong_count(&shared) > 1 {
+        shared.connections.close_idle();
+        match shared.connections.lease().await {
+            Ok(lease) => {
+                lease.give_back();
+                break;
             }
-            tokio::time::sleep(PROBE_EVERY).await;
+            Err(error) => *lock(&shared.outage) = Some(error),
         }
-        *lock(&self.outage) = None;
+        tokio::time::sleep(PROBE_EVERY).await;
     }
+    *lock(&shared.outage) = None;
 }
