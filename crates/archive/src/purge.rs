@@ -3,14 +3,20 @@
 use crate::{
     Archive, Result,
     pool::Work,
-    rows::{sql_time, subscription_key},
+    refused::{self, About},
+    rows::{columns, sql_time, subscription_key},
+    schema,
 };
 use tallyhook_core::{
     Span, Timestamp,
-    archived::{Change, ERASED_PAYLOAD, Erasure},
+    archived::{Change, ERASED_PAYLOAD, Erasure, EventKey},
+    ids::EventHash,
 };
 use tokio_postgres::{Client, types::Type};
 
+/// Today's table is always larger than the planner believes.
+const BY_INDEXES: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
+    SET LOCAL enable_mergejoin = off; SET LOCAL enable_hashjoin = off";
 const STEP: usize = 2000;
 /// The size of an event's list of deliveries if it has one.
 const ONE_DELIVERY: usize = 10;
@@ -20,6 +26,8 @@ impl Archive {
     pub async fn purge(&self) -> Result<bool> {
         self.pool
             .transaction(Work::Write, async |client: &Client| {
+                schema::exclude_carrying(client).await?;
+                client.batch_execute(BY_INDEXES).await?;
                 Ok(purge_subscription(client).await? | purge_tenant(client).await?)
             })
             .await
@@ -36,9 +44,10 @@ impl Archive {
         self.pool.transaction(Work::Recovery, work).await
     }
 
-    /// The journal brings the same again, for rows that are copied after this.
-    pub async fn erase(&self, erasure: &Erasure) -> Result<()> {
-        self.pool.transaction(Work::Write, async |client: &Client| erase(client, erasure).await).await
+    /// Erases an event that has no row, as PostgreSQL refused that. False if there is none.
+    pub async fn erase_refused(&self, hash: EventHash) -> Result<bool> {
+        let about = About::Event(EventKey::new(hash, Timestamp(0)));
+        self.pool.transaction(Work::Write, async |client: &Client| refused::delete(client, about).await).await
     }
 }
 
@@ -53,25 +62,32 @@ pub(crate) async fn end(client: &Client, at: Timestamp, change: &Change) -> Resu
 }
 
 pub(crate) async fn erase(client: &Client, Erasure { event, deliveries }: &Erasure) -> Result<()> {
-    if let Some(key) = event {
-        let erase =
-            format!("UPDATE events SET erased = true, payload = '{ERASED_PAYLOAD}' WHERE key = $1 AND NOT erased");
-        client.execute_typed(&erase, &[(&&key.0[..], Type::BYTEA)]).await?;
-    }
-    for (id, number) in deliveries {
-        let erase =
-            "UPDATE deliveries SET responses = NULL WHERE subscription = $1 AND number = $2 AND responses IS NOT NULL";
-        client.execute_typed(erase, &[(&subscription_key(id), Type::INT8), (&(*number as i64), Type::INT8)]).await?;
-    }
-    Ok(())
+    schema::exclude_carrying(client).await?;
+    let columns = columns!(deliveries, |one| INT8_ARRAY: subscription_key(&one.0), INT8_ARRAY: one.1 as i64,);
+    let erase = "UPDATE deliveries SET responses = NULL FROM unnest($1, $2) AS listed (s, n) \
+        WHERE subscription = s AND number = n AND responses IS NOT NULL";
+    client.batch_execute(BY_INDEXES).await?;
+    client.execute_typed(erase, &columns).await?;
+    let Some(key) = event else {
+        for (id, number) in deliveries {
+            refused::delete(client, About::Delivery(id, *number)).await?;
+        }
+        return Ok(());
+    };
+    let erase = format!("UPDATE events SET erased = true, payload = '{ERASED_PAYLOAD}' WHERE key = $1 AND NOT erased");
+    client.execute_typed(&erase, &[(&&key.0[..], Type::BYTEA)]).await?;
+    client.execute_typed("INSERT INTO erased SELECT * FROM unnest($1, $2) ON CONFLICT DO NOTHING", &columns).await?;
+    refused::delete(client, About::Event(*key)).await.map(drop)
 }
 
 async fn note_subscription(client: &Client, id: &str) -> Result<()> {
+    refused::delete(client, About::Subscription(id)).await?;
     let mark = "UPDATE subscriptions SET deleted = true WHERE key = $1";
     Ok(client.execute_typed(mark, &[(&subscription_key(id), Type::INT8)]).await.map(drop)?)
 }
 
 async fn note_tenant(client: &Client, tenant: &str, at: Timestamp) -> Result<()> {
+    refused::delete(client, About::Tenant(tenant)).await?;
     let mark = "INSERT INTO deleted_tenants VALUES ($1, $2) ON CONFLICT (tenant) \
         DO UPDATE SET at = greatest(deleted_tenants.at, excluded.at)";
     let end_of_that_millisecond = sql_time(at + Span(1));
@@ -109,8 +125,8 @@ async fn purge_subscription(client: &Client) -> Result<bool> {
             WHERE key = gone.event AND events.day = gone.day AND length(deliveries) = {ONE_DELIVERY})
          SELECT count(*) FROM gone"
     );
-    client.batch_execute("SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off").await?;
     if client.query_typed_one(&delete, &[(&key, Type::INT8)]).await?.get::<_, i64>(0) == 0 {
+        client.execute_typed("DELETE FROM erased WHERE subscription = $1", &[(&key, Type::INT8)]).await?;
         client.execute_typed("DELETE FROM subscriptions WHERE key = $1", &[(&key, Type::INT8)]).await?;
     }
     Ok(true)

@@ -8,6 +8,7 @@ use tokio_postgres::{Client, error::SqlState, types::Type};
 /// Each brings the tables from one version to the next.
 const MIGRATIONS: [&str; 2] = [include_str!("schema.sql"), include_str!("schema_2.sql")];
 const OLDEST_SERVER: i32 = 140_000;
+pub(crate) const CHECK_WITHIN: Duration = Duration::from_secs(4);
 const PREPARE_WITHIN: Duration = Duration::from_secs(30);
 
 /// Quoted. A namespace holds no quote.
@@ -18,6 +19,17 @@ pub(crate) fn name(config: &Config) -> String {
 /// Waits for others who change this schema's tables, until the transaction ends.
 pub(crate) async fn lock(client: &Client) -> Result<()> {
     Ok(client.batch_execute("SELECT pg_advisory_xact_lock(hashtext(current_setting('search_path')))").await?)
+}
+
+/// A row that is copied while another transaction erases it would keep its payload, so until this transaction ends,
+/// none does.
+pub(crate) async fn exclude_erasures(client: &Client) -> Result<()> {
+    Ok(client.batch_execute("SELECT pg_advisory_xact_lock(hashtext(current_setting('search_path')), 1)").await?)
+}
+
+/// The other side of that, for a transaction that erases or deletes.
+pub(crate) async fn exclude_carrying(client: &Client) -> Result<()> {
+    Ok(client.batch_execute("SELECT pg_advisory_xact_lock_shared(hashtext(current_setting('search_path')), 1)").await?)
 }
 
 fn check_server(number: i32, version: &str, encoding: &str) -> Result<()> {
@@ -34,7 +46,7 @@ pub(crate) async fn prepare(config: &Config) -> Result<Server> {
     const ABOUT: &str = "SELECT current_setting('server_version_num')::int, current_setting('server_version'), \
         current_setting('server_encoding'), current_setting('fsync')::bool, \
         EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = ''";
-    let connection = config.address.connect().await?;
+    let connection = Box::pin(config.address.connect()).await?;
     let work = async {
         let about = connection.client.query_typed_one(ABOUT, &[]).await?;
         let version = about.get::<_, &str>(1).split(' ').next().unwrap_or_default();
@@ -82,9 +94,11 @@ async fn migrate(client: &Client, config: &Config) -> Result<String> {
         (id, version) = (row.get(0), row.get::<_, i32>(1) as usize);
     }
     let too_new = || Error::Unfit(format!("the archive's tables are version {version}; upgrade Tallyhook"));
-    for (done, migration) in (version + 1..).zip(MIGRATIONS.get(version..).ok_or_else(too_new)?) {
-        let record = format!("DELETE FROM installation; INSERT INTO installation VALUES ('{id}', {done})");
-        client.batch_execute(&format!("{migration} {record}")).await?;
+    let migrations = MIGRATIONS.get(version..).ok_or_else(too_new)?;
+    if !migrations.is_empty() {
+        let record =
+            format!("DELETE FROM installation; INSERT INTO installation VALUES ('{id}', {})", MIGRATIONS.len());
+        client.batch_execute(&(migrations.concat() + &record)).await?;
     }
     client.batch_execute("COMMIT").await?;
     Ok(id)

@@ -68,7 +68,8 @@ CREATE TABLE deliveries (
     size integer NOT NULL,
     -- The key of a row of `events` with the same day.
     event bytea,
-    -- For each attempt: [milliseconds since 1970, status code, milliseconds taken, error].
+    -- For each attempt: [milliseconds since 1970, status code, milliseconds taken, error], and true if a
+    -- replay asked for it.
     attempts json,
     -- For each attempt, the start of its response.
     responses json

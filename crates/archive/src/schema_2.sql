@@ -44,3 +44,14 @@ CREATE TABLE progress (
     PRIMARY KEY (partition, sid)
 ) WITH (fillfactor = 50);
 CREATE INDEX ON progress (subscription);
+
+-- The deliveries whose payloads have been erased.
+CREATE TABLE erased (
+    subscription bigint,
+    number bigint,
+    PRIMARY KEY (subscription, number)
+);
+
+-- With no key, these could not be changed in a database that publishes all its tables.
+ALTER TABLE installation REPLICA IDENTITY FULL;
+ALTER TABLE refused REPLICA IDENTITY FULL;

@@ -4,7 +4,7 @@ use crate::{
     Archive, Day, Error, Result,
     journals::{self, Timed},
     pool::Work,
-    purge,
+    purge, refused,
     rows::{attempts_json, columns, from_micros, responses_json, sql_time, subscription_key},
 };
 use std::collections::BTreeMap;
@@ -57,6 +57,7 @@ impl Archive {
             let news = Vec::from_iter(found.into_iter().flatten());
             let changes = Vec::from_iter(news.iter().flat_map(|news| news.changes.iter().copied()));
             tokio::try_join!(
+                biased;
                 journals::move_watermarks(client, self.pool.epoch(), &news),
                 journals::write_state(client, &news)
             )?;
@@ -118,7 +119,8 @@ async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
     });
     // In the order of their keys, so that two writers cannot wait for each other.
     let events: Vec<_> = BTreeMap::from_iter(events.map(|record| (record.key.0, record))).into_values().collect();
-    tokio::try_join!(add_events(client, day, &events), add_deliveries(client, day, &rows))?;
+    // In order, or the error may be that the transaction is aborted, and not why.
+    tokio::try_join!(biased; add_events(client, day, &events), add_deliveries(client, day, &rows))?;
     // It may have been erased while this archive was detached, or since its backup.
     for event in events.iter().filter(|record| record.event.erased) {
         let its_own = rows.iter().filter(|(.., record)| record.event.as_ref().is_some_and(|own| own.key == event.key));
@@ -146,9 +148,7 @@ async fn apply_with_care(client: &Client, day: Day, changes: &[Timed<'_>], refus
         };
         client.batch_execute("ROLLBACK TO part; RELEASE part").await?;
         if let [Timed { change, .. }] = some {
-            let keep = "INSERT INTO refused (reason, record) VALUES ($1, $2)";
-            let record = format!("{change:?}");
-            client.execute_typed(keep, &[(&reason, Type::TEXT), (&record.as_bytes(), Type::BYTEA)]).await?;
+            refused::keep(client, &reason, change).await?;
             refusals.push(reason);
         } else {
             let (first, second) = some.split_at(some.len() / 2);

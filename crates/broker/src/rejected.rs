@@ -3,11 +3,15 @@
 use crate::{
     Message, Publisher, Result,
     message::{REASON, REJECTION},
-    session::COMMAND_TIMEOUT,
+    session::{COMMAND_TIMEOUT, Session},
     topology, within,
 };
 use futures_util::future::BoxFuture;
+use lapin::options::QueueDeclareOptions;
+use std::time::Duration;
 use tallyhook_core::{TenantId, event::Cause};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Disposal {
@@ -24,6 +28,40 @@ impl Disposal {
 }
 
 impl Publisher {
+    /// One who goes through the queue hides its messages from any other. So each first declares an exclusive queue,
+    /// which RabbitMQ refuses to the rest until that connection closes.
+    async fn take_turn(&self, session: &Session) -> Result<()> {
+        let name = format!("{}.turn", self.broker.rejected_name());
+        let exclusive = QueueDeclareOptions { exclusive: true, ..Default::default() };
+        let wait = async {
+            loop {
+                let channel = session.connection.create_channel().await?;
+                if channel.queue_declare(name.as_str().into(), exclusive, Default::default()).await.is_ok() {
+                    return lapin::Result::Ok(());
+                }
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        };
+        within(LONGEST_WAIT, wait).await
+    }
+
+    /// Discards the messages for any of these names.
+    pub async fn discard_rejected_of(&self, names: &[TenantId]) -> Result<()> {
+        let session = self.broker.bare_session("rejected", true).await?;
+        let queue = self.broker.rejected_name();
+        self.take_turn(&session).await?;
+        for _ in 0..topology::look_at(&session.channel, &queue).await?.message_count() {
+            let next = session.channel.basic_get(queue.as_str().into(), Default::default());
+            let Some(got) = within(COMMAND_TIMEOUT, next).await? else { break };
+            let message = Message(got.delivery);
+            if message.owner().is_ok_and(|owner| names.contains(&owner)) {
+                within(COMMAND_TIMEOUT, message.0.ack(Default::default())).await?;
+            }
+        }
+        session.close().await;
+        Ok(())
+    }
+
     /// Disposes of the messages with these rejection ids, or of all. Returns the id of each, which is
     /// empty for one that RabbitMQ put there itself. Such a one has only a name, so it is not republished if that
     /// `was_given_up` lately.
@@ -34,6 +72,7 @@ impl Publisher {
         was_given_up: impl Fn(TenantId) -> BoxFuture<'a, bool>,
     ) -> Result<Vec<String>> {
         let session = self.broker.session_with("rejected", true).await?;
+        self.take_turn(&session).await?;
         let queue = self.broker.rejected_name();
         let mut done = Vec::new();
         // Only those there now: one that is rejected again goes to the back, and must not go round for ever.

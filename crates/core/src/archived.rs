@@ -13,7 +13,7 @@ use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
 pub struct EventKey(pub [u8; 16]);
 
 impl EventKey {
-    const HASH_BYTES: usize = 10;
+    pub const HASH_BYTES: usize = 10;
 
     pub fn new(hash: EventHash, accepted_at: Timestamp) -> Self {
         let mut key = u128::from(accepted_at.0).to_be_bytes();

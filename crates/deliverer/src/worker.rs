@@ -77,6 +77,9 @@ impl Worker {
 
     /// An error is a request that cannot be made, however often it is tried.
     async fn attempt(&self, task: &Arc<Task>) -> Result<Outcome, String> {
+        if task.work.events().iter().any(|event| event.erased) {
+            return Ok(Outcome { disposition: Disposition::Erased, ..Outcome::unsent(task) });
+        }
         let destination = match self.destinations.get(&task.version) {
             Some(cached) => cached,
             None => match Box::pin(self.destination(task.version)).await {
@@ -181,7 +184,7 @@ impl Worker {
             Disposition::Exhausted | Disposition::Fatal | Disposition::Gone => {
                 self.meters.failed.inc_by(events.len() as u64)
             }
-            Disposition::Retry | Disposition::Unsent => {}
+            Disposition::Retry | Disposition::Unsent | Disposition::Erased => {}
         }
         let traceparent = events.iter().find_map(|event| event.traceparent.as_deref());
         macro_rules! line {

@@ -99,18 +99,30 @@ impl<R: Look> Access<R> {
 impl Access<Manage> {
     pub async fn erase_payload(&self, FullEvent { event, record }: &FullEvent) -> Result<()> {
         let backend = self.backend();
-        let deliveries = backend.history.deliveries_of(self.tenant(), record).await?;
-        let numbers: Vec<_> = deliveries.iter().map(|(stored, entry)| (stored, entry.event.increment_id)).collect();
-        backend.history.erase(self.tenant(), Some(record), &numbers).await?;
+        let mark = backend.history.erase_payloads(self.tenant(), record).await?;
+        let finished = backend.history.finish_erasing(self.tenant(), mark).await;
         // An ordered subscription may have been held behind it.
         backend.notifier.notify(&[backend.store.partition_of(self.tenant())]);
         self.audit("event.erased", &event.id);
+        Ok(finished?)
+    }
+
+    /// By anything that finds an event.
+    pub async fn erase_payload_of(&self, id: &str) -> Result<()> {
+        if let Some(found) = self.find_event(id).await? {
+            return self.erase_payload(&found).await;
+        }
+        if !self.backend().history.erase_refused(self.tenant(), id).await? {
+            return Err(Error::not_found("event"));
+        }
+        self.audit("event.erased", id);
         Ok(())
     }
 
     pub async fn erase_responses(&self, of: &Visible, number: u64) -> Result<()> {
-        self.backend().history.erase(self.tenant(), None, &[(&of.stored, number)]).await?;
+        let history = &self.backend().history;
+        let mark = history.erase_responses(&of.stored, number).await?;
         self.audit("responses.erased", &format!("{} #{number}", of.subscription.id));
-        Ok(())
+        Ok(history.finish_erasing(self.tenant(), mark).await?)
     }
 }

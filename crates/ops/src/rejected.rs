@@ -1,8 +1,26 @@
 //! The messages that could not be events.
 
-use crate::{Disposal, Operator, Result, paged};
+use crate::{Backend, Disposal, Operator, Result, paged};
 use futures_util::FutureExt;
-use tallyhook_core::event::Rejected;
+use tallyhook_core::{TenantId, event::Rejected};
+
+impl Backend {
+    /// For a tenant that is being deleted, with all its names. RabbitMQ may be away if none is known to be there.
+    pub(crate) async fn discard_rejected_of(&self, names: &[TenantId]) -> Result<()> {
+        let is_its_own = |rejected: &Rejected| {
+            let owner = rejected.tenant.as_deref().map_or(Ok(TenantId::default()), TenantId::parse);
+            owner.is_ok_and(|owner| names.contains(&owner))
+        };
+        let listed = Vec::from_iter(self.store.rejected().await?.into_iter().filter(is_its_own).map(|one| one.id));
+        match self.publisher.discard_rejected_of(names).await {
+            Err(error) if listed.is_empty() => {
+                tracing::warn!(%error, "a deleted tenant may have rejected messages left")
+            }
+            outcome => outcome?,
+        }
+        Ok(self.store.forget_rejected(&listed).await?)
+    }
+}
 
 impl Operator {
     /// The newest first, from beyond the one with the id `after`.

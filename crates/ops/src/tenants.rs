@@ -130,6 +130,10 @@ impl Operator {
         let record = backend.tenant_record(id).await?;
         // One with only a portal link is not listed, and that link must end too.
         let existed = record.is_some() || backend.store.has_tenant(id).await?;
+        if existed {
+            let names = Vec::from_iter(record.iter().flat_map(Tenant::aliases).chain([id.clone()]));
+            backend.discard_rejected_of(&names).await?;
+        }
         backend.store.delete_tenant(id).await?;
         if existed {
             backend.give_up_name(id).await?;

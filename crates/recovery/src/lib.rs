@@ -90,8 +90,8 @@ impl Keeper {
         if keeper.has_archive() {
             // Weak, since the keeper has the store.
             let weak = Arc::downgrade(&keeper.0);
-            keeper.store().secure_with(Box::new(move |partition, mark| match weak.upgrade() {
-                Some(inner) => Self(inner).secure(partition, mark).boxed(),
+            keeper.store().secure_with(Box::new(move |partition, mark, safety| match weak.upgrade() {
+                Some(inner) => Self(inner).secure(partition, mark, safety).boxed(),
                 None => std::future::ready(Ok(())).boxed(),
             }));
         }

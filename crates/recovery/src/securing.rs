@@ -4,7 +4,7 @@ use crate::{Keeper, Result};
 use futures_util::future::join_all;
 use std::time::{Duration, Instant};
 use tallyhook_core::{Span, health::lock, recovery::Mark};
-use tallyhook_store::{self as store, Phase, Presence, Session, Status};
+use tallyhook_store::{self as store, Phase, Presence, Safety, Session, Status};
 
 /// No one waits for an archive that has taken nothing for this long.
 const STUCK_AFTER: Span = Span::seconds(2);
@@ -74,7 +74,7 @@ impl Keeper {
         Ok(())
     }
 
-    pub(crate) async fn secure(self, partition: u16, mark: Mark) -> store::Result<()> {
+    pub(crate) async fn secure(self, partition: u16, mark: Mark, safety: Safety) -> store::Result<()> {
         let began = Instant::now();
         loop {
             let standing = self.store().standing(partition);
@@ -82,8 +82,13 @@ impl Keeper {
                 return Err(store::Error::Recovering);
             }
             let is_hopeless = began.elapsed() > LONGEST_WAIT && self.idle_for(partition) > LONGEST_WAIT;
-            if standing.safe >= mark.serial || is_hopeless {
+            let reached = if safety == Safety::Archived { standing.seen.archived } else { standing.safe };
+            if reached >= mark.serial || is_hopeless || began.elapsed() > 2 * TOO_SLOW_AFTER.duration() {
                 return Ok(());
+            }
+            if standing.safe >= mark.serial {
+                tokio::time::sleep(USUAL_COPY).await;
+                self.store().statuses(&[partition]).await;
             }
             match self.advance(&[partition]).await {
                 Err(crate::Error::Store(error)) => return Err(error),

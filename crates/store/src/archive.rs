@@ -14,7 +14,7 @@ use crate::{
     },
 };
 use std::ops::RangeInclusive;
-use tallyhook_core::{archived::DeliveryRecord, delivery::Status};
+use tallyhook_core::{archived::DeliveryRecord, delivery::Statuses};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Attachment {
@@ -49,8 +49,8 @@ impl ArchiveRequest {
         &self.0.subscription
     }
 
-    pub fn status(&self) -> Option<Status> {
-        self.0.filtered.then_some(self.0.status)
+    pub fn statuses(&self) -> Statuses {
+        self.0.filter.with(self.0.status)
     }
 
     pub fn numbers(&self) -> RangeInclusive<u64> {

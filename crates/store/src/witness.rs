@@ -14,7 +14,16 @@ use tokio::sync::{Notify, watch};
 pub const UNWITNESSED_EVENTS: u64 = 4096;
 
 /// Waits until a partition's journal is safe up to a mark.
-pub type Securer = Box<dyn Fn(u16, Mark) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+pub type Securer = Box<dyn Fn(u16, Mark, Safety) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+
+/// What a change waits for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Safety {
+    /// The archive, unless that is stuck.
+    Usual,
+    /// The archive, even if it is far behind. The wait still ends, so the caller checks how it did.
+    Archived,
+}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Standing {
@@ -117,9 +126,9 @@ impl Store {
         self.shared.witness.securer.get_or_init(|| securer);
     }
 
-    pub(crate) async fn secure(&self, partition: u16, mark: Mark) -> Result<()> {
+    pub async fn secure(&self, partition: u16, mark: Mark, safety: Safety) -> Result<()> {
         match self.shared.witness.securer.get() {
-            Some(securer) => securer(partition, mark).await,
+            Some(securer) => securer(partition, mark, safety).await,
             None => Ok(()),
         }
     }

@@ -249,8 +249,7 @@ async fn a_rejected_message_is_republished_only_for_the_tenant_that_it_was_for()
 
     rig.set("max_payload", "1MiB");
     rig.restart("serve", Signal::TERM).await;
-    assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 2);
-    rig.metric_reaches("events_unmatched_total", 1.0).await;
+    assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 1);
     assert_eq!(sink.wait(1).await[0].path, "/kept");
 }
 

@@ -23,12 +23,12 @@ function M.keeps_up(tx)
   return redis.call('LLEN', tx.keys.journal) < LONGEST_JOURNAL
 end
 
--- `request` has its purpose, the numbers, and how many of them.
+-- `request` has its purpose, the numbers, and how many of them. Nil while the archive has yet to hear of an erasure.
 function M.request(tx, s, limits, request)
+  if tx.totals.archived < s.erased_serial then return nil end
   request.subscription = s.id
   request.bytes = M.bytes_at_once(limits)
   request.archived = tx.totals.archived
-  request.erasures = tx.totals.erasures
   return ArchiveRequest.encode(request)
 end
 
@@ -37,7 +37,7 @@ end
 function M.answer(tx, s, args, low)
   local request = args.answered ~= '' and ArchiveRequest.decode(args.answered)
   if not request or request.low ~= low or request.subscription ~= s.id then return nil end
-  if request.erasures ~= tx.totals.erasures then return nil end
+  if request.archived < s.erased_serial then return nil end
   local found = {}
   for i, raw in ipairs(args.deliveries) do
     local n, record = ArchivedDelivery.unpack(raw)
@@ -55,6 +55,12 @@ function M.restore(tx, s, r)
   usage.count_records(usage.of(tx, s.tenant), 1, #r.attempts + events.restore(tx, r.event, r.archived_event))
   tx.records[r.key] = r
   r.archived_event = false
+end
+
+-- For an erased delivery that is no longer parked, or has come back after a rebuild.
+function M.note_erased_back(s)
+  s.erased_away = math.max(0, s.erased_away - 1)
+  s.is_fact = true
 end
 
 return M

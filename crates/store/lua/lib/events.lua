@@ -94,6 +94,11 @@ local function read_info(head)
   return EventInfo.decode(head, EventHeader.size + #extras + 1)
 end
 
+function M.is_erased(tx, hash)
+  local ok, extras = pcall(EventExtras.decode, M.head(tx, hash), EventHeader.size + 1)
+  return ok and extras.erased
+end
+
 -- Its id and type; an empty table if they cannot be read.
 function M.info(tx, hash)
   local ok, info = pcall(read_info, M.head(tx, hash))

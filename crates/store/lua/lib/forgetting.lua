@@ -25,6 +25,7 @@ function M.records(tx, tenant, list)
     references[r.event] = (references[r.event] or 0) + 1
     tx.records[r.key] = false
     attempts = attempts + #r.attempts
+    if r.erased then records.unlist_erased(tx, r) end
   end
   bulk('HDEL', tx.keys.log, gone)
   usage.count_records(usage.of(tx, tenant), -#list, -attempts - events.release(tx, tenant, references))

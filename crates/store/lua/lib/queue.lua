@@ -8,6 +8,7 @@ local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
+local Lease = require('layout.lease')
 local Notice = require('codes.notice')
 local Status = require('codes.subscription_status')
 
@@ -35,8 +36,9 @@ function M.add_attempt(tx, s, r, attempt, request_size, brief)
   usage.count_attempts(tx, s, r, records.add_attempt(r, attempt, most, brief))
 end
 
-function M.add_fresh(tx, s, size)
-  if s.fresh == 0 then s.fresh_since = tx.now end
+-- Its wait for a batch to fill counts from `since`.
+function M.add_fresh(s, size, since)
+  if s.fresh == 0 then s.fresh_since = since end
   s.fresh = s.fresh + 1
   s.fresh_bytes = s.fresh_bytes + size
 end
@@ -99,21 +101,33 @@ local function readable(tx, s, found)
   return list
 end
 
--- Batches that are due in the same millisecond.
-local MOST_LEADERS = 32
-
--- The numbers of the waiting request that a delivery belongs to.
+-- The numbers of the waiting request that a delivery belongs to. Only its first is in `due:<sid>`.
 function M.request_of(tx, s, r)
   if not r.batched then return { r.n } end
+  local waiting = keys.of_subscription(tx, s, 'waiting')
   local due = keys.of_subscription(tx, s, 'due')
-  local leaders = call('ZRANGE', due, r.time, r.time, 'BYSCORE', 'LIMIT', 0, MOST_LEADERS)
-  for _, leader in ipairs(commands.to_numbers(leaders)) do
-    local numbers = leader <= r.n and records.batch(tx, s, leader, r.n) or {}
-    for _, n in ipairs(numbers) do
-      if n == r.n then return numbers end
+  local highest = r.n
+  while true do
+    local members = call('ZRANGE', waiting, highest, 0, 'BYSCORE', 'REV', 'LIMIT', 0, LOOK_AHEAD)
+    if #members == 0 then return {} end
+    for i, time in ipairs(bulk('ZMSCORE', due, members)) do
+      local numbers = tonumber(time) == r.time and records.batch(tx, s, tonumber(members[i]), r.n) or {}
+      for _, n in ipairs(numbers) do
+        if n == r.n then return numbers end
+      end
     end
+    highest = members[#members] - 1
   end
-  return {}
+end
+
+-- The first number of each of its requests in flight, up to `high`.
+function M.leaders_in_flight(tx, s, high)
+  local leaders = {}
+  for _, lease in ipairs(s.leased > 0 and call('ZRANGE', tx.keys.leases, 0, -1) or {}) do
+    local sid, first = Lease.unpack(lease)
+    if sid == s.sid and first <= high then append(leaders, first) end
+  end
+  return leaders
 end
 
 -- Takes numbers out of the waiting sets, and returns the records that can be read.

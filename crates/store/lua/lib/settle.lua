@@ -1,6 +1,8 @@
 -- Records what became of leased requests.
 local backlog = require('lib.backlog')
 local commands = require('lib.commands')
+local constants = require('constants')
+local events = require('lib.events')
 local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
 local policy = require('lib.policy')
@@ -87,18 +89,33 @@ local function count_failing_time(tx, s, first, disable_after)
   end
 end
 
+-- An erasure finds its deliveries by their event's list, and an event from format 1 has none.
+local function skip_erased(tx, s, members)
+  for _, r in ipairs(members) do r.erased = r.erased or events.is_erased(tx, r.event) end
+  queue.requeue(tx, s, members, tx.now)
+end
+
+-- A replay starts a schedule that has spent no attempt.
+local function attempt_for(r, packed)
+  if r.tries > 0 or r.started == 0 then return packed end
+  local attempt = Attempt.decode(packed)
+  attempt.status_code = attempt.status_code + constants.MANUAL_ATTEMPT
+  return Attempt.encode(attempt)
+end
+
 local function settle_one(tx, s, outcome, first, args)
   local lease = Lease.decode(outcome.lease)
   s.window_was_used = s.window_was_used or policy.window_in_use(s.window, s.leased)
   local members = queue.end_lease(tx, s, lease.number, first)
   if outcome.disposition == Disposition.UNSENT then return queue.hand_back(tx, s, lease.number, members) end
+  if outcome.disposition == Disposition.ERASED then return skip_erased(tx, s, members) end
   if lease.number == 0 then return settle_notice(tx, s, outcome) end
   if #members == 0 then return end
   s.latency = outcome.duration
   local delivered = outcome.disposition == Disposition.DELIVERED
   s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
   local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
-  for i = 1, #members do queue.add_attempt(tx, s, members[i], outcome.attempt, #members, brief) end
+  for _, r in ipairs(members) do queue.add_attempt(tx, s, r, attempt_for(r, outcome.attempt), #members, brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.
   local outdated = outcome.version ~= s.version
   if delivered then

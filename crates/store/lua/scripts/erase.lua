@@ -11,6 +11,8 @@ local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
 local JournalKind = require('codes.journal_kind')
 
+local LONGEST_ERASURE = 60 * 1000
+
 -- One that is parked or in flight is skipped when it next moves.
 local function skip(tx, s, r)
   if r.n > subscriptions.last_unparked(s) then return end
@@ -33,19 +35,33 @@ local function erase(tx, s, r, with_payload)
   if with_payload and is_pending then skip(tx, s, r) end
 end
 
+-- Counts a pending delivery that waits for the archive. Another caller may have found it pending too.
+local function count_if_away(tx, s, r, key)
+  local _, n = DeliveryKey.unpack(key)
+  local is_to_come_back = not r and s.restore_next > 0 and n >= s.restore_next
+  if (r and r.erased) or not (is_to_come_back or n > subscriptions.last_unparked(s)) then return end
+  if r or redis.call('SET', tx.keys.prefix .. 'erasing:' .. s.sid .. ':' .. n, '', 'NX', 'PX', LONGEST_ERASURE) then
+    s.erased_away = s.erased_away + 1
+    s.is_fact = true
+  end
+end
+
 return function(tx, args)
   local since = args.accepted
+  local with_payload = #args.hashes > 0
   for i, r in ipairs(records.by_keys(tx, args.deliveries)) do
-    local s = r and subscriptions.live(tx, (DeliveryKey.unpack(args.deliveries[i])))
-    if s then
-      erase(tx, s, r, #args.hashes > 0)
-      since = r.accepted
+    local key = args.deliveries[i]
+    local s = subscriptions.live(tx, (DeliveryKey.unpack(key)))
+    if s and with_payload and args.pending[i] == '1' then count_if_away(tx, s, r, key) end
+    if s and r then
+      erase(tx, s, r, with_payload)
+      since = with_payload and since or r.accepted
     end
   end
   for _, hash in ipairs(args.body ~= '' and args.hashes or {}) do
     usage.count_records(usage.of(tx, args.tenant), 0, events.replace_body(tx, hash, args.accepted, args.body))
   end
-  tx.totals.erasures = tx.totals.erasures + 1
   journal.add_ending(tx, JournalKind.ERASED, args.erasure, since)
+  for _, s in ipairs(tx.loaded) do s.erased_serial = tx.totals.journaled end
   return { ready = commit(tx) }
 end
