@@ -52,18 +52,19 @@ impl Copier {
         loop {
             self.is_wanted.notified().await;
             let partitions = Vec::from_iter(std::mem::take(&mut *lock(&self.wanted)));
-            let unfinished = self.health.watch(self.pass(archive, &partitions).await);
+            let mut unfinished = Vec::new();
+            let outcome = self.health.watch(self.pass(archive, &partitions, &mut unfinished).await);
             self.passes.send_replace(());
-            match unfinished {
-                Some(unfinished) if unfinished.is_empty() => {}
-                Some(unfinished) => drop(self.request(&unfinished)),
-                None => tokio::time::sleep(AFTER_FAILURE).await,
+            if !unfinished.is_empty() {
+                self.request(&unfinished);
+            } else if outcome.is_none() {
+                tokio::time::sleep(AFTER_FAILURE).await;
             }
         }
     }
 
-    /// Copies the start of each journal, and returns those that have more. A partition that fails holds up no other.
-    async fn pass(&self, archive: &Archive, partitions: &[u16]) -> Result<Vec<u16>> {
+    /// Copies the start of each journal, and lists those that have more. A partition that fails holds up no other.
+    async fn pass(&self, archive: &Archive, partitions: &[u16], unfinished: &mut Vec<u16>) -> Result<()> {
         archive.check_outage()?;
         let store = self.history.store();
         let mut journals = Vec::new();
@@ -80,8 +81,9 @@ impl Copier {
                 Err(error) => failure = Some(error),
             }
         }
+        let outcome = failure.map_or(Ok(()), |error| Err(error.into()));
         if journals.is_empty() {
-            return failure.map_or(Ok(Vec::new()), |error| Err(error.into()));
+            return outcome;
         }
         let written = archive.write(&journals).await;
         let is_taken = |partition: u16| written.as_ref().is_ok_and(|written| !written.superseded.contains(&partition));
@@ -96,7 +98,8 @@ impl Copier {
         if partitions.iter().any(is_short) {
             self.meters.trimmed.inc_by(store.make_room(partitions, TRIM_TO, None).await);
         }
-        Ok(journals.iter().map(|journal| journal.partition).collect())
+        unfinished.extend(journals.iter().map(|journal| journal.partition));
+        outcome
     }
 
     fn report(&self, Written { deliveries, refusals, .. }: Written) {

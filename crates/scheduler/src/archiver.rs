@@ -1,19 +1,18 @@
 //! Has the journals copied to the archive, and keeps its tables in order.
 
-use crate::rounds::{WHOLE_ROUND, each_round};
+use crate::rounds::{WHOLE_ROUND, each_round, watched};
 use prometheus::Gauge;
 use std::time::{Duration, Instant};
 use tallyhook_archive::{Archive, Day};
-use tallyhook_core::metrics::Metrics;
+use tallyhook_core::{Span, Timestamp, health::Part, metrics::Metrics};
 use tallyhook_history::Result;
 use tallyhook_recovery::Keeper;
 use tallyhook_store::{Store, Tick};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::watch;
 
 /// Between copies, so that the next has more to share its cost.
 const PAUSE: Duration = Duration::from_millis(200);
 const UPKEEP_EVERY: Duration = Duration::from_secs(10);
-const PURGE_FOR: Duration = Duration::from_secs(5);
 
 /// They are there without an archive too, at zero.
 pub struct Meters {
@@ -40,21 +39,22 @@ pub struct Archiver {
     store: Store,
     archive: Archive,
     keeper: Keeper,
-    /// When the last upkeep ended, and on which of Redis's days.
-    last_upkeep: Mutex<Option<(Instant, Day)>>,
     meters: Meters,
 }
 
 impl Archiver {
     pub fn new(store: Store, archive: Archive, keeper: Keeper, meters: Meters) -> Self {
         meters.retention.set(archive.retention().duration().as_secs_f64());
-        Self { store, archive, keeper, last_upkeep: Mutex::default(), meters }
+        Self { store, archive, keeper, meters }
     }
 
+    /// Each job goes on while another is stuck.
     pub async fn run(self, rounds: watch::Receiver<Vec<Tick>>) {
         tokio::join!(
             each_round(rounds.clone(), "archiving", |ticks| self.copy_all(ticks)),
-            each_round(rounds, "archive upkeep", |ticks| self.upkeep(ticks)),
+            now_and_then(rounds.clone(), "archive upkeep", |now| self.upkeep(now)),
+            now_and_then(rounds.clone(), "archive retention", |now| self.drop_old_days(now)),
+            now_and_then(rounds, "archive purge", |now| self.purge(now)),
         );
     }
 
@@ -70,31 +70,65 @@ impl Archiver {
         Ok(())
     }
 
-    pub async fn upkeep(&self, ticks: Vec<Tick>) -> Result<()> {
-        let now = ticks.iter().map(|tick| tick.now).min().unwrap_or_default();
-        let mut last = self.last_upkeep.lock().await;
-        let today = Day::of(now);
-        if last.is_some_and(|(at, day)| at.elapsed() < UPKEEP_EVERY && day == today) {
-            return Ok(());
-        }
-        self.archive.make_days(today).await?;
+    pub async fn upkeep(&self, now: Timestamp) -> Result<()> {
+        let made = self.archive.make_days(Day::of(now)).await;
         let extent = self.archive.extent().await?;
-        let began = Instant::now();
-        let age = |day: &Day| now.since(day.next().start());
+        let oldest = extent.days.first().map(|day| age(*day, now));
         self.meters.bytes.set(extent.bytes as f64);
-        self.meters.oldest.set(extent.days.first().map(age).unwrap_or_default().duration().as_secs_f64());
-        for day in extent.days.iter().filter(|day| age(day) > self.archive.retention()) {
-            self.store.note_expired(&self.archive.close_day(*day, today).await?).await?;
-            self.archive.drop_day(*day).await?;
-            tracing::info!(day = %day.start(), "the archive has dropped a day");
-        }
-        self.archive.expire_facts(now).await?;
-        while self.archive.purge().await? {
-            if began.elapsed() > PURGE_FOR {
-                return Ok(());
+        self.meters.oldest.set(oldest.unwrap_or_default().duration().as_secs_f64());
+        Ok(made?)
+    }
+
+    /// A day that fails holds up no other, since dropping those may be what it needs.
+    pub async fn drop_old_days(&self, now: Timestamp) -> Result<()> {
+        let mut outcome = Ok(());
+        for day in self.archive.extent().await?.days {
+            if age(day, now) > self.archive.retention() {
+                outcome = outcome.and(self.drop_day(day, Day::of(now)).await);
             }
         }
-        *last = Some((Instant::now(), today));
+        outcome
+    }
+
+    async fn drop_day(&self, day: Day, today: Day) -> Result<()> {
+        self.store.note_expired(&self.archive.note_losses(day).await?).await?;
+        if self.archive.drop_day(day, today).await? {
+            tracing::info!(day = %day.start(), "the archive has dropped a day");
+        }
         Ok(())
+    }
+
+    /// Deletes the rows of what has been deleted or has expired.
+    pub async fn purge(&self, now: Timestamp) -> Result<()> {
+        let expired = self.archive.expire_facts(now).await;
+        while self.archive.purge().await? {}
+        Ok(expired?)
+    }
+}
+
+fn age(day: Day, now: Timestamp) -> Span {
+    now.since(day.next().start())
+}
+
+/// Runs `pass` with Redis's time: at once on a new day or after a failure, and otherwise every so often.
+async fn now_and_then<F: Future<Output = Result<()>>>(
+    mut rounds: watch::Receiver<Vec<Tick>>,
+    name: &'static str,
+    pass: impl Fn(Timestamp) -> F,
+) {
+    let health = Part::new(name);
+    let mut last = None::<(Instant, Day)>;
+    let mut seen = None;
+    loop {
+        // An idle Redis has no rounds, and its clock runs on all the same.
+        match tokio::time::timeout(UPKEEP_EVERY, rounds.changed()).await {
+            Ok(Err(_)) => return,
+            Ok(Ok(())) => seen = rounds.borrow_and_update().iter().map(|tick| (tick.now, Instant::now())).min(),
+            Err(_) => {}
+        }
+        let Some(now) = seen.map(|(time, at)| time + Span::from(at.elapsed())) else { continue };
+        if last.is_none_or(|(at, day)| at.elapsed() >= UPKEEP_EVERY || day != Day::of(now)) {
+            last = watched(&health, pass(now)).await.map(|()| (Instant::now(), Day::of(now)));
+        }
     }
 }
