@@ -3,8 +3,11 @@
 //! Every statement is unnamed and every setting is local to its transaction, so a pooler in transaction mode works.
 
 mod address;
+mod connections;
 mod days;
 mod error;
+mod events;
+mod expiry;
 mod facts;
 mod journals;
 mod loss;
@@ -12,9 +15,13 @@ mod pool;
 mod progress;
 mod purge;
 mod read;
+mod refused;
+mod rehearsal;
 mod rows;
 mod schema;
+mod tally;
 mod terms;
+mod turns;
 mod write;
 
 pub use address::Address;
@@ -41,12 +48,14 @@ pub struct Config {
     /// Also the name of the schema.
     pub namespace: String,
     pub retention: Span,
+    /// The most that this process opens.
+    pub connections: usize,
 }
 
 /// A handle on one installation's archive. Clones share their connections.
 #[derive(Clone)]
 pub struct Archive {
-    pool: Arc<Pool>,
+    pool: Pool,
     retention: Span,
     /// What this process has already made sure of, so that it need not on each write.
     known: Arc<Mutex<Known>>,
@@ -74,7 +83,12 @@ impl Archive {
     /// Connects only when it is used, and then refuses a database that holds no archive with this `id`, or is behind
     /// what is `expected`.
     pub fn new(config: Config, id: &str, expected: Expectation) -> Self {
-        Self { retention: config.retention, pool: Arc::new(Pool::new(config, id, expected)), known: Arc::default() }
+        Self { retention: config.retention, pool: Pool::new(config, id, expected), known: Arc::default() }
+    }
+
+    /// The same, for a request: its work waits behind that tenant's other requests.
+    pub fn in_turn_of(&self, tenant: &str) -> Self {
+        Self { pool: self.pool.in_turn_of(tenant), retention: self.retention, known: self.known.clone() }
     }
 
     /// Checks the server, and makes or migrates the tables.

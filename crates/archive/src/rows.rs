@@ -1,5 +1,6 @@
 //! Records as rows, and back.
 
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use std::{
     ops::RangeInclusive,
@@ -35,8 +36,13 @@ pub(crate) fn timestamp(time: SystemTime) -> Timestamp {
     Timestamp(to_micros(time) / 1000)
 }
 
+/// An attempt in the column `attempts`. The last element is there only if it was asked for by a replay.
+#[derive(Serialize, Deserialize)]
+struct Brief(u64, Option<u16>, u32, Option<String>, #[serde(default, skip_serializing_if = "std::ops::Not::not")] bool);
+
 pub(crate) fn attempts_json(attempts: &[Attempt]) -> Option<String> {
-    let brief = attempts.iter().map(|one| (one.at.0, one.status_code, one.duration_ms, &one.error));
+    let brief =
+        attempts.iter().map(|one| Brief(one.at.0, one.status_code, one.duration_ms, one.error.clone(), one.is_manual));
     (!attempts.is_empty()).then(|| serde_json::to_string(&brief.collect::<Vec<_>>()).unwrap_or_default())
 }
 
@@ -47,10 +53,10 @@ pub(crate) fn responses_json(attempts: &[Attempt]) -> Option<String> {
 }
 
 pub(crate) fn read_attempts(attempts: Option<&str>, responses: Option<&str>) -> Vec<Attempt> {
-    let brief: Vec<(u64, Option<u16>, u32, Option<String>)> =
-        attempts.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+    let brief: Vec<Brief> = attempts.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
     let responses: Vec<String> = responses.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
-    let whole = |((at, status_code, duration_ms, error), response): ((_, Option<u16>, _, _), _)| Attempt {
+    let whole = |(Brief(at, status_code, duration_ms, error, is_manual), response)| Attempt {
+        is_manual,
         at: Timestamp(at),
         status_code,
         error,
@@ -61,10 +67,12 @@ pub(crate) fn read_attempts(attempts: Option<&str>, responses: Option<&str>) -> 
 }
 
 /// What `read_event` needs of a row of `events`.
-pub(crate) fn event_columns(payload: bool) -> String {
-    let payload = if payload { "payload, deliveries" } else { "''::bytea AS payload, ''::bytea AS deliveries" };
+pub(crate) fn event_columns(payload: bool, deliveries: bool) -> String {
+    let bytes = |name: &str, is_wanted| if is_wanted { name.into() } else { format!("''::bytea AS {name}") };
     format!(
-        "key, tenant, id, type, created_at, micros, published_at, erased, traceparent, channels, media_type, {payload}"
+        "key, tenant, id, type, created_at, micros, published_at, erased, traceparent, channels, media_type, {}, {}",
+        bytes("payload", payload),
+        bytes("deliveries", deliveries)
     )
 }
 

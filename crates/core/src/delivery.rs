@@ -32,6 +32,74 @@ impl std::str::FromStr for Status {
     }
 }
 
+/// Which deliveries are meant, by their status.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Statuses {
+    Any,
+    One(Status),
+    Undelivered,
+    /// Pending or failed.
+    Unsuccessful,
+}
+
+impl Statuses {
+    pub fn admits(self, status: Status) -> bool {
+        match self {
+            Self::Any => true,
+            Self::One(only) => status == only,
+            Self::Undelivered => status != Status::Delivered,
+            Self::Unsuccessful => matches!(status, Status::Pending | Status::Failed),
+        }
+    }
+}
+
+impl From<Option<Status>> for Statuses {
+    fn from(only: Option<Status>) -> Self {
+        only.map_or(Self::Any, Self::One)
+    }
+}
+
+/// How many deliveries are in each state.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// The first four are pending.
+    pub fresh: u64,
+    pub parked: u64,
+    pub waiting: u64,
+    pub in_flight: u64,
+    pub delivered: u64,
+    pub failed: u64,
+    pub skipped: u64,
+    /// By status, how many of them have had their payloads erased. Of the pending, only the parked count.
+    pub erased: [u64; 4],
+}
+
+impl Tally {
+    /// How many a replay would send. What is fresh, parked or in flight is on its way already.
+    pub fn replayable(&self, statuses: Statuses) -> u64 {
+        let count = |status: Status| match status {
+            Status::Pending => self.waiting,
+            Status::Delivered => self.delivered.saturating_sub(self.erased[status as usize]),
+            Status::Failed => self.failed.saturating_sub(self.erased[status as usize]),
+            Status::Skipped => self.skipped.saturating_sub(self.erased[status as usize]),
+        };
+        Status::ALL.into_iter().filter(|status| statuses.admits(*status)).map(count).sum()
+    }
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.fresh += other.fresh;
+        self.parked += other.parked;
+        self.waiting += other.waiting;
+        self.in_flight += other.in_flight;
+        self.delivered += other.delivered;
+        self.failed += other.failed;
+        self.skipped += other.skipped;
+        self.erased = std::array::from_fn(|index| self.erased[index] + other.erased[index]);
+    }
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Attempt {
     pub at: Timestamp,
@@ -42,6 +110,9 @@ pub struct Attempt {
     pub duration_ms: u32,
     /// The start of the response's body.
     pub response: Option<String>,
+    /// A replay asked for it.
+    #[serde(skip)]
+    pub is_manual: bool,
 }
 
 /// An event with the number that one subscription gave it.

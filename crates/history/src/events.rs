@@ -1,21 +1,24 @@
 //! A tenant's events, from whichever store has them.
 
-use crate::{History, Result};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use crate::{
+    History, Result,
+    page::{entry, skip_if_erased},
+};
+use std::{collections::HashSet, sync::Arc};
 use tallyhook_core::{
     TenantId, Timestamp,
-    archived::{Erasure, EventRecord},
+    archived::{DeliveryRecord, EventRecord},
     delivery::Numbered,
     ids::EventHash,
 };
-use tallyhook_store::{Entry, Query, Stored, deliveries_of};
+use tallyhook_store::{Entry, Listed, Stored};
 
 /// Above any position, and exact in Lua.
 const HIGHEST: u64 = (1 << 53) - 1;
 /// One page looks at this many events at a time, and at most so many times.
 const STEP: usize = 250;
 const MOST_STEPS: usize = 20;
-const LOOKUPS_AT_ONCE: usize = 8;
+const FOUND_AT_ONCE: usize = 1000;
 
 pub struct EventQuery<'a> {
     /// When they were taken in; both are included.
@@ -52,7 +55,7 @@ impl History {
             // The first step is often all that is needed. One more than asked for tells whether there is a next page.
             let count = if step == 0 { STEP.min(query.limit + 1) } else { STEP };
             let mut found = self.store.events(tenant, low..=high, query.newest_first, count).await?;
-            if let Some(archive) = &self.archive {
+            if let Some(archive) = self.archive_for(tenant) {
                 found.extend(archive.events(tenant.as_str(), low..=high, query.newest_first, count).await?);
             }
             found.sort_by_key(|event| {
@@ -76,7 +79,7 @@ impl History {
     }
 
     pub async fn event(&self, tenant: &TenantId, hash: EventHash) -> Result<Option<EventRecord>> {
-        let found = match (self.store.event(tenant, hash).await?, &self.archive) {
+        let found = match (self.store.event(tenant, hash).await?, self.archive_for(tenant)) {
             (None, Some(archive)) => archive.event(tenant.as_str(), hash).await?,
             (found, _) => found,
         };
@@ -86,30 +89,29 @@ impl History {
 
     /// An event's deliveries, but for those that have expired or whose subscriptions are deleted.
     pub async fn deliveries_of(&self, tenant: &TenantId, record: &EventRecord) -> Result<Vec<(Stored, Entry)>> {
-        let find = |(sid, number)| async move {
-            let Some(stored) = self.store.subscription_at(tenant, sid).await? else { return Result::<_>::Ok(None) };
-            let page = self.page(&stored, &Query { from: number, to: number, ..Query::default() }).await?;
-            let entry = page.and_then(|mut page| page.entries.pop()).filter(|entry| entry.event.id == record.event.id);
-            Ok(entry.map(|entry| (stored, entry)))
-        };
-        let lookups: Vec<_> = deliveries_of(record).map(find).collect();
-        let found: Vec<_> = stream::iter(lookups).buffered(LOOKUPS_AT_ONCE).try_collect().await?;
-        Ok(found.into_iter().flatten().collect())
+        Ok(self.listed_by(tenant, record).await?.into_iter().filter_map(|one| Some((one.of, one.entry?))).collect())
     }
 
-    /// Erases the responses to these deliveries, and the payload of their `event` if it is given. The archive goes
-    /// first, so that nothing comes back from it afterwards.
-    pub async fn erase(
-        &self,
-        tenant: &TenantId,
-        event: Option<&EventRecord>,
-        deliveries: &[(&Stored, u64)],
-    ) -> Result<()> {
-        if let Some(archive) = &self.archive {
-            let deliveries =
-                deliveries.iter().map(|(stored, number)| (stored.subscription.id.clone(), *number)).collect();
-            archive.erase(&Erasure { event: event.map(|record| record.key), deliveries }).await?;
+    /// The same, with those that are in neither store.
+    pub(crate) async fn listed_by(&self, tenant: &TenantId, record: &EventRecord) -> Result<Vec<Listed>> {
+        let (mut listed, mut missing): (Vec<_>, Vec<_>) =
+            self.store.listed_by(tenant, record).await?.into_iter().partition(|one| one.entry.is_some());
+        let mut others = HashSet::new();
+        if let Some(archive) = self.archive_for(tenant) {
+            let event = Arc::new(EventRecord { event: record.event.clone(), ..EventRecord::default() });
+            for some in missing.chunks_mut(FOUND_AT_ONCE) {
+                let wanted = Vec::from_iter(some.iter().map(|one| (one.of.subscription.id.as_str(), one.number)));
+                for (place, delivery, key) in archive.find_deliveries(&wanted).await? {
+                    if key.is_some_and(|key| key != record.key) {
+                        others.insert(some[place].of.location);
+                    }
+                    some[place].entry = Some(entry(DeliveryRecord { event: Some(event.clone()), ..delivery }, false));
+                }
+            }
         }
-        Ok(self.store.erase(tenant, event, deliveries).await?)
+        listed.extend(missing.into_iter().filter(|one| !others.contains(&one.of.location)));
+        listed.iter_mut().flat_map(|one| &mut one.entry).for_each(skip_if_erased);
+        listed.sort_by_key(|one| one.of.location.sid);
+        Ok(listed)
     }
 }

@@ -1,15 +1,18 @@
 //! One history out of two stores: Redis, and the archive if there is one. Callers need not know which has a delivery.
 
+mod erasing;
 mod events;
 mod ids;
 mod open;
 mod page;
 mod restore;
+mod tally;
 
 pub use events::{EventPage, EventQuery};
 pub use ids::{IdAnswer, IdQuestion, IdSweep};
 
 use tallyhook_archive::Archive;
+use tallyhook_core::TenantId;
 use tallyhook_store::Store;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -51,12 +54,25 @@ pub enum Error {
 pub struct History {
     store: Store,
     archive: Option<Archive>,
+    /// Its work for each tenant takes turns with the others'.
+    serves_requests: bool,
 }
 
 impl History {
     /// The same, over a connection to Redis of its own.
     pub fn on_own_connection(&self) -> Self {
-        Self { store: self.store.on_own_connection(), archive: self.archive.clone() }
+        Self { store: self.store.on_own_connection(), ..self.clone() }
+    }
+
+    /// The same for serving requests, which then hold up neither other tenants' nor background work.
+    pub fn for_requests(self) -> Self {
+        Self { serves_requests: true, ..self }
+    }
+
+    /// For work on one tenant's history.
+    pub fn archive_for(&self, tenant: &TenantId) -> Option<Archive> {
+        let archive = self.archive.as_ref()?;
+        Some(if self.serves_requests { archive.in_turn_of(tenant.as_str()) } else { archive.clone() })
     }
 
     pub fn store(&self) -> &Store {
@@ -70,5 +86,9 @@ impl History {
     /// For when Redis has said that only the archive has something.
     fn needed_archive(&self) -> Result<&Archive> {
         self.archive.as_ref().ok_or(Error::NotConfigured)
+    }
+
+    fn needed_archive_for(&self, tenant: &TenantId) -> Result<Archive> {
+        self.archive_for(tenant).ok_or(Error::NotConfigured)
     }
 }

@@ -36,15 +36,17 @@ impl History {
         let recorded = Store::attachment_of(&redis).await?;
         let Some(config) = postgres else {
             let store = Store::open(redis).await?;
-            return recorded.map_or(Ok(Self { store, archive: None }), |_| Err(Error::NotConfigured));
+            return recorded
+                .map_or(Ok(Self { store, archive: None, serves_requests: false }), |_| Err(Error::NotConfigured));
         };
         let address = config.address.label().to_owned();
         let (id, identity) = match (Archive::prepare(config).await, &recorded) {
             (Ok(server), _) => (server.id, server.identity),
             // It has been reached at this very address, so this is an outage and not a wrong setting.
-            (Err(error @ (archive::Error::Unavailable(_) | archive::Error::Failed(_))), Some(recorded))
-                if recorded.address == address =>
-            {
+            (
+                Err(error @ (archive::Error::Unavailable(_) | archive::Error::Failed(_) | archive::Error::DiskFull(_))),
+                Some(recorded),
+            ) if recorded.address == address => {
                 tracing::warn!("{error}. Deliveries go on, and Redis holds their history until it is back");
                 (recorded.id.clone(), None)
             }
@@ -68,7 +70,7 @@ impl History {
         }
         // A process that has no archive may have added more meanwhile.
         catch_up(&store, &archive).await?;
-        Ok(Self { store, archive: Some(archive) })
+        Ok(Self { store, archive: Some(archive), serves_requests: false })
     }
 
     /// Readies the archive for a partition's first copy, and begins that. `archived` is the last serial that has left

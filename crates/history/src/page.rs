@@ -19,12 +19,12 @@ impl History {
     /// `None` if the subscription is gone.
     pub async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
         let Some(id) = query.event_id else { return self.page_by_number(of, query).await };
-        let page = self.store.page(of, query).await?;
+        let page = self.in_redis(of, query).await?;
         if page.as_ref().is_none_or(|page| page.gaps.is_empty() || !page.entries.is_empty()) {
             return Ok(page);
         }
         let tenant = of.subscription.tenant.as_str();
-        let event = self.needed_archive()?.event(tenant, EventHash::of(tenant, id)).await?;
+        let event = self.needed_archive_for(&of.subscription.tenant)?.event(tenant, EventHash::of(tenant, id)).await?;
         let own = event.iter().flat_map(deliveries_of).find(|(sid, _)| *sid == of.location.sid);
         let Some((_, number)) = own.filter(|(_, number)| (query.from..=query.to).contains(number)) else {
             return Ok(page);
@@ -34,8 +34,15 @@ impl History {
         Ok(page)
     }
 
-    async fn page_by_number(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
+    async fn in_redis(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
         let Some(mut page) = self.store.page(of, query).await? else { return Ok(None) };
+        page.entries.iter_mut().for_each(skip_if_erased);
+        page.entries.retain(|entry| query.status.is_none_or(|status| entry.status == status));
+        Ok(Some(page))
+    }
+
+    async fn page_by_number(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
+        let Some(mut page) = self.in_redis(of, query).await? else { return Ok(None) };
         if page.gaps.is_empty() {
             return Ok(Some(page));
         }
@@ -44,12 +51,12 @@ impl History {
         let search = Search {
             subscription: &of.subscription.id,
             numbers: &page.gaps,
-            status: query.status,
+            statuses: query.status.into(),
             newest_first: query.newest_first,
             limit: if query.status == Some(Status::Delivered) { limit.max(SCANNED_FOR_DELIVERED) } else { limit },
             payload_bytes: query.payloads.then_some(PAYLOAD_BYTES),
         };
-        let found = self.needed_archive()?.deliveries(&search).await?;
+        let found = self.needed_archive_for(&of.subscription.tenant)?.deliveries(&search).await?;
         let rank = |number: u64| if query.newest_first { u64::MAX - number } else { number };
         page.next = [page.next, page.gaps_end, found.next].into_iter().flatten().min_by_key(|number| rank(*number));
         let archived = found.records.into_iter().map(|record| entry(record, query.payloads));
@@ -80,20 +87,27 @@ impl History {
     }
 }
 
-fn entry(record: DeliveryRecord, with_payload: bool) -> Entry {
+/// One that is parked or in flight is stored as pending until it next moves.
+pub(crate) fn skip_if_erased(entry: &mut Entry) {
+    if entry.event.erased && entry.status == Status::Pending {
+        entry.status = Status::Skipped;
+        entry.next_attempt_at = None;
+    }
+}
+
+pub(crate) fn entry(record: DeliveryRecord, with_payload: bool) -> Entry {
     let DeliveryRecord { number, status, accepted_at, attempts, event, .. } = record;
-    // One that is parked stays pending in the archive until its turn comes.
-    let is_erased = event.as_ref().is_some_and(|archived| archived.event.erased);
-    let status = if is_erased && status == Status::Pending { Status::Skipped } else { status };
     let event = event.and_then(|archived| {
         let payload = if with_payload { unpack_payload(&archived.payload)? } else { Default::default() };
         Some(Numbered { payload, ..archived.event.clone() })
     });
-    Entry {
+    let mut entry = Entry {
         readable: event.is_some(),
         event: Numbered { increment_id: number, accepted_at, ..event.unwrap_or_default() },
         status,
         next_attempt_at: (status == Status::Pending).then_some(accepted_at),
         attempts,
-    }
+    };
+    skip_if_erased(&mut entry);
+    entry
 }

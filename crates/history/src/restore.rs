@@ -2,8 +2,11 @@
 
 use crate::{Error, History, Result};
 use tallyhook_archive::{Found, Search};
-use tallyhook_core::{archived::DeliveryRecord, delivery::Status};
-use tallyhook_store::{ArchiveAnswer, ArchiveRequest, Location, Progress, Purpose, Selection, Stored};
+use tallyhook_core::{
+    archived::DeliveryRecord,
+    delivery::{Status, Statuses},
+};
+use tallyhook_store::{ArchiveAnswer, ArchiveRequest, Location, Progress, Purpose};
 
 /// An answer is refused if what it says may have changed meanwhile, and is then fetched again up to so many times.
 const MOST_FETCHES: usize = 3;
@@ -22,7 +25,7 @@ impl History {
         let mut search = Search {
             subscription: request.subscription(),
             numbers: &[request.numbers()],
-            status: request.status(),
+            statuses: request.statuses(),
             newest_first: false,
             limit,
             payload_bytes: Some(bytes),
@@ -32,7 +35,7 @@ impl History {
             pending = archive.pending(request.subscription(), request.numbers(), limit).await?;
             let Some(last_run) = pending.last() else { return Ok(request.answer(&[], last)) };
             last = if pending.len() == limit { *last_run.end() } else { last };
-            search = Search { numbers: &pending, status: Some(Status::Pending), ..search };
+            search = Search { numbers: &pending, statuses: Statuses::One(Status::Pending), ..search };
         }
         let Found { records, next } = archive.deliveries(&search).await?;
         if request.purpose() != Purpose::Unpark {
@@ -42,20 +45,6 @@ impl History {
         match records.last() {
             Some(last) => Ok(request.answer(&records, last.number)),
             None => Err(Error::MissingRow { subscription: request.subscription().into(), number: first }),
-        }
-    }
-
-    /// How many deliveries a replay would send again.
-    pub async fn count_replay(&self, of: &Stored, mut selection: Selection) -> Result<u64> {
-        let mut count = 0;
-        loop {
-            let counted = self.store.count_replay(of.location, selection).await?;
-            count += counted.count;
-            if !counted.gaps.is_empty() {
-                count += self.needed_archive()?.count(&of.subscription.id, &counted.gaps, selection.status).await?;
-            }
-            let Some(last) = counted.stopped_at else { return Ok(count) };
-            selection.from = last + 1;
         }
     }
 

@@ -2,11 +2,11 @@
 
 use crate::{Access, Backend, Entry, Error, Kind, Look, Page, Query, Result, Visible, subscriptions::missing};
 use serde::Deserialize;
-use tallyhook_core::{Span, Timestamp, delivery::Status, limits};
+use tallyhook_core::{
+    Span, Timestamp,
+    delivery::{Statuses, Tally},
+};
 use tallyhook_store::{Selection, Stored};
-
-/// Those that have been tried are the oldest that are pending, so a count looks through only so many pages.
-const PENDING_PAGES: usize = 20;
 
 /// When events were created. Both ends are included, and either may be left open.
 #[derive(Default, Clone, Copy, Deserialize, utoipa::ToSchema)]
@@ -14,16 +14,6 @@ const PENDING_PAGES: usize = 20;
 pub struct Period {
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
-}
-
-/// How many deliveries are in each state.
-#[derive(Default)]
-pub struct Counts {
-    pub delivered: u64,
-    pub untried: u64,
-    pub retrying: u64,
-    pub failed: u64,
-    pub skipped: u64,
 }
 
 impl Backend {
@@ -36,7 +26,7 @@ impl Backend {
         if since.zip(until).is_some_and(|(since, until)| since > until) {
             return Err(Error::invalid("until", "must not be before `since`"));
         }
-        let mut all = Selection { status: None, from: 1, to: of.state.last };
+        let mut all = Selection { statuses: Statuses::Any, from: 1, to: of.state.last };
         if let Some(time) = since {
             all.from = self.history.first_since(of, time).await?;
         }
@@ -71,31 +61,14 @@ impl<R: Look> Access<R> {
         Ok(self.backend().history.first_since(&of.stored, time).await?)
     }
 
-    pub async fn counts(&self, of: &Visible, period: Period) -> Result<Counts> {
-        let backend = self.backend();
-        let all = backend.numbers_in(&of.stored, period).await?;
-        let count = |status| backend.history.count_replay(&of.stored, Selection { status: Some(status), ..all });
-        Ok(Counts {
-            delivered: count(Status::Delivered).await?,
-            failed: count(Status::Failed).await?,
-            skipped: count(Status::Skipped).await?,
-            ..self.count_pending(of, all).await?
-        })
+    /// The numbers that were given in a period.
+    pub async fn numbers_in(&self, of: &Visible, period: Period) -> Result<std::ops::RangeInclusive<u64>> {
+        let Selection { from, to, .. } = self.backend().numbers_in(&of.stored, period).await?;
+        Ok(from..=if period.until.is_some() { to } else { u64::MAX })
     }
 
-    async fn count_pending(&self, of: &Visible, Selection { from, to, .. }: Selection) -> Result<Counts> {
-        let mut query = Query { status: Some(Status::Pending), from, to, limit: limits::PAGE, ..Query::default() };
-        let mut counts = Counts::default();
-        for _ in 0..PENDING_PAGES {
-            let page = self.backend().page(&of.stored, &query).await?;
-            let tried = page.entries.iter().filter(|entry| !entry.attempts.is_empty()).count();
-            counts.retrying += tried as u64;
-            counts.untried += (page.entries.len() - tried) as u64;
-            let Some(last) = page.next else { return Ok(counts) };
-            query.from = last + 1;
-        }
-        let uncounted = of.state.pending.saturating_sub(counts.untried + counts.retrying);
-        counts.untried += uncounted.min((to + 1).saturating_sub(query.from));
-        Ok(counts)
+    pub async fn tally(&self, of: &Visible, period: Period) -> Result<Tally> {
+        let backend = self.backend();
+        Ok(backend.history.tally(&of.stored, backend.numbers_in(&of.stored, period).await?).await?)
     }
 }

@@ -1,22 +1,14 @@
-//! A tenant's events: listing, finding and erasing them, and reserving their ids.
+//! A tenant's events: listing and finding them, and reserving their ids.
 
 use crate::{
-    Account, Error, Reservation, Result, Store, Stored,
-    events::{HashText, hash_text, pack_body, restored_hash, unpack_event, unpack_record},
-    schema::{codec::Record, layouts::DeliveryKey, scripts},
+    Account, Error, Reservation, Result, Store,
+    events::{HashText, hash_text, unpack_event, unpack_record},
+    schema::scripts,
 };
-use serde_json::json;
 use std::ops::RangeInclusive;
 use tallyhook_core::{
-    TenantId, Timestamp,
-    archived::{ERASED_PAYLOAD, Erasure, EventRecord},
-    delivery::Numbered,
-    ids::EventHash,
-    tenant::Generation,
+    TenantId, Timestamp, archived::EventRecord, delivery::Numbered, ids::EventHash, tenant::Generation,
 };
-
-/// Each may be in a batch, which moves whole.
-const ERASED_AT_ONCE: usize = 20;
 
 /// What came of a claim on an event's id.
 pub struct Reserved {
@@ -51,39 +43,6 @@ impl Store {
             self.run(self.read(self.partition_of(tenant), "GET", &format!("e:{}", text(hash)))).await?.value;
         let record = raw.and_then(|raw| unpack_record(&tenant.as_str().into(), &raw));
         Ok(record.filter(|record| EventHash::of(tenant.as_str(), &record.event.id) == hash))
-    }
-
-    /// Erases the responses to these deliveries, and the payload of their `event` if it is given. The payload goes
-    /// last, so that no delivery is sent without it.
-    pub async fn erase(
-        &self,
-        tenant: &TenantId,
-        event: Option<&EventRecord>,
-        deliveries: &[(&Stored, u64)],
-    ) -> Result<()> {
-        let hashes = |record: &EventRecord| {
-            [hash_text(EventHash::of(tenant.as_str(), &record.event.id)), restored_hash(record.key)]
-        };
-        for some in deliveries.chunks(ERASED_AT_ONCE).chain(event.map(|_| &[][..])) {
-            let last = event.filter(|_| some.is_empty());
-            let named = some.iter().map(|(stored, number)| (stored.subscription.id.clone(), *number)).collect();
-            let body = |record: &EventRecord| {
-                pack_body(&Numbered { erased: true, ..record.event.clone() }, ERASED_PAYLOAD.as_bytes())
-            };
-            let script = scripts::Erase {
-                deliveries: some
-                    .iter()
-                    .map(|(stored, number)| DeliveryKey { sid: stored.location.sid, number: *number }.to_bytes())
-                    .collect(),
-                tenant: tenant.to_string(),
-                hashes: event.into_iter().flat_map(hashes).map(Vec::from).collect(),
-                accepted: event.map_or(0, |record| record.event.accepted_at.0),
-                body: last.map(body).unwrap_or_default(),
-                erasure: json!(Erasure { event: last.map(|record| record.key), deliveries: named }).to_string(),
-            };
-            self.run_durably(self.call(self.partition_of(tenant), script)).await?;
-        }
-        Ok(())
     }
 
     /// Claims an id for the caller that `token` names.

@@ -106,7 +106,7 @@ impl Store {
     }
 }
 
-fn read_entry(increment_id: u64, record: &[u8], event: Option<Numbered>) -> Option<Entry> {
+pub(crate) fn read_entry(increment_id: u64, record: &[u8], event: Option<Numbered>) -> Option<Entry> {
     let Delivery { status, accepted, time, attempts, .. } = Delivery::from_bytes(record)?;
     Some(Entry {
         readable: event.is_some(),

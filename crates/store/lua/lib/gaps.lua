@@ -93,13 +93,11 @@ local function add_gone(tx, s, query, add)
   if #runs == 2 * MOST_RUNS then return runs[query.step == 1 and #runs or #runs - 1] end
 end
 
--- The runs in which the archive may have something for a search, as first and last numbers; and how far it looked, if
--- not to the end.
-function M.for_archive(tx, s, query)
+-- The runs that may hold something for a search, as first and last numbers; and how far it looked, if not to the end.
+function M.runs(tx, s, query)
   local found = {}
   local status = query.status
   local reached = nil
-  if not tx.archive then return found end
   local function add(first, last)
     first = max(first, query.low)
     last = min(last, query.high)
@@ -109,13 +107,22 @@ function M.for_archive(tx, s, query)
     add(1, s.bottom)
     if s.trimmed > s.bottom then reached = add_gone(tx, s, query, add) end
   end
-  if not query.without_parked and (not status or status == DeliveryStatus.PENDING) then
+  -- One that is erased counts as skipped.
+  local may_be_parked = not status or status == DeliveryStatus.PENDING
+    or (status == DeliveryStatus.SKIPPED and s.erased_away > 0)
+  if not query.without_parked and may_be_parked then
     add(subscriptions.last_unparked(s) + 1, s.parked_out)
   end
   if not query.without_parked and status == DeliveryStatus.PENDING and s.restore_next > 0 then
     add(s.restore_next, s.restore_last)
   end
   return found, reached
+end
+
+-- The same, if there is an archive to have them.
+function M.for_archive(tx, s, query)
+  if not tx.archive then return {} end
+  return M.runs(tx, s, query)
 end
 
 return M

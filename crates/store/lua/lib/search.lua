@@ -5,9 +5,9 @@
 local commands = require('lib.commands')
 local gaps = require('lib.gaps')
 local keys = require('lib.keys')
+local queue = require('lib.queue')
 local records = require('lib.records')
 local DeliveryStatus = require('codes.delivery_status')
-local Lease = require('layout.lease')
 
 local call = redis.call
 local to_numbers = commands.to_numbers
@@ -80,13 +80,9 @@ end
 
 -- The numbers in flight. Batches are opened in the query's order, and only while they can still reach its page.
 local function add_leased(tx, s, query, low, high, numbers)
-  local leaders = {}
+  local leaders = queue.leaders_in_flight(tx, s, high)
   local step = query.step
   local added = 0
-  for _, lease in ipairs(s.leased > 0 and call('ZRANGE', tx.keys.leases, 0, -1) or {}) do
-    local sid, first = Lease.unpack(lease)
-    if sid == s.sid and first <= high then commands.append(leaders, first) end
-  end
   table.sort(leaders, function(a, b) return a * step < b * step end)
   for _, leader in ipairs(leaders) do
     if added >= MOST_LOOKS then break end
