@@ -3,10 +3,14 @@
 //! CEL has no evaluation budget, so the cost is bounded by what an expression may hold: no loops, no
 //! regular expressions, and few operations that copy.
 
-use crate::{Event, Invalid, json, limits};
+use crate::{Event, Invalid, json, limits, text};
 use cel::{
-    Context, Env, IdedExpr, Value,
-    common::ast::{EntryExpr, Expr},
+    Context, Env, ExecutionError, IdedExpr, Value,
+    common::{
+        ast::{CallExpr, EntryExpr, Expr},
+        types::{CelBool, DYN_TYPE, LIST_TYPE},
+        value::CowVal,
+    },
 };
 use std::{
     collections::HashMap,
@@ -18,28 +22,62 @@ const MOST_COPIES: usize = 8;
 const MOST_DEPTH: u16 = 32;
 const PARSER_STACK: usize = 64 << 20;
 
-static STANDARD: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
+static STANDARD: LazyLock<Arc<Env>> = LazyLock::new(|| {
+    let mut env = Env::stdlib();
+    // CEL has `contains` only for text, and nothing tells beforehand whether a field will be text or a list.
+    env.add_member_overload("contains", "list_contains", LIST_TYPE, vec![DYN_TYPE], list_contains)
+        .expect("the standard library has no such overload");
+    Arc::new(env)
+});
 
-pub struct Filter(IdedExpr);
+fn list_contains<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Result<CowVal<'b, 'v>, ExecutionError> {
+    let found = arguments[0].as_container().map_or(Ok(false), |list| list.contains(arguments[1].as_ref()))?;
+    Ok(CowVal::owned(CelBool::from(found)))
+}
+
+pub struct Filter {
+    source: String,
+    tree: IdedExpr,
+}
 
 impl Filter {
+    /// For a filter that is being saved. One that is stored already may have a mistake that this refuses.
+    pub fn check_new(source: &str) -> Result<(), Invalid> {
+        Self::compile_with(source, true).map(drop)
+    }
+
     pub fn compile(source: &str) -> Result<Self, Invalid> {
+        Self::compile_with(source, false)
+    }
+
+    fn compile_with(source: &str, is_new: bool) -> Result<Self, Invalid> {
         let refuse = |cause: String| Invalid::new("filter", cause);
         if source.len() > limits::FILTER_BYTES {
             return Err(refuse(format!("may have up to {} bytes", limits::FILTER_BYTES)));
         }
         let tree = parse(source).map_err(|why| refuse(format!("is not a CEL expression: {why}")))?;
-        inspect(&tree, 0, &mut 0).map_err(refuse)?;
+        inspect(&tree, 0, &mut 0, is_new).map_err(refuse)?;
         // With no payload, a real condition is true, false or fails on a missing field.
         match Subject::new("", Value::Null).0.resolve(&tree) {
-            Ok(Value::Bool(_) | Value::Null) | Err(_) => Ok(Self(tree)),
+            Ok(Value::Bool(_) | Value::Null) | Err(_) => Ok(Self { source: source.into(), tree }),
             Ok(_) => Err(refuse("must be a condition, which is true or false".into())),
         }
     }
 
-    /// A missing field or a mismatched type is no match.
-    pub fn accepts(&self, subject: &Subject) -> bool {
-        matches!(subject.0.resolve(&self.0), Ok(Value::Bool(true)))
+    pub fn source(&self) -> &str {
+        &self.source
+    }
+
+    /// An error, such as a missing field, counts as no match. It quotes nothing from the payload, which may be erased.
+    pub fn accepts(&self, subject: &Subject) -> Result<bool, String> {
+        match subject.0.resolve(&self.tree) {
+            Ok(Value::Bool(accepts)) => Ok(accepts),
+            Ok(_) => Err("its result is neither true nor false".into()),
+            Err(ExecutionError::NoSuchKey(name)) if self.source.contains(name.as_str()) => {
+                Err(format!("the payload has no field `{}`; has() tests for one", text::excerpt(name.as_bytes(), 100)))
+            }
+            Err(_) => Err("a value in the payload is missing, or is not of the type that the filter needs".into()),
+        }
     }
 }
 
@@ -74,7 +112,24 @@ fn parse(source: &str) -> Result<IdedExpr, String> {
     })
 }
 
-fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize) -> Result<(), String> {
+/// The name that an expression starts with, unless it is a field of `data`.
+fn first_word(node: &IdedExpr, is_operand: bool) -> Option<&str> {
+    match &node.expr {
+        Expr::Ident(name) => Some(name.as_str()).filter(|name| *name != "data" || !is_operand),
+        Expr::Select(select) => first_word(&select.operand, true),
+        Expr::Call(call) => first_word(call.target.as_deref()?, true),
+        _ => None,
+    }
+}
+
+/// CEL reads `data.detail-type` as a subtraction.
+fn hyphenated(call: &CallExpr) -> Option<String> {
+    let [left, right] = &call.args[..] else { return None };
+    let Expr::Select(select) = &left.expr else { return None };
+    Some(format!("{}-{}", select.field, first_word(right, false).filter(|_| call.func_name == "_-_")?))
+}
+
+fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize, is_new: bool) -> Result<(), String> {
     if depth > MOST_DEPTH {
         return Err(format!("may nest up to {MOST_DEPTH} deep"));
     }
@@ -96,6 +151,11 @@ fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize) -> Result<(), String
             if name.starts_with(char::is_alphabetic) && !FUNCTIONS.contains(&name) {
                 return Err(format!("cannot call `{name}`; it can call has, {}", FUNCTIONS.join(", ")));
             }
+            if let Some(field) = hyphenated(call).filter(|_| is_new) {
+                return Err(format!(
+                    "reads `{field}` as a subtraction; write a name with a hyphen like data['{field}']"
+                ));
+            }
             *copies += usize::from(name == "_+_");
             call.target.as_deref().into_iter().chain(&call.args).collect()
         }
@@ -108,7 +168,7 @@ fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize) -> Result<(), String
     if *copies > MOST_COPIES {
         return Err(format!("may use `+`, or put a computed value in a list or map, up to {MOST_COPIES} times"));
     }
-    children.into_iter().try_for_each(|child| inspect(child, depth + 1, copies))
+    children.into_iter().try_for_each(|child| inspect(child, depth + 1, copies, is_new))
 }
 
 fn convert(value: serde_json::Value) -> Value {
@@ -143,14 +203,23 @@ mod tests {
             ("data.count > 2.5 && data.count <= 3.0 && data.count == 3.0", true),
             ("data.whole == 2 && !(data.whole != 2) && data.whole in [1, 2] && 1 in data.tags", true),
             ("type == 'invoice.paid' && type.startsWith('invoice.') && 'a' in data.tags", true),
+            ("data.tags.contains('a') && data.tags.contains(1) && !data.tags.contains('b')", true),
+            ("data.currency.contains('U') && data.count-data.count == 0", true),
             ("data.missing > 1", false),
             ("data.missing != 1", false),
             ("data.missing > 1 || size(data.tags) == 2", true),
             ("!has(data.missing)", true),
             ("data.currency > 1", false),
         ] {
-            assert_eq!(Filter::compile(source).unwrap().accepts(&subject), expected, "{source}");
+            assert_eq!(Filter::compile(source).unwrap().accepts(&subject) == Ok(true), expected, "{source}");
         }
+    }
+
+    #[test]
+    fn a_stored_mistake_still_compiles_and_says_why_it_fails() {
+        let subject = Subject::new("x", convert(json::tree(r#"{"detail-type": "Shipped"}"#)));
+        let failure = Filter::compile("data.detail-type == 'Shipped'").unwrap().accepts(&subject).unwrap_err();
+        assert!(failure.contains("no field `detail`"), "{failure}");
     }
 
     #[test]
@@ -161,13 +230,15 @@ mod tests {
             ("data.items.all(i, i > 0)", "cannot loop"),
             ("data.a.matches('x')", "cannot call `matches`"),
             ("size([data, data, data, data, {1: data}, data, data, data]) > 0", "in a list or map"),
+            ("data.detail-type == 'Shipped'", "data['detail-type']"),
+            ("data.headers.x-id.startsWith('a')", "data['x-id']"),
             ("1 + 1", "must be a condition"),
             (&format!("{}data.a == ''", "data.a + ".repeat(9)), "`+`"),
             (&format!("{}true{}", "(".repeat(900), ")".repeat(900)), "not a CEL expression"),
             (&format!("data{}", ".a".repeat(900)), "32"),
             (&"x".repeat(3000), "2048 bytes"),
         ] {
-            let refusal = Filter::compile(source).err().unwrap();
+            let refusal = Filter::check_new(source).err().unwrap();
             assert!(refusal.cause.contains(cause), "{source}: {refusal}");
         }
     }

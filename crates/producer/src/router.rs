@@ -26,6 +26,12 @@ const SLICE: Duration = Duration::from_millis(20);
 /// By source, so that equal filters are compiled once.
 type Filters = sync::Cache<String, Arc<Filter>>;
 
+/// By sid, why a filter failed.
+type Failures = HashMap<u32, String>;
+/// When each subscription was last told that of this filter.
+type Told = sync::Cache<(TenantId, u32, String), Instant>;
+const TELL_AGAIN: Duration = Duration::from_secs(60);
+
 /// One tenant's subscriptions, as of one version.
 #[derive(Clone, Default)]
 pub(crate) struct Table {
@@ -46,6 +52,10 @@ impl Table {
 
     /// The sids of the subscriptions that want an event.
     pub fn matches(&self, event: &Event) -> Vec<u32> {
+        self.matches_noting(event, &mut Failures::new())
+    }
+
+    fn matches_noting(&self, event: &Event, failures: &mut Failures) -> Vec<u32> {
         let mut sids = self.exact.get(&event.kind).cloned().unwrap_or_default();
         sids.extend(
             self.patterns.iter().filter(|(pattern, _)| topic::matches(pattern, &event.kind)).map(|(_, sid)| sid),
@@ -54,7 +64,10 @@ impl Table {
         sids.dedup();
         sids.retain(|sid| self.channels.get(sid).is_none_or(|own| channels::admit(own, &event.channels)));
         let subject = LazyCell::new(|| Subject::of(event));
-        sids.retain(|sid| self.filters.get(sid).is_none_or(|filter| filter.accepts(&subject)));
+        sids.retain(|sid| {
+            let outcome = self.filters.get(sid).map_or(Ok(true), |filter| filter.accepts(&subject));
+            outcome.map_err(|cause| failures.insert(*sid, format!("{cause} (in {})", event.kind))) == Ok(true)
+        });
         sids
     }
 
@@ -105,6 +118,7 @@ pub(crate) struct Router {
     store: Store,
     tables: unsync::Cache<TenantId, Arc<Table>, ByTopics>,
     compiled: Arc<Filters>,
+    told: Arc<Told>,
 }
 
 /// An event, with the sids of the subscriptions that want it.
@@ -115,7 +129,12 @@ pub(crate) type Matches = (Arc<Table>, Vec<Match>);
 impl Router {
     pub fn new(store: Store) -> Self {
         let compiled = Arc::new(Filters::new(FILTERS_CACHED));
-        Self { store, tables: unsync::Cache::with_weighter(CACHE_WEIGHT, ByTopics), compiled }
+        Self {
+            store,
+            tables: unsync::Cache::with_weighter(CACHE_WEIGHT, ByTopics),
+            compiled,
+            told: Arc::new(Told::new(FILTERS_CACHED)),
+        }
     }
 
     pub fn cached(&self, tenant: &TenantId) -> Option<&Arc<Table>> {
@@ -142,6 +161,7 @@ impl Router {
     ) -> impl Future<Output = Result<Matches, Error>> + use<> {
         let store = self.store.clone();
         let compiled = self.compiled.clone();
+        let told = self.told.clone();
         let cached = self.tables.remove(&tenant).map(|(_, table)| table);
         async move {
             let routes = match &cached {
@@ -157,10 +177,31 @@ impl Router {
                 }
                 let began = Instant::now();
                 let in_time = events.iter().enumerate().take_while(|(index, _)| *index == 0 || began.elapsed() < SLICE);
-                let found = in_time.map(|(_, event)| (event.clone(), table.matches(event))).collect();
-                (table, found)
+                let mut failures = Failures::new();
+                let found =
+                    in_time.map(|(_, event)| (event.clone(), table.matches_noting(event, &mut failures))).collect();
+                (table, found, failures)
             };
-            tokio::task::spawn_blocking(work).await.map_err(|error| Error::Unavailable(error.to_string()))
+            let done = tokio::task::spawn_blocking(work).await;
+            let (table, found, failures) = done.map_err(|error| Error::Unavailable(error.to_string()))?;
+            if !failures.is_empty() {
+                tokio::spawn(tell(store, tenant, table.clone(), failures, told));
+            }
+            Ok((table, found))
+        }
+    }
+}
+
+/// Shows on each subscription that its filter has failed. Should that fail too, the next such event tries again.
+async fn tell(store: Store, tenant: TenantId, table: Arc<Table>, failures: Failures, told: Arc<Told>) {
+    for (sid, cause) in failures {
+        let source = table.filters[&sid].source();
+        let key = (tenant.clone(), sid, source.to_owned());
+        if told.get(&key).is_none_or(|at| at.elapsed() > TELL_AGAIN) {
+            told.insert(key.clone(), Instant::now());
+            if store.note_filter_error(&tenant, sid, source, &cause).await.is_err() {
+                told.remove(&key);
+            }
         }
     }
 }

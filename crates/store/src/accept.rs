@@ -96,7 +96,7 @@ impl Store {
         let mut accepted = self.accept(&[offer], None, None).await;
         let admission = accepted.admissions.remove(0)?;
         for (partition, mark) in accepted.marks {
-            self.secure(partition, mark).await?;
+            self.secure(partition, mark, crate::Safety::Usual).await?;
         }
         Ok(admission)
     }

@@ -44,6 +44,8 @@ pub(crate) struct Subscription {
     rate_limit: Option<serde_json::Value>,
     batch: Option<Batch>,
     filter: Option<String>,
+    /// The last time that this filter failed on an event, which then did not match.
+    filter_error: Option<FilterError>,
     oauth2: Option<OAuth2>,
     tls: Option<Tls>,
     /// The last number given.
@@ -55,8 +57,10 @@ pub(crate) struct Subscription {
     in_flight: u32,
     /// Why pending deliveries are not being sent just now.
     held: Option<Hold>,
-    /// Deliveries that have succeeded.
+    /// Deliveries that have succeeded, and each success of a replay too.
     events_sent: u64,
+    /// Deliveries that have succeeded, each counted once.
+    delivered: u64,
     /// Deliveries that have failed for good, and have not been replayed since.
     failed: u64,
     /// From 0 to 1: the share of about the last 200 attempts that failed.
@@ -71,15 +75,25 @@ pub(crate) struct Subscription {
     failing_since: Option<Timestamp>,
     created_at: Timestamp,
     updated_at: Timestamp,
-    /// Topics that match no type in the catalog. Not in lists.
+    /// Topics that match no type in the catalog, and a filter that has failed. Not in lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     warnings: Option<Vec<String>>,
 }
 
 impl Subscription {
     pub async fn with_warnings<R: Look>(access: &Access<R>, of: &Visible) -> Self {
-        Self { warnings: Some(access.catalog().topic_warnings(&of.subscription).await), ..of.into() }
+        let mut warnings = access.catalog().topic_warnings(&of.subscription).await;
+        warnings.extend(
+            of.state.filter_error.iter().map(|(at, cause)| format!("The filter failed on an event at {at}: {cause}")),
+        );
+        Self { warnings: Some(warnings), ..of.into() }
     }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(crate) struct FilterError {
+    at: Timestamp,
+    cause: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -120,6 +134,7 @@ impl From<&Visible> for Subscription {
                 .map(|rate| if rate.fract() == 0.0 { (rate as u64).into() } else { rate.into() }),
             batch: spec.batch,
             filter: spec.filter,
+            filter_error: state.filter_error.clone().map(|(at, cause)| FilterError { at, cause }),
             oauth2: spec.oauth2.map(|oauth2| OAuth2 { client_secret: Secret::new(MASK), ..oauth2 }),
             tls: spec.tls.map(|tls| Tls { client_key: tls.client_key.map(|_| Secret::new(MASK)), ..tls }),
             increment_id: state.last,
@@ -130,6 +145,7 @@ impl From<&Visible> for Subscription {
                 .or(state.hold.reason())
                 .map(|reason| Hold { reason, until: Timestamp::unless_zero(state.held_until) }),
             events_sent: state.sent,
+            delivered: state.delivered,
             failed: state.failed,
             failure_rate: (state.failure_share * 1000.0).round() / 1000.0,
             unreliable: state.fails_often,

@@ -104,7 +104,7 @@ local function number(tx, run, s, offer)
     offer.record = offer.record or new_record(offer, DeliveryStatus.PENDING, 0)
     append(tx.log_writes, key, offer.record)
     usage.count_pending(tx, s, 1, offer.size)
-    queue.add_fresh(tx, s, offer.size)
+    queue.add_fresh(s, offer.size, tx.now)
   end
   return key
 end
