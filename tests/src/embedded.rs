@@ -22,7 +22,7 @@ impl Embedded {
     /// A subscription's backlog is capped at `cap` bytes.
     pub async fn open(rig: Rig, postgres: Option<&OwnPostgres>, cap: u64, now: Timestamp) -> Self {
         let config = Config {
-            address: Address::parse(&rig.redis_url, None).unwrap(),
+            address: Address::parse(&rig.redis_url, None, &rig.namespace).unwrap(),
             namespace: rig.namespace.clone(),
             partitions: 1,
             master_key: MasterKey::parse(MASTER_KEY).unwrap(),
@@ -35,6 +35,7 @@ impl Embedded {
             address: tallyhook_archive::Address::parse(&postgres.setup.url(), None).unwrap(),
             namespace: rig.namespace.clone(),
             retention: Span::hours(24 * 30),
+            connections: 4,
         });
         let history = History::open(config, archive.as_ref()).await.unwrap();
         let store = history.store().clone();

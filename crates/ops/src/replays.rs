@@ -6,8 +6,12 @@ use crate::{
 };
 use serde::Deserialize;
 use std::time::{Duration, Instant};
-use tallyhook_core::{Timestamp, delivery::Status, ids, subscription};
-use tallyhook_store::{Action, ReplayAdded, Selection, Stored};
+use tallyhook_core::{
+    Timestamp,
+    delivery::{Status, Statuses, Tally},
+    ids, subscription,
+};
+use tallyhook_store::{ReplayAdded, Selection, Stored};
 
 /// How long a request for a replay works on it before it answers.
 const REPLAY_IN_REQUEST: Duration = Duration::from_secs(1);
@@ -36,46 +40,55 @@ impl Access<Manage> {
             return Err(Error::invalid("to", "must not be below `from`"));
         }
         let dated = self.backend().numbers_in(&of.stored, Period { since, until }).await?;
-        let selection = Selection { status, from: from.max(dated.from), to: to.min(dated.to) };
-        let count = self.start_replay(&of.stored, selection).await?;
+        let selection = Selection { statuses: status.into(), from: from.max(dated.from), to: to.min(dated.to) };
+        self.replay_selection(of, selection).await
+    }
+
+    /// The same, for all of a period's that have these statuses.
+    pub async fn replay_period(&self, of: &Visible, statuses: Statuses, period: Period) -> Result<u64> {
+        let dated = self.backend().numbers_in(&of.stored, period).await?;
+        self.replay_selection(of, Selection { statuses, ..dated }).await
+    }
+
+    async fn replay_selection(&self, of: &Visible, selection: Selection) -> Result<u64> {
+        let tally = self.start_replay(&of.stored, selection, false).await?;
         self.audit("subscription.replayed", &of.subscription.id);
-        Ok(count)
+        Ok(tally.replayable(selection.statuses))
     }
 
     /// Resumes a subscription, and sends now all that it has not delivered. Returns how many that is.
     pub async fn recover(&self, of: &Visible, period: Period) -> Result<u64> {
-        let id = &of.subscription.id;
         let dated = self.backend().numbers_in(&of.stored, period).await?;
         if of.state.status == subscription::Status::Unconfirmed {
             return Err(unconfirmed());
         }
-        self.backend().store.control(self.tenant(), id, Action::Resume).await?;
-        let mut count = 0;
-        // Pending ones first, since the others then become pending.
-        for status in [Status::Pending, Status::Failed, Status::Skipped] {
-            let replayed = self.start_replay(&of.stored, Selection { status: Some(status), ..dated }).await?;
-            let is_all_pending = status == Status::Pending && period.since.or(period.until).is_none();
-            count += if is_all_pending { of.state.pending } else { replayed };
-        }
-        self.audit("subscription.recovered", id);
-        Ok(count)
+        let statuses = Statuses::Undelivered;
+        let tally = self.start_replay(&of.stored, Selection { statuses, ..dated }, true).await?;
+        self.audit("subscription.recovered", &of.subscription.id);
+        let on_their_way =
+            if period.since.or(period.until).is_none() { tally.fresh + tally.parked + tally.in_flight } else { 0 };
+        Ok(tally.replayable(statuses) + on_their_way)
     }
 
-    /// What does not fit at once, the scheduler takes on.
-    async fn start_replay(&self, of: &Stored, selection: Selection) -> Result<u64> {
+    /// What does not fit at once, the scheduler takes on. Returns the counts that it began with.
+    async fn start_replay(&self, of: &Stored, selection: Selection, resumes: bool) -> Result<Tally> {
         let backend = self.backend();
-        let expected = backend.history.count_replay(of, selection).await?;
         let token = ids::random_text(12);
-        match backend.store.add_replay(of.location, &token, selection, expected).await? {
-            ReplayAdded::Done => {}
-            ReplayAdded::Missing => return Err(missing()),
-            ReplayAdded::Stopped => {
-                return Err(Error::conflict("the subscription is disabled or unconfirmed; resume it first"));
+        let tally = loop {
+            let tally = backend.history.tally(of, selection).await?;
+            let count = tally.replayable(selection.statuses);
+            match backend.store.add_replay(of.location, &token, selection, count, resumes).await? {
+                ReplayAdded::Done => break tally,
+                ReplayAdded::Busy => drop(backend.store.work(of.location, None, Default::default()).await?),
+                ReplayAdded::Missing => return Err(missing()),
+                ReplayAdded::Stopped => {
+                    return Err(Error::conflict("the subscription is disabled or unconfirmed; resume it first"));
+                }
+                ReplayAdded::TooMany => {
+                    return Err(Error::conflict("the subscription has too many replays under way; let them finish"));
+                }
             }
-            ReplayAdded::TooMany => {
-                return Err(Error::conflict("the subscription has too many replays under way; let them finish"));
-            }
-        }
+        };
         let began = Instant::now();
         let mut moved = true;
         while moved && began.elapsed() < REPLAY_IN_REQUEST {
@@ -83,6 +96,6 @@ impl Access<Manage> {
             moved = backend.history.work(of.location, Some(&token)).await.unwrap_or(false);
             backend.notifier.notify(&[of.location.partition]);
         }
-        Ok(expected)
+        Ok(tally)
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::schema::{
     codec::{Codec, Record},
+    constants::MANUAL_ATTEMPT,
     layouts::{self, AttemptFrame},
 };
 use tallyhook_core::{Timestamp, delivery::Attempt, text};
@@ -11,7 +12,7 @@ const ERROR_BYTES: usize = 300;
 pub(crate) fn pack_attempt(attempt: &Attempt) -> Vec<u8> {
     let packed = layouts::Attempt {
         at: attempt.at.0,
-        status_code: attempt.status_code.unwrap_or(0),
+        status_code: attempt.status_code.unwrap_or(0) + if attempt.is_manual { MANUAL_ATTEMPT } else { 0 },
         duration: attempt.duration_ms,
         error: text::excerpt(attempt.error.as_deref().unwrap_or_default().as_bytes(), ERROR_BYTES),
         response: attempt.response.as_deref().unwrap_or_default().into(),
@@ -21,8 +22,11 @@ pub(crate) fn pack_attempt(attempt: &Attempt) -> Vec<u8> {
 
 fn unpack_attempt(raw: &[u8]) -> Option<Attempt> {
     let layouts::Attempt { at, status_code, duration, error, response } = Record::from_bytes(raw)?;
+    let is_manual = status_code >= MANUAL_ATTEMPT;
+    let status_code = status_code % MANUAL_ATTEMPT;
     let answered = status_code > 0;
     Some(Attempt {
+        is_manual,
         at: Timestamp(at),
         status_code: answered.then_some(status_code),
         error: (!error.is_empty()).then_some(error),
@@ -56,6 +60,7 @@ mod tests {
             status_code: Some(503),
             error: Some("busy".into()),
             duration_ms: 70_000,
+            is_manual: true,
             response: Some("a\0b".into()),
         };
         assert_eq!(unpack_attempt(&pack_attempt(&attempt)), Some(attempt));

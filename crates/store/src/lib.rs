@@ -8,6 +8,7 @@ mod attempts;
 mod batch;
 mod call;
 mod changes;
+mod connection;
 mod error;
 mod event_index;
 mod events;
@@ -21,6 +22,7 @@ mod keys;
 mod library;
 mod limits;
 mod link;
+mod listed;
 mod log;
 mod loss;
 mod marker;
@@ -41,6 +43,7 @@ mod seal;
 mod server;
 mod sessions;
 mod subscriptions;
+mod tally;
 mod tenants;
 mod trim;
 mod upkeep;
@@ -60,6 +63,7 @@ pub use ids::{DueIds, REMEMBER_IDS};
 pub use journal::{Receipt, Seeding};
 pub use keys::{AddedKey, Key, KeyReference, KeyTerms};
 pub use limits::Backlog;
+pub use listed::Listed;
 pub use log::{Entry, Hole, Page, Query};
 pub use memory::{FULL_AT, Memory, TRIM_FROM, TRIM_TO};
 pub use missed::Missed;
@@ -68,7 +72,7 @@ pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use recall::Recall;
 pub use records::{Put, Record, Versioned};
 pub use recovery::{Rebuild, Reopening, Resumption, Status};
-pub use replay::{Counted, ReplayAdded, Selection};
+pub use replay::{ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};
 pub use routes::{Holder, Route, Routes};
 pub use schema::codes::{Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Phase, Purpose, Reservation};
@@ -76,10 +80,11 @@ pub use seal::MasterKey;
 pub use server::Server;
 pub use sessions::{Presence, Session};
 pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
+pub use tally::Stretch;
 pub use tenants::Resolved;
 pub use trim::{Expired, Oldest};
 pub use upkeep::{Report, Tick, Totals};
-pub use witness::{Securer, Standing, UNWITNESSED_EVENTS};
+pub use witness::{Safety, Securer, Standing, UNWITNESSED_EVENTS};
 pub use work::Progress;
 
 use call::{Call, key_name};
@@ -233,7 +238,7 @@ impl Store {
     async fn run_durably<T: FromRedisValue>(&self, call: Call<T>) -> Result<Reply<T>> {
         let partition = call.partition;
         let reply = self.run_replicated(call).await?;
-        self.secure(partition, reply.mark).await?;
+        self.secure(partition, reply.mark, Safety::Usual).await?;
         Ok(reply)
     }
 

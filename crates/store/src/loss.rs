@@ -1,16 +1,15 @@
 //! Going on without what the archive has lost.
 
-use crate::{Result, Selection, Store, Stored, scripts};
-use tallyhook_core::{archived::Gaps, delivery::Status};
+use crate::{Result, Store, Stored, scripts};
+use tallyhook_core::archived::Gaps;
 
 impl Store {
     /// The runs of a subscription's settled numbers, from `from` on, that have left Redis.
     pub async fn runs_in_archive(&self, of: &Stored, mut from: u64) -> Result<Gaps> {
+        let last_unparked = of.state.parked_out.start() - 1;
         let mut runs = Vec::new();
         loop {
-            // With a status that has an index, this reads no record.
-            let selection = Selection { status: Some(Status::Failed), from, to: of.state.last };
-            let counted = self.count_replay(of.location, selection).await?;
+            let counted = self.tally(of.location, from, last_unparked).await?;
             runs.extend(counted.gaps);
             let Some(reached) = counted.stopped_at else { return Ok(runs) };
             from = reached + 1;

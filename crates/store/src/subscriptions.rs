@@ -56,6 +56,8 @@ pub struct State {
     pub leased: u32,
     pub window: u16,
     pub sent: u64,
+    /// The same, without those that have been replayed since.
+    pub delivered: u64,
     /// Deliveries that have failed, and have not been replayed since.
     pub failed: u64,
     /// Of about the last 200 attempts.
@@ -66,12 +68,15 @@ pub struct State {
     pub last_sent: u64,
     pub last_error: String,
     pub failing_since: u64,
+    /// When its filter last failed on an event, and why.
+    pub filter_error: Option<(Timestamp, String)>,
     pub hold: Hold,
     pub held_until: u64,
 }
 
 impl State {
     fn new(description: Description, state: layouts::State) -> Self {
+        let in_archive = state.parked - state.parked_holes + state.restore_left;
         Self {
             status: match state.status {
                 SubscriptionStatus::Unconfirmed => Status::Unconfirmed,
@@ -82,7 +87,7 @@ impl State {
             version: state.version,
             last: state.last,
             oldest: state.trimmed + 1,
-            pending: state.pending + state.parked - state.parked_holes + state.restore_left + state.replay_left,
+            pending: state.pending + in_archive.saturating_sub(state.erased_away) + state.replay_left,
             expired: state.expired,
             parked_out: state.last - state.parked + 1..=state.parked_out,
             restoring: state.restore_next.max(1)..=if state.restore_next > 0 { state.restore_last } else { 0 },
@@ -91,6 +96,8 @@ impl State {
             leased: state.leased,
             window: description.window,
             sent: state.sent,
+            delivered: state.sent.saturating_sub(state.undone),
+            filter_error: Timestamp::unless_zero(state.filter_failed).map(|at| (at, state.filter_error)),
             failed: state.failed,
             failure_share: state.failure_share,
             fails_often: description.fails_often,
@@ -252,6 +259,12 @@ impl Store {
         }
     }
 
+    /// Notes why a subscription's `filter` has failed on an event.
+    pub async fn note_filter_error(&self, tenant: &TenantId, sid: u32, filter: &str, cause: &str) -> Result<()> {
+        let script = scripts::NoteFilterError { sid, filter: filter.into(), cause: cause.into() };
+        self.run(self.call(self.partition_of(tenant), script)).await.map(drop)
+    }
+
     /// The subscription with this id, whoever's it is.
     pub async fn subscription(&self, id: &str) -> Result<Option<Stored>> {
         let Some(partition) = self.partition_of_id(id) else { return Ok(None) };
@@ -318,7 +331,7 @@ impl Store {
         found.iter().filter_map(|raw| self.read_description(partition, raw).ok()).collect()
     }
 
-    fn read_description(&self, partition: u16, mut raw: &[u8]) -> Result<Stored> {
+    pub(crate) fn read_description(&self, partition: u16, mut raw: &[u8]) -> Result<Stored> {
         let description = Description::read(&mut raw).ok_or(Error::Unreadable("a reply".into()))?;
         let location = Location { partition, sid: description.sid };
         let state = layouts::State::read(&mut raw).ok_or_else(|| self.damaged(location, "state"))?;

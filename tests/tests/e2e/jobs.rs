@@ -139,7 +139,7 @@ async fn the_archiver_copies_history_so_that_redis_may_forget_it() {
     keeper.start().await;
     tokio::spawn(keeper.clone().run());
     let archiver = Archiver::new(product.store.clone(), archive, keeper, ArchiveMeters::new(&metrics));
-    archiver.upkeep(product.ticks().await).await.unwrap();
+    archiver.upkeep(product.now).await.unwrap();
     archiver.copy_all(product.ticks().await).await.unwrap();
     says(metrics.text(), "tallyhook_archive_rows_total 3\n");
 

@@ -41,7 +41,7 @@ steps[Chore.PURGE] = function(tx, s)
   forgetting.records(tx, s.tenant, found)
   s.bottom = gave_up or (#found == STEP and found[STEP].n or s.last)
   if s.bottom < s.last then return false end
-  for _, kind in ipairs({ 'due', 'waiting', 'failed', 'skipped', 'gone', 'batches' }) do
+  for _, kind in ipairs({ 'due', 'waiting', 'failed', 'skipped', 'erased', 'gone', 'batches' }) do
     call('UNLINK', keys.of_subscription(tx, s, kind))
   end
   s.parked = 0

@@ -24,6 +24,7 @@ local function tidy(tx, s)
     s.cursor = subscriptions.last_unparked(s)
     s.fresh_bytes = 0
   end
+  if s.parked == 0 and s.restore_next == 0 then s.erased_away = 0 end
   if s.pending == 0 then
     s.overflowed = false
     -- Records that could not be read leave their charges behind.

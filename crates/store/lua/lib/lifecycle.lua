@@ -38,6 +38,10 @@ function M.store_settings(tx, s, settings)
   local length = call('HSTRLEN', tx.keys.subs, s.sid)
   local before = length > 0 and policy.SUBSCRIPTION_COST + length or 0
   local cost = settings and policy.SUBSCRIPTION_COST + #settings or 0
+  if settings and s.filter_failed > 0 and M.settings(tx, s).filter ~= cjson.decode(settings).filter then
+    s.filter_failed = 0
+    s.filter_error = ''
+  end
   if settings then
     facts.set_field(tx, 'subs', s.sid, settings, { owner = s.tenant, cost = cost })
   else
@@ -87,6 +91,11 @@ function M.start_afresh(tx, s)
   if s.waiting == 0 or s.chore == Chore.SKIP then return end
   s.released_through = 0
   if not queue.release_step(tx, s, records.STRETCH) then s.chore = Chore.RELEASE end
+end
+
+function M.resume(tx, s)
+  if s.status ~= Status.ACTIVE then M.set_status(tx, s, Status.ACTIVE) end
+  M.start_afresh(tx, s)
 end
 
 -- Makes every producer's copy of its tenant's subscriptions stale, and tells them which one to read again.

@@ -36,10 +36,14 @@ function M.spend_rate(s, now, requests)
   end
 end
 
+-- In order, what a replay has yet to reach comes first, unless it waits for these very deliveries to drain.
+local function waits_for_replay(s)
+  return s.ordered and s.replays > 0 and s.replay_bytes == 0
+end
+
 -- When fresh deliveries may go: at once, unless a batch is still filling.
 function M.fresh_due(s, now)
-  -- In order, what a replay has yet to reach comes first, unless it waits for these very deliveries to drain.
-  if s.fresh == 0 or (s.ordered and s.replays > 0 and s.replay_bytes == 0) then return nil end
+  if s.fresh == 0 or waits_for_replay(s) then return nil end
   if (s.ordered and s.restore_next > 0) or (s.is_withholding and s.cursor >= s.safe_last) then return nil end
   if s.fresh < s.batch_events and s.fresh_bytes < s.batch_bytes then return s.fresh_since + s.batch_wait end
   return now
@@ -63,7 +67,7 @@ function M.waiting_due(tx, s)
     end
     s.next_due = score and tonumber(score) or tx.now
   end
-  return s.next_due
+  return not waits_for_replay(s) and s.next_due or nil
 end
 
 -- When its next request may start, and what it waits for. Nil if time alone will not bring one.

@@ -85,8 +85,26 @@ function M.keys_in(entry, header_size, layout)
   return listed
 end
 
+-- Those in the log whose payloads are erased are in `erased:<sid>`, in a range of scores for each status.
+local SCORES_PER_STATUS = 2 ^ 48
+
+local function erased_key(tx, r)
+  return tx.keys.prefix .. 'erased:' .. DeliveryKey.unpack(r.key)
+end
+
+function M.count_erased(tx, s, status, low, high)
+  local base = status * SCORES_PER_STATUS
+  return call('ZCOUNT', keys.of_subscription(tx, s, 'erased'), base + low, base + high)
+end
+
+-- For an erased one that leaves the log.
+function M.unlist_erased(tx, r)
+  call('ZREM', erased_key(tx, r), r.n)
+end
+
 function M.save(tx, r)
   append(tx.log_writes, r.key, encode(r))
+  if r.erased then call('ZADD', erased_key(tx, r), r.status * SCORES_PER_STATUS + r.n, r.n) end
 end
 
 local function framed(attempt)

@@ -8,8 +8,10 @@ local queue = require('lib.queue')
 local records = require('lib.records')
 local replays = require('lib.replays')
 local search = require('lib.search')
+local statuses = require('lib.statuses')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
+local Filter = require('codes.status_filter')
 local Purpose = require('codes.purpose')
 
 local call = redis.call
@@ -36,6 +38,7 @@ local function send_again(tx, s, r)
   end
   if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
   if r.status == DeliveryStatus.FAILED then s.failed = math.max(0, s.failed - 1) end
+  if r.status == DeliveryStatus.DELIVERED then s.undone = s.undone + 1 end
   r.status = DeliveryStatus.PENDING
   r.replayed = true
   r.tries = 0
@@ -45,30 +48,42 @@ local function send_again(tx, s, r)
   journal.note(tx, r.key, r.size + #r.attempts)
   if r.n > s.cursor then
     records.save(tx, r)
-    queue.add_fresh(tx, s, r.size)
+    queue.add_fresh(s, r.size, r.accepted)
   else
     queue.wait_until(tx, s, { r }, tx.now)
   end
 end
 
--- Adds to what was found in the log, up to the number `reach`, the archive's records that the log does not have.
-local function add_archived(tx, s, found, archived, reach)
+-- The records in the log that a replay takes, from its cursor; and the last number that they are complete up to.
+local function find(tx, s, job, high)
+  local all = {}
+  for _, status in ipairs(statuses.listed(job)) do
+    -- Those beyond the cursor are fresh, and on their way already.
+    local its_high = status == DeliveryStatus.PENDING and math.min(high, s.cursor) or high
+    local query = { status = status, low = job.next, high = its_high, step = 1, limit = STEP, without_leased = true }
+    local found, gave_up = search(tx, s, query)
+    high = gave_up or (#found == STEP and found[STEP].n) or high
+    for _, r in ipairs(found) do all[#all + 1] = r end
+  end
+  return all, high
+end
+
+-- Adds the archive's records that the log does not have.
+local function add_archived(tx, s, found, archived)
   local numbers = {}
   for i, r in ipairs(archived) do numbers[i] = r.n end
   for i, held in ipairs(records.by_numbers(tx, s, numbers)) do
-    if not held and numbers[i] <= reach then found[#found + 1] = archived[i] end
+    if not held then found[#found + 1] = archived[i] end
   end
-  table.sort(found, function(a, b) return a.n < b.n end)
 end
 
 -- Returns the last number that it dealt with, and how many it made pending.
-local function step(tx, s, query, archived, limits, stretch)
-  local found, gave_up = search(tx, s, query)
-  local reach = gave_up or (#found == STEP and found[STEP].n) or query.high
-  if archived then add_archived(tx, s, found, archived, reach) end
+local function step(tx, s, found, reach, limits, stretch)
+  table.sort(found, function(a, b) return a.n < b.n end)
   local count = 0
   local work = 0
   for _, r in ipairs(found) do
+    if r.n > reach then break end
     if r.status ~= DeliveryStatus.PENDING and not r.erased then
       if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count end
       send_again(tx, s, r)
@@ -88,25 +103,28 @@ return function(tx, s, limits, args)
   local job, token = replays.find(tx, s, args.replay)
   if not job then return false end
   local stretch = args.replay ~= '' and HEAD_START or 1
-  local query = {
-    status = job.filtered and job.status, low = job.next, high = job.high, step = 1, limit = STEP,
-    without_leased = true, without_parked = true,
-  }
+  local high = replays.reach(s, job)
+  if high < job.next and high < job.high then return false end
   local answered, archived = archive.answer(tx, s, args, job.next)
-  local status = answered and answered.filtered and answered.status
+  local is_its_own = answered and answered.filter == job.filter and answered.status == job.status
   -- What left Redis after the archive was read is in neither.
-  if not answered or status ~= query.status or answered.archived < tx.totals.trimmed_serial then archived = nil end
+  if not is_its_own or answered.archived < tx.totals.trimmed_serial then archived = nil end
+  local query = {
+    status = job.filter == Filter.ONE and job.status, low = job.next, high = high, step = 1, without_parked = true,
+  }
   if archived then
-    query.high = math.min(job.high, answered.high)
+    high = math.min(high, answered.high)
   elseif #gaps.for_archive(tx, s, query) > 0 then
     if not backlog.has_replay_room(tx, limits, s, stretch) then return false end
-    local high = math.min(job.high, s.trimmed)
     local request = {
-      purpose = Purpose.REPLAY, filtered = job.filtered, status = job.status, low = job.next, high = high, count = STEP,
+      purpose = Purpose.REPLAY, filter = job.filter, status = job.status, count = STEP,
+      low = job.next, high = math.min(high, s.trimmed),
     }
     return false, archive.request(tx, s, limits, request)
   end
-  local through, count = step(tx, s, query, archived, limits, stretch)
+  local found, reach = find(tx, s, job, high)
+  if archived then add_archived(tx, s, found, archived) end
+  local through, count = step(tx, s, found, reach, limits, stretch)
   local moved = through >= job.next
   return replays.advance(tx, s, job, token, through, count) or moved
 end

@@ -3,6 +3,8 @@ local facts = require('lib.facts')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
+local statuses = require('lib.statuses')
+local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
 local ReplayJob = require('layout.replay_job')
@@ -27,11 +29,24 @@ function M.add(tx, s, token, raw)
 end
 
 -- What is parked and still to be skipped stays pending, if a new replay would only send it again.
-function M.spare_parked(s, raw)
-  local job = ReplayJob.decode(raw)
-  if job.high >= s.skip_to and (not job.filtered or job.status == DeliveryStatus.SKIPPED) then
-    s.skip_to = math.min(s.skip_to, math.max(0, job.next - 1))
+function M.spare_parked(s, job)
+  if job.high < s.skip_to or not statuses.admit(job, DeliveryStatus.SKIPPED) then return end
+  local skip_to = math.min(s.skip_to, math.max(0, job.next - 1))
+  local spared = s.skip_to - math.max(skip_to, subscriptions.last_unparked(s))
+  job.left = math.max(0, job.left - math.max(0, spared))
+  s.skip_to = skip_to
+end
+
+-- The last number that a replay may deal with just now. What it is to send again may have yet to be skipped.
+function M.reach(s, job)
+  local high = job.high
+  if not statuses.admit(job, DeliveryStatus.SKIPPED) then return high end
+  local unparked = subscriptions.last_unparked(s)
+  if s.parked > 0 and math.max(unparked + 1, job.next) <= s.skip_to then high = math.min(high, unparked) end
+  if s.restore_next > 0 and math.max(s.restore_next, job.next) <= s.skip_to then
+    high = math.min(high, s.restore_next - 1)
   end
+  return high
 end
 
 -- The replay with this token; without one, that with the lowest numbers left. Returns it with its token.

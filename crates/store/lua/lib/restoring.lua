@@ -17,6 +17,7 @@ local function restore(tx, s, r)
   archive.restore(tx, s, r)
   gaps.remove(tx, s, r.n)
   s.restore_left = math.max(0, s.restore_left - 1)
+  if r.erased then archive.note_erased_back(s) end
   if r.n <= s.skip_to or r.erased then
     r.status = DeliveryStatus.SKIPPED
     r.time = tx.now
@@ -25,7 +26,6 @@ local function restore(tx, s, r)
   else
     -- It takes the room that replays have, so that it never displaces new events.
     r.replayed = true
-    r.started = tx.now
     usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
     queue.wait_until(tx, s, { r }, tx.now)
   end

@@ -21,6 +21,7 @@ end
 local function unpark(tx, s, r)
   local is_new = r.archived_event
   if is_new then archive.restore(tx, s, r) end
+  if r.erased then archive.note_erased_back(s) end
   if r.n <= s.skip_to or r.erased then
     r.status = DeliveryStatus.SKIPPED
     r.time = tx.now
@@ -29,7 +30,7 @@ local function unpark(tx, s, r)
   else
     if is_new then records.save(tx, r) end
     usage.count_pending(tx, s, 1, r.size)
-    queue.add_fresh(tx, s, r.size)
+    queue.add_fresh(s, r.size, r.accepted)
   end
 end
 

@@ -1,29 +1,35 @@
 -- Stores a replay, which `work` then carries out.
 local commit = require('lib.commit')
+local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
 local replays = require('lib.replays')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local transaction = require('lib.transaction')
 local withholding = require('lib.withholding')
+local Chore = require('codes.chore')
 local ReplayJob = require('layout.replay_job')
 local Result = require('codes.result')
 local Status = require('codes.subscription_status')
 
--- A subscription may always have as many as it takes to send all that is outstanding.
-local FOR_A_RECOVERY = 3
+-- Even a tenant at its share may send what is outstanding.
+local ALWAYS_ALLOWED = 3
 
 return function(tx, args)
   local s = subscriptions.live(tx, args.sid)
   if not s then return { result = Result.MISSING } end
-  if s.status == Status.DISABLED or s.status == Status.UNCONFIRMED then return { result = Result.STOPPED } end
+  if s.status == Status.UNCONFIRMED or (s.status == Status.DISABLED and not args.resumes) then
+    return { result = Result.STOPPED }
+  end
+  if args.resumes and s.chore == Chore.SKIP then return { result = Result.BUSY } end
   if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
   local has_room = shares.has_room(tx, shares.limits(tx, args.limits), s.tenant, 'settings')
-  if not has_room and s.replays >= FOR_A_RECOVERY then return { result = Result.OVER_SHARE } end
+  if not has_room and s.replays >= ALWAYS_ALLOWED then return { result = Result.OVER_SHARE } end
   transaction.always_write(tx)
+  if args.resumes then lifecycle.resume(tx, s) end
   local job = ReplayJob.decode(args.job)
   job.high = math.min(job.high, withholding.last_visible(s))
-  replays.spare_parked(s, args.job)
+  replays.spare_parked(s, job)
   replays.add(tx, s, args.token, ReplayJob.encode(job))
   -- Whoever asks for a replay believes that the endpoint is back.
   pacing.probe_now(s, tx.now)

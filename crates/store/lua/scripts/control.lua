@@ -26,10 +26,7 @@ actions[Action.PAUSE] = function(tx, s)
   if s.status ~= Status.PAUSED then lifecycle.set_status(tx, s, Status.PAUSED) end
 end
 
-actions[Action.RESUME] = function(tx, s)
-  if s.status ~= Status.ACTIVE then lifecycle.set_status(tx, s, Status.ACTIVE) end
-  lifecycle.start_afresh(tx, s)
-end
+actions[Action.RESUME] = lifecycle.resume
 
 actions[Action.ASK] = function(tx, s)
   if s.status == Status.UNCONFIRMED then lifecycle.issue_notice(tx, s, Notice.CONFIRM) end

@@ -1,7 +1,10 @@
 //! Status codes. Those in a stored layout must keep their numbers.
 
 use super::codec::{Code, codes};
-use tallyhook_core::{delivery, retry::OnExhausted};
+use tallyhook_core::{
+    delivery::{self, Statuses},
+    retry::OnExhausted,
+};
 
 codes! {
     declare {
@@ -97,6 +100,13 @@ codes! {
             /// They were pending when Redis was lost.
             Restore = 2,
         }
+        pub(crate) StatusFilter as "status_filter" {
+            Any = 0,
+            One = 1,
+            Undelivered = 2,
+            /// Pending or failed.
+            Unsuccessful = 3,
+        }
         pub(crate) Compression as "compression" {
             None = 0,
             Zstd = 1,
@@ -160,6 +170,8 @@ codes! {
             Gone = 4,
             /// Never sent, so it costs no attempt.
             Unsent = 5,
+            /// The same, because a payload in it has been erased.
+            Erased = 6,
         }
         /// What an attempt says about the endpoint as a whole.
         pub EndpointHealth as "endpoint_health" {
@@ -258,6 +270,26 @@ codes! {
             Fail = 0,
             Disable = 1,
             Delete = 2,
+        }
+    }
+}
+
+impl StatusFilter {
+    pub fn of(statuses: Statuses) -> (Self, delivery::Status) {
+        match statuses {
+            Statuses::Any => (Self::Any, delivery::Status::Pending),
+            Statuses::One(status) => (Self::One, status),
+            Statuses::Undelivered => (Self::Undelivered, delivery::Status::Pending),
+            Statuses::Unsuccessful => (Self::Unsuccessful, delivery::Status::Pending),
+        }
+    }
+
+    pub fn with(self, status: delivery::Status) -> Statuses {
+        match self {
+            Self::Any => Statuses::Any,
+            Self::One => Statuses::One(status),
+            Self::Undelivered => Statuses::Undelivered,
+            Self::Unsuccessful => Statuses::Unsuccessful,
         }
     }
 }

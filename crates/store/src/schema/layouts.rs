@@ -136,6 +136,15 @@ layouts! {
         /// Its numbers after the first are withheld until the journal is safe up to the second.
         safe_last: U48,
         unsafe_serial: U48,
+        /// That of its last erasure. Until the archive has it, nothing may come back from there.
+        erased_serial: U48,
+        /// How many of those that are parked or have yet to come back are erased, and so no longer pending to users.
+        erased_away: U48,
+        /// How many of its successes a replay has made pending again.
+        undone: U48,
+        /// When its filter last failed on an event, and why.
+        filter_failed: U48,
+        filter_error: Text,
     } + scratch {
         /// That wait is not over.
         is_withholding,
@@ -190,8 +199,8 @@ layouts! {
         attached_after: F64,
         /// The highest whose history has been trimmed.
         trimmed_serial: F64,
-        /// How many times a payload has been erased.
-        erasures: F64,
+        /// Format 2 counted erasures here.
+        unused: F64,
         /// The sum of the tenants' ids, settings and items.
         standing: F64,
         /// How many events have been numbered.
@@ -287,7 +296,7 @@ layouts! {
 
     Attempt as "attempt" {
         at: U48,
-        /// 0 if no answer came.
+        /// 0 if no answer came. `MANUAL_ATTEMPT` is added if a replay asked for it.
         status_code: U16,
         duration: U32,
         error: Text,
@@ -434,8 +443,8 @@ layouts! {
 
     /// A replay under way: a field of `replays:<sid>`, under a token.
     ReplayJob as "replay_job" {
-        /// It takes only deliveries with this status.
-        filtered: Flag,
+        /// Which deliveries it takes; the status counts with `One`.
+        filter: StatusFilter,
         status: delivery::Status,
         /// Its cursor, and its last number.
         next: U48,
@@ -505,7 +514,7 @@ layouts! {
     /// What a script needs from the archive. It gets this back with the answer, to tell whether that still holds.
     ArchiveRequest as "archive_request" {
         purpose: Purpose,
-        filtered: Flag,
+        filter: StatusFilter,
         status: delivery::Status,
         /// Both are included.
         low: U48,
@@ -513,9 +522,8 @@ layouts! {
         /// Bounds on the answer.
         count: U16,
         bytes: U32,
-        /// The partition's totals when it was asked.
+        /// The last serial that the archive had when it was asked.
         archived: U48,
-        erasures: U48,
         subscription: Text,
     }
 

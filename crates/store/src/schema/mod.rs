@@ -23,7 +23,9 @@ pub(crate) mod constants {
     pub const EVENT_COST: usize = 224;
 
     /// The bytes that a subscription's state took at least in format 2.
-    pub const STATE_SIZE_2: usize = <super::layouts::State as super::codec::Record>::SIZE - (6 * 6 + 1);
+    pub const STATE_SIZE_2: usize = <super::layouts::State as super::codec::Record>::SIZE - (10 * 6 + 1 + 2);
+    /// Above any status code.
+    pub const MANUAL_ATTEMPT: u16 = 0x8000;
     /// Each term's versions and reports begin at the next multiple of this, so that none is given again.
     pub const SERIALS_PER_TERM: u64 = 1_000_000_000;
     /// The last stage of the first copy to an archive.
@@ -36,7 +38,7 @@ pub(crate) mod constants {
         format!(
             "return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, \
              WAITING_QUEUE = {WAITING_QUEUE}, STATE_SIZE_2 = {STATE_SIZE_2}, SERIALS_PER_TERM = {SERIALS_PER_TERM}, \
-             SEEDED = {SEEDED:?}, \
+             SEEDED = {SEEDED:?}, MANUAL_ATTEMPT = {MANUAL_ATTEMPT}, \
              SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }

@@ -243,18 +243,45 @@ scripts! {
         events: Vec<Packed>,
     }
 
-    CountReplay as "count_replay" {
+    FindDeliveries as "find_deliveries" {
+        tenant: String,
+        /// Each a `DeliveryKey`.
+        deliveries: Vec<Packed>,
+    } -> DeliveriesFound {
+        /// For each, its subscription unless that is gone, and its `Delivery` if Redis has that.
+        descriptions: Vec<Option<Packed>>,
+        records: Vec<Option<Packed>>,
+    }
+
+    Tally as "tally" {
         sid: u32,
-        status: Option<delivery::Status>,
         low: u64,
         high: u64,
-    } -> ReplayCounted {
-        count: u64,
+    } -> Tallied {
+        fresh: u64,
+        parked: u64,
+        waiting: u64,
+        in_flight: u64,
+        delivered: u64,
+        failed: u64,
+        skipped: u64,
+        /// By status.
+        erased: Vec<u64>,
+        /// What is parked in this stretch is to be skipped.
+        is_doomed: bool,
         /// The last number that it looked at, if there may be more.
         stopped_at: Option<u64>,
-        /// As in a page.
+        /// The first and last number of each run that has left the log, and of each hole.
         gaps: Vec<u64>,
+        holes: Vec<u64>,
+        expired: u64,
     }
+
+    NoteFilterError as "note_filter_error" {
+        sid: u32,
+        filter: String,
+        cause: String,
+    } -> Value
 
     AddReplay as "add_replay" [NeedsMemory] {
         sid: u32,
@@ -262,6 +289,8 @@ scripts! {
         token: String,
         /// A `ReplayJob`.
         job: Packed,
+        /// Resume the subscription in the same step, so that nothing goes ahead of the replay.
+        resumes: bool,
         limits: Packed,
     } -> ReplayAdded {
         result: Coded<ResultCode>,
@@ -331,6 +360,10 @@ scripts! {
         is_seeding: bool,
         is_seeded: bool,
         journal_age: Option<u64>,
+    }
+
+    CheckRights as "check_rights" [Unmarked] {} -> RightsChecked {
+        forbidden: Vec<String>,
     }
 
     LockRecovery as "lock_recovery" [Unmarked] {
@@ -434,8 +467,9 @@ scripts! {
     }
 
     Erase as "erase" {
-        /// Each a `DeliveryKey`, whose responses go.
+        /// Each a `DeliveryKey`, whose responses go; and for each, 1 if it was found to be pending.
         deliveries: Vec<Packed>,
+        pending: Vec<String>,
         tenant: String,
         /// Those under which the event may be stored, if its payload goes too; and when it was taken in.
         hashes: Vec<Packed>,

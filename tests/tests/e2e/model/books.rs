@@ -5,15 +5,16 @@ use crate::prelude::*;
 use std::collections::{BTreeMap, HashMap};
 
 /// Every kind of key, by what pays for it. One that is not here could be filled for free.
-const BACKLOG_AND_HISTORY: &str = "log e events due waiting batches failed skipped gone leases delivered undelivered \
+const BACKLOG_AND_HISTORY: &str = "log e events due waiting batches failed skipped erased gone leases delivered undelivered \
     unmatched outbox journal holes";
 const IDS: &str = "ids many_ids reserved last_reserved remembering";
 const SETTINGS: &str = "subs state unique tenant changes replays keys declared alias";
 const ITEMS: &str = "items grant reply lapsing";
 /// These have an entry for each tenant or subscription, which its fixed cost covers.
 const INDEXES: &str = "usage tenants versions ready ready_ahead timers agenda trouble expiry holders withheld sources";
-/// Of a fixed size, but for the last two, which are a few bytes for up to a week after a tenant has gone.
-const OWN: &str = "meta intake archiver sessions sessions_seen deleted fences";
+/// Of a fixed size, but for the last three: a few bytes for a minute after an erasure, and for up to a week after a
+/// tenant has gone.
+const OWN: &str = "meta intake archiver sessions sessions_seen erasing deleted fences";
 
 /// What Redis spends on each of these beyond its bytes.
 const RECORD: usize = 128;

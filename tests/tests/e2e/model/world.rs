@@ -130,7 +130,7 @@ impl World {
             Step::Repeat { event } => self.repeat(event % events).await,
             Step::Poll { ref responses, requests } => self.poll(responses, requests).await,
             Step::Replay { sub, status, from, length } => {
-                self.replay(sub % subs, Selection { status, from, to: from + length }).await
+                self.replay(sub % subs, Selection { statuses: status.into(), from, to: from + length }).await
             }
             Step::Erase { event } => self.erase(event % events).await,
             Step::Keep { tenant, trinket } => self.keep(&tenant_id(tenant), trinket).await,
@@ -257,10 +257,11 @@ impl World {
 
     async fn replay(&mut self, index: usize, selection: Selection) {
         let stored = self.product.read(&self.subs[index].stored).await;
-        let count = self.product.history.count_replay(&stored, selection).await.unwrap();
+        let count = self.product.history.tally(&stored, selection).await.unwrap().replayable(selection.statuses);
         let token = self.product.now.0.to_string();
         self.subs[index].was_replayed = true;
-        if self.store().add_replay(stored.location, &token, selection, count).await.unwrap() == ReplayAdded::Done {
+        if self.store().add_replay(stored.location, &token, selection, count, false).await.unwrap() == ReplayAdded::Done
+        {
             self.product.history.work(stored.location, Some(&token)).await.unwrap();
         }
     }
@@ -269,12 +270,14 @@ impl World {
         let history = &self.product.history;
         let Event { tenant, id, .. } = &self.events[index].event;
         let Some(record) = history.event(tenant, EventHash::of(tenant.as_str(), id)).await.unwrap() else { return };
-        let deliveries = history.deliveries_of(tenant, &record).await.unwrap();
-        let numbers = Vec::from_iter(deliveries.iter().map(|(stored, entry)| (stored, entry.event.increment_id)));
-        history.erase(tenant, Some(&record), &numbers).await.unwrap();
-        // An id stands for the newest event that has it.
-        let newest = self.events.iter().rposition(|taken| taken.event.tenant == *tenant && taken.event.id == *id);
-        self.events[newest.unwrap()].is_erased = true;
+        history.erase_payloads(tenant, &record).await.unwrap();
+        self.product.archive().await;
+        let [tenant, id] = [tenant.to_string(), id.clone()];
+        let mut namesakes =
+            self.events.iter_mut().filter(|taken| taken.event.tenant.as_str() == tenant && taken.event.id == id);
+        // Without an archive, the earlier ones are gone.
+        let count = if history.archive().is_some() { usize::MAX } else { 1 };
+        namesakes.by_ref().rev().take(count).for_each(|taken| taken.is_erased = true);
         for sub in &mut self.subs {
             sub.batches.clear();
         }
