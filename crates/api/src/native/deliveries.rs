@@ -28,16 +28,20 @@ pub(super) struct Deliveries {
         ("before" = Option<u64>, Query, description = "Only numbers below this."),
         ("status" = Option<Status>, Query, description = "Only those with this status."),
         ("event_id" = Option<String>, Query, description = "Only this event's delivery."),
+        ("since" = Option<String>, Query, description = "Only those whose events were created at this time or later."),
+        ("until" = Option<String>, Query, description = "Only those whose events were created at this time or earlier."),
         ("order" = Option<String>, Query, description = "`asc`, or `desc` for the newest first."),
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "By `increment_id`.", body = Deliveries)))]
 pub(super) async fn list(access: Allowed<Read>, fields: Fields) -> Result<Json<Deliveries>> {
+    let of = access.subscription(access.id()).await?;
+    let dated = access.numbers_in(&of, Period { since: fields.time("since")?, until: fields.time("until")? }).await?;
     let query = Query {
         status: fields.text("status").map(str::parse).transpose()?,
         event_id: fields.text("event_id"),
-        from: fields.number::<u64>("after")?.unwrap_or(0).saturating_add(1),
-        to: fields.number::<u64>("before")?.unwrap_or(u64::MAX).saturating_sub(1),
+        from: fields.number::<u64>("after")?.unwrap_or(0).saturating_add(1).max(*dated.start()),
+        to: fields.number::<u64>("before")?.unwrap_or(u64::MAX).saturating_sub(1).min(*dated.end()),
         newest_first: match fields.text("order") {
             None | Some("asc") => false,
             Some("desc") => true,
@@ -46,7 +50,7 @@ pub(super) async fn list(access: Allowed<Read>, fields: Fields) -> Result<Json<D
         limit: fields.limit()?,
         payloads: false,
     };
-    let page = access.page(&access.subscription(access.id()).await?, &query).await?;
+    let page = access.page(&of, &query).await?;
     Ok(Json(Deliveries { data: page.entries.iter().map(Delivery::from).collect(), next: page.next }))
 }
 

@@ -19,7 +19,6 @@ use tallyhook_ops::{Manage, Read};
     ),
     responses((status = 200, description = "Newest first, without their payloads.", body = List<EventSummary>)))]
 pub(super) async fn list(access: Allowed<Read>, query: Fields) -> Result<Json<List<EventSummary>>> {
-    query.only(&["type", "channel", "since", "until", "after", "limit"])?;
     let (events, next) = access.search_events(query.event_search()?, query.limit()?).await?;
     Ok(Json(List { data: events.iter().map(EventSummary::from).collect(), next }))
 }
@@ -37,10 +36,11 @@ pub(super) async fn read(access: Allowed<Read>) -> Result<Json<Event>> {
 
 /// Erase an event's payload
 ///
-/// The endpoints' responses to it go too, and its pending deliveries are skipped. It keeps its numbers.
+/// The endpoints' responses to it go too, and its pending deliveries are skipped. It keeps its numbers. If its
+/// id has named several events, all are erased.
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/events/{id}/payload", tag = "Events", operation_id = "erase_payload",
     responses((status = 204, description = "Erased.")))]
 pub(super) async fn erase(access: Allowed<Manage>) -> Result<StatusCode> {
-    access.erase_payload(&access.event(access.id()).await?).await?;
+    access.erase_payload_of(access.id()).await?;
     Ok(StatusCode::NO_CONTENT)
 }

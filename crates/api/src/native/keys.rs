@@ -1,7 +1,11 @@
 //! Routes for tenants' keys and portal links.
 
 use super::views::List;
-use crate::{auth::Allowed, fault::Result, input::Body};
+use crate::{
+    auth::Allowed,
+    fault::Result,
+    input::{Body, Fields},
+};
 use axum::{Json, http::StatusCode};
 use tallyhook_ops::{KeyDetails as Key, LinkRequest, Manage, NewKey, PortalLink, Read};
 
@@ -19,9 +23,17 @@ pub(super) async fn create_key(access: Allowed<Manage>, body: Body) -> Result<(S
 ///
 /// Admin only.
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/keys", tag = "Tenants",
+    params(
+        ("after" = Option<String>, Query, description = "The `next` of the page before."),
+        ("limit" = Option<u32>, Query, description = "1 to 1000; all unless given."),
+    ),
     responses((status = 200, description = "Without their secrets.", body = List<Key>)))]
-pub(super) async fn list_keys(access: Allowed<Read>) -> Result<Json<List<Key>>> {
-    Ok(Json(List { data: access.operator()?.keys(access.tenant()).await?, next: None }))
+pub(super) async fn list_keys(access: Allowed<Read>, query: Fields) -> Result<Json<List<Key>>> {
+    let limit = if query.text("limit").is_some() { query.limit()? } else { usize::MAX };
+    let skipped = query.number("after")?.unwrap_or(0);
+    let all = access.operator()?.keys(access.tenant()).await?;
+    let next = Some(limit.saturating_add(skipped)).filter(|end| *end < all.len()).map(|end| end.to_string());
+    Ok(Json(List { data: all.into_iter().skip(skipped).take(limit).collect(), next }))
 }
 
 /// Delete a key

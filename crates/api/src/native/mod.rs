@@ -5,6 +5,7 @@ mod document;
 mod event_types;
 mod events;
 mod keys;
+mod parameters;
 mod publishing;
 mod rejected;
 mod subscriptions;
@@ -16,7 +17,11 @@ use crate::{
     idempotency::{self, Handling, Rules},
     routes::Routes,
 };
-use axum::{http::header, middleware::from_fn_with_state, routing::get};
+use axum::{
+    http::header,
+    middleware::{from_fn, from_fn_with_state},
+    routing::get,
+};
 use std::sync::LazyLock;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -67,5 +72,6 @@ pub(crate) fn routes(app: &Shared) -> Routes {
     Routes::from(described())
         .route("/v1/tenants/{tenant}/events/batch", get(events::read))
         .wrap(|router| router.route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once)))
+        .wrap(|router| router.route_layer(from_fn(parameters::check)))
         .route("/openapi.json", get(document))
 }

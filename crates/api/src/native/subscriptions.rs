@@ -26,6 +26,7 @@ pub(super) async fn create(access: Allowed<Manage>, body: Body) -> Result<(Statu
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions", tag = "Subscriptions", operation_id = "list_subscriptions",
     params(
         ("after" = Option<String>, Query, description = "The `next` of the page before."),
+        ("cursor" = Option<String>, Query, description = "Another name for `after`."),
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "Oldest first.", body = List<Subscription>)))]

@@ -26,6 +26,12 @@ pub struct Args {
     /// Start after this number [default: show the latest]
     #[arg(long, value_name = "NUMBER", conflicts_with = "number")]
     after: Option<u64>,
+    /// Only those created since an RFC 3339 time, or since a while ago, like 2h
+    #[arg(long, value_parser = time_or_age, conflicts_with = "number")]
+    since: Option<Timestamp>,
+    /// Only those created until then
+    #[arg(long, value_parser = time_or_age, conflicts_with = "number")]
+    until: Option<Timestamp>,
     /// How many to show
     #[arg(long, default_value_t = 50)]
     limit: usize,
@@ -50,6 +56,8 @@ pub async fn run(args: Args) -> Result<()> {
         ("status", args.status),
         ("event_id", args.event_id),
         ("after", args.after.map(|n| n.to_string())),
+        ("since", args.since.map(|time| time.to_string())),
+        ("until", args.until.map(|time| time.to_string())),
         ("order", order),
     ];
     let mut all = api.list(&path, &query, args.limit).await?;
