@@ -1,8 +1,16 @@
 //! The catalog of event types. It documents them, and blocks no event.
 
-use crate::{Invalid, Timestamp, event, limits, topic};
+use crate::{
+    Invalid, Timestamp, event,
+    json::{self, Members},
+    limits, topic,
+};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, value::RawValue};
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
+
+/// By version.
+pub type Schemas = BTreeMap<String, Box<RawValue>>;
 
 /// Stored as JSON: a new field needs a default.
 #[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
@@ -14,7 +22,7 @@ pub struct EventType {
     pub example: Option<Box<RawValue>>,
     /// A JSON Schema, for people and tools. Payloads are not checked against it.
     #[schema(value_type = Option<Object>)]
-    pub schema: Option<Value>,
+    pub schema: Option<Box<RawValue>>,
     pub deprecated: bool,
     /// It is no longer offered.
     pub archived: bool,
@@ -23,12 +31,19 @@ pub struct EventType {
     /// Every version of its schema, if it was given several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
-    pub schemas: Option<Map<String, Value>>,
+    pub schemas: Option<Schemas>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
 }
 
 impl EventType {
+    /// A schema is kept as it is spelled, since its examples are sent, but its white space need not count against it.
+    pub fn compacted(mut self) -> Self {
+        let versions = self.schemas.iter_mut().flat_map(Schemas::values_mut);
+        self.schema.iter_mut().chain(versions).for_each(|schema| *schema = json::compact(schema));
+        self
+    }
+
     pub fn check(&self) -> Result<(), Invalid> {
         event::check_name(&self.name, event::Cause::Type).map_err(|fault| Invalid::new("name", fault.detail))?;
         Invalid::unless(
@@ -36,7 +51,7 @@ impl EventType {
             "name",
             "must be one event type, with no wildcard",
         )?;
-        let is_schema = self.schema.as_ref().is_none_or(|schema| schema.is_object() || schema.is_boolean());
+        let is_schema = self.schema.as_ref().is_none_or(|schema| schema.get().starts_with(['{', 't', 'f']));
         Invalid::unless(is_schema, "schema", "must be a JSON object")?;
         let bytes = serde_json::to_vec(self).map_or(0, |all| all.len());
         let most = limits::EVENT_TYPE_BYTES;
@@ -49,8 +64,9 @@ impl EventType {
 
     /// Its own example, and then its schema's, as JSON.
     pub fn examples(&self) -> impl Iterator<Item = String> {
-        let listed = self.schema.iter().filter_map(|schema| schema["examples"].as_array()).flatten();
-        self.example.iter().map(|own| own.get().to_owned()).chain(listed.map(Value::to_string))
+        let listed = self.schema.as_ref().and_then(|schema| Members::of(schema.get())?.get("examples"));
+        let listed: Vec<&RawValue> = listed.and_then(|list| serde_json::from_str(list).ok()).unwrap_or_default();
+        self.example.as_deref().into_iter().chain(listed).map(|one| one.get().to_owned())
     }
 }
 

@@ -129,6 +129,9 @@ impl Draft {
                 return Err(Invalid::new(format!("topics[{index}]"), format!("would match nothing; {correction}")));
             }
         }
+        if let Some(new) = spec.filter.as_ref().filter(|_| spec.filter != current.filter) {
+            crate::filter::Filter::check_new(new)?;
+        }
         unmask(&mut spec, current)?;
         Ok(spec)
     }

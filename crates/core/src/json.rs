@@ -93,6 +93,46 @@ pub fn deeper_than(json: &str, limit: usize) -> bool {
     })
 }
 
+/// Valid JSON with no white space between its tokens, which keep their order and spelling.
+pub fn compact(json: &RawValue) -> Box<RawValue> {
+    RawValue::from_string(respace(json.get(), None)).unwrap_or_else(|_| json.to_owned())
+}
+
+/// The same, with a line for each member or item.
+pub fn indented(json: &str) -> String {
+    respace(json, Some("  "))
+}
+
+fn respace(json: &str, indent: Option<&str>) -> String {
+    let mut spaced = String::new();
+    let mut depth = 0usize;
+    let mut quoted = false;
+    let mut escaped = false;
+    for c in json.chars() {
+        if quoted {
+            quoted = escaped || c != '"';
+            escaped = !escaped && c == '\\';
+        } else if c.is_whitespace() {
+            continue;
+        } else {
+            let has_opened = spaced.ends_with(['{', '[']);
+            let closes = matches!(c, '}' | ']');
+            depth = depth.saturating_sub(closes.into());
+            match indent {
+                Some(indent) if has_opened != closes || spaced.ends_with(',') => {
+                    spaced += &format!("\n{}", indent.repeat(depth.min(20)))
+                }
+                Some(_) if spaced.ends_with(':') => spaced.push(' '),
+                _ => {}
+            }
+            depth += usize::from(matches!(c, '{' | '['));
+            quoted = c == '"';
+        }
+        spaced.push(c);
+    }
+    spaced
+}
+
 /// An accepted payload as a tree, even one with numbers or escapes that Rust's types cannot hold.
 pub fn tree(payload: &str) -> Value {
     let mut reader = serde_json::Deserializer::from_str(payload);
@@ -142,6 +182,13 @@ mod tests {
         assert_eq!(members.names().collect::<Vec<_>>(), ["z", "a", "z"]);
         assert_eq!((members.get("z"), members.get("a")), (Some("1e3"), Some(r#""\/""#)));
         assert!(Members::of("[1]").is_none());
+    }
+
+    #[test]
+    fn spacing_changes_no_token() {
+        let json = RawValue::from_string(r#"{ "z" : [ 1.10, {} ], "a": " \" {,\\" }"#.into()).unwrap();
+        assert_eq!(compact(&json).get(), r#"{"z":[1.10,{}],"a":" \" {,\\"}"#);
+        assert_eq!(indented(json.get()), "{\n  \"z\": [\n    1.10,\n    {}\n  ],\n  \"a\": \" \\\" {,\\\\\"\n}");
     }
 
     #[test]

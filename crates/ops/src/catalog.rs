@@ -1,7 +1,7 @@
 //! The catalog of event types.
 
 use crate::{Access, Actor, Backend, Error, Look, Operator, Result, paged};
-use serde_json::{Value, value::RawValue};
+use serde_json::value::RawValue;
 use tallyhook_core::{
     Subscription, TenantId, Timestamp,
     catalog::{self, EventType},
@@ -19,7 +19,12 @@ pub struct EventTypeSettings {
     pub example: Option<Box<RawValue>>,
     /// A JSON Schema, for people and tools. Payloads are not checked against it.
     #[schema(value_type = Option<Object>)]
-    pub schema: Option<Value>,
+    pub schema: Option<Box<RawValue>>,
+    /// Every version of its schema, if it has several.
+    #[schema(value_type = Option<Object>)]
+    pub schemas: Option<catalog::Schemas>,
+    /// It is no longer offered.
+    pub archived: Option<bool>,
     /// It is marked so, and offered only to subscriptions that have it already.
     pub deprecated: Option<bool>,
     /// The heading to list it under. Without one, the first word of its name.
@@ -96,7 +101,7 @@ impl Operator {
         let stamped = |old: Option<&EventType>| -> Result<EventType, E> {
             let now = Timestamp::now();
             let created_at = old.map_or(now, |old| old.created_at);
-            let new = EventType { name: name.into(), created_at, updated_at: now, ..edit(old)? };
+            let new = EventType { name: name.into(), created_at, updated_at: now, ..edit(old)? }.compacted();
             new.check().map_err(Error::from)?;
             Ok(new)
         };
@@ -106,9 +111,11 @@ impl Operator {
     }
 
     pub async fn put_event_type(&self, name: &str, settings: EventTypeSettings) -> Result<EventType> {
-        let EventTypeSettings { description, example, schema, deprecated, group } = settings;
+        let EventTypeSettings { description, example, schema, schemas, archived, deprecated, group } = settings;
+        let archived = archived.unwrap_or_default();
         let deprecated = deprecated.unwrap_or_default();
-        let new = EventType { description, example, schema, deprecated, group, ..EventType::default() };
+        let new =
+            EventType { description, example, schema, schemas, archived, deprecated, group, ..EventType::default() };
         let (saved, _) = self.edit_event_type::<Error>(name, |_| Ok(new.clone())).await?;
         Ok(saved)
     }

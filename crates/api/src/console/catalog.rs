@@ -1,9 +1,6 @@
 //! The page that documents event types, where an operator can also declare them.
 
-use super::{
-    payload::indented,
-    visitor::{Posted, Visitor, redirect},
-};
+use super::visitor::{Posted, Visitor, redirect};
 use crate::{
     fault::{Fault, Result},
     input::Fields,
@@ -11,14 +8,14 @@ use crate::{
 use axum::response::Response;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
-use tallyhook_core::catalog::EventType;
+use tallyhook_core::{catalog::EventType, json::indented};
 use tallyhook_ops::EventTypeSettings;
 
 fn view(one: &EventType) -> Value {
     json!({
         "name": one.name, "description": one.description, "deprecated": one.deprecated, "group": one.group,
         "example": one.examples().next().map(|example| indented(&example)),
-        "schema": one.schema.as_ref().map(|schema| format!("{schema:#}")),
+        "schema": one.schema.as_ref().map(|schema| indented(schema.get())),
     })
 }
 
@@ -53,6 +50,8 @@ pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
         description: form.text("description").unwrap_or_default().replace("\r\n", "\n"),
         example: json_field(&form, "example")?,
         schema: json_field(&form, "schema")?,
+        schemas: None,
+        archived: None,
         deprecated: Some(form.text("deprecated").is_some()),
         group: form.text("group").map(String::from),
     };

@@ -1,7 +1,7 @@
 //! Reads the events that `publish` is given: JSON, or JSON Lines.
 
 use anyhow::{Result, anyhow};
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::value::RawValue;
 use tallyhook_core::{Event, Invalid, event::Candidate, json};
 
@@ -24,6 +24,13 @@ struct Record<'a> {
     id: Option<String>,
     tenant: Option<String>,
     channels: Option<Vec<String>>,
+    /// The rest are in what `events show --json` prints.
+    #[serde(default)]
+    erased: bool,
+    #[serde(default, rename = "created_at")]
+    _created_at: IgnoredAny,
+    #[serde(default, rename = "deliveries")]
+    _deliveries: IgnoredAny,
 }
 
 /// Every event with the line that it starts on, or the first fault with its line.
@@ -65,6 +72,7 @@ fn event(value: &str, defaults: &Defaults<'_>) -> Result<Event, Invalid> {
             format!("{}. Without a TYPE, each record is {{\"type\": …, \"data\": …}}", fault.cause),
         )
     })?;
+    Invalid::unless(!record.erased, "data", "has been erased")?;
     check(
         &record.kind,
         record.tenant.as_deref().unwrap_or(defaults.tenant),

@@ -8,6 +8,32 @@ use serde_json::{Map, Value, json};
 use std::path::PathBuf;
 use tallyhook_core::{headers, json::read};
 
+/// What `--json` prints beside the settings, so that a file may hold that.
+const ONLY_SHOWN: [&str; 22] = [
+    "id",
+    "tenant",
+    "status",
+    "filter_error",
+    "increment_id",
+    "pending",
+    "replay",
+    "in_flight",
+    "held",
+    "events_sent",
+    "delivered",
+    "failed",
+    "failure_rate",
+    "unreliable",
+    "last_sent_at",
+    "last_error",
+    "failing_since",
+    "created_at",
+    "updated_at",
+    "warnings",
+    "feed_token",
+    "public_key",
+];
+
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tallyhook subscriptions create https://example.com/hooks --topic 'invoice.*' --tenant acme
@@ -80,7 +106,7 @@ enum Action {
 
 #[derive(clap::Args)]
 struct Fields {
-    /// Settings in JSON, as the API takes them; flags override them
+    /// Settings in JSON, as the API takes them or `show --json` prints them; flags override them
     #[arg(long, short)]
     file: Option<PathBuf>,
     /// Event types; * matches any run of characters
@@ -139,6 +165,7 @@ impl Fields {
             Some(path) => read(&read_text(path)?).map_err(|fault| anyhow!("{} {}", path.display(), fault.cause))?,
             None => Map::new(),
         };
+        body.retain(|name, _| !ONLY_SHOWN.contains(&name.as_str()));
         let option = |pair: &String| {
             let (name, value) = pair.split_once('=').ok_or_else(|| anyhow!("--option takes NAME=VALUE"))?;
             Ok((name.to_owned(), value.into()))

@@ -1,0 +1,47 @@
+//! YAML as JSON, with its order and the spelling of its numbers.
+
+use anyhow::{Result, anyhow, bail};
+use tallyhook_core::json::quote;
+use yaml_rust2::{Yaml, YamlLoader, yaml::Hash};
+
+/// A line for each document.
+pub(super) fn to_json(text: &str) -> Result<String> {
+    let documents =
+        YamlLoader::load_from_str(text).map_err(|error| anyhow!("the file is neither JSON nor YAML: {error}"))?;
+    Ok(documents.iter().filter(|one| !one.is_null()).map(write).collect::<Result<Vec<_>>>()?.join("\n"))
+}
+
+/// With those that `<<` merges in, unless it has them itself.
+fn members(map: &Hash) -> Vec<(&Yaml, &Yaml)> {
+    let is_merge = |key: &Yaml| key.as_str() == Some("<<");
+    let mut all = Vec::from_iter(map.iter().filter(|(key, _)| !is_merge(key)));
+    for (_, merged) in map.iter().filter(|(key, _)| is_merge(key)) {
+        let sources = merged.as_vec().map_or(std::slice::from_ref(merged), Vec::as_slice);
+        for member in sources.iter().filter_map(Yaml::as_hash).flat_map(members) {
+            if all.iter().all(|(key, _)| *key != member.0) {
+                all.push(member);
+            }
+        }
+    }
+    all
+}
+
+fn write(value: &Yaml) -> Result<String> {
+    Ok(match value {
+        Yaml::Null => "null".into(),
+        Yaml::Boolean(flag) => flag.to_string(),
+        Yaml::Integer(number) => number.to_string(),
+        Yaml::Real(spelled) if serde_json::from_str::<f64>(spelled).is_ok() => spelled.clone(),
+        Yaml::Real(_) => serde_json::json!(value.as_f64()).to_string(),
+        Yaml::String(text) => quote(text),
+        Yaml::Array(items) => format!("[{}]", items.iter().map(write).collect::<Result<Vec<_>>>()?.join(",")),
+        Yaml::Hash(map) => {
+            let member = |(key, value): (&Yaml, &Yaml)| {
+                let name = key.as_str().map_or_else(|| write(key), |name| Ok(name.into()))?;
+                Ok(format!("{}:{}", quote(&name), write(value)?))
+            };
+            format!("{{{}}}", members(map).into_iter().map(member).collect::<Result<Vec<_>>>()?.join(","))
+        }
+        Yaml::Alias(_) | Yaml::BadValue => bail!("the file has a YAML value that cannot be read"),
+    })
+}
