@@ -20,6 +20,8 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
+/// A busy connection would otherwise never follow its name to a new address.
+const LONGEST_USE: Duration = Duration::from_secs(30);
 const MOST_HEADERS: usize = 400;
 /// Of each answer, to find its status line in if the rest cannot be parsed.
 const START_KEPT: usize = 256;
@@ -37,6 +39,7 @@ pub(crate) struct Connection {
     driver: AbortHandle,
     /// The last answer was read to its end, and promised nothing more.
     is_clean: bool,
+    opened: Instant,
 }
 
 impl Drop for Connection {
@@ -52,11 +55,11 @@ impl Connection {
         builder.title_case_headers(true).max_headers(MOST_HEADERS).ignore_invalid_headers_in_responses(true);
         builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
         let (sender, driver) = builder.handshake(TokioIo::new(Tap { stream, start: start.clone() })).await?;
-        Ok(Self { sender, start, driver: tokio::spawn(driver).abort_handle(), is_clean: true })
+        Ok(Self { sender, start, driver: tokio::spawn(driver).abort_handle(), is_clean: true, opened: Instant::now() })
     }
 
     pub fn is_usable(&self) -> bool {
-        self.is_clean && !self.sender.is_closed()
+        self.is_clean && !self.sender.is_closed() && self.opened.elapsed() < LONGEST_USE
     }
 
     pub async fn send(

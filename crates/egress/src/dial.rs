@@ -47,10 +47,24 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
+    /// A customer's name is absolute. The search list could lead it to a stranger, so that serves only to find the
+    /// operator's own services, in the networks that they have allowed.
+    async fn look_up(&self, name: &str) -> Result<Vec<IpAddr>, Failure> {
+        match self.resolver.look_up(name, true, |ip| self.guard.permits(ip)).await {
+            Err(failure @ Failure::NoSuchHost) if self.guard.allows_any() && !name.ends_with('.') => {
+                let mut found =
+                    self.resolver.look_up(name, false, |ip| self.guard.allows(ip)).await.unwrap_or_default();
+                found.retain(|ip| self.guard.allows(*ip));
+                if found.is_empty() { Err(failure) } else { Ok(found) }
+            }
+            outcome => outcome,
+        }
+    }
+
     /// A host's permitted addresses, and whether it has others.
     async fn addresses(&self, host: &Host) -> Result<(Vec<IpAddr>, bool), Failure> {
         let all = match host {
-            Host::Domain(name) => self.resolver.look_up(name, |ip| self.guard.permits(ip)).await?,
+            Host::Domain(name) => self.look_up(name).await?,
             Host::Ipv4(ip) => vec![(*ip).into()],
             Host::Ipv6(ip) => vec![(*ip).into()],
         };

@@ -49,8 +49,16 @@ impl Guard {
     }
 
     pub fn permits(&self, address: IpAddr) -> bool {
-        let address = destination(address);
-        self.0.iter().any(|net| net.contains(&address)) || !NOT_PUBLIC.iter().any(|net| net.contains(&address))
+        self.allows(address) || !NOT_PUBLIC.iter().any(|net| net.contains(&destination(address)))
+    }
+
+    /// Whether it is in one of the networks that were given.
+    pub(crate) fn allows(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|net| net.contains(&destination(address)))
+    }
+
+    pub(crate) fn allows_any(&self) -> bool {
+        !self.0.is_empty()
     }
 }
 

@@ -7,7 +7,6 @@ mod endpoint;
 mod failure;
 mod guard;
 mod oauth;
-mod pinned;
 mod pool;
 mod resolver;
 mod tls;
@@ -43,7 +42,6 @@ pub struct Egress(Arc<Inner>);
 
 struct Inner {
     dialer: Dialer,
-    roots: Arc<rustls::RootCertStore>,
     /// By a hash of the TLS settings.
     trusts: Cache<[u8; 32], Trust>,
     /// Subscriptions with the same origin and TLS settings share their connections.
@@ -52,18 +50,15 @@ struct Inner {
 
 impl Egress {
     pub fn new(config: Config) -> Result<Self, Invalid> {
-        let roots = tls::system_roots();
+        // The first reads the public authorities, which no delivery should wait for.
+        let trust = Trust::new(None)?;
         let proxy = config.proxy.map(|url| {
             let url = parse_url(url.expose(), "proxy_url")?;
-            Ok::<_, Invalid>(Proxy {
-                origin: Origin::of(&url),
-                authorization: transport::basic_of(&url),
-                trust: Trust::new(&roots, None)?,
-            })
+            Ok::<_, Invalid>(Proxy { origin: Origin::of(&url), authorization: transport::basic_of(&url), trust })
         });
         let dialer =
             Dialer { resolver: Resolver::new(&config.dns_servers)?, guard: config.guard, proxy: proxy.transpose()? };
-        Ok(Self(Arc::new(Inner { dialer, roots, trusts: Cache::new(TRUSTS_SHARED), pools: Cache::new(POOLS_SHARED) })))
+        Ok(Self(Arc::new(Inner { dialer, trusts: Cache::new(TRUSTS_SHARED), pools: Cache::new(POOLS_SHARED) })))
     }
 
     /// Refuses a subscription whose URLs lead to a forbidden address. A name that does not resolve
@@ -84,7 +79,7 @@ impl Egress {
     fn pool(&self, origin: Origin, tls: Option<&Tls>) -> Result<Arc<Pool>, Invalid> {
         let settings = ids::digest(&[serde_json::json!(tls).to_string().as_bytes()]);
         self.0.pools.get_or_insert_with(&(origin.clone(), settings), || {
-            let trust = self.0.trusts.get_or_insert_with(&settings, || Trust::new(&self.0.roots, tls))?;
+            let trust = self.0.trusts.get_or_insert_with(&settings, || Trust::new(tls))?;
             Ok(Arc::new(Pool::new(origin, trust)))
         })
     }

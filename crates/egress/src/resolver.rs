@@ -51,12 +51,18 @@ impl Resolver {
         }
     }
 
-    /// A name's addresses, the families in turn. It waits for both only until it has one that is `usable`.
-    pub async fn look_up(&self, host: &str, usable: impl Fn(IpAddr) -> bool) -> Result<Vec<IpAddr>, Failure> {
+    /// A name's addresses, the families in turn. It waits for both only until it has one that is `usable`. A name that
+    /// is not `is_absolute` goes through the system's search list.
+    pub async fn look_up(
+        &self,
+        host: &str,
+        is_absolute: bool,
+        usable: impl Fn(IpAddr) -> bool,
+    ) -> Result<Vec<IpAddr>, Failure> {
         // From bytes, since hickory's parser refuses names that the DNS does not, such as those with underscores.
         let mut name =
             Name::from_labels(host.split_terminator('.').map(str::as_bytes)).map_err(|_| Failure::NoSuchHost)?;
-        name.set_fqdn(host.ends_with('.'));
+        name.set_fqdn(is_absolute);
         let ipv4 = pin!(self.family(&name, RecordType::A));
         let ipv6 = pin!(self.family(&name, RecordType::AAAA));
         let (first, other, wait) = match select(ipv4, ipv6).await {
