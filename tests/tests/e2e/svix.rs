@@ -5,11 +5,11 @@ use tallyhook_tests::{Api, rig::ADMIN_TOKEN};
 
 with_and_without_archive!(every_list_pages_both_ways, a_message_is_made_once_and_can_be_read_at_once);
 
-fn svix(rig: &Rig) -> Api {
+pub fn svix(rig: &Rig) -> Api {
     Api::new(&format!("{}/compat/svix/api/v1", rig.api.base), ADMIN_TOKEN)
 }
 
-async fn create(api: &Api, path: &str, body: Value) -> String {
+pub async fn create(api: &Api, path: &str, body: Value) -> String {
     let answer = api.call("POST", path, body).await;
     assert!(answer.status < 300, "{path}: {}", answer.text);
     answer.json["id"].as_str().or(answer.json["name"].as_str()).unwrap().into()

@@ -37,7 +37,7 @@ pub(crate) fn routes(app: &Shared) -> Routes {
         .merge(shipstream::set_up_routes())
         .nest("/compat/sns", sns::routes("sns"))
         .nest("/compat/tabs", sns::routes("tabs"))
-        .nest("/compat/svix", svix::routes(app))
+        .merge(svix::routes(app))
 }
 
 /// Native fields, each with the vendor's name for it.

@@ -1,12 +1,24 @@
 //! `tallyhook import svix`.
 
-use super::{Api, Connection, Refusal, output, segment};
+use super::{
+    Api, Connection, Refusal,
+    import_checks::{check_endpoint, check_labels},
+    output, segment,
+};
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
-use serde_json::{Value, json};
-use tallyhook_core::text::printable;
+use reqwest::Method;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json, value::RawValue};
+use std::collections::HashSet;
+use tallyhook_core::{
+    catalog::{EventType, Schemas},
+    json, limits,
+    text::printable,
+};
 
 const HERE: &str = "/compat/svix/api/v1";
+const GIVEN_UP: &str = "the rate limit did not lift, so the import stopped; run it again later";
 
 #[derive(clap::Subcommand)]
 pub enum Source {
@@ -56,6 +68,37 @@ struct Import {
     notes: Vec<String>,
     /// What was not copied at all.
     failures: Vec<String>,
+    refused_parts: HashSet<&'static str>,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    data: Vec<Box<RawValue>>,
+    iterator: Option<String>,
+    done: Option<bool>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct EventTypeBody {
+    description: Option<String>,
+    deprecated: Option<bool>,
+    schemas: Option<Schemas>,
+    group_name: Option<String>,
+    #[serde(skip_deserializing)]
+    archived: bool,
+}
+
+fn status_of(error: &anyhow::Error) -> Option<u16> {
+    error.downcast_ref().map(|refusal: &Refusal| refusal.status.as_u16())
+}
+
+fn is_set(value: &Value) -> bool {
+    match value {
+        Value::Object(members) => members.values().any(is_set),
+        Value::Array(items) => !items.is_empty(),
+        other => !other.is_null() && other != false && other != "",
+    }
 }
 
 fn text<'a>(item: &'a Value, name: &str) -> &'a str {
@@ -68,52 +111,111 @@ fn pick(item: &Value, names: &[&str]) -> Value {
 
 impl Import {
     async fn all(&self, path: &str, query: &str) -> Result<Vec<Value>> {
+        Ok(self.all_as_spelled(path, query).await?.iter().map(|item| json::tree(item.get())).collect())
+    }
+
+    async fn all_as_spelled(&self, path: &str, query: &str) -> Result<Vec<Box<RawValue>>> {
         let mut items = Vec::new();
         let mut iterator = String::new();
         loop {
-            let mut page = self.from.get(&format!("/api/v1{path}?limit=250{query}{iterator}")).await?;
-            items.append(page["data"].as_array_mut().context("the reply is not one of Svix's lists")?);
-            let Some(next) = page["iterator"].as_str().filter(|_| page["done"] == false) else { return Ok(items) };
-            iterator = format!("&iterator={}", segment(next));
+            let text = self.from.send(Method::GET, &format!("/api/v1{path}?limit=250{query}{iterator}"), None).await?;
+            let page: Page = serde_json::from_str(&text).context("the reply is not one of Svix's lists")?;
+            items.extend(page.data);
+            let Some(next) = page.iterator.filter(|_| page.done == Some(false)) else { return Ok(items) };
+            iterator = format!("&iterator={}", segment(&next));
         }
     }
 
-    async fn put(&self, path: &str, body: &Value) -> Result<()> {
+    async fn put(&self, path: &str, body: &impl Serialize) -> Result<()> {
         let Some(to) = &self.to else { return Ok(()) };
-        to.put(&format!("{HERE}{path}"), body).await.map(drop)
+        to.send(Method::PUT, &format!("{HERE}{path}"), Some(serde_json::to_string(body)?)).await.map(drop)
+    }
+
+    /// What one of the hosted service's own routes says; null if this Svix has no such route, or nothing there.
+    async fn hosted(&mut self, path: &str, part: &'static str) -> Result<Value> {
+        let outcome = self.from.get(&format!("/api/v1{path}/{part}")).await;
+        match outcome.as_ref().err().and_then(status_of) {
+            Some(401..=403) if self.refused_parts.insert(part) => {
+                self.notes
+                    .push(format!("the token may not read `{part}`, so check in Svix whether anything uses that"));
+                Ok(Value::Null)
+            }
+            Some(401..=405 | 501) => Ok(Value::Null),
+            _ => outcome,
+        }
+    }
+
+    /// Notes the parts that only their own routes show. Svix gives out none of their secrets.
+    async fn note_hosted(&mut self, what: &str, path: &str, parts: &[(&'static str, &str)]) -> Result<()> {
+        for (part, advice) in parts {
+            let found = self.hosted(path, part).await?;
+            if is_set(found.get("data").unwrap_or(&found)) {
+                self.notes.push(format!("{what}: its {part} was not copied; {advice}"));
+            }
+        }
+        Ok(())
     }
 
     /// Notes the fields that Tallyhook has no place for.
     fn note_dropped(&mut self, what: &str, item: &Value, names: &[&str]) {
-        let is_set = |name: &&&str| !item[**name].is_null() && item[**name] != json!([]);
-        self.notes.extend(
-            names.iter().filter(is_set).map(|name| format!("{what}: {name} is not supported, and was left out")),
-        );
+        let dropped = names.iter().filter(|name| !item[**name].is_null() && item[**name] != json!([]));
+        self.notes.extend(dropped.map(|name| format!("{what}: {name} is not supported, and was left out")));
     }
 
-    /// Whether it succeeded.
-    fn settle(&mut self, what: &str, outcome: Result<()>) -> bool {
-        outcome.map_err(|error| self.failures.push(format!("{what}: {error:#}"))).is_ok()
+    /// Whether it succeeded. A rate limit that does not lift ends the import, since all the rest would meet it too.
+    fn settle(&mut self, what: &str, outcome: Result<()>) -> Result<bool> {
+        match outcome {
+            Err(error) if status_of(&error) == Some(429) => Err(error),
+            outcome => Ok(outcome.map_err(|error| self.failures.push(format!("{what}: {error:#}"))).is_ok()),
+        }
     }
 
-    async fn event_type(&mut self, one: &Value, archived: bool) -> bool {
-        let name = text(one, "name");
-        let mut body = pick(one, &["description", "deprecated", "schemas", "groupName"]);
-        body["archived"] = archived.into();
-        let outcome = self.put(&format!("/event-type/{}", segment(name)), &body).await;
-        self.settle(&format!("event type {name}"), outcome)
+    /// Its schemas keep their spelling, since their examples are sent.
+    async fn event_type(&mut self, spelled: &RawValue, archived: bool) -> Result<bool> {
+        let one = json::tree(spelled.get());
+        let name = text(&one, "name");
+        let what = format!("event type {name}");
+        let path = format!("/event-type/{}", segment(name));
+        let copy = async {
+            let mut body: EventTypeBody = serde_json::from_str(spelled.get())?;
+            body.archived = archived;
+            let schemas = body.schemas.clone();
+            EventType { name: name.into(), schemas, ..EventType::default() }.compacted().check()?;
+            if !archived {
+                self.note_dropped(&what, &one, &["featureFlag", "featureFlags"]);
+                self.note_hosted(&what, &path, &[("retry-schedule", "set `retry` on each subscription")]).await?;
+            }
+            self.put(&path, &body).await
+        };
+        let outcome = copy.await;
+        self.settle(&what, outcome)
+    }
+
+    /// An item's fields, with its long text cut to what Tallyhook takes.
+    fn pick_within_limit(&mut self, what: &str, item: &Value, names: &[&str], long: &str) -> Value {
+        let mut body = pick(item, names);
+        let most = limits::DESCRIPTION_CHARS;
+        if text(item, long).chars().count() > most {
+            body[long] = String::from_iter(text(item, long).chars().take(most)).into();
+            self.notes.push(format!("{what}: its {long} was cut to {most} characters"));
+        }
+        body
     }
 
     async fn application(&mut self, app: &Value) -> Result<()> {
         let path = format!("/app/{}", segment(text(app, "id")));
         let id = text(app, "id");
-        self.note_dropped(&format!("application {id}"), app, &["throttleRate", "rateLimit"]);
-        self.put(&path, &pick(app, &["name", "uid", "metadata"])).await?;
+        let what = format!("application {id}");
+        self.note_dropped(&what, app, &["throttleRate", "rateLimit"]);
+        let body = self.pick_within_limit(&what, app, &["name", "uid", "metadata"], "name");
+        check_labels(&body, "app_")?;
+        self.put(&path, &body).await?;
+        self.note_hosted(&what, &path, &[("destination", "Tallyhook sends only to endpoints")]).await?;
         for endpoint in self.all(&format!("{path}/endpoint"), "&order=ascending").await? {
             let what = format!("endpoint {} of {id}", text(&endpoint, "id"));
             let path = format!("{path}/endpoint/{}", segment(text(&endpoint, "id")));
             let outcome = self.endpoint(&what, &path, &endpoint).await;
-            self.endpoints += u64::from(self.settle(&what, outcome));
+            self.endpoints += u64::from(self.settle(&what, outcome)?);
         }
         Ok(())
     }
@@ -122,12 +224,7 @@ impl Import {
         let read = async |part| self.from.get(&format!("/api/v1{path}/{part}")).await;
         let secret = read("secret").await?["key"].take();
         let headers = read("headers").await?;
-        // Only the hosted service has this route.
-        let is_absent = |refusal: &Refusal| [403, 404, 405, 501].contains(&refusal.status.as_u16());
-        let transforms = match read("transformation").await {
-            Err(error) if error.downcast_ref().is_some_and(is_absent) => false,
-            other => other?["enabled"] == true,
-        };
+        let transforms = self.hosted(path, "transformation").await?["enabled"] == true;
         let topics = ["eventTypes", "filterTypes"].into_iter().filter_map(|name| endpoint[name].as_array()).flatten();
         if let Some(unknown) = topics.into_iter().find(|topic| !self.types.contains(topic)) {
             bail!("it takes {}, which is not one of the event types", output::plain(unknown));
@@ -147,8 +244,15 @@ impl Import {
             "throttleRate",
             "rateLimit",
         ];
-        let mut body = pick(endpoint, &names);
+        let mut body = self.pick_within_limit(what, endpoint, &names, "description");
         body["secret"] = secret;
+        check_endpoint(&body, &headers["headers"])?;
+        let parts = [
+            ("oauth-config", "set `oauth2` on the subscription"),
+            ("mtls-config", "set `tls` on the subscription"),
+            ("ca", "set `tls.ca` on the subscription"),
+        ];
+        self.note_hosted(what, path, &parts).await?;
         self.put(path, &body).await?;
         if let Some(to) = &self.to {
             // A change, so that headers which were added here since the last run stay.
@@ -164,10 +268,12 @@ impl Import {
 
 pub async fn run(Source::Svix(args): Source) -> Result<()> {
     let to = Connection { server: args.server, token: args.admin_token, token_file: args.admin_token_file }
-        .api("default")?;
+        .api("default")?
+        .repeating();
     to.get(&format!("{HERE}/app?limit=1")).await.context("Tallyhook does not take this as its admin token")?;
     let from = Api::new(args.url.trim_end_matches('/').trim_end_matches("/api/v1"), args.token.trim(), "default")?
-        .named("Svix");
+        .named("Svix")
+        .repeating();
     let mut import = Import {
         from,
         to: (!args.dry_run).then_some(to),
@@ -175,30 +281,30 @@ pub async fn run(Source::Svix(args): Source) -> Result<()> {
         endpoints: 0,
         notes: Vec::new(),
         failures: Vec::new(),
+        refused_parts: HashSet::new(),
     };
     let types = import
-        .all("/event-type", "&include_archived=true&with_content=true")
+        .all_as_spelled("/event-type", "&include_archived=true&with_content=true")
         .await
         .context("cannot read Svix's event types")?;
-    import.types = types.iter().map(|one| one["name"].clone()).collect();
+    import.types = types.iter().map(|one| json::tree(one.get())["name"].take()).collect();
     let apps = import.all("/app", "").await.context("cannot read Svix's applications")?;
     let progress = ProgressBar::new((types.len() + apps.len()) as u64);
     let mut copied = [0, 0];
     // Archived last, since an endpoint may still name an archived type but cannot be made with one.
     for one in progress.wrap_iter(types.iter()) {
-        import.note_dropped(&format!("event type {}", text(one, "name")), one, &["featureFlag", "featureFlags"]);
-        copied[0] += u64::from(import.event_type(one, false).await);
+        copied[0] += u64::from(import.event_type(one, false).await.context(GIVEN_UP)?);
     }
     for (index, app) in apps.iter().enumerate() {
         let outcome = import.application(app).await;
-        copied[1] += u64::from(import.settle(&format!("application {}", text(app, "id")), outcome));
+        copied[1] += u64::from(import.settle(&format!("application {}", text(app, "id")), outcome).context(GIVEN_UP)?);
         progress.inc(1);
         if progress.is_hidden() && (index % 100 == 99 || index + 1 == apps.len()) {
             eprintln!("{} of {} applications", index + 1, apps.len());
         }
     }
-    for one in types.iter().filter(|one| one["archived"] == true) {
-        import.event_type(one, true).await;
+    for one in types.iter().filter(|one| json::tree(one.get())["archived"] == true) {
+        import.event_type(one, true).await.context(GIVEN_UP)?;
     }
     progress.finish_and_clear();
     let Import { endpoints, notes, failures, .. } = import;

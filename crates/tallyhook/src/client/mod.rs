@@ -1,27 +1,37 @@
 //! The client commands, and how they reach the API.
 
+mod declarations;
 pub mod deliveries;
 pub mod event_types;
 pub mod events;
 pub mod import;
+mod import_checks;
 pub mod keys;
 pub mod listen;
+mod openapi;
 pub mod output;
 pub mod publish;
 mod records;
 pub mod rejected;
 pub mod subscriptions;
 pub mod tenants;
+mod yaml;
 
 use crate::{dev::folder::find_running, settings::read_text};
 use anyhow::{Context, Result, anyhow, bail};
 use reqwest::{Method, StatusCode};
-use serde_json::Value;
-use std::{path::PathBuf, time::Duration};
+use serde_json::{Value, value::RawValue};
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 use tallyhook_core::{
-    Span, Timestamp, limits,
+    Span, Timestamp, json, limits,
     text::{printable, segment},
 };
+
+const MOST_REPEATS: u32 = 4;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
 /// What every client command takes.
 #[derive(clap::Args)]
@@ -111,11 +121,19 @@ pub struct Api {
     tenant: String,
     /// What errors call the server.
     name: &'static str,
+    /// Its requests can be repeated, so they are after a gateway's error.
+    repeats: bool,
+    /// How long one request may be turned away for its rate.
+    patience: Duration,
 }
 
 impl Api {
     fn named(self, name: &'static str) -> Self {
         Self { name, ..self }
+    }
+
+    fn repeating(self) -> Self {
+        Self { repeats: true, patience: Duration::from_secs(65), ..self }
     }
 
     pub fn new(url: &str, token: &str, tenant: &str) -> Result<Self> {
@@ -135,6 +153,9 @@ impl Api {
             token: token.into(),
             tenant: tenant.into(),
             name: "Tallyhook",
+            repeats: false,
+            // A tenant at its share of ids has room again within this time.
+            patience: Duration::from_secs(15 * 60),
         })
     }
 
@@ -146,24 +167,38 @@ impl Api {
         self.of_tenant(format!("subscriptions/{}/{rest}", segment(id)).trim_end_matches('/'))
     }
 
-    /// Returns the reply's text. Waits and tries again when over the rate limit.
+    /// Returns the reply's text. Waits and tries again for a while when over the rate limit.
     pub async fn send(&self, method: Method, path: &str, body: Option<String>) -> Result<String> {
+        let began = Instant::now();
+        let mut failures = 0;
         loop {
             let mut request =
                 self.http.request(method.clone(), format!("{}{path}", self.base)).bearer_auth(&self.token);
             if let Some(body) = &body {
                 request = request.header("content-type", "application/json").body(body.clone());
             }
-            let response = request.send().await.map_err(|error| {
+            let response = request.send().await;
+            let has_failed =
+                !response.as_ref().is_ok_and(|response| !matches!(response.status().as_u16(), 500 | 502..=504));
+            if has_failed && self.repeats && failures < MOST_REPEATS {
+                tokio::time::sleep(FIRST_PAUSE * (1 << failures)).await;
+                failures += 1;
+                continue;
+            }
+            let response = response.map_err(|error| {
                 anyhow!("cannot reach {} at {}: {}", self.name, self.base, anyhow::Error::from(error).root_cause())
             })?;
             let status = response.status();
+            let asked = response.headers().get("retry-after").and_then(|value| value.to_str().ok()?.parse().ok());
+            let pause = Duration::from_secs(asked.unwrap_or(1).max(1));
             let text = response.text().await?;
             let problem =
                 || cause_in(&serde_json::from_str::<Value>(&text).ok()?["detail"]).map(|cause| printable(&cause));
             match status {
                 _ if status.is_success() => return Ok(text),
-                StatusCode::TOO_MANY_REQUESTS => tokio::time::sleep(Duration::from_secs(1)).await,
+                StatusCode::TOO_MANY_REQUESTS if pause < self.patience.saturating_sub(began.elapsed()) => {
+                    tokio::time::sleep(pause).await;
+                }
                 _ => {
                     let cause = problem().unwrap_or_else(|| format!("{} did not answer as {}", self.base, self.name));
                     bail!(Refusal { status, words: format!("{cause} ({status}{})", self.assumption(path)) })
@@ -207,6 +242,21 @@ impl Api {
 
     /// Up to `most` items of a list, over as many pages as that takes.
     pub async fn list(&self, path: &str, query: &[(&str, Option<String>)], most: usize) -> Result<Vec<Value>> {
+        Ok(self.list_as_spelled(path, query, most).await?.iter().map(|item| json::tree(item.get())).collect())
+    }
+
+    async fn list_as_spelled(
+        &self,
+        path: &str,
+        query: &[(&str, Option<String>)],
+        most: usize,
+    ) -> Result<Vec<Box<RawValue>>> {
+        #[derive(serde::Deserialize)]
+        struct Page {
+            data: Vec<Box<RawValue>>,
+            #[serde(default)]
+            next: Value,
+        }
         let mut query: std::collections::BTreeMap<_, _> =
             query.iter().filter_map(|(k, v)| Some((*k, v.clone()?))).collect();
         let cursor = if query.get("order").is_some_and(|order| order == "desc") { "before" } else { "after" };
@@ -214,9 +264,10 @@ impl Api {
         while items.len() < most {
             query.insert("limit", (most - items.len()).min(limits::PAGE).to_string());
             let encoded = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(&query).finish();
-            let mut page = self.get(&format!("{path}?{encoded}")).await?;
-            items.append(page["data"].as_array_mut().context("the reply is not a list")?);
-            match page["next"].take() {
+            let text = self.send(Method::GET, &format!("{path}?{encoded}"), None).await?;
+            let page: Page = serde_json::from_str(&text).context("the reply is not a list")?;
+            items.extend(page.data);
+            match page.next {
                 Value::Null => break,
                 Value::String(next) => query.insert(cursor, next),
                 next => query.insert(cursor, next.to_string()),

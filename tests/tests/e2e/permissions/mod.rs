@@ -35,6 +35,9 @@ fn usual_spelling(route: &str) -> String {
     if route.ends_with("/api/jsonrpc") {
         return "/api/jsonrpc".into();
     }
+    if route.starts_with("/api/v1/") {
+        return format!("/compat/svix{route}");
+    }
     route.replace("/embed/{session}/console", "/console").replace("/rotageek/api/v1", "/rotageek")
 }
 
@@ -42,7 +45,9 @@ fn usual_spelling(route: &str) -> String {
 fn kinds_taken(route: &str) -> &'static [Kind] {
     match route {
         _ if route.starts_with("/v1/") => &[Kind::AdminToken, Kind::Key],
-        _ if route.starts_with("/compat/svix/") => &[Kind::AdminToken, Kind::Key, Kind::Link],
+        _ if route.starts_with("/compat/svix/") || route.starts_with("/api/v1/") => {
+            &[Kind::AdminToken, Kind::Key, Kind::Link]
+        }
         _ if route.starts_with("/compat/") || route.starts_with("/api/") => &[Kind::Key],
         _ if route.starts_with("/embed/") => &[Kind::Visit],
         _ => &[Kind::Operator, Kind::Visit],

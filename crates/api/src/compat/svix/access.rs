@@ -2,10 +2,11 @@
 
 use super::{
     applications::Application,
+    body::Body,
     errors::unsupported,
     request::{Call, Unsupported},
 };
-use crate::{Shared, fault::Result, input::Body};
+use crate::{Shared, fault::Result};
 use axum::{
     Json,
     extract::{Request, State},

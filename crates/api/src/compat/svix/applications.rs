@@ -1,14 +1,12 @@
 //! Applications, which are tenants.
 
 use super::{
+    body::Body,
     errors::{in_query, unsupported},
     paging::{Page, Paging},
     request::{Call, Unsupported, required},
 };
-use crate::{
-    fault::{Fault, Result},
-    input::Body,
-};
+use crate::fault::{Fault, Result};
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -74,7 +72,7 @@ fn view(tenant: &Tenant) -> Value {
     })
 }
 
-pub(super) fn saved(view: Value, is_new: bool) -> (StatusCode, Json<Value>) {
+pub(super) fn saved<T>(view: T, is_new: bool) -> (StatusCode, Json<T>) {
     (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view))
 }
 

@@ -89,8 +89,10 @@ fn attempts_of(
         let answer = attempt.status_code.unwrap_or_default();
         let is_wanted =
             status.is_none_or(|status| status == code) && class.is_none_or(|class| class == answer / 100 * 100);
-        // It is not stored, but the schedule makes no attempt after a success or after its own end.
-        let is_manual = index > retries || entry.attempts[..index].iter().any(|earlier| earlier.error.is_none());
+        // Earlier releases did not store it, but a schedule makes no attempt after a success or after its own end.
+        let earlier = &entry.attempts[..index];
+        let is_off_schedule = index > retries || earlier.iter().any(|one| one.error.is_none());
+        let is_manual = attempt.is_manual || (is_off_schedule && !earlier.iter().any(|one| one.is_manual));
         let response = attempt
             .response
             .as_ref()

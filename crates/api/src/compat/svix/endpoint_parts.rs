@@ -1,8 +1,12 @@
 //! An endpoint's secret, headers and counts.
 
-use super::request::Call;
-use crate::{compat::renamed, fault::Result, input::Body};
-use axum::{Json, http::StatusCode};
+use super::{body::Body, request::Call};
+use crate::{compat::renamed, fault::Result, input::header_text};
+use axum::{
+    Json,
+    http::{HeaderMap, StatusCode},
+    response::{IntoResponse, Response},
+};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
@@ -12,7 +16,7 @@ use tallyhook_core::{
     headers::{Headers, MASK, masked},
     subscription::Labels,
 };
-use tallyhook_ops::{Counts, Manage, Period, Read, Rotation, Secrets};
+use tallyhook_ops::{Manage, Period, Read, Rotation, Secrets};
 
 /// For Ed25519, Svix gives the public key.
 fn key_of(secrets: &Secrets) -> Json<Value> {
@@ -31,13 +35,25 @@ struct NewSecret {
     grace_period_seconds: Option<u32>,
 }
 
-pub(super) async fn rotate(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
+/// These SDKs throw on any answer but 204, where Python's needs the key. Each names itself like `svix-libs/1.9.0/java`.
+fn needs_no_content(headers: &HeaderMap) -> bool {
+    let sdk = header_text(headers, "user-agent").and_then(|agent| agent.strip_prefix("svix-libs/"));
+    sdk.and_then(|sdk| sdk.split(['/', ' ']).nth(1))
+        .is_some_and(|language| ["csharp", "java", "kotlin"].contains(&language))
+}
+
+pub(super) async fn rotate(call: Call<Manage>, headers: HeaderMap, body: Body) -> Result<Response> {
     let (access, endpoint) = call.endpoint().await?;
     let given: NewSecret = body.json_or_default()?;
     let overlap = given.grace_period_seconds.map(|seconds| Span::seconds(seconds.into()));
     let rotation = Rotation { secret: given.key, overlap, feed_token: false };
     let rotated = access.rotate(&endpoint.subscription.id, rotation).await;
-    Ok(key_of(&rotated.map_err(|error| renamed(error.into(), &[("secret", "key")]))?))
+    let secrets = rotated.map_err(|error| renamed(error.into(), &[("secret", "key")]))?;
+    Ok(if needs_no_content(&headers) {
+        StatusCode::NO_CONTENT.into_response()
+    } else {
+        key_of(&secrets).into_response()
+    })
 }
 
 pub(super) async fn headers(call: Call<Read>) -> Result<Json<Value>> {
@@ -82,8 +98,10 @@ pub(super) async fn stats(call: Call<Read>) -> Result<Json<Value>> {
     call.query.only(&["since", "until"])?;
     let (access, endpoint) = call.endpoint().await?;
     let period = Period { since: call.query.time("since")?, until: call.query.time("until")? };
-    let Counts { delivered, untried, retrying, failed, skipped } = access.counts(&endpoint, period).await?;
-    let stats =
-        json!({ "success": delivered, "pending": untried, "sending": retrying, "fail": failed, "canceled": skipped });
+    let tally = access.tally(&endpoint, period).await?;
+    let stats = json!({
+        "success": tally.delivered, "pending": tally.fresh + tally.parked, "sending": tally.waiting + tally.in_flight,
+        "fail": tally.failed, "canceled": tally.skipped,
+    });
     Ok(Json(stats))
 }

@@ -2,6 +2,7 @@
 
 use super::{
     applications::saved,
+    body::Body,
     errors::unsupported,
     paging::{Page, Paging},
     request::{Call, either, required},
@@ -9,7 +10,6 @@ use super::{
 use crate::{
     compat::is_disabled,
     fault::{Fault, Result},
-    input::Body,
 };
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;

@@ -2,18 +2,16 @@
 
 use super::{
     applications::saved,
+    body::Body,
     paging::{Page, Paging},
     request::{Call, Unsupported, check_name, required},
 };
-use crate::{
-    fault::{Fault, Result},
-    input::Body,
-};
+use crate::fault::{Fault, Result};
 use axum::{Json, http::StatusCode};
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use tallyhook_core::{
-    catalog::EventType,
+    catalog::{EventType, Schemas},
     draft::{Field, given},
     limits,
 };
@@ -27,7 +25,7 @@ struct EventTypeBody {
     archived: Option<bool>,
     deprecated: Option<bool>,
     #[serde(deserialize_with = "given")]
-    schemas: Field<Map<String, Value>>,
+    schemas: Field<Schemas>,
     #[serde(deserialize_with = "given")]
     group_name: Field<String>,
     feature_flag: Unsupported,
@@ -63,15 +61,24 @@ impl EventTypeBody {
     }
 }
 
-fn view(one: &EventType, with_schemas: bool) -> Value {
-    let schemas = one.schemas.clone().map(Value::from).or_else(|| one.schema.as_ref().map(|only| json!({ "1": only })));
-    json!({
-        "name": one.name, "description": one.description, "archived": one.archived, "deprecated": one.deprecated,
-        "schemas": schemas.filter(|_| with_schemas), "groupName": one.group, "createdAt": one.created_at, "updatedAt": one.updated_at,
-    })
+/// Its schemas keep their spelling.
+#[derive(Serialize)]
+pub(super) struct View {
+    #[serde(flatten)]
+    fields: Value,
+    schemas: Option<Schemas>,
 }
 
-pub(super) async fn list(call: Call<Read>) -> Result<Page> {
+fn view(one: &EventType, with_schemas: bool) -> View {
+    let schemas = one.schemas.clone().or_else(|| Some([("1".into(), one.schema.clone()?)].into()));
+    let fields = json!({
+        "name": one.name, "description": one.description, "archived": one.archived, "deprecated": one.deprecated,
+        "groupName": one.group, "createdAt": one.created_at, "updatedAt": one.updated_at,
+    });
+    View { fields, schemas: schemas.filter(|_| with_schemas) }
+}
+
+pub(super) async fn list(call: Call<Read>) -> Result<Page<View>> {
     call.query.only(&["limit", "iterator", "order", "include_archived", "with_content"])?;
     let with_archived = call.query.flag("include_archived", false)?;
     let with_schemas = call.query.flag("with_content", false)?;
@@ -86,7 +93,7 @@ pub(super) async fn list(call: Call<Read>) -> Result<Page> {
 }
 
 /// One that is archived comes back.
-pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<View>)> {
     let operator = call.operator()?;
     let given: EventTypeBody = body.json()?;
     let name = required("name", given.name.as_deref())?;
@@ -97,11 +104,11 @@ pub(super) async fn create(call: Call<Manage>, body: Body) -> Result<(StatusCode
     Ok(saved(view(&operator.edit_event_type(name, fresh).await?.0, true), true))
 }
 
-pub(super) async fn read(call: Call<Read>) -> Result<Json<Value>> {
+pub(super) async fn read(call: Call<Read>) -> Result<Json<View>> {
     Ok(Json(view(&call.actor.catalog()?.get(call.path.get("name")).await?, true)))
 }
 
-pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn put(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<View>)> {
     let operator = call.operator()?;
     let given: EventTypeBody = body.json()?;
     let name = call.path.get("name");
@@ -118,7 +125,7 @@ async fn change(operator: &Operator, name: &str, given: EventTypeBody) -> Result
     Ok(operator.edit_event_type(name, changed).await?.0)
 }
 
-pub(super) async fn patch(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
+pub(super) async fn patch(call: Call<Manage>, body: Body) -> Result<Json<View>> {
     let operator = call.operator()?;
     Ok(Json(view(&change(&operator, call.path.get("name"), body.json()?).await?, true)))
 }

@@ -2,6 +2,7 @@
 
 use super::{
     applications::Application,
+    body::Body,
     errors::unsupported,
     paging::{Page, Paging, bad_iterator},
     request::{Call, Query, Unsupported, check_name},
@@ -9,7 +10,7 @@ use super::{
 use crate::{
     fault::{Fault, Result},
     idempotency,
-    input::{Body, header_text},
+    input::header_text,
 };
 use axum::{
     Json,

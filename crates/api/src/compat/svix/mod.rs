@@ -4,6 +4,7 @@
 mod access;
 mod applications;
 mod attempts;
+mod body;
 mod endpoint_parts;
 mod endpoints;
 mod errors;
@@ -32,9 +33,9 @@ use tallyhook_ops::SDK_KEY_PREFIX;
 const IDEMPOTENCY: Rules = Rules {
     takes_portal_tokens: true,
     compares_bodies: false,
-    handling: |route, key| match route.trim_end_matches('/') {
-        "/compat/svix/api/v1/app/{app}/msg" if key.starts_with(SDK_KEY_PREFIX) => Handling::ByIntake,
-        "/compat/svix/api/v1/app/{app}/msg" => Handling::ByOperation,
+    handling: |route, key| match route.trim_start_matches("/compat/svix").trim_end_matches('/') {
+        "/api/v1/app/{app}/msg" if key.starts_with(SDK_KEY_PREFIX) => Handling::ByIntake,
+        "/api/v1/app/{app}/msg" => Handling::ByOperation,
         _ => Handling::KeepReply,
     },
 };
@@ -82,6 +83,14 @@ fn table() -> Vec<(String, Vec<&'static str>, MethodRouter<Shared>)> {
 }
 
 pub(super) fn routes(app: &Shared) -> Routes {
+    let nested = served(app).wrap(|router| router.fallback(errors::not_served));
+    // The Java and Kotlin SDKs drop the path of the server's URL.
+    let at_root = served(app).wrap(|router| router.route("/api/v1/{*rest}", routing::any(errors::not_served)));
+    let [nested, at_root] = [nested, at_root].map(|routes| routes.wrap(|router| router.layer(from_fn(finish))));
+    Routes::default().nest("/compat/svix", nested).merge(at_root)
+}
+
+fn served(app: &Shared) -> Routes {
     let mut routes = Routes::default();
     let mut paths = json!({});
     for (path, methods, handlers) in table() {
@@ -95,8 +104,7 @@ pub(super) fn routes(app: &Shared) -> Routes {
     routes
         .wrap(|router| router.route_layer(from_fn_with_state((app.clone(), IDEMPOTENCY), idempotency::once)))
         .route("/api/v1/openapi.json", routing::get(async move || Json(document)))
-        .wrap(|router| router.fallback(errors::not_served).method_not_allowed_fallback(errors::not_served))
-        .wrap(|router| router.layer(from_fn(finish)))
+        .wrap(|router| router.method_not_allowed_fallback(errors::not_served))
 }
 
 /// Words errors as Svix does, and lets any page call. No cookie opens these routes, so that gives a page nothing.

@@ -1,18 +1,21 @@
 //! Sending again, and sending examples.
 
 use super::{
+    body::Body,
     messages::{self, Message},
     request::{Call, Unsupported, check_name},
 };
-use crate::{
-    fault::{Fault, Result},
-    input::Body,
-};
+use crate::fault::{Fault, Result};
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
-use tallyhook_core::{Timestamp, delivery::Status, ksuid, tenant::Scope};
-use tallyhook_ops::{Manage, Query, Replay, TestEvent};
+use tallyhook_core::{
+    Timestamp,
+    delivery::{Status, Statuses},
+    ksuid,
+    tenant::Scope,
+};
+use tallyhook_ops::{Manage, Period, Query, Replay, TestEvent};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -31,7 +34,12 @@ struct Stretch {
 }
 
 /// `usual` are the statuses that the route replays; without any, the request chooses.
-async fn replay(call: Call<Manage>, body: Body, task: &str, usual: &[Status]) -> Result<(StatusCode, Json<Value>)> {
+async fn replay(
+    call: Call<Manage>,
+    body: Body,
+    task: &str,
+    usual: Option<Statuses>,
+) -> Result<(StatusCode, Json<Value>)> {
     let (access, endpoint) = call.endpoint().await?;
     let given: Stretch = body.json()?;
     let filters = [
@@ -44,16 +52,11 @@ async fn replay(call: Call<Manage>, body: Body, task: &str, usual: &[Status]) ->
         .into_iter()
         .try_for_each(|(name, filter)| filter.refuse(name, " in a replay, which goes by time and status"))?;
     let statuses = match (given.status, usual) {
-        (None, []) => vec![None],
-        (None, _) => usual.iter().copied().map(Some).collect(),
-        (Some(code @ 0..=4), []) => vec![Some(super::attempts::STATUSES[usize::from(code)].0)],
+        (None, _) => usual.unwrap_or(Statuses::Any),
+        (Some(code @ 0..=4), None) => Statuses::One(super::attempts::STATUSES[usize::from(code)].0),
         (Some(_), _) => return Err(Fault::invalid("status", "must be from 0 to 4, and is for bulk-replay alone")),
     };
-    for status in statuses {
-        access
-            .replay(&endpoint, Replay { status, since: Some(given.since), until: given.until, ..Replay::default() })
-            .await?;
-    }
+    access.replay_period(&endpoint, statuses, Period { since: Some(given.since), until: given.until }).await?;
     // The replay is stored, and there is no route to ask about a task later.
     let task =
         json!({ "id": ksuid::random("qtask_"), "status": "finished", "task": task, "updatedAt": Timestamp::now() });
@@ -61,15 +64,15 @@ async fn replay(call: Call<Manage>, body: Body, task: &str, usual: &[Status]) ->
 }
 
 pub(super) async fn recover(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    replay(call, body, "endpoint.recover", &[Status::Pending, Status::Failed]).await
+    replay(call, body, "endpoint.recover", Some(Statuses::Unsuccessful)).await
 }
 
 pub(super) async fn replay_missing(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    replay(call, body, "endpoint.replay", &[Status::Skipped]).await
+    replay(call, body, "endpoint.replay", Some(Statuses::One(Status::Skipped))).await
 }
 
 pub(super) async fn bulk_replay(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
-    replay(call, body, "endpoint.bulk-replay", &[]).await
+    replay(call, body, "endpoint.bulk-replay", None).await
 }
 
 pub(super) async fn resend(call: Call<Manage>) -> Result<(StatusCode, Json<Value>)> {
