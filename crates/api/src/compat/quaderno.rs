@@ -119,13 +119,15 @@ fn read_draft(given: &VendorBody, mut options: Options) -> Result<Draft> {
     })
 }
 
-/// All of them, unless a page is asked for.
+/// All of them, oldest first; or a page, newest first, so that its last id leads to the next.
 async fn list(Caller(account): Caller, query: Fields) -> Result<Json<Value>> {
     query.only(&["limit", "page", "created_before"])?;
     let mut all = account.all().await?;
     let page = query.number::<usize>("page")?;
     if let Some(id) = query.number::<u32>("created_before")? {
         all.retain(|webhook| webhook.sid < id);
+    }
+    if !query.0.is_empty() {
         all.reverse();
     }
     let limit = query.number("limit")?.or(page.map(|_| USUAL_PAGE)).unwrap_or(usize::MAX);
