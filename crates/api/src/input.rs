@@ -80,8 +80,7 @@ impl FromRequest<Shared> for Body {
             actor.confirm().await?;
         }
         let encoding = header_text(&parts.headers, header::CONTENT_ENCODING.as_str()).unwrap_or_default();
-        let bytes = compression::inflate(&bytes, encoding, app.config.max_payload + ENVELOPE_BYTES)
-            .map_err(|why| Fault::from(why).on("body"))?;
+        let bytes = compression::inflate(&bytes, encoding, limit).map_err(|why| Fault::from(why).on("body"))?;
         let charset = header_text(&parts.headers, header::CONTENT_TYPE.as_str()).and_then(text::charset_of);
         Ok(Self(text::decode(&bytes, charset).map_err(|cause| Fault::invalid("body", cause))?.into_owned()))
     }

@@ -10,6 +10,7 @@ mod input;
 mod native;
 mod routes;
 mod server;
+mod unread;
 
 pub use console::Portal;
 pub use server::serve;

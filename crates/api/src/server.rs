@@ -18,6 +18,7 @@ const HEAD_BYTES: usize = 64 << 10;
 const DRAIN: Duration = Duration::from_secs(20);
 
 pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToken) {
+    let router = router.layer(axum::middleware::from_fn(crate::unread::finish_body));
     let connections = TaskTracker::new();
     let health = Part::new("listener");
     let mut http = http1::Builder::new();

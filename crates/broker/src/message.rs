@@ -132,9 +132,8 @@ impl Message {
             channels: &self.channels()?,
             media_type: media_type.as_deref(),
         };
-        // The property has whole seconds, so its end is taken.
-        let in_seconds = properties.timestamp().map(|seconds| seconds.saturating_mul(1000).saturating_add(999));
-        let published = self.header(PUBLISHED).flatten().and_then(|text| text.parse().ok()).or(in_seconds);
+        let stated = self.header(PUBLISHED).flatten().and_then(|text| text.parse().ok());
+        let published = stated.or(properties.timestamp().map(in_milliseconds));
         Ok(Event {
             published_at: published.map(Timestamp),
             generation: self.generation(),
@@ -169,6 +168,17 @@ impl Message {
         properties = old.timestamp().iter().copied().fold(properties, BasicProperties::with_timestamp);
         properties = old.priority().iter().copied().fold(properties, BasicProperties::with_priority);
         Outgoing { exchange, key: sendable(self.kind()), body: self.0.data.clone(), properties }
+    }
+}
+
+/// AMQP means seconds, but clients also put finer units there, which their size gives away.
+fn in_milliseconds(timestamp: u64) -> u64 {
+    match timestamp.checked_ilog10().unwrap_or(0) {
+        // The end of that second.
+        ..11 => timestamp * 1000 + 999,
+        11..14 => timestamp,
+        14..17 => timestamp / 1000,
+        _ => timestamp / 1_000_000,
     }
 }
 
@@ -225,4 +235,14 @@ pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
         .with_timestamp(Timestamp::now().seconds())
         .with_headers(headers);
     Outgoing { exchange, key: event.kind, body: event.payload.into_bytes(), properties }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_timestamp_may_be_in_any_usual_unit() {
+        for timestamp in [1_790_000_000, 1_790_000_000_999, 1_790_000_000_999_000, 1_790_000_000_999_000_000] {
+            assert_eq!(super::in_milliseconds(timestamp), 1_790_000_000_999);
+        }
+    }
 }

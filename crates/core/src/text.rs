@@ -52,9 +52,26 @@ pub fn excerpt(bytes: &[u8], limit: usize) -> String {
     text
 }
 
-/// Text that cannot move a terminal's cursor or start a new log line.
+/// Beyond ASCII, those that steer a terminal, break a line, or turn the text around them.
+fn is_steering(c: char) -> bool {
+    matches!(c, '\u{7f}'..='\u{9f}' | '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Text that cannot move a terminal's cursor, start a new log line, or show in another order.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    let show = |c: char| if c.is_control() || is_steering(c) { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(show).collect()
+}
+
+/// The same for whole lines. JSON keeps its meaning.
+pub fn printable_lines(text: &str) -> String {
+    let is_unsafe = |c: char| is_steering(c) || (c.is_control() && !c.is_ascii_whitespace());
+    text.chars().map(|c| if is_unsafe(c) { format!("\\u{:04x}", c as u32) } else { c.to_string() }).collect()
+}
+
+/// What stands between a pair of quotes, which some readers of env files keep.
+pub fn within_quotes(text: &str) -> Option<&str> {
+    ['"', '\''].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote))
 }
 
 /// Text as one segment of a URL's path.
@@ -92,6 +109,12 @@ mod tests {
         let charset = charset_of("application/json; Charset=\"ISO-8859-1\"");
         assert_eq!(decode(b"\"caf\xe9\"", charset).unwrap(), "\"café\"");
         assert!(decode(b"{}", Some("klingon")).unwrap_err().contains("klingon"));
+    }
+
+    #[test]
+    fn nothing_can_turn_a_terminal_around() {
+        assert_eq!(printable("a\u{202e}é\n"), "a\\u{202e}é\\n");
+        assert_eq!(printable_lines("\"a\u{202e}\u{9b}é\"\n"), "\"a\\u202e\\u009bé\"\n");
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use crate::{Backend, Error, Kind, Ops, Pass, Result};
 use std::sync::Arc;
-use tallyhook_core::{Secret, TenantId, tenant::Scope};
+use tallyhook_core::{Secret, TenantId, ids, tenant::Scope, text};
 use tallyhook_store::Key;
 
 #[derive(Clone)]
@@ -50,6 +50,12 @@ impl Ops {
     pub async fn bearer(&self, token: &str) -> Result<Actor> {
         if self.is_admin_token(token) {
             return Ok(self.actor(Credential::AdminToken));
+        }
+        let own = self.backend.config.admin_token.expose();
+        let [given, own] = [token, own].map(|token| text::within_quotes(token).unwrap_or(token));
+        if !own.is_empty() && ids::digest(&[given.as_bytes()]) == ids::digest(&[own.as_bytes()]) {
+            let cause = "this differs from the admin token only in the quotes around one of them, which an env file may have kept";
+            return Err(Error::new(Kind::Unauthorized, cause));
         }
         self.key_by_secret(token).await
     }

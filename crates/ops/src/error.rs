@@ -1,8 +1,10 @@
 //! Why an operation was refused. Each API words it in its own shape.
 
+use std::sync::LazyLock;
 use tallyhook_core::{
     Invalid,
     event::{Cause, Rejection},
+    health::Part,
 };
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -56,6 +58,11 @@ impl Error {
         Self { field: Some(field.into()), ..self }
     }
 
+    pub(crate) fn intake_is_behind(cause: &str) -> Self {
+        log_cause(&RABBITMQ, &cause);
+        Self::new(Kind::Unavailable, cause)
+    }
+
     pub fn redis_unavailable() -> Self {
         Self::new(Kind::Unavailable, "Redis is unavailable; try again")
     }
@@ -74,11 +81,22 @@ impl From<Rejection> for Error {
     }
 }
 
+// A part repeats a cause only once a minute.
+static REDIS: LazyLock<Part> = LazyLock::new(|| Part::new("requests"));
+static ARCHIVE: LazyLock<Part> = LazyLock::new(|| Part::new("requests"));
+static RABBITMQ: LazyLock<Part> = LazyLock::new(|| Part::new("requests"));
+
+fn log_cause(part: &Part, error: &impl std::fmt::Display) {
+    part.warn(format!("a request failed: {error}"));
+}
+
 /// Callers may be customers, so addresses and key names stay in the log.
 impl From<tallyhook_store::Error> for Error {
     fn from(error: tallyhook_store::Error) -> Self {
         use tallyhook_store::{Account, Error::*};
-        tracing::debug!(%error, "a request failed");
+        if !matches!(error, OverShare(_)) {
+            log_cause(&REDIS, &error);
+        }
         match error {
             Unreadable(_) => Self::new(Kind::Internal, "a record in Redis cannot be read"),
             OverShare(account) => {
@@ -101,13 +119,14 @@ impl From<tallyhook_history::Error> for Error {
         if let tallyhook_history::Error::Store(error) = error {
             return error.into();
         }
-        tracing::debug!(%error, "a request failed");
+        log_cause(&ARCHIVE, &error);
         Self::new(Kind::Unavailable, "the archive is unavailable; try again")
     }
 }
 
 impl From<tallyhook_broker::Error> for Error {
     fn from(error: tallyhook_broker::Error) -> Self {
+        log_cause(&RABBITMQ, &error);
         let cause = match error {
             tallyhook_broker::Error::Unavailable(_) => "RabbitMQ is unavailable".into(),
             other => other.to_string(),

@@ -36,7 +36,7 @@ pub use access::{Access, Look, Manage, Operator, Publish, Read, Right};
 pub use actor::Actor;
 pub use applications::ApplicationChange;
 pub use catalog::{Catalog, EventTypeSettings};
-pub use deliveries::{Counts, Period};
+pub use deliveries::Period;
 pub use error::{Error, Kind, Result};
 pub use events::{EventSearch, FullEvent};
 pub use feed::{FEED_TOKEN_PREFIX, Feed, FeedPage};
@@ -114,7 +114,7 @@ impl Ops {
             throttle: Throttle::new(config.rate_limit),
             store: history.store().clone(),
             config,
-            history,
+            history: history.for_requests(),
             publisher,
             notifier,
             egress,

@@ -142,7 +142,7 @@ impl Backend {
 
     /// False if the archive is away, since that must not stop publishing.
     async fn was_archived_before(&self, tenant: &TenantId, hash: EventHash, time: Timestamp) -> Result<bool> {
-        let Some(archive) = self.history.archive() else { return Ok(false) };
+        let Some(archive) = self.history.archive_for(tenant) else { return Ok(false) };
         let Ok(Some(old)) = archive.event(tenant.as_str(), hash).await else { return Ok(false) };
         let deleted_at = self.store.tenant_deleted_at(tenant).await?;
         Ok((deleted_at + Span(1)..time).contains(&old.event.accepted_at))
@@ -168,7 +168,7 @@ impl Backend {
             return Ok(Some(found.into()));
         }
         if !self.await_intake(tenant, Some(hash)).await? {
-            return Err(Error::new(Kind::Unavailable, "the event is still in RabbitMQ's queue; try again"));
+            return Err(Error::intake_is_behind("the event is still in RabbitMQ's queue; try again"));
         }
         Ok(self.history.event(tenant, hash).await?.map(FullEvent::from))
     }

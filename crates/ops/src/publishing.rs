@@ -1,6 +1,6 @@
 //! Publishing events: an application's, test events, and those that announce a change.
 
-use crate::{Access, Backend, Error, Kind, Manage, Publish, Query, Result, TRIES_AGAINST_OTHERS, Visible};
+use crate::{Access, Backend, Error, Manage, Publish, Query, Result, TRIES_AGAINST_OTHERS, Visible};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 use std::time::{Duration, Instant};
@@ -143,7 +143,7 @@ impl Backend {
             admission = self.store.accept_alone(offer).await?;
         }
         match admission {
-            Admission::Unwitnessed => Err(Error::new(Kind::Unavailable, "RabbitMQ is unavailable; try again")),
+            Admission::Unwitnessed => Err(Error::intake_is_behind("RabbitMQ is unavailable; try again")),
             Admission::Accepted => Ok(()),
             Admission::AtCap | Admission::Draining => Err(Error::conflict("the subscription's backlog is at its cap")),
             _ => Err(Error::conflict("the subscription gets no events until its receiver confirms it")),

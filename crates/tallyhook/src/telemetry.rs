@@ -42,7 +42,7 @@ pub fn start_logging(settings: &Settings) {
 pub fn report(error: anyhow::Error) -> ExitCode {
     match JSON_LOGS.get() {
         Some(true) => tracing::error!("{error:#}"),
-        _ => eprintln!("error: {error:#}"),
+        _ => eprintln!("error: {}", tallyhook_core::text::printable_lines(&format!("{error:#}"))),
     }
     ExitCode::FAILURE
 }

@@ -3,11 +3,11 @@
 use comfy_table::Table;
 use serde_json::Value;
 use std::{fmt::Display, io::Write};
-use tallyhook_core::text::printable;
+use tallyhook_core::text::{printable, printable_lines};
 
 /// Prints a line. A reader that has gone, like `head`, is no error.
 pub fn say(line: impl Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
+    let _ = writeln!(std::io::stdout(), "{}", printable_lines(&line.to_string()));
 }
 
 /// A value as one line that is safe for a terminal.
@@ -51,6 +51,11 @@ pub fn one(json: bool, item: &Value, first: &[&str]) {
     let mut table = Table::new();
     table.add_rows(rows);
     print(table);
+}
+
+/// For scripts, JSON that keeps its order and spelling.
+pub fn as_spelled(value: &impl serde::Serialize) {
+    say(tallyhook_core::json::indented(&serde_json::to_string(value).unwrap_or_default()));
 }
 
 /// JSON as it was spelled, between empty lines.

@@ -13,18 +13,22 @@ use tallyhook_core::text;
 /// Variables that client commands read, and so are no mistake.
 const FOR_CLIENTS: [&str; 5] = ["config", "url", "token", "token_file", "tenant"];
 
+const IN_QUOTES: &str = "is wrapped in quotes, which count as part of it; an env file may have kept them";
+
 #[derive(Default)]
 pub struct Source {
     environment: BTreeMap<String, String>,
     file: BTreeMap<String, String>,
     path: String,
     asked: BTreeSet<String>,
+    quoted: BTreeSet<String>,
     faults: Vec<String>,
 }
 
 /// Reads a user's file as text, however it was saved.
 pub fn read_text(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let file = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+    let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", path.display()))?;
     Ok(text::decode(&bytes, None).map_err(|cause| anyhow!("{} {cause}", path.display()))?.into_owned())
 }
 
@@ -93,7 +97,17 @@ impl Source {
         text: Option<String>,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
-        parse(&text?).map_err(|cause| self.fault(name, cause)).ok()
+        let text = text?;
+        let is_quoted = text::within_quotes(&text).is_some();
+        match parse(&text) {
+            Ok(value) => {
+                self.quoted.extend(is_quoted.then(|| name.to_owned()));
+                return Some(value);
+            }
+            Err(cause) if is_quoted => self.fault(name, format!("{cause}. It {IN_QUOTES}")),
+            Err(cause) => self.fault(name, cause),
+        }
+        None
     }
 
     /// `None` if it is not given, or is faulty; faults are reported together by `finish`.
@@ -140,13 +154,16 @@ impl Source {
         }
     }
 
-    /// Fails on any fault or unknown key in the file. Returns warnings about unknown variables.
+    /// Fails on any fault or unknown key in the file. Returns warnings about unknown variables and quoted values.
     pub fn finish(mut self) -> Result<Vec<String>> {
         let unknown = self.file.keys().filter(|key| !self.asked.contains(*key));
         self.faults.extend(unknown.map(|key| format!("`{key}` in {} is not a setting", self.path)));
         self.check()?;
         let unknown =
             self.environment.keys().filter(|key| !self.asked.contains(*key) && !FOR_CLIENTS.contains(&key.as_str()));
-        Ok(unknown.map(|key| format!("TALLYHOOK_{} is not a setting, and is ignored", key.to_uppercase())).collect())
+        let unknown = unknown.map(|key| format!("TALLYHOOK_{} is not a setting, and is ignored", key.to_uppercase()));
+        Ok(unknown
+            .chain(self.quoted.iter().map(|key| format!("TALLYHOOK_{} {IN_QUOTES}", key.to_uppercase())))
+            .collect())
     }
 }
