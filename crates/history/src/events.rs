@@ -2,7 +2,7 @@
 
 use crate::{
     History, Result,
-    page::{entry, skip_if_erased},
+    page::{entry, skip_if_parked_and_erased},
 };
 use std::{collections::HashSet, sync::Arc};
 use tallyhook_core::{
@@ -110,7 +110,9 @@ impl History {
             }
         }
         listed.extend(missing.into_iter().filter(|one| !others.contains(&one.of.location)));
-        listed.iter_mut().flat_map(|one| &mut one.entry).for_each(skip_if_erased);
+        for Listed { of, entry, .. } in &mut listed {
+            entry.iter_mut().for_each(|entry| skip_if_parked_and_erased(of, entry));
+        }
         listed.sort_by_key(|one| one.of.location.sid);
         Ok(listed)
     }

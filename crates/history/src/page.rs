@@ -36,7 +36,7 @@ impl History {
 
     async fn in_redis(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
         let Some(mut page) = self.store.page(of, query).await? else { return Ok(None) };
-        page.entries.iter_mut().for_each(skip_if_erased);
+        page.entries.iter_mut().for_each(|entry| skip_if_parked_and_erased(of, entry));
         page.entries.retain(|entry| query.status.is_none_or(|status| entry.status == status));
         Ok(Some(page))
     }
@@ -87,8 +87,15 @@ impl History {
     }
 }
 
-/// One that is parked or in flight is stored as pending until it next moves.
-pub(crate) fn skip_if_erased(entry: &mut Entry) {
+/// One that is in flight stays pending, since its request may yet succeed.
+pub(crate) fn skip_if_parked_and_erased(of: &Stored, entry: &mut Entry) {
+    if entry.event.increment_id >= *of.state.parked_out.start() {
+        skip_if_erased(entry);
+    }
+}
+
+/// One that waits for the archive is stored as pending until its turn comes.
+fn skip_if_erased(entry: &mut Entry) {
     if entry.event.erased && entry.status == Status::Pending {
         entry.status = Status::Skipped;
         entry.next_attempt_at = None;

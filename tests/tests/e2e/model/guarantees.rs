@@ -58,7 +58,7 @@ pub async fn check_logs(world: &World) {
 
 /// The lists by status, and the count of what is pending, agree with the whole log.
 async fn check_indexes(world: &World, sub: &Subscriber, entries: &[Entry], pending: u64) {
-    // One that is erased while it is parked reads as skipped, but is not listed or counted so until its turn comes.
+    // One that is erased while it is parked reads as skipped, but is not listed so until it has left Redis.
     let may_be_parked = |entry: &&Entry| world.has_archive() && entry.event.erased && entry.status == Status::Skipped;
     let unsure = Vec::from_iter(entries.iter().filter(may_be_parked).map(|entry| entry.event.increment_id));
     for status in Status::ALL {
@@ -71,7 +71,7 @@ async fn check_indexes(world: &World, sub: &Subscriber, entries: &[Entry], pendi
         }
         assert_eq!(listed, expected, "{status:?}");
         if status == Status::Pending {
-            assert!((listed.len()..=listed.len() + unsure.len()).contains(&(pending as usize)), "{pending} {listed:?}");
+            assert_eq!(pending as usize, listed.len(), "{listed:?}");
         }
     }
 }
