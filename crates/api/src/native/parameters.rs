@@ -15,6 +15,9 @@ use axum::{
 use serde_json::Value;
 use std::sync::LazyLock;
 
+/// A client may add these to a query that has them already, and the last one holds.
+const PAGING: [&str; 3] = ["after", "before", "limit"];
+
 static PATHS: LazyLock<Value> =
     LazyLock::new(|| serde_json::from_str::<Value>(&DOCUMENT).unwrap_or_default()["paths"].take());
 
@@ -28,7 +31,8 @@ fn declared(request: &Request) -> Vec<&'static str> {
 pub(super) async fn check(request: Request, next: Next) -> Result<Response> {
     if let Some(query) = request.uri().query().map(Fields::parse) {
         query.only(&declared(&request))?;
-        if let Some((name, _)) = query.0.iter().find(|(name, _)| query.all(name).count() > 1) {
+        let is_repeated = |name: &str| query.all(name).count() > 1 && !PAGING.contains(&name);
+        if let Some((name, _)) = query.0.iter().find(|(name, _)| is_repeated(name)) {
             return Err(Fault::invalid(name, "is given more than once"));
         }
     }
