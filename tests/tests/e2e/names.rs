@@ -265,6 +265,7 @@ async fn what_is_rejected_after_its_tenant_was_deleted_is_not_republished_with_t
     rig.api.new_key("acme").await;
 
     let rig = rig.running(&["producer"]).await;
-    until("both to be there", async || amqp.depth("rejected").await == 2).await;
+    rig.metric_reaches("events_rejected_total", 1.0).await;
+    until("it alone to be there", async || amqp.depth("rejected").await == 1).await;
     assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 0);
 }

@@ -163,7 +163,7 @@ async fn what_cannot_be_honoured_is_refused_and_raw_payloads_keep_their_bytes() 
         message("deliverAt", json!("2030-01-01T00:00:00Z")),
         message("payloadRetentionHours", json!(1)),
         message("payloadRetentionPeriod", json!(5)),
-        message("payload", json!([])),
+        message("payload", json!([1])),
         message("unheardOf", json!(1)),
         endpoint("eventTypes", json!([])),
         endpoint("eventTypes", json!(["unknown"])),
