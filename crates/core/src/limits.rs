@@ -24,6 +24,8 @@ pub const MAX_IN_FLIGHT: u32 = 1000;
 pub const SLOWEST_RATE: f64 = 0.001;
 pub const FASTEST_RATE: f64 = 1_000_000.0;
 pub const BATCH_EVENTS: u32 = 1000;
+/// A batch's numbers lie within a run of this many.
+pub const BATCH_SPAN: u64 = 1000;
 pub const BATCH_BYTES: u32 = 8 << 20;
 pub const BATCH_WAIT: Span = Span::hours(1);
 pub const FILTER_BYTES: usize = 2048;

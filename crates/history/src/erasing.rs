@@ -3,8 +3,10 @@
 
 use crate::{History, Result};
 use tallyhook_archive as archive;
-use tallyhook_core::{TenantId, archived::EventRecord, ids::EventHash, recovery::Mark};
-use tallyhook_store::{Listed, Safety, Stored};
+use tallyhook_core::{
+    Span, TenantId, archived::EventRecord, delivery::Attempt, ids::EventHash, limits, recovery::Mark,
+};
+use tallyhook_store::{Listed, Query, Safety, Stored};
 
 impl History {
     /// Erases every event that has had this one's id.
@@ -19,8 +21,47 @@ impl History {
         for record in earlier.iter().chain([latest]) {
             let deliveries = self.listed_by(tenant, record).await?;
             mark = self.store.erase(tenant, Some(record), &deliveries).await?;
+            // Read again, since an answer may have come in between. Any later one keeps no response.
+            let mut mates = Vec::new();
+            for delivery in &self.listed_by(tenant, record).await? {
+                mates.extend(self.batch_mates(delivery).await?);
+            }
+            if !mates.is_empty() {
+                mark = self.store.erase(tenant, None, &mates).await?;
+            }
         }
         Ok(mark)
+    }
+
+    /// The others that have a response to a request which carried this one.
+    async fn batch_mates(&self, Listed { of, number, entry }: &Listed) -> Result<Vec<Listed>> {
+        let own = Vec::from_iter(entry.iter().flat_map(|entry| &entry.attempts));
+        let settings = &of.subscription;
+        // It may have sent batches until just after its last change.
+        let may_be_batch =
+            |attempt: &&Attempt| settings.spec.batch.is_some() || attempt.at <= settings.updated_at + Span::seconds(5);
+        if !own.iter().any(may_be_batch) {
+            return Ok(Vec::new());
+        }
+        let is_shared = |other: &Attempt| {
+            other.response.is_some() && own.iter().any(|one| (one.at, one.duration_ms) == (other.at, other.duration_ms))
+        };
+        let mut mates = Vec::new();
+        let reach = limits::BATCH_SPAN - 1;
+        let mut query = Query {
+            from: number.saturating_sub(reach).max(1),
+            to: number + reach,
+            limit: limits::PAGE,
+            ..Query::default()
+        };
+        while let Some(page) = self.page(of, &query).await? {
+            let shared = page.entries.iter().filter(|entry| entry.attempts.iter().any(is_shared));
+            let others = shared.map(|entry| entry.event.increment_id).filter(|other| other != number);
+            mates.extend(others.map(|number| Listed { of: of.clone(), number, entry: None }));
+            let Some(next) = page.next else { break };
+            query.from = next + 1;
+        }
+        Ok(mates)
     }
 
     pub async fn erase_responses(&self, of: &Stored, number: u64) -> Result<Mark> {

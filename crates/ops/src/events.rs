@@ -110,6 +110,10 @@ impl Access<Manage> {
     /// By anything that finds an event.
     pub async fn erase_payload_of(&self, id: &str) -> Result<()> {
         if let Some(found) = self.find_event(id).await? {
+            let traced = if *found.event.id == *id { None } else { self.trace(id).await? };
+            if traced.is_some_and(|(of, _)| of.subscription.spec.batch.is_some()) {
+                return Err(Error::conflict("this is the id of a batch; erase each of its events by its own id"));
+            }
             return self.erase_payload(&found).await;
         }
         if !self.backend().history.erase_refused(self.tenant(), id).await? {

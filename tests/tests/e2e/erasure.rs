@@ -2,7 +2,7 @@
 
 use crate::{archive::parking, prelude::*};
 
-with_and_without_archive!(a_waiting_batch_is_not_sent_and_no_count_includes_it);
+with_and_without_archive!(a_waiting_batch_is_not_sent_and_no_count_includes_it, no_other_member_of_its_batch_keeps_it);
 
 const SLEEPING: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
 const HASTEN: &str = "DROP FUNCTION dawdle CASCADE";
@@ -219,4 +219,30 @@ async fn a_waiting_batch_is_not_sent_and_no_count_includes_it(rig: Rig) {
     assert_eq!(sub.post("replay", json!({})).await.expect(202)["replayed"], 77);
     let after = sub.settles(80).await;
     assert_eq!((&after["delivered"], &after["events_sent"]), (&json!(77), &json!(154)));
+}
+
+async fn no_other_member_of_its_batch_keeps_it(rig: Rig) {
+    let rig = rig.serve().await;
+    let sink = Sink::new(|hit| Reply::status(400).body(hit.body.clone()));
+    let settings = json!({ "url": sink.url("/"), "retry": [], "batch": { "max_events": 2, "max_wait": "1h" } });
+    let sub = rig.api.subscribe("a", settings).await;
+    let pair = |first: &str| {
+        [(first, "private"), (&format!("beside-{first}"), "public")]
+            .map(|(id, text)| Outgoing::new("x", format!("\"{text}\"")).tenant("a").id(id))
+    };
+    let shown = async || sub.get("/deliveries").await.text;
+    rig.amqp().await.publish(pair("answered")).await;
+    sub.settles(2).await;
+    rig.history_leaves_redis("a").await;
+    says(shown().await, "private");
+    try_erasing(&rig, sink.hits()[0].header("webhook-id")).await.expect(409);
+    erase(&rig, "answered").await;
+    assert!(!shown().await.contains("private"));
+
+    sink.behave(|hit| Reply::status(400).body(hit.body.clone()).after(1000));
+    rig.amqp().await.publish(pair("in-flight")).await;
+    sink.wait(2).await;
+    erase(&rig, "in-flight").await;
+    sub.settles(4).await;
+    assert!(!shown().await.contains("private"));
 }

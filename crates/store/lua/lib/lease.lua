@@ -96,10 +96,15 @@ end
 -- How many of the candidates, from the first, make one new batch.
 local function batch_size(tx, s, candidates)
   local bytes = 0
+  local lowest = math.huge
+  local highest = 0
   for i, r in ipairs(candidates) do
     if not r or r.batched or (s.ordered and r.time > tx.now) then return max(1, i - 1) end
     bytes = bytes + r.size
-    if bytes > s.batch_bytes then return max(1, i - 1) end
+    lowest = min(lowest, r.n)
+    highest = max(highest, r.n)
+    -- An erasure looks only so far for the others that have had the same response.
+    if bytes > s.batch_bytes or highest - lowest >= constants.BATCH_SPAN then return max(1, i - 1) end
   end
   return #candidates
 end

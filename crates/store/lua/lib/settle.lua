@@ -103,6 +103,18 @@ local function attempt_for(r, packed)
   return Attempt.encode(attempt)
 end
 
+-- A response to a batch may quote any of its members.
+local function unless_erased(members, packed)
+  for _, r in ipairs(members) do
+    if r.erased then
+      local attempt = Attempt.decode(packed)
+      attempt.response = ''
+      return Attempt.encode(attempt)
+    end
+  end
+  return packed
+end
+
 local function settle_one(tx, s, outcome, first, args)
   local lease = Lease.decode(outcome.lease)
   s.window_was_used = s.window_was_used or policy.window_in_use(s.window, s.leased)
@@ -115,7 +127,8 @@ local function settle_one(tx, s, outcome, first, args)
   local delivered = outcome.disposition == Disposition.DELIVERED
   s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
   local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
-  for _, r in ipairs(members) do queue.add_attempt(tx, s, r, attempt_for(r, outcome.attempt), #members, brief) end
+  local kept = unless_erased(members, outcome.attempt)
+  for _, r in ipairs(members) do queue.add_attempt(tx, s, r, attempt_for(r, kept), #members, brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.
   local outdated = outcome.version ~= s.version
   if delivered then
