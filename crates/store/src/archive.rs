@@ -70,6 +70,7 @@ impl ArchiveRequest {
                 erased: record.event.as_ref().is_some_and(|archived| archived.event.erased),
                 size: record.size,
                 accepted: record.accepted_at.0,
+                time: record.attempts.last().filter(|last| last.error.is_none()).map_or(0, |last| last.at.0),
                 event: restored_hash(record.event.as_ref().map(|event| event.key).unwrap_or_default()),
                 attempts: pack_attempts(&record.attempts),
                 ..Delivery::default()

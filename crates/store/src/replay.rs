@@ -50,6 +50,7 @@ impl Store {
             next: selection.from.min(HIGHEST),
             high: selection.to.min(HIGHEST),
             left: count,
+            asked_at: 0,
         };
         let limits = self.fresh_limits(of.partition).await;
         let script = scripts::AddReplay { sid: of.sid, token: token.into(), job: job.to_bytes(), resumes, limits };

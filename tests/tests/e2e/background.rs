@@ -109,3 +109,43 @@ async fn batches_that_were_parked_have_done_their_waiting() {
     sub.act("resume").await;
     assert_eq!(sub.settles(300).await["delivered"], 300);
 }
+
+/// 100 that have had this answer, and 100 more behind a pause, most of them parked.
+async fn settle_and_park(rig: &Rig, sink: &Sink, answer: u16) -> Sub {
+    sink.behave(move |_| Reply::status(answer));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "ordered": true, "retry": [] })).await;
+    rig.amqp().await.publish(sized("a", "x", 200, 1..=100)).await;
+    sub.settles(100).await;
+    sub.act("pause").await;
+    rig.amqp().await.publish(sized("a", "x", 200, 101..=200)).await;
+    sub.reaches(json!({ "pending": 100 })).await;
+    rig.history_leaves_redis("a").await;
+    sink.behave(|_| Reply::status(200));
+    sub
+}
+
+#[tokio::test]
+async fn a_replay_does_not_send_again_what_was_pending_when_it_was_asked_for() {
+    let rig = parking().serve().await;
+    let sink = Sink::ok();
+    let sub = settle_and_park(&rig, &sink, 200).await;
+    sub.patch(json!({ "ordered": false })).await.expect(200);
+    assert_eq!(sub.post("replay", json!({})).await.expect(202)["replayed"], 100);
+    sub.act("resume").await;
+    sub.reaches(json!({ "pending": 0, "replay": null })).await;
+    assert_eq!(sorted(sink.numbers()[100..].into()), one_to(200));
+}
+
+#[tokio::test]
+async fn recover_keeps_the_order_after_redis_is_rebuilt() {
+    let mut redis = OwnRedis::volatile("");
+    let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES).with("subscription_backlog", "10KB");
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
+    let sub = settle_and_park(&rig, &sink, 400).await;
+    redis.replace(None);
+    until("the rebuild", async || sub.get("").await.status == 200).await;
+    until("recover", async || sub.post("recover", json!({})).await.status == 202).await;
+    sub.settles(200).await;
+    assert_eq!(sink.numbers()[100..], one_to(200));
+}

@@ -34,7 +34,7 @@ end
 
 -- The request that a script's `args` answer, and the records. Nil unless it was for the numbers from `low`, and
 -- nothing has been erased since.
-function M.answer(tx, s, args, low)
+function M.answer(s, args, low)
   local request = args.answered ~= '' and ArchiveRequest.decode(args.answered)
   if not request or request.low ~= low or request.subscription ~= s.id then return nil end
   if request.archived < s.erased_serial then return nil end

@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
+local replays = require('lib.replays')
 local Chore = require('codes.chore')
 local Hold = require('codes.hold')
 local Status = require('codes.subscription_status')
@@ -41,6 +42,12 @@ local function waits_for_replay(s)
   return s.ordered and s.replays > 0 and s.replay_bytes == 0
 end
 
+-- What came back after a rebuild is waiting too, and may lie beyond the replay's cursor.
+local function would_overtake_replay(tx, s)
+  local job = s.ordered and s.replays > 0 and replays.find(tx, s, '')
+  return job and replays.comes_next(tx, s, job)
+end
+
 -- When fresh deliveries may go: at once, unless a batch is still filling.
 function M.fresh_due(s, now)
   if s.fresh == 0 or waits_for_replay(s) then return nil end
@@ -67,7 +74,7 @@ function M.waiting_due(tx, s)
     end
     s.next_due = score and tonumber(score) or tx.now
   end
-  return not waits_for_replay(s) and s.next_due or nil
+  return not (waits_for_replay(s) or would_overtake_replay(tx, s)) and s.next_due or nil
 end
 
 -- When its next request may start, and what it waits for. Nil if time alone will not bring one.

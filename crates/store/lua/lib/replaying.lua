@@ -13,6 +13,7 @@ local usage = require('lib.usage')
 local DeliveryStatus = require('codes.delivery_status')
 local Filter = require('codes.status_filter')
 local Purpose = require('codes.purpose')
+local Status = require('codes.subscription_status')
 
 local call = redis.call
 
@@ -77,18 +78,32 @@ local function add_archived(tx, s, found, archived)
   end
 end
 
+-- It was pending when the replay was asked for, and has arrived since.
+local function has_just_gone(job, r)
+  return r.status == DeliveryStatus.DELIVERED and job.asked_at > 0 and r.time > job.asked_at
+end
+
+-- Returns a function that tells whether there is room for one more. An ordered subscription sends nothing until the
+-- replay that comes next has moved, so that one gets a little room even if later deliveries hold it all.
+local function room_for(tx, s, job, limits, stretch)
+  local is_awaited = s.status == Status.ACTIVE and s.replay_bytes > 0 and replays.comes_next(tx, s, job)
+  local allowed = is_awaited and s.replay_bytes + archive.bytes_at_once(limits) or 0
+  return function() return s.replay_bytes < allowed or backlog.has_replay_room(tx, limits, s, stretch) end
+end
+
 -- Returns the last number that it dealt with, and how many it made pending.
-local function step(tx, s, found, reach, limits, stretch)
+local function step(tx, s, job, found, reach, has_room)
   table.sort(found, function(a, b) return a.n < b.n end)
   local count = 0
   local work = 0
   for _, r in ipairs(found) do
     if r.n > reach then break end
-    if r.status ~= DeliveryStatus.PENDING and not r.erased then
-      if not backlog.has_replay_room(tx, limits, s, stretch) then return r.n - 1, count end
+    local is_wanted = not has_just_gone(job, r) and replays.would_send(tx, s, r)
+    if is_wanted and r.status ~= DeliveryStatus.PENDING then
+      if not has_room() then return r.n - 1, count end
       send_again(tx, s, r)
       count = count + 1
-    elseif replays.would_send(tx, s, r) then
+    elseif is_wanted then
       if work >= STEP then return r.n - 1, count end
       -- The first member of a batch has brought the others with it.
       if r.tries > 0 or r.time > tx.now then work = work + retry_now(tx, s, r) end
@@ -102,10 +117,10 @@ end
 return function(tx, s, limits, args)
   local job, token = replays.find(tx, s, args.replay)
   if not job then return false end
-  local stretch = args.replay ~= '' and HEAD_START or 1
+  local has_room = room_for(tx, s, job, limits, args.replay ~= '' and HEAD_START or 1)
   local high = replays.reach(s, job)
   if high < job.next and high < job.high then return false end
-  local answered, archived = archive.answer(tx, s, args, job.next)
+  local answered, archived = archive.answer(s, args, job.next)
   local is_its_own = answered and answered.filter == job.filter and answered.status == job.status
   -- What left Redis after the archive was read is in neither.
   if not is_its_own or answered.archived < tx.totals.trimmed_serial then archived = nil end
@@ -115,7 +130,7 @@ return function(tx, s, limits, args)
   if archived then
     high = math.min(high, answered.high)
   elseif #gaps.for_archive(tx, s, query) > 0 then
-    if not backlog.has_replay_room(tx, limits, s, stretch) then return false end
+    if not has_room() then return false end
     local request = {
       purpose = Purpose.REPLAY, filter = job.filter, status = job.status, count = STEP,
       low = job.next, high = math.min(high, s.trimmed),
@@ -124,7 +139,7 @@ return function(tx, s, limits, args)
   end
   local found, reach = find(tx, s, job, high)
   if archived then add_archived(tx, s, found, archived) end
-  local through, count = step(tx, s, found, reach, limits, stretch)
+  local through, count = step(tx, s, job, found, reach, has_room)
   local moved = through >= job.next
   return replays.advance(tx, s, job, token, through, count) or moved
 end

@@ -55,7 +55,7 @@ function M.find(tx, s, token)
   local fields = token ~= '' and { token, call('HGET', key, token) } or call('HGETALL', key)
   local lowest, its_token
   for i = 1, #fields, 2 do
-    local job = fields[i + 1] and ReplayJob.decode(fields[i + 1])
+    local job = fields[i + 1] and ReplayJob.widen(fields[i + 1])
     if job and (not lowest or job.next < lowest.next) then
       lowest = job
       its_token = fields[i]
@@ -92,6 +92,11 @@ end
 -- For a pending delivery.
 function M.is_waiting(tx, s, r)
   return r.n <= s.cursor and call('ZSCORE', keys.of_subscription(tx, s, 'waiting'), queue.member(r.n))
+end
+
+-- Whether it is ordered, and would overtake this replay with whatever it sent next.
+function M.comes_next(tx, s, job)
+  return s.ordered and call('ZCOUNT', keys.of_subscription(tx, s, 'waiting'), '-inf', '(' .. job.next) == 0
 end
 
 -- A delivery that is fresh or in flight is on its way already.

@@ -39,7 +39,7 @@ end
 -- Returns whether it moved, and what it needs from the archive if anything. `args` are those of `work`.
 return function(tx, s, limits, args)
   if not subscriptions.wants_restored(s) or not has_room(tx, limits, s) then return false end
-  local answered, found = archive.answer(tx, s, args, s.restore_next)
+  local answered, found = archive.answer(s, args, s.restore_next)
   -- One that a replay has taken meanwhile may have come and gone.
   if not answered or (s.replays > 0 and answered.archived < tx.totals.trimmed_serial) then
     local request = { purpose = Purpose.RESTORE, low = s.restore_next, high = s.restore_last, count = STEP }

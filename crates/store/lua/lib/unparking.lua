@@ -46,7 +46,7 @@ return function(tx, s, limits, args)
     return true
   end
   local last = min(first + STEP - 1, hole_first and hole_first - 1 or s.last)
-  local _, found = archive.answer(tx, s, args, first)
+  local _, found = archive.answer(s, args, first)
   if first > s.parked_out then
     found = records.range(tx, s, first, last)
   elseif not found then

@@ -28,6 +28,7 @@ return function(tx, args)
   transaction.always_write(tx)
   if args.resumes then lifecycle.resume(tx, s) end
   local job = ReplayJob.decode(args.job)
+  job.asked_at = tx.now
   job.high = math.min(job.high, withholding.last_visible(s))
   replays.spare_parked(s, job)
   replays.add(tx, s, args.token, ReplayJob.encode(job))

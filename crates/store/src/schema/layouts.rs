@@ -451,6 +451,8 @@ layouts! {
         high: U48,
         /// About how many deliveries it has yet to make pending.
         left: U48,
+        /// When it was asked for; 0 in one from format 2.
+        asked_at: U48,
     }
 
     /// As format 1 had them. Only the migration reads these.
