@@ -2,6 +2,7 @@
 
 use crate::{Error, Result};
 use std::{
+    net::IpAddr,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -19,8 +20,9 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 const USUAL_PORT: u16 = 5432;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const PARAMETERS: [&str; 23] = [
+const PARAMETERS: [&str; 24] = [
     "host",
+    "hostaddr",
     "port",
     "user",
     "password",
@@ -79,7 +81,8 @@ impl Drop for Connection {
 
 /// A host that starts with a slash is the folder of a Unix socket.
 fn read_hosts(url: &ServerUrl) -> Result<Vec<(String, u16)>, String> {
-    let names = match url.parameter("host") {
+    let stand_in = url.parameter("hostaddr").filter(|_| url.require_host().is_err());
+    let names = match url.parameter("host").or(stand_in) {
         Some(list) => Vec::from_iter(list.split(',').map(str::to_owned)),
         None => url.require_host().map(|()| url.hosts.iter().map(|(host, _)| host.clone()).collect())?,
     };
@@ -94,6 +97,13 @@ fn read_hosts(url: &ServerUrl) -> Result<Vec<(String, u16)>, String> {
     }
     let port_at = |index: usize| ports.get(index).or(ports.first()).copied().unwrap_or(USUAL_PORT);
     Ok(names.into_iter().enumerate().map(|(index, name)| (name, port_at(index))).collect())
+}
+
+/// Where the hosts are, if their names are not to be looked up.
+fn read_addresses(url: &ServerUrl, hosts: usize) -> Result<Vec<IpAddr>, String> {
+    let Some(list) = url.parameter("hostaddr") else { return Ok(Vec::new()) };
+    let addresses = list.split(',').map(str::parse).collect::<Result<Vec<_>, _>>().ok();
+    addresses.filter(|all| all.len() == hosts).ok_or("must have one IP address in hostaddr for each host".into())
 }
 
 /// Unlike in `psql`, `require` verifies the certificate and the name.
@@ -117,7 +127,8 @@ fn read_settings(url: &ServerUrl, hosts: usize) -> Result<Config, String> {
     let user = url.parameter("user").or(url.user.as_deref());
     let user = user.ok_or("must name a user, like postgres://user:password@host/database")?;
     let mut settings = Config::new();
-    settings.user(user).dbname(url.parameter("dbname").or(url.path.first().map(String::as_str)).unwrap_or(user));
+    let in_path = Some(url.path.join("/")).filter(|name| !name.is_empty());
+    settings.user(user).dbname(url.parameter("dbname").or(in_path.as_deref()).unwrap_or(user));
     settings.application_name(url.parameter("application_name").unwrap_or("tallyhook"));
     if let Some(password) = url.parameter("password").or(url.password.as_ref().map(Secret::expose)) {
         settings.password(password);
@@ -180,14 +191,18 @@ impl Address {
         let (mode, check) = read_ssl_mode(&url, authority.or(url.parameter(FILES.authority)).is_some())?;
         let mut tls = tallyhook_tls::for_server(&url, &FILES, authority, check)?;
         tls.alpn_protocols = vec![b"postgresql".into()];
-        let of_host = |(host, port): &(String, u16)| {
+        let addresses = read_addresses(&url, hosts.len())?;
+        let of_host = |(index, (host, port)): (usize, &(String, u16))| {
             let mut settings = settings.clone();
+            if let Some(address) = addresses.get(index) {
+                settings.hostaddr(*address);
+            }
             settings.host(host).port(*port).ssl_mode(if host.starts_with('/') { SslMode::Disable } else { mode });
             settings
         };
         let names = Vec::from_iter(hosts.iter().map(|(host, port)| format!("{host}:{port}")));
         Ok(Self {
-            hosts: hosts.iter().map(of_host).collect(),
+            hosts: hosts.iter().enumerate().map(of_host).collect(),
             preferred: Arc::default(),
             connect_timeout: seconds(&url, "connect_timeout")?.unwrap_or(CONNECT_TIMEOUT),
             tls: MakeRustlsConnect::new(tls),

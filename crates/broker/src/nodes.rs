@@ -22,7 +22,8 @@ use tokio::net::TcpStream;
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Seconds. A silent consumer holds the events queue for up to three of these.
 const HEARTBEAT: u16 = 3;
-const PARAMETERS: [&str; 9] = [
+const PARAMETERS: [&str; 10] = [
+    "locale",
     "heartbeat",
     "connection_timeout",
     "channel_max",
@@ -130,6 +131,8 @@ fn nodes_of(text: &str, authority: Option<&str>) -> Result<Vec<Node>, String> {
         _ => return Err("must start with amqp:// or amqps://".into()),
     };
     url.require_host()?;
+    // This can only say what is so anyway.
+    url.choice("locale", &[("en_US", ())])?;
     let tls = read_tls(&url, authority)?;
     let mechanisms =
         [("plain", SASLMechanism::Plain), ("amqplain", SASLMechanism::AMQPlain), ("external", SASLMechanism::External)];

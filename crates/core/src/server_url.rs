@@ -81,9 +81,8 @@ fn read_parameters(query: &str, known: &[&str]) -> Result<BTreeMap<String, Secre
         if !known.contains(&name) {
             return Err(format!("has the parameter {name:?}, but takes only {}", known.join(", ")));
         }
-        if parameters.insert(name.to_owned(), Secret::new(decode(value))).is_some() {
-            return Err(format!("has the parameter {name} twice"));
-        }
+        // As in `psql`, the last of two holds.
+        parameters.insert(name.to_owned(), Secret::new(decode(value)));
     }
     Ok(parameters)
 }
@@ -109,7 +108,7 @@ mod tests {
     #[test]
     fn passwords_may_hold_anything() {
         for written in ["p@ss:/,?#%25", "p%40ss%3A%2F%2C%3F%23%25"] {
-            let text = format!("redis+sentinel://me:{written}@a:1,[::1]:2,c/main?x=%26@");
+            let text = format!("redis+sentinel://me:{written}@a:1,[::1]:2,c/main?x=1&x=%26@");
             let url = ServerUrl::parse(&text, &["x"]).unwrap();
             assert_eq!(url.password.as_ref().unwrap().expose(), "p@ss:/,?#%");
             assert_eq!(url.hosts, [("a".into(), Some(1)), ("::1".into(), Some(2)), ("c".into(), None)]);
@@ -119,7 +118,7 @@ mod tests {
 
     #[test]
     fn no_parameter_is_ignored() {
-        for (query, cause) in [("y=1", "\"y\", but takes only x"), ("x=1&x=2", "twice"), ("x=pa&ss", "no value")] {
+        for (query, cause) in [("y=1", "\"y\", but takes only x"), ("x=pa&ss", "no value")] {
             let refusal = ServerUrl::parse(&format!("redis://host?{query}"), &["x"]).unwrap_err();
             assert!(refusal.contains(cause), "{refusal}");
         }

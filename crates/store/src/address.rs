@@ -11,8 +11,9 @@ use tallyhook_core::{Secret, server_url::ServerUrl};
 use tallyhook_tls::{Check, Parameters};
 use tokio_rustls::TlsConnector;
 
-const PARAMETERS: [&str; 9] = [
+const PARAMETERS: [&str; 10] = [
     "db",
+    "protocol",
     "username",
     "password",
     "sentinel_username",
@@ -103,6 +104,12 @@ impl Address {
         if layout == Layout::Cluster && database != 0 {
             return Err("names a database, and a cluster has only database 0".into());
         }
+        let most_segments = if matches!(layout, Layout::Sentinel(_)) { 2 } else { 1 };
+        if layout != Layout::Socket && url.path.len() > most_segments {
+            return Err("has more in its path than a database".into());
+        }
+        // This can only say what is so anyway.
+        url.choice("protocol", &[("2", ()), ("resp2", ())])?;
         let tls = read_tls(&url, authority)?;
         Ok(Self {
             url,

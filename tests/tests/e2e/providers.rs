@@ -90,6 +90,8 @@ async fn postgresql_is_reached_by_its_socket_and_past_a_host_that_hangs() {
     let rig = Rig::new();
     connects(&rig, &format!("{login}@/postgres?host={}&port={port}", sockets.display())).await;
     connects(&rig, &format!("{url}?connect_timeout=10&target_session_attrs=read-write&application_name=x")).await;
+    connects(&rig, &format!("{login}@db.invalid:{port}/postgres?hostaddr=127.0.0.1")).await;
+    is_refused(&rig, &format!("{url}/other"), "postgres/other").await;
     connects(&rig, &format!("{login}@127.0.0.1:{},127.0.0.1:{port}/postgres", hanging.port)).await;
     drop(postgres);
     std::fs::remove_dir_all(sockets).unwrap();
