@@ -90,7 +90,10 @@ async fn what_a_command_prints_as_json_its_counterpart_reads() {
     assert_eq!(sink.wait(1).await[0].text(), r#"{"z":1.10,"a":2}"#);
 
     let shown = command(&format!("subscriptions show {} --json", sub.id), "").await;
-    command("subscriptions create --tenant copy --file -", &shown).await;
+    let created = command("subscriptions create --tenant copy --file - --json", &shown).await;
+    command("subscriptions create --tenant second --file -", &created).await;
+    command("subscriptions create --tenant third --file -", &command("subscriptions list --json", "").await).await;
+    assert_eq!(rig.api.subscriptions("third").await.len(), 1);
     let id = rig.api.publish("default", "paid", r#"{"n":1.50}"#).await;
     sub.settles(2).await;
     let event = command(&format!("events show {id} --json"), "").await;

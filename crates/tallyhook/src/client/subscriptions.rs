@@ -2,14 +2,14 @@
 
 use super::{Common, output};
 use crate::settings::read_text;
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Subcommand;
 use serde_json::{Map, Value, json};
 use std::path::PathBuf;
 use tallyhook_core::{headers, json::read};
 
 /// What `--json` prints beside the settings, so that a file may hold that.
-const ONLY_SHOWN: [&str; 22] = [
+const ONLY_SHOWN: [&str; 23] = [
     "id",
     "tenant",
     "status",
@@ -31,6 +31,7 @@ const ONLY_SHOWN: [&str; 22] = [
     "updated_at",
     "warnings",
     "feed_token",
+    "previous",
     "public_key",
 ];
 
@@ -104,9 +105,9 @@ enum Action {
     },
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 struct Fields {
-    /// Settings in JSON, as the API takes them or `show --json` prints them; flags override them
+    /// Settings in JSON, as the API takes them or `--json` prints them; flags override them
     #[arg(long, short)]
     file: Option<PathBuf>,
     /// Event types; * matches any run of characters
@@ -160,11 +161,19 @@ struct Fields {
 }
 
 impl Fields {
-    fn body(self, url: Option<String>) -> Result<Map<String, Value>> {
-        let mut body = match &self.file {
-            Some(path) => read(&read_text(path)?).map_err(|fault| anyhow!("{} {}", path.display(), fault.cause))?,
-            None => Map::new(),
+    /// What the file holds: the settings of one subscription, or a list of them.
+    fn in_file(&self) -> Result<Value> {
+        let Some(path) = &self.file else { return Ok(json!({})) };
+        let text = read_text(path)?;
+        let found = match text.trim_start().starts_with('[') {
+            true => serde_json::from_str(&text).map_err(|error| format!("is not JSON: {error}")),
+            false => read(&text).map(Value::Object).map_err(|fault| fault.cause),
         };
+        found.map_err(|cause| anyhow!("{} {cause}", path.display()))
+    }
+
+    fn body(self, in_file: Value, url: Option<String>) -> Result<Map<String, Value>> {
+        let Value::Object(mut body) = in_file else { bail!("a subscription's settings must be a JSON object") };
         body.retain(|name, _| !ONLY_SHOWN.contains(&name.as_str()));
         let option = |pair: &String| {
             let (name, value) = pair.split_once('=').ok_or_else(|| anyhow!("--option takes NAME=VALUE"))?;
@@ -218,10 +227,31 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
             output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
             return Ok(());
         }
-        Action::Create { url, fields } => api.post(&api.of_tenant("subscriptions"), &fields.body(url)?.into()).await?,
+        Action::Create { url, fields } => {
+            let create = async |settings| {
+                api.post(&api.of_tenant("subscriptions"), &fields.clone().body(settings, url.clone())?.into()).await
+            };
+            match fields.in_file()? {
+                Value::Array(all) => {
+                    let mut made = Vec::new();
+                    for (place, settings) in (1..).zip(all) {
+                        made.push(create(settings).await.with_context(|| format!("stopped at subscription {place}"))?);
+                    }
+                    output::list(
+                        json,
+                        &made,
+                        &[("ID", "id"), ("URL", "url"), ("SECRET", "secret")],
+                        "The list is empty.",
+                    );
+                    return Ok(());
+                }
+                settings => create(settings).await?,
+            }
+        }
         Action::Show { id } => api.get(&api.of_subscription(&id, "")).await?,
         Action::Change { id, url, unset, fields } => {
-            let mut body = fields.body(url)?;
+            let in_file = fields.in_file()?;
+            let mut body = fields.body(in_file, url)?;
             body.extend(unset.into_iter().map(|field| (field.replace('-', "_"), Value::Null)));
             api.patch(&api.of_subscription(&id, ""), &body.into()).await?
         }
