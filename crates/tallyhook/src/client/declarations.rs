@@ -66,7 +66,10 @@ fn split(text: &str) -> Result<Vec<(Option<String>, &str)>> {
 }
 
 pub(super) fn read(text: &str) -> Result<Vec<Declaration>> {
-    let is_json = text.trim_start().starts_with(['{', '[']) || text.trim().is_empty();
+    // YAML may start with a bracket too, but seldom quotes its first key.
+    let first = text.trim_start_matches(|c: char| c.is_whitespace() || c == '{' || c == '[');
+    let is_json =
+        first.is_empty() || (text.trim_start().starts_with(['{', '[']) && !first.starts_with(char::is_alphabetic));
     let json = if is_json { text.to_owned() } else { yaml::to_json(text)? };
     let json = openapi::webhooks(&json)?.unwrap_or(json);
     let mut names = HashSet::new();
@@ -144,6 +147,16 @@ components:
             assert_eq!(paid.schema.as_ref().unwrap().get(), schema);
         }
         assert!(names("openapi: 3.0.3\npaths: {}").unwrap_err().contains("no `webhooks`"));
+    }
+
+    #[test]
+    fn a_schema_keeps_its_own_keywords_its_mappings_and_its_examples() {
+        let document = r##"{ openapi: 3.1.0, components: { schemas: { A: {}, B: {} } },
+            webhooks: { a: { post: { requestBody: { content: { application/json: { schema: {
+                $ref: "#/components/schemas/A", example: { $ref: other, n: +1.10 },
+                discriminator: { mapping: { b: "#/components/schemas/B" } } } } } } } } } }"##;
+        let schema = r##"{"$ref":"#/$defs/A","example":{"$ref":"other","n":1.10},"discriminator":{"mapping":{"b":"#/$defs/B"}},"$defs":{"A":{},"B":{}}}"##;
+        assert_eq!(super::read(document).unwrap()[0].schema.as_ref().unwrap().get(), schema);
     }
 
     #[test]

@@ -5,6 +5,8 @@ use serde_json::value::RawValue;
 use tallyhook_core::json::{Members, quote, unquote};
 
 const METHODS: [&str; 5] = ["post", "put", "patch", "get", "delete"];
+const DATA_KEYWORDS: [&str; 5] = ["example", "examples", "default", "const", "enum"];
+const MAPS_OF_SCHEMAS: [&str; 5] = ["properties", "patternProperties", "dependentSchemas", "$defs", "definitions"];
 const MOST_HOPS: usize = 32;
 
 fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
@@ -83,7 +85,9 @@ impl<'a> Document<'a> {
         let about = [operation, item].into_iter().find_map(|one| member(one, "description").or(member(one, "summary")));
         let group =
             member(operation, "x-svix-group-name").or_else(|| items(member(operation, "tags")?)?.first().copied());
-        let schema = schema.map(|schema| self.bundle(schema)).transpose()?;
+        // Keywords beside a reference count too.
+        let with_keywords = member(media, "schema").filter(|own| Members::of(own).is_some_and(|all| all.0.len() > 1));
+        let schema = with_keywords.or(schema).map(|schema| self.bundle(schema)).transpose()?;
         let fields = [
             ("description", about.or(Some("\"\""))),
             ("deprecated", member(operation, "deprecated")),
@@ -99,23 +103,39 @@ fn spelled(members: &Members<'_>) -> impl Iterator<Item = (String, String)> {
     members.names().zip(members.0.iter().map(|(_, value)| value.get().to_owned()))
 }
 
-/// Points a schema's references to `$defs`, and lists them.
-fn relink(value: &str, references: &mut Vec<String>) -> String {
-    if let Some(items) = items(value) {
-        return format!("[{}]", Vec::from_iter(items.into_iter().map(|item| relink(item, references))).join(","));
+/// Points a reference to `$defs`, and lists it.
+fn link(reference: String, references: &mut Vec<String>) -> String {
+    let link = quote(&format!("#/$defs/{}", definition_name(&reference)));
+    if !references.contains(&reference) {
+        references.push(reference);
     }
+    link
+}
+
+fn map_members(value: &str, mut change: impl FnMut(&str, &str) -> String) -> String {
     let Some(members) = Members::of(value) else { return value.into() };
     object(spelled(&members).map(|(name, inner)| {
-        if name != "$ref" || !inner.starts_with('"') {
-            return (name, relink(&inner, references));
-        }
-        let reference = unquote(&inner);
-        let link = quote(&format!("#/$defs/{}", definition_name(&reference)));
-        if !references.contains(&reference) {
-            references.push(reference);
-        }
-        (name, link)
+        let changed = change(&name, &inner);
+        (name, changed)
     }))
+}
+
+/// Does that for every reference in a schema.
+fn relink(schema: &str, references: &mut Vec<String>) -> String {
+    if let Some(items) = items(schema) {
+        return format!("[{}]", Vec::from_iter(items.into_iter().map(|item| relink(item, references))).join(","));
+    }
+    map_members(schema, |keyword, value| match keyword {
+        "$ref" if value.starts_with('"') => link(unquote(value), references),
+        // A discriminator's, whose values may also be plain names.
+        "mapping" => map_members(value, |_, target| match target.starts_with("\"#/") {
+            true => link(unquote(target), references),
+            false => target.into(),
+        }),
+        _ if DATA_KEYWORDS.contains(&keyword) || keyword.starts_with("x-") => value.into(),
+        _ if MAPS_OF_SCHEMAS.contains(&keyword) => map_members(value, |_, inner| relink(inner, references)),
+        _ => relink(value, references),
+    })
 }
 
 /// An object with a declaration for each name. `None` if this is no OpenAPI document.

@@ -1,6 +1,7 @@
 //! YAML as JSON, with its order and the spelling of its numbers.
 
 use anyhow::{Result, anyhow, bail};
+use serde_json::value::RawValue;
 use tallyhook_core::json::quote;
 use yaml_rust2::{Yaml, YamlLoader, yaml::Hash};
 
@@ -31,7 +32,9 @@ fn write(value: &Yaml) -> Result<String> {
         Yaml::Null => "null".into(),
         Yaml::Boolean(flag) => flag.to_string(),
         Yaml::Integer(number) => number.to_string(),
-        Yaml::Real(spelled) if serde_json::from_str::<f64>(spelled).is_ok() => spelled.clone(),
+        Yaml::Real(spelled) if serde_json::from_str::<&RawValue>(spelled.trim_start_matches('+')).is_ok() => {
+            spelled.trim_start_matches('+').into()
+        }
         Yaml::Real(_) => serde_json::json!(value.as_f64()).to_string(),
         Yaml::String(text) => quote(text),
         Yaml::Array(items) => format!("[{}]", items.iter().map(write).collect::<Result<Vec<_>>>()?.join(",")),
