@@ -56,7 +56,7 @@ impl Filter {
             return Err(refuse(format!("may have up to {} bytes", limits::FILTER_BYTES)));
         }
         let tree = parse(source).map_err(|why| refuse(format!("is not a CEL expression: {why}")))?;
-        inspect(&tree, 0, &mut 0, is_new).map_err(refuse)?;
+        inspect(&tree, 0, &mut 0, is_new.then_some(source)).map_err(refuse)?;
         // With no payload, a real condition is true, false or fails on a missing field.
         match Subject::new("", Value::Null).0.resolve(&tree) {
             Ok(Value::Bool(_) | Value::Null) | Err(_) => Ok(Self { source: source.into(), tree }),
@@ -74,7 +74,11 @@ impl Filter {
             Ok(Value::Bool(accepts)) => Ok(accepts),
             Ok(_) => Err("its result is neither true nor false".into()),
             Err(ExecutionError::NoSuchKey(name)) if self.source.contains(name.as_str()) => {
-                Err(format!("the payload has no field `{}`; has() tests for one", text::excerpt(name.as_bytes(), 100)))
+                let advice = match self.source.contains(&format!(".{name}-")) {
+                    true => "write a name with a hyphen like data['detail-type']",
+                    false => "has() tests for one",
+                };
+                Err(format!("the payload has no field `{}`; {advice}", text::excerpt(name.as_bytes(), 100)))
             }
             Err(_) => Err("a value in the payload is missing, or is not of the type that the filter needs".into()),
         }
@@ -129,7 +133,18 @@ fn hyphenated(call: &CallExpr) -> Option<String> {
     Some(format!("{}-{}", select.field, first_word(right, false).filter(|_| call.func_name == "_-_")?))
 }
 
-fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize, is_new: bool) -> Result<(), String> {
+/// What makes a call fail on every event. `source` is the whole filter.
+fn find_mistake(call: &CallExpr, source: &str) -> Option<String> {
+    let name = call.func_name.as_str();
+    if ["contains", "startsWith", "endsWith"].contains(&name) && (call.target.is_none() || call.args.len() != 1) {
+        return Some(format!("must call `{name}` on a value and with one argument, like data.name.{name}('a')"));
+    }
+    let field = hyphenated(call).filter(|field| source.contains(field))?;
+    Some(format!("reads `{field}` as a subtraction; write a name with a hyphen like data['{field}']"))
+}
+
+/// With `new_source`, it looks for mistakes too.
+fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize, new_source: Option<&str>) -> Result<(), String> {
     if depth > MOST_DEPTH {
         return Err(format!("may nest up to {MOST_DEPTH} deep"));
     }
@@ -151,10 +166,8 @@ fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize, is_new: bool) -> Res
             if name.starts_with(char::is_alphabetic) && !FUNCTIONS.contains(&name) {
                 return Err(format!("cannot call `{name}`; it can call has, {}", FUNCTIONS.join(", ")));
             }
-            if let Some(field) = hyphenated(call).filter(|_| is_new) {
-                return Err(format!(
-                    "reads `{field}` as a subtraction; write a name with a hyphen like data['{field}']"
-                ));
+            if let Some(mistake) = new_source.and_then(|source| find_mistake(call, source)) {
+                return Err(mistake);
             }
             *copies += usize::from(name == "_+_");
             call.target.as_deref().into_iter().chain(&call.args).collect()
@@ -168,7 +181,7 @@ fn inspect(node: &IdedExpr, depth: u16, copies: &mut usize, is_new: bool) -> Res
     if *copies > MOST_COPIES {
         return Err(format!("may use `+`, or put a computed value in a list or map, up to {MOST_COPIES} times"));
     }
-    children.into_iter().try_for_each(|child| inspect(child, depth + 1, copies, is_new))
+    children.into_iter().try_for_each(|child| inspect(child, depth + 1, copies, new_source))
 }
 
 fn convert(value: serde_json::Value) -> Value {
@@ -219,7 +232,8 @@ mod tests {
     fn a_stored_mistake_still_compiles_and_says_why_it_fails() {
         let subject = Subject::new("x", convert(json::tree(r#"{"detail-type": "Shipped"}"#)));
         let failure = Filter::compile("data.detail-type == 'Shipped'").unwrap().accepts(&subject).unwrap_err();
-        assert!(failure.contains("no field `detail`"), "{failure}");
+        assert!(failure.contains("no field `detail`; write a name with a hyphen"), "{failure}");
+        assert!(Filter::check_new("data.n - type.size() > 0").is_ok());
     }
 
     #[test]
@@ -232,6 +246,7 @@ mod tests {
             ("size([data, data, data, data, {1: data}, data, data, data]) > 0", "in a list or map"),
             ("data.detail-type == 'Shipped'", "data['detail-type']"),
             ("data.headers.x-id.startsWith('a')", "data['x-id']"),
+            ("contains(data.tags, 'a')", "on a value and with one argument"),
             ("1 + 1", "must be a condition"),
             (&format!("{}data.a == ''", "data.a + ".repeat(9)), "`+`"),
             (&format!("{}true{}", "(".repeat(900), ")".repeat(900)), "not a CEL expression"),
