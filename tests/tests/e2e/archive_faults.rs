@@ -152,14 +152,16 @@ async fn a_batch_that_comes_again_or_late_writes_nothing() {
     let sink = Sink::ok();
     rig = rig.running(&["api", "producer", "deliverer"]).await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
-    let amqp = rig.amqp().await;
-    amqp.publish(counted("a", 1..=30)).await;
+    // Any process may copy, so none can until the journal has been read.
+    POSTGRES.sql(&rig.namespace, FILL_DISK).await;
+    rig.amqp().await.publish(counted("a", 1..=30)).await;
     sub.settles(30).await;
     let journal = rig.key("a", "journal");
     let meta = rig.key("a", "meta");
     let entries: Vec<Vec<u8>> = rig.redis(&["LRANGE", &journal, "0", "-1"]);
     let totals: Vec<u8> = rig.redis(&["HGET", &meta, "totals"]);
-    let rows = async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM deliveries").await;
+    let rows = async || POSTGRES.number(&rig.namespace, "SELECT count(DISTINCT number) FROM deliveries").await;
+    POSTGRES.sql(&rig.namespace, FREE_DISK).await;
     let is_copied = async || !rig.redis::<bool>(&["EXISTS", &journal]);
     let _schedulers = [(); 2].map(|()| rig.spawn(rig.command(&["scheduler"])));
     until("the copy", is_copied).await;
