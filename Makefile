@@ -41,7 +41,7 @@ model: postgres build ## Take many generated walks through the store (ARGS='PROP
 chaos: postgres release ## Inject faults under load, and count what arrives (ARGS='--seed 2 --faults 20')
 	target/release/lab chaos $(ARGS)
 
-bench: postgres released-optimised release ## Measure it beside a bare relay, on Linux (ARGS='--only rate,latency')
+bench: postgres released released-optimised release ## Measure it beside a bare relay and the last release, on Linux (ARGS='--only rate,latency')
 	target/release/lab bench $(ARGS)
 
 dist: ## Pack the binary, with the docs and deploy/, into dist/
@@ -77,7 +77,7 @@ released: servers
 	@sh tests/tools/release.sh fa1a6e5 debug
 
 released-optimised: servers
-	@sh tests/tools/release.sh 6fb0d6f release
+	@sh tests/tools/release.sh fa1a6e5 release
 
 $(TOOLS)/installed: tests/tools/requirements.txt tests/tools/package.json tests/tools/eslint.config.mjs
 	@$(INSTALL) python node

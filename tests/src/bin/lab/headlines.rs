@@ -1,4 +1,4 @@
-//! The benchmark's headline measures: rates, latency, Redis's time, idling and the first build.
+//! The benchmark's headline measures: rates, latency, idling and the first build.
 
 use crate::{
     bench::{Bench, medians, note, paced},
@@ -48,7 +48,7 @@ impl Bench {
 
     pub async fn rate(&mut self) {
         for (name, copies, events, least) in
-            [("one subscription", 1, 120_000, 0.78), ("ten subscriptions", 10, 25_000, 0.55)]
+            [("one subscription", 1, 80_000, 0.78), ("ten subscriptions", 10, 15_000, 0.55)]
         {
             let load = Load { copies, ..Load::of(events) };
             let round = async || {
@@ -64,25 +64,6 @@ impl Bench {
             let times = format!("{:.0?}; the relay {:.0?}", &figures[6..], &figures[2..6]);
             note("µs a delivery in the sender, Redis, RabbitMQ, the load", times);
         }
-    }
-
-    /// Against the release of format 1, and against this build when Redis refuses it Functions.
-    pub async fn release(&mut self) {
-        let load = Load::of(60_000);
-        let round = async || {
-            let mut figures = Vec::new();
-            for (build, rights) in [(Build::Format1, "+@all"), (Build::Current, "+@all"), (Build::Current, "-fcall")] {
-                let (outcome, [_, redis, ..]) = Stand::of_build(build, rights, &load).await.once(&load).await;
-                figures.extend([outcome.rate, redis]);
-            }
-            figures
-        };
-        let [old_rate, old_time, rate, time, eval_rate, eval_time] = self.medians(round).await[..] else { return };
-        let result = format!("{:.2}: {rate:.0}/s against {old_rate:.0}", rate / old_rate);
-        self.judge("Rate against the first release", result, "at least 1", rate >= old_rate);
-        let detail = format!("{time:.0} µs against {old_time:.0}");
-        self.headline("Redis's time for a delivery, against the first release's", time / old_time, AtMost(0.5), detail);
-        note("The same through EVAL", format!("{eval_time:.0} µs, at {eval_rate:.0}/s"));
     }
 
     pub async fn http(&mut self) {

@@ -9,6 +9,7 @@ mod load;
 mod plot;
 mod receiver;
 mod relay;
+mod release;
 mod stand;
 
 use clap::Parser;

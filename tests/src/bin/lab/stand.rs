@@ -80,11 +80,10 @@ impl Stand {
         stand.serve(load, json!({})).await
     }
 
-    /// As `usual`, with another build, and with these rules for Redis's user.
-    pub async fn of_build(build: Build, redis_rights: &str, load: &Load) -> Self {
-        let mut stand = Self::new(Receiver::start(Duration::ZERO, None));
+    pub async fn of_build(build: Build, redis: OwnRedis, environment: &[(&str, &str)], load: &Load) -> Self {
+        let mut stand = Self::on(redis, Receiver::start(Duration::ZERO, None));
         stand.rig = stand.rig.built(build);
-        stand.redis.ask(&format!("ACL SETUSER default {redis_rights}"));
+        environment.iter().for_each(|(name, value)| stand.rig.set(name, value));
         stand.serve(load, json!({})).await
     }
 
