@@ -87,7 +87,9 @@ async fn after_a_restart_on_an_emptied_redis_events_wait_until_the_loss_is_accep
     says(run(rig.command(&["doctor"]), b"").await.out, "FAIL  Tallyhook has run on these queues with other data");
     rig.launch("serve");
     until("the reason", async || rig.nodes[0].probe("/readyz").await.1.contains("doctor --accept-data-loss")).await;
-    assert_eq!((rig.metric("intake_stopped").await, rig.amqp().await.depth("events").await), (1.0, 5));
+    // The waiting queue's consumer may have given that reason first, and the gauge does not count it.
+    rig.metric_reaches("intake_stopped", 1.0).await;
+    assert_eq!(rig.amqp().await.depth("events").await, 5);
 
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     assert!(!run(rig.command(&["doctor"]), b"").await.ok);
