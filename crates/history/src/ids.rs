@@ -41,7 +41,8 @@ pub struct IdAnswer {
 }
 
 impl IdAnswer {
-    pub const NOTHING: Self = Self { archived: Archived::Nothing, last_sid: 0 };
+    const NOTHING: Self = Self { archived: Archived::Nothing, last_sid: 0 };
+    pub const AWAY: Self = Self { archived: Archived::Away, last_sid: 0 };
 }
 
 impl History {

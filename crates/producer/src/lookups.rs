@@ -35,7 +35,7 @@ impl Lookups {
                 *lock(&self.failed_at) = None;
                 Vec::new()
             }
-            None => questions.into_iter().map(|question| (question.event, IdAnswer::NOTHING)).collect(),
+            None => questions.into_iter().map(|question| (question.event, IdAnswer::AWAY)).collect(),
         }
     }
 

@@ -406,7 +406,7 @@ async fn lose_redis_after_a_wide_event(meanwhile: &str) {
 }
 
 #[tokio::test]
-async fn ids_come_back_so_that_a_repeat_is_dropped_while_the_archive_is_away() {
+async fn ids_come_back_so_that_nothing_is_repeated_or_lost_while_the_archive_is_away() {
     let mut redis = OwnRedis::volatile("");
     let proxy = Proxy::to(POSTGRES.setup.port).await;
     let sink = Sink::ok();
@@ -422,7 +422,10 @@ async fn ids_come_back_so_that_a_repeat_is_dropped_while_the_archive_is_away() {
     amqp.publish([Outgoing::new("count", "0").tenant("a").id("7")]).await;
     rig.metric_reaches("events_rejected_total", 1.0).await;
     proxy.stall(true);
+    amqp.publish([Outgoing::new("count", "0").tenant("a").id("8")]).await;
     amqp.publish(counted("a", [1, 450, 900, 901])).await;
     sink.wait(901).await;
     assert_eq!(named(&sink, "/").last_key_value(), Some((&901, &"901".to_owned())));
+    rig.metric_reaches("events_rejected_total", 5.0).await;
+    until("all five to be kept", async || amqp.depth("rejected").await == 5).await;
 }

@@ -36,6 +36,9 @@ use tokio::task::JoinSet;
 const MIXED_PRIORITIES: &str = "messages in an events queue have different priorities. From RabbitMQ 4.0 the higher leave \
     it first, and so are numbered first. Give them all the same priority, or none";
 
+const ID_IN_DOUBT: &str = "was used before, and only the archive can tell whether for this same event. Retry this \
+    message once the archive is back";
+
 /// What a task has finished.
 pub(crate) enum Finished {
     /// With the name's fences that had arrived when it began.
@@ -343,6 +346,7 @@ impl Numbering {
         let rejection = match admission {
             Admission::Accepted | Admission::Repeated | Admission::Unmatched => None,
             Admission::IdReused => Some(Cause::IdReused.because("was used for an event with another type or payload")),
+            Admission::IdInDoubt => Some(Cause::IdReused.because(ID_IN_DOUBT)),
             Admission::Orphaned => Some(Cause::NoTenant.because("names a tenant that has not been made again")),
             _ => Some(Cause::Unreadable.because("matches a subscription that is damaged in Redis")),
         };

@@ -42,7 +42,7 @@ local MUST_WAIT = {
   [Admission.UNWITNESSED] = true,
 }
 -- The archive might judge these otherwise than Redis did.
-local IS_REPEAT = { [Admission.REPEATED] = true, [Admission.ID_REUSED] = true }
+local IS_REPEAT = { [Admission.REPEATED] = true, [Admission.ID_REUSED] = true, [Admission.ID_IN_DOUBT] = true }
 
 -- For an id that only the archive could know. One that it does not know is new.
 local BY_ARCHIVE = {
@@ -152,8 +152,11 @@ local function judge_repeat(tx, run, offer, begun)
       local may_be_archived = offer.again or (offer.remember_id and usage.of(tx, offer.owner).ids_in_archive > 0)
       return tx.archive and may_be_archived and BY_ARCHIVE[offer.archived] or nil
     end
-    -- With no answer from the archive, the same id is taken for the same event.
-    if digest == ids.UNKNOWN_DIGEST then return tx.archive and BY_ARCHIVE[offer.archived] or Admission.REPEATED end
+    if digest == ids.UNKNOWN_DIGEST then
+      -- Numbering it could make a repeat, and dropping it could lose an event.
+      if not tx.archive or offer.archived == Archived.AWAY then return Admission.ID_IN_DOUBT end
+      return BY_ARCHIVE[offer.archived]
+    end
     return digest == ids.short_digest(offer.digest) and Admission.REPEATED or Admission.ID_REUSED
   end
   -- The id is that of a deleted tenant of the same name, whose events are still being freed.

@@ -149,6 +149,8 @@ codes! {
             Later = 12,
             /// Its tenant has not been made again since the installation started over.
             Orphaned = 13,
+            /// Its id is remembered, but only the archive could tell whether it is the same event, and that is away.
+            IdInDoubt = 14,
         }
         /// What the archive has under an event's id.
         pub Archived as "archived" {
@@ -157,6 +159,8 @@ codes! {
             Same = 2,
             /// An event with another type or payload.
             Other = 3,
+            /// It did not answer.
+            Away = 4,
         }
         /// What is to become of a request's deliveries.
         pub Disposition as "disposition" {
