@@ -16,6 +16,12 @@ const LOOK_AGAIN: Duration = Duration::from_millis(5);
 /// With RabbitMQ away too, nothing can be made safe.
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 
+/// Whether to stop waiting for an archive that has taken nothing in the time `idle_for`.
+fn is_stuck(journal_age: Span, idle_for: Duration, was_stuck: bool) -> bool {
+    let is_moving = idle_for < STUCK_AFTER.duration() && !was_stuck;
+    journal_age > if is_moving { TOO_SLOW_AFTER } else { STUCK_AFTER }
+}
+
 impl Keeper {
     /// Takes one step towards making all that has been seen of these partitions safe.
     pub async fn advance(&self, partitions: &[u16]) -> Result<()> {
@@ -36,9 +42,10 @@ impl Keeper {
         for (partition, status) in unsafe_ones.iter().zip(store.statuses(&unsafe_ones).await) {
             match status {
                 Ok(Status { phase: Phase::Open, mark, journal_age, .. }) => {
-                    let is_moving = self.idle_for(*partition) < STUCK_AFTER.duration() && !was_stuck(partition);
-                    let patience = if is_moving { TOO_SLOW_AFTER } else { STUCK_AFTER };
-                    stuck.extend(journal_age.filter(|age| *age > patience).map(|_| (*partition, mark)));
+                    let idle_for = self.idle_for(*partition);
+                    if journal_age.is_some_and(|age| is_stuck(age, idle_for, was_stuck(partition))) {
+                        stuck.push((*partition, mark));
+                    }
                 }
                 Ok(_) => outcome = Err(store::Error::Recovering.into()),
                 Err(error) => outcome = Err(error.into()),
@@ -121,5 +128,20 @@ impl Keeper {
         // Whatever fails here, the next recovery finds that something is in doubt.
         let _ = tokio::time::timeout(LONGEST_WAIT, secure_all).await;
         let _ = tokio::time::timeout(LONGEST_WAIT / 2, self.0.witness.write()).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_archive_that_is_only_busy_is_waited_for() {
+        let stuck = |age, idle, was_stuck| is_stuck(Span::seconds(age), Duration::from_secs(idle), was_stuck);
+        assert!(!stuck(9, 1, false), "busy");
+        assert!(!stuck(1, 60, false), "it had nothing to do");
+        assert!(stuck(3, 3, false), "no progress");
+        assert!(stuck(11, 0, false), "too far behind");
+        assert!(stuck(3, 0, true), "it has yet to catch up");
     }
 }
