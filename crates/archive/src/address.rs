@@ -189,7 +189,9 @@ impl Address {
         let hosts = read_hosts(&url)?;
         let settings = read_settings(&url, hosts.len())?;
         let (mode, check) = read_ssl_mode(&url, authority.or(url.parameter(FILES.authority)).is_some())?;
-        let mut tls = tallyhook_tls::for_server(&url, &FILES, authority, check)?;
+        // As in `psql`, files that would not be used are not read.
+        let files = if mode == SslMode::Disable { &url.without_parameters() } else { &url };
+        let mut tls = tallyhook_tls::for_server(files, &FILES, authority, check)?;
         tls.alpn_protocols = vec![b"postgresql".into()];
         let addresses = read_addresses(&url, hosts.len())?;
         let of_host = |(index, (host, port)): (usize, &(String, u16))| {

@@ -22,7 +22,9 @@ use tokio::net::TcpStream;
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Seconds. A silent consumer holds the events queue for up to three of these.
 const HEARTBEAT: u16 = 3;
-const PARAMETERS: [&str; 10] = [
+const PARAMETERS: [&str; 12] = [
+    "connection_attempts",
+    "retry_delay",
     "locale",
     "heartbeat",
     "connection_timeout",
@@ -132,6 +134,9 @@ fn nodes_of(text: &str, authority: Option<&str>) -> Result<Vec<Node>, String> {
     };
     url.require_host()?;
     // This can only say what is so anyway.
+    // Tallyhook tries for as long as it takes, which is at least what these ask for.
+    url.number::<u32>("connection_attempts")?;
+    url.number::<f64>("retry_delay")?;
     url.choice("locale", &[("en_US", ())])?;
     let tls = read_tls(&url, authority)?;
     let mechanisms =

@@ -42,6 +42,10 @@ impl ServerUrl {
         self.parameters.get(name).map(Secret::expose)
     }
 
+    pub fn without_parameters(&self) -> Self {
+        Self { parameters: BTreeMap::new(), ..self.clone() }
+    }
+
     pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, String> {
         self.parameter(name).map(str::parse).transpose().map_err(|_| format!("has a {name} that is not a whole number"))
     }

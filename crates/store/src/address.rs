@@ -71,12 +71,15 @@ fn read_layout(url: &ServerUrl) -> Result<Layout, String> {
 }
 
 fn read_tls(url: &ServerUrl, authority: Option<&str>) -> Result<Option<TlsConnector>, String> {
-    if !url.scheme.starts_with("rediss") {
-        return FILES.refuse_in(url).and(url.refuse(&["ssl_cert_reqs"], "without TLS")).map(|()| None);
-    }
     let all = Check::AuthorityAndName;
     let checks = [("required", all), ("CERT_REQUIRED", all), ("none", Check::Nothing), ("CERT_NONE", Check::Nothing)];
     let check = url.choice("ssl_cert_reqs", &checks)?.unwrap_or(all);
+    if !url.scheme.starts_with("rediss") {
+        if !matches!(check, Check::Nothing) {
+            url.refuse(&["ssl_cert_reqs"], "without TLS")?;
+        }
+        return FILES.refuse_in(url).map(|()| None);
+    }
     Ok(Some(Arc::new(tallyhook_tls::for_server(url, &FILES, authority, check)?).into()))
 }
 
@@ -108,8 +111,8 @@ impl Address {
         if layout != Layout::Socket && url.path.len() > most_segments {
             return Err("has more in its path than a database".into());
         }
-        // This can only say what is so anyway.
-        url.choice("protocol", &[("2", ()), ("resp2", ())])?;
+        // It is between a client and the server, and changes no result.
+        url.choice("protocol", &[("2", ()), ("resp2", ()), ("3", ()), ("resp3", ())])?;
         let tls = read_tls(&url, authority)?;
         Ok(Self {
             url,

@@ -111,6 +111,19 @@ async fn a_parameter_that_is_not_honoured_is_refused() {
 }
 
 #[tokio::test]
+async fn a_parameter_that_changes_no_result_is_taken() {
+    let mut rig = Rig::new();
+    rig.set("archive_url", &format!("{}?sslmode=disable&sslrootcert=/no/such/file", POSTGRES.setup.url()));
+    rig.set("redis_url", &format!("{}?protocol=3&ssl_cert_reqs=none", rig.redis_url));
+    rig.set("amqp_url", &format!("{}?connection_attempts=3&retry_delay=0.5", rig.amqp_url));
+    let rig = rig.serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    rig.api.publish("a", "x", "1").await;
+    assert_eq!(sub.settles(1).await["events_sent"], 1);
+}
+
+#[tokio::test]
 async fn a_database_in_the_query_is_used_unless_the_data_is_already_elsewhere() {
     let redis = OwnRedis::start("");
     let server = redis.url();
