@@ -7,7 +7,7 @@ use crate::{Event, Invalid, json, limits, text};
 use cel::{
     Context, Env, ExecutionError, IdedExpr, Value,
     common::{
-        ast::{CallExpr, EntryExpr, Expr},
+        ast::{CallExpr, EntryExpr, Expr, LiteralValue},
         types::{CelBool, DYN_TYPE, LIST_TYPE},
         value::CowVal,
     },
@@ -139,6 +139,15 @@ fn find_mistake(call: &CallExpr, source: &str) -> Option<String> {
     if ["contains", "startsWith", "endsWith"].contains(&name) && (call.target.is_none() || call.args.len() != 1) {
         return Some(format!("must call `{name}` on a value and with one argument, like data.name.{name}('a')"));
     }
+    let is_literal = |node: &IdedExpr, is_text: bool| matches!(&node.expr, Expr::Literal(value) if matches!(value, LiteralValue::String(_)) == is_text);
+    if ["startsWith", "endsWith"].contains(&name) && is_literal(&call.args[0], false) {
+        return Some(format!("must give `{name}` text in quotes, like data.name.{name}('1')"));
+    }
+    let is_subtraction = |node: &IdedExpr| matches!(&node.expr, Expr::Call(inner) if inner.func_name == "_-_");
+    let is_comparison = ["_==_", "_!=_"].contains(&name);
+    if is_comparison && call.args.iter().any(is_subtraction) && call.args.iter().any(|node| is_literal(node, true)) {
+        return Some("compares a subtraction with text; write a name with a hyphen like data['address-1']".into());
+    }
     let field = hyphenated(call).filter(|field| source.contains(field))?;
     Some(format!("reads `{field}` as a subtraction; write a name with a hyphen like data['{field}']"))
 }
@@ -247,6 +256,9 @@ mod tests {
             ("data.detail-type == 'Shipped'", "data['detail-type']"),
             ("data.headers.x-id.startsWith('a')", "data['x-id']"),
             ("contains(data.tags, 'a')", "on a value and with one argument"),
+            ("data.address-1 == 'x'", "compares a subtraction with text"),
+            ("data.meta-data.id != 'x'", "compares a subtraction with text"),
+            ("type.startsWith(1)", "text in quotes"),
             ("1 + 1", "must be a condition"),
             (&format!("{}data.a == ''", "data.a + ".repeat(9)), "`+`"),
             (&format!("{}true{}", "(".repeat(900), ")".repeat(900)), "not a CEL expression"),
