@@ -3,13 +3,36 @@
 use anyhow::{Result, anyhow, bail};
 use serde_json::value::RawValue;
 use tallyhook_core::json::quote;
-use yaml_rust2::{Yaml, YamlLoader, yaml::Hash};
+use yaml_rust2::{
+    Event, Yaml, YamlLoader,
+    parser::{MarkedEventReceiver, Parser},
+    scanner::{Marker, TScalarStyle},
+    yaml::Hash,
+};
+
+/// The crate's loader knows only one of YAML's three ways to spell `null`.
+#[derive(Default)]
+struct Loader(YamlLoader);
+
+impl MarkedEventReceiver for Loader {
+    fn on_event(&mut self, mut event: Event, mark: Marker) {
+        if let Event::Scalar(text, TScalarStyle::Plain, _, None) = &mut event
+            && ["Null", "NULL"].contains(&text.as_str())
+        {
+            text.make_ascii_lowercase();
+        }
+        self.0.on_event(event, mark);
+    }
+}
 
 /// A line for each document.
 pub(super) fn to_json(text: &str) -> Result<String> {
-    let documents =
-        YamlLoader::load_from_str(text).map_err(|error| anyhow!("the file is neither JSON nor YAML: {error}"))?;
-    Ok(documents.iter().filter(|one| !one.is_null()).map(write).collect::<Result<Vec<_>>>()?.join("\n"))
+    // Only this way of loading reports a key that is given twice.
+    YamlLoader::load_from_str(text).map_err(|error| anyhow!("the file is neither JSON nor YAML: {error}"))?;
+    let mut loader = Loader::default();
+    Parser::new_from_str(text).load(&mut loader, true)?;
+    let documents = loader.0.documents().iter().filter(|one| !one.is_null());
+    Ok(documents.map(write).collect::<Result<Vec<_>>>()?.join("\n"))
 }
 
 /// With those that `<<` merges in, unless it has them itself.
@@ -47,4 +70,12 @@ fn write(value: &Yaml) -> Result<String> {
         }
         Yaml::Alias(_) | Yaml::BadValue => bail!("the file has a YAML value that cannot be read"),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn null_may_be_spelt_in_each_of_its_ways_and_quoted_it_is_text() {
+        assert_eq!(super::to_json("[null, Null, NULL, ~, 'Null']").unwrap(), r#"[null,null,null,null,"Null"]"#);
+    }
 }
