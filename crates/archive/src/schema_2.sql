@@ -52,6 +52,11 @@ CREATE TABLE erased (
     PRIMARY KEY (subscription, number)
 );
 
+-- Version 1 had no such table, so its days are searched for erasures in the background.
+CREATE TABLE days_to_search (day date PRIMARY KEY);
+INSERT INTO days_to_search SELECT to_date(right(tablename, 8), 'YYYYMMDD') FROM pg_tables
+    WHERE schemaname = current_schema AND tablename ~ '^events_[0-9]{8}$';
+
 -- With no key, these could not be changed in a database that publishes all its tables.
 ALTER TABLE installation REPLICA IDENTITY FULL;
 ALTER TABLE refused REPLICA IDENTITY FULL;

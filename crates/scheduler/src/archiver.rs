@@ -55,7 +55,22 @@ impl Archiver {
             now_and_then(rounds.clone(), "archive upkeep", |now| self.upkeep(now)),
             now_and_then(rounds.clone(), "archive retention", |now| self.drop_old_days(now)),
             now_and_then(rounds, "archive purge", |now| self.purge(now)),
+            self.count_old_erasures(),
         );
+    }
+
+    /// For an archive that has been upgraded. It ends once every day from before that has been searched.
+    async fn count_old_erasures(&self) {
+        let health = Part::new("old erasures");
+        let search = async || -> Result<()> {
+            while let Some(pending) = self.archive.list_old_erasures().await? {
+                self.store.note_erased(&pending).await?;
+            }
+            Ok(())
+        };
+        while health.watch(search().await).is_none() {
+            tokio::time::sleep(UPKEEP_EVERY).await;
+        }
     }
 
     pub async fn copy_all(&self, ticks: Vec<Tick>) -> tallyhook_recovery::Result<()> {

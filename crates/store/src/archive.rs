@@ -143,4 +143,13 @@ impl Store {
         };
         self.run_all(expired.iter().filter_map(call).collect(), 0).await.into_iter().try_for_each(|one| one.map(drop))
     }
+
+    /// Takes pending deliveries that were erased under format 2 off their subscriptions' counts.
+    pub async fn note_erased(&self, erased: &[(String, u64)]) -> Result<()> {
+        for (id, number) in erased {
+            let Some(partition) = self.partition_of_id(id) else { continue };
+            self.run(self.call(partition, scripts::NoteErased { id: id.clone(), number: *number })).await?;
+        }
+        Ok(())
+    }
 }

@@ -176,3 +176,35 @@ async fn what_was_begun_before_the_upgrade_ends_as_if_begun_after_it() {
     assert_ne!(visits[0].0.get("/console/tenants/acme").await.status, 200);
     assert_eq!(visits[1].0.get("/console/tenants/acme").await.status, 200);
 }
+
+/// A paused subscription and one that has had all 200 events, of which the 20th and the 150th are erased.
+async fn erase_and_upgrade(rig: Rig, has_archive: bool) {
+    let mut rig = rig.built(Build::Format2).serve().await;
+    let sink = Sink::ok();
+    let paused = rig.api.subscribe("a", json!({ "url": sink.url("/paused") })).await;
+    let done = rig.api.subscribe("a", json!({ "url": sink.url("/done") })).await;
+    paused.act("pause").await;
+    rig.amqp().await.publish(counted("a", 1..=200)).await;
+    done.settles(200).await;
+    if has_archive {
+        rig.history_leaves_redis("a").await;
+    }
+    for id in [20, 150] {
+        rig.api.call("DELETE", &format!("/v1/tenants/a/events/{id}/payload"), Value::Null).await.expect(204);
+    }
+    rig.stop("serve", Signal::TERM).await;
+
+    let mut rig = rig.built(Build::Current).serve().await;
+    paused.reaches(json!({ "pending": 198 })).await;
+    let skipped = async || paused.get("/deliveries?status=skipped").await.expect(200)["data"].as_array().unwrap().len();
+    until("both to be listed", async || skipped().await == 2).await;
+    rig.restart("serve", Signal::TERM).await;
+    assert_eq!(done.post("replay", json!({})).await.expect(202)["replayed"], 198);
+    assert_eq!(paused.read().await["pending"], 198);
+}
+
+#[tokio::test]
+async fn what_was_erased_before_the_upgrade_is_in_no_count() {
+    erase_and_upgrade(Rig::new(), false).await;
+    erase_and_upgrade(crate::archive::parking(), true).await;
+}

@@ -1,11 +1,12 @@
 -- The migration from format 2 to format 3. It charges each tenant for its settings, and puts all background work on one
--- agenda. No delivery or event is touched. Links, sign-ins and replies from before are not charged, and lapse as they
+-- agenda. No delivery or event is changed. Links, sign-ins and replies from before are not charged, and lapse as they
 -- would have.
 local commands = require('lib.commands')
 local constants = require('constants')
 local ids = require('lib.ids')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
+local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
 local usage = require('lib.usage')
@@ -70,11 +71,24 @@ local function charge_tenants(tx)
   return work == 0
 end
 
+-- Puts erased deliveries in the index that counts them. True once it has been through the log.
+local function index_erasures(tx)
+  if tx.totals.old_erasures == 0 then return true end
+  local from = call('HGET', tx.keys.meta, 'migrated_log') or '0'
+  local cursor, found = unpack(call('HSCAN', tx.keys.log, from, 'COUNT', STEP))
+  for i = 1, #found, 2 do
+    local r = records.read(tx, found[i], found[i + 1])
+    if r and r.erased then records.list_erased(tx, r) end
+  end
+  call('HSET', tx.keys.meta, 'migrated_log', cursor)
+  return cursor == '0'
+end
+
 -- True once it is through.
 function M.step(tx)
-  local done = charge_subscriptions(tx) and charge_tenants(tx)
+  local done = charge_subscriptions(tx) and charge_tenants(tx) and index_erasures(tx)
   if done then
-    commands.bulk('HDEL', tx.keys.meta, { 'migrated_sid', 'migrated_tenant' })
+    commands.bulk('HDEL', tx.keys.meta, { 'migrated_sid', 'migrated_tenant', 'migrated_log' })
     -- Tenants' records lie apart from their tenants, so the caller declares them again, and keeps its cursor here.
     local has_records = call('EXISTS', tx.keys.prefix .. 'records:tenants') == 1
     if has_records then call('HSET', tx.keys.meta, 'declared_through', '') end

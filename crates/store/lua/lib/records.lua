@@ -31,7 +31,8 @@ M.INDEX = {
   [DeliveryStatus.SKIPPED] = 'skipped',
 }
 
-local function read(tx, key, raw)
+-- False if there is none, or it is damaged.
+function M.read(tx, key, raw)
   if not raw then return false end
   local sid, n = DeliveryKey.unpack(key)
   local r = #raw >= Delivery.size and decode(raw)
@@ -57,7 +58,7 @@ function M.by_keys(tx, wanted)
     local key = wanted[i]
     local r = known[key]
     if r == nil then
-      r = read(tx, key, found[i])
+      r = M.read(tx, key, found[i])
       known[key] = r
     end
     found[i] = r
@@ -102,9 +103,13 @@ function M.unlist_erased(tx, r)
   call('ZREM', erased_key(tx, r), r.n)
 end
 
+function M.list_erased(tx, r)
+  call('ZADD', erased_key(tx, r), r.status * SCORES_PER_STATUS + r.n, r.n)
+end
+
 function M.save(tx, r)
   append(tx.log_writes, r.key, encode(r))
-  if r.erased then call('ZADD', erased_key(tx, r), r.status * SCORES_PER_STATUS + r.n, r.n) end
+  if r.erased then M.list_erased(tx, r) end
 end
 
 local function framed(attempt)

@@ -199,8 +199,8 @@ layouts! {
         attached_after: F64,
         /// The highest whose history has been trimmed.
         trimmed_serial: F64,
-        /// Format 2 counted erasures here.
-        unused: F64,
+        /// How many steps of erasing format 2 took. Only the migration reads it.
+        old_erasures: F64,
         /// The sum of the tenants' ids, settings and items.
         standing: F64,
         /// How many events have been numbered.

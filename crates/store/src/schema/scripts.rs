@@ -438,6 +438,11 @@ scripts! {
         noted: bool,
     }
 
+    NoteErased as "note_erased" {
+        id: String,
+        number: u64,
+    } -> Value
+
     Attach as "attach" {
         /// The archive's id; empty to do without one.
         archive: String,
