@@ -18,6 +18,7 @@ use std::{
 };
 
 const FUNCTIONS: [&str; 8] = ["size", "contains", "startsWith", "endsWith", "int", "uint", "double", "string"];
+const NOT_A_NUMBER: &str = "has a subtraction where no number fits; write a name with a hyphen like data['address-1']";
 const MOST_COPIES: usize = 8;
 const MOST_DEPTH: u16 = 32;
 const PARSER_STACK: usize = 64 << 20;
@@ -57,6 +58,9 @@ impl Filter {
         }
         let tree = parse(source).map_err(|why| refuse(format!("is not a CEL expression: {why}")))?;
         inspect(&tree, 0, &mut 0, is_new.then_some(source)).map_err(refuse)?;
+        if is_new && is_subtraction(&tree) {
+            return Err(refuse(NOT_A_NUMBER.into()));
+        }
         // With no payload, a real condition is true, false or fails on a missing field.
         match Subject::new("", Value::Null).0.resolve(&tree) {
             Ok(Value::Bool(_) | Value::Null) | Err(_) => Ok(Self { source: source.into(), tree }),
@@ -133,23 +137,42 @@ fn hyphenated(call: &CallExpr) -> Option<String> {
     Some(format!("{}-{}", select.field, first_word(right, false).filter(|_| call.func_name == "_-_")?))
 }
 
+fn is_subtraction(node: &IdedExpr) -> bool {
+    matches!(&node.expr, Expr::Call(call) if call.func_name == "_-_")
+}
+
+/// For a list, whether its items are none.
+fn is_no_number(node: &IdedExpr) -> bool {
+    match &node.expr {
+        Expr::Literal(value) => !matches!(value, LiteralValue::Int(_) | LiteralValue::UInt(_) | LiteralValue::Double(_)),
+        Expr::List(list) => !list.elements.is_empty() && list.elements.iter().all(is_no_number),
+        Expr::Call(call) => ["contains", "startsWith", "endsWith"].contains(&call.func_name.as_str()),
+        _ => false,
+    }
+}
+
 /// What makes a call fail on every event. `source` is the whole filter.
 fn find_mistake(call: &CallExpr, source: &str) -> Option<String> {
     let name = call.func_name.as_str();
     if ["contains", "startsWith", "endsWith"].contains(&name) && (call.target.is_none() || call.args.len() != 1) {
         return Some(format!("must call `{name}` on a value and with one argument, like data.name.{name}('a')"));
     }
-    let is_literal = |node: &IdedExpr, is_text: bool| matches!(&node.expr, Expr::Literal(value) if matches!(value, LiteralValue::String(_)) == is_text);
-    if ["startsWith", "endsWith"].contains(&name) && is_literal(&call.args[0], false) {
+    let is_text = |node: &IdedExpr| matches!(node.expr, Expr::Literal(LiteralValue::String(_)));
+    let is_other_literal = |node: &IdedExpr| matches!(node.expr, Expr::Literal(_)) && !is_text(node);
+    let takes_text = ["startsWith", "endsWith"].contains(&name);
+    if takes_text && is_other_literal(&call.args[0]) {
         return Some(format!("must give `{name}` text in quotes, like data.name.{name}('1')"));
     }
-    let is_subtraction = |node: &IdedExpr| matches!(&node.expr, Expr::Call(inner) if inner.func_name == "_-_");
-    let is_comparison = ["_==_", "_!=_"].contains(&name);
-    if is_comparison && call.args.iter().any(is_subtraction) && call.args.iter().any(|node| is_literal(node, true)) {
-        return Some("compares a subtraction with text; write a name with a hyphen like data['address-1']".into());
+    if let Some(field) = hyphenated(call).filter(|field| source.contains(field)) {
+        return Some(format!("reads `{field}` as a subtraction; write a name with a hyphen like data['{field}']"));
     }
-    let field = hyphenated(call).filter(|field| source.contains(field))?;
-    Some(format!("reads `{field}` as a subtraction; write a name with a hyphen like data['{field}']"))
+    let is_misused = match name {
+        "size" | "!_" | "_&&_" | "_||_" => call.args.iter().any(is_subtraction),
+        "_-_" => call.args.iter().any(is_no_number),
+        "_?_:_" => false,
+        _ => call.args.iter().any(is_subtraction) && call.args.iter().any(is_no_number),
+    };
+    is_misused.then(|| NOT_A_NUMBER.into())
 }
 
 /// With `new_source`, it looks for mistakes too.
@@ -242,7 +265,7 @@ mod tests {
         let subject = Subject::new("x", convert(json::tree(r#"{"detail-type": "Shipped"}"#)));
         let failure = Filter::compile("data.detail-type == 'Shipped'").unwrap().accepts(&subject).unwrap_err();
         assert!(failure.contains("no field `detail`; write a name with a hyphen"), "{failure}");
-        assert!(Filter::check_new("data.n - type.size() > 0").is_ok());
+        assert!(Filter::check_new("data.n - type.size() > 0 && data.n-1 in [1, 2]").is_ok());
     }
 
     #[test]
@@ -256,8 +279,12 @@ mod tests {
             ("data.detail-type == 'Shipped'", "data['detail-type']"),
             ("data.headers.x-id.startsWith('a')", "data['x-id']"),
             ("contains(data.tags, 'a')", "on a value and with one argument"),
-            ("data.address-1 == 'x'", "compares a subtraction with text"),
-            ("data.meta-data.id != 'x'", "compares a subtraction with text"),
+            ("data.address-1 == 'x'", "where no number fits"),
+            ("data.meta-data.id != null", "where no number fits"),
+            ("data.address-1 in ['x']", "where no number fits"),
+            ("data.address-1.contains('x')", "where no number fits"),
+            ("size(data.address-1) > 0", "where no number fits"),
+            ("data.meta-data.ok", "where no number fits"),
             ("type.startsWith(1)", "text in quotes"),
             ("1 + 1", "must be a condition"),
             (&format!("{}data.a == ''", "data.a + ".repeat(9)), "`+`"),
