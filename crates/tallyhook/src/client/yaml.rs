@@ -12,16 +12,33 @@ use yaml_rust2::{
 
 /// The crate's loader knows only one of YAML's three ways to spell `null`.
 #[derive(Default)]
-struct Loader(YamlLoader);
+struct Loader {
+    inner: YamlLoader,
+    /// For each collection that is open, whether a key comes next; `None` for a list.
+    open: Vec<Option<bool>>,
+}
 
 impl MarkedEventReceiver for Loader {
     fn on_event(&mut self, mut event: Event, mark: Marker) {
-        if let Event::Scalar(text, TScalarStyle::Plain, _, None) = &mut event
+        let is_key = self.open.last() == Some(&Some(true));
+        if let Event::Scalar(text, TScalarStyle::Plain, _, tag) = &mut event
+            && !is_key
             && ["Null", "NULL"].contains(&text.as_str())
+            && tag.as_ref().is_none_or(|tag| tag.suffix == "null")
         {
             text.make_ascii_lowercase();
         }
-        self.0.on_event(event, mark);
+        match event {
+            Event::MappingStart(..) => self.open.push(Some(true)),
+            Event::SequenceStart(..) => self.open.push(None),
+            Event::MappingEnd | Event::SequenceEnd => drop(self.open.pop()),
+            _ => {}
+        }
+        let ends_node = matches!(event, Event::Scalar(..) | Event::Alias(_) | Event::MappingEnd | Event::SequenceEnd);
+        if let Some(Some(is_key)) = self.open.last_mut().filter(|_| ends_node) {
+            *is_key = !*is_key;
+        }
+        self.inner.on_event(event, mark);
     }
 }
 
@@ -31,7 +48,7 @@ pub(super) fn to_json(text: &str) -> Result<String> {
     YamlLoader::load_from_str(text).map_err(|error| anyhow!("the file is neither JSON nor YAML: {error}"))?;
     let mut loader = Loader::default();
     Parser::new_from_str(text).load(&mut loader, true)?;
-    let documents = loader.0.documents().iter().filter(|one| !one.is_null());
+    let documents = loader.inner.documents().iter().filter(|one| !one.is_null());
     Ok(documents.map(write).collect::<Result<Vec<_>>>()?.join("\n"))
 }
 
@@ -77,5 +94,6 @@ mod tests {
     #[test]
     fn null_may_be_spelt_in_each_of_its_ways_and_quoted_it_is_text() {
         assert_eq!(super::to_json("[null, Null, NULL, ~, 'Null']").unwrap(), r#"[null,null,null,null,"Null"]"#);
+        assert_eq!(super::to_json("{Null: [1], NULL: !!null Null}").unwrap(), r#"{"Null":[1],"NULL":null}"#);
     }
 }
