@@ -36,8 +36,8 @@ use tokio::task::JoinSet;
 const MIXED_PRIORITIES: &str = "messages in an events queue have different priorities. From RabbitMQ 4.0 the higher leave \
     it first, and so are numbered first. Give them all the same priority, or none";
 
-const ID_IN_DOUBT: &str = "was used before, and only the archive can tell whether for this same event. Retry this \
-    message once the archive is back";
+const ID_IN_DOUBT: &str = "was used before, and only the archive can tell whether for this same event. Look the \
+    id up once the archive is back, and retry this message if it is another";
 
 /// What a task has finished.
 pub(crate) enum Finished {
