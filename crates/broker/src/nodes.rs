@@ -136,7 +136,7 @@ fn nodes_of(text: &str, authority: Option<&str>) -> Result<Vec<Node>, String> {
     // This can only say what is so anyway.
     // Tallyhook tries for as long as it takes, which is at least what these ask for.
     url.number::<u32>("connection_attempts")?;
-    url.number::<f64>("retry_delay")?;
+    url.number::<f64>("retry_delay").map_err(|_| "has a retry_delay that is not a number")?;
     url.choice("locale", &[("en_US", ())])?;
     let tls = read_tls(&url, authority)?;
     let mechanisms =
