@@ -11,6 +11,7 @@ mod expiry;
 mod facts;
 mod journals;
 mod loss;
+mod old_erasures;
 mod pool;
 mod progress;
 mod purge;

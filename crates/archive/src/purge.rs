@@ -1,7 +1,7 @@
 //! Erasing, and deleting the rows of what was deleted, in steps that hold no lock for long.
 
 use crate::{
-    Archive, Day, Result,
+    Archive, Result,
     pool::Work,
     refused::{self, About},
     rows::{columns, sql_time, subscription_key},
@@ -42,30 +42,6 @@ impl Archive {
             Ok(())
         };
         self.pool.transaction(Work::Recovery, work).await
-    }
-
-    /// Lists the erasures that one day has from before the table `erased`. Returns the subscription and the number of
-    /// each that is pending, or `None` if no such day is left.
-    pub async fn list_old_erasures(&self) -> Result<Option<Vec<(String, u64)>>> {
-        let next = "DELETE FROM days_to_search WHERE day = (SELECT min(day) FROM days_to_search) \
-            RETURNING day - DATE 'epoch'";
-        let work = async |client: &Client| {
-            let Some(day) = client.query_typed_opt(next, &[]).await?.map(|row| Day(row.get(0))) else {
-                return Ok(None);
-            };
-            let list = format!(
-                "WITH listed AS (
-                    INSERT INTO erased SELECT subscription, number FROM deliveries
-                    WHERE day = {day} AND event IN (SELECT key FROM events WHERE day = {day} AND erased)
-                    ON CONFLICT DO NOTHING RETURNING subscription, number)
-                 SELECT id, number FROM listed JOIN subscriptions ON key = subscription
-                 WHERE NOT EXISTS (SELECT FROM deliveries d
-                    WHERE d.subscription = listed.subscription AND d.number = listed.number AND status <> 'pending')"
-            );
-            let rows = client.query_typed(&list, &[]).await?;
-            Ok(Some(rows.iter().map(|row| (row.get(0), row.get::<_, i64>(1) as u64)).collect()))
-        };
-        self.pool.transaction(Work::Upkeep, work).await
     }
 
     /// Erases an event that has no row, as PostgreSQL refused that. False if there is none.

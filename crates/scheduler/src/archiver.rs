@@ -63,8 +63,9 @@ impl Archiver {
     async fn count_old_erasures(&self) {
         let health = Part::new("old erasures");
         let search = async || -> Result<()> {
-            while let Some(pending) = self.archive.list_old_erasures().await? {
-                self.store.note_erased(&pending).await?;
+            while let Some(day) = self.archive.day_to_search().await? {
+                self.store.note_erased(&self.archive.search_day(day).await?).await?;
+                self.archive.end_search(day).await?;
             }
             Ok(())
         };

@@ -145,10 +145,11 @@ impl Store {
     }
 
     /// Takes pending deliveries that were erased under format 2 off their subscriptions' counts.
-    pub async fn note_erased(&self, erased: &[(String, u64)]) -> Result<()> {
-        for (id, number) in erased {
+    pub async fn note_erased(&self, erased: &[(String, Vec<u64>)]) -> Result<()> {
+        for (id, numbers) in erased {
             let Some(partition) = self.partition_of_id(id) else { continue };
-            self.run(self.call(partition, scripts::NoteErased { id: id.clone(), number: *number })).await?;
+            let numbers = numbers.iter().map(u64::to_string).collect();
+            self.run_durably(self.call(partition, scripts::NoteErased { id: id.clone(), numbers })).await?;
         }
         Ok(())
     }

@@ -194,11 +194,14 @@ async fn erase_and_upgrade(rig: Rig, has_archive: bool) {
     }
     rig.stop("serve", Signal::TERM).await;
 
-    let mut rig = rig.built(Build::Current).serve().await;
+    let rig = rig.built(Build::Current).running(&["api"]).await;
+    // Before a scheduler has looked for it.
+    rig.api.call("DELETE", "/v1/tenants/a/events/150/payload", Value::Null).await.expect(204);
+    let mut rig = rig.running(&["scheduler"]).await;
     paused.reaches(json!({ "pending": 198 })).await;
     let skipped = async || paused.get("/deliveries?status=skipped").await.expect(200)["data"].as_array().unwrap().len();
     until("both to be listed", async || skipped().await == 2).await;
-    rig.restart("serve", Signal::TERM).await;
+    rig.restart("scheduler", Signal::TERM).await;
     assert_eq!(done.post("replay", json!({})).await.expect(202)["replayed"], 198);
     assert_eq!(paused.read().await["pending"], 198);
 }

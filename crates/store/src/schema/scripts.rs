@@ -440,7 +440,8 @@ scripts! {
 
     NoteErased as "note_erased" {
         id: String,
-        number: u64,
+        /// All of its pending numbers that the archive knows to be erased.
+        numbers: Vec<String>,
     } -> Value
 
     Attach as "attach" {
