@@ -25,6 +25,7 @@ mod redaction;
 mod rejected;
 mod replays;
 mod requests;
+mod resolver;
 mod secrets;
 mod sessions;
 mod subscriptions;
@@ -60,11 +61,8 @@ pub use tallyhook_broker::Disposal;
 pub use tallyhook_history::{EventPage, EventQuery};
 pub use tallyhook_store::{Entry, Page, Query, Sample};
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
-    time::Instant,
-};
+use resolver::Resolver;
+use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Notifier, Publisher};
 use tallyhook_core::{Secret, subscription::Options};
 use tallyhook_egress::Egress;
@@ -98,8 +96,7 @@ struct Backend {
     egress: Egress,
     throttle: Throttle,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
-    /// When Redis last failed to say which tenant a publisher's name stands for.
-    resolving_failed: Mutex<Option<Instant>>,
+    resolver: Resolver,
 }
 
 /// The way in. It checks credentials, and does the few things that need none.
@@ -113,13 +110,13 @@ impl Ops {
         let backend = Backend {
             throttle: Throttle::new(config.rate_limit),
             store: history.store().clone(),
+            resolver: Resolver::start(history.store().clone()),
             config,
             history: history.for_requests(),
             publisher,
             notifier,
             egress,
             identity: Default::default(),
-            resolving_failed: Mutex::default(),
         };
         Self { backend: Arc::new(backend) }
     }

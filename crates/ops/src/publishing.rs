@@ -3,13 +3,11 @@
 use crate::{Access, Backend, Error, Manage, Publish, Query, Result, TRIES_AGAINST_OTHERS, Visible};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
-use std::time::{Duration, Instant};
-use tallyhook_core::{Event, TenantId, event::Candidate, health::lock, subscription::without_credentials};
+use std::time::Duration;
+use tallyhook_core::{Event, TenantId, event::Candidate, subscription::without_credentials};
 use tallyhook_store::{Account, Action, Admission, Offer, Resolved};
 
-const RESOLVE_WITHIN: Duration = Duration::from_millis(500);
 const WAIT_FOR_WITNESS: Duration = Duration::from_millis(50);
-const SKIP_RESOLVING_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default, Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -44,7 +42,7 @@ impl Access<Publish> {
     /// Returns their ids once RabbitMQ has confirmed them all. They keep their order.
     pub async fn publish(&self, events: Vec<Event>) -> Result<Vec<String>> {
         let ids = events.iter().map(|event| event.id.clone()).collect();
-        let resolved = self.backend().resolve_quickly(self.tenant()).await;
+        let resolved = self.backend().resolver.resolve(self.tenant()).await;
         // Events that wait in RabbitMQ would come to hold up other tenants', so they are refused while that is
         // possible.
         if resolved.as_ref().is_some_and(|resolved| resolved.has_many_ids) {
@@ -104,7 +102,7 @@ impl Access<Manage> {
         };
         let body = changes.into_iter().map(change).collect::<Value>().to_string();
         let candidate = Candidate { kind: "courierinvoice.changes", body: body.as_bytes(), ..Candidate::default() };
-        let resolved = self.backend().resolve_quickly(self.tenant()).await;
+        let resolved = self.backend().resolver.resolve(self.tenant()).await;
         let sent = async { self.send(resolved, vec![self.check_event(candidate)?]).await };
         if let Err(Error { cause, .. }) = sent.await {
             let tenant = self.tenant().as_str();
@@ -114,22 +112,6 @@ impl Access<Manage> {
 }
 
 impl Backend {
-    /// `None` if Redis does not answer at once. Publishing needs only RabbitMQ, so the producer then goes by the name.
-    async fn resolve_quickly(&self, name: &TenantId) -> Option<Resolved> {
-        if lock(&self.resolving_failed).is_some_and(|at| at.elapsed() < SKIP_RESOLVING_FOR) {
-            return None;
-        }
-        let store = self.store.clone();
-        let name = name.clone();
-        // In a task that outlives the wait, so that a connection which hangs is found out and replaced.
-        let lookup = tokio::spawn(async move { store.resolve(&name).await });
-        let Ok(Ok(Ok(resolved))) = tokio::time::timeout(RESOLVE_WITHIN, lookup).await else {
-            *lock(&self.resolving_failed) = Some(Instant::now());
-            return None;
-        };
-        Some(resolved)
-    }
-
     async fn number_for(&self, to: &Visible, event: &Event) -> Result<()> {
         let sids = [to.sid];
         let offer = Offer::aimed(event, &sids);

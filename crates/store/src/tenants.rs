@@ -8,20 +8,10 @@ use crate::{
     scripts,
 };
 use redis::Value;
-use tallyhook_core::{
-    TenantId, Timestamp,
-    tenant::{Generation, Tenant},
-};
+use tallyhook_core::{TenantId, Timestamp, tenant::Tenant};
 
 /// About what Redis spends on a tenant's record, its handles and its aliases, beyond the record's bytes.
 const RECORD_COST: usize = 1024;
-
-pub struct Resolved {
-    pub tenant: TenantId,
-    pub generation: Generation,
-    /// Its remembered ids are near their share, so more of its events would soon have to wait.
-    pub has_many_ids: bool,
-}
 
 impl Store {
     /// Tenants that have a subscription, a key or a record, by name.
@@ -61,21 +51,6 @@ impl Store {
     pub async fn set_alias(&self, name: &TenantId, tenant: &TenantId, holds: bool) -> Result<()> {
         let script = scripts::SetAlias { name: name.to_string(), tenant: tenant.to_string(), ends: !holds };
         self.run_durably(self.call(self.partition_of(name), script)).await.map(drop)
-    }
-
-    /// The very tenant that a name stands for just now.
-    pub async fn resolve(&self, name: &TenantId) -> Result<Resolved> {
-        let look_up = async |name: &TenantId| {
-            let call = self.call(self.partition_of(name), scripts::Resolve { name: name.to_string() });
-            let scripts::NameResolved { alias_of, deleted_at, has_many_ids } = self.run(call).await?.value;
-            let generation = Generation::after(Timestamp(deleted_at));
-            let resolved = Resolved { tenant: name.clone(), generation, has_many_ids };
-            Result::<_>::Ok((alias_of.and_then(|tenant| TenantId::parse(&tenant).ok()), resolved))
-        };
-        match look_up(name).await? {
-            (None, resolved) => Ok(resolved),
-            (Some(tenant), _) => look_up(&tenant).await.map(|(_, resolved)| resolved),
-        }
     }
 
     /// Whether it has portal links, which alone do not make it exist.

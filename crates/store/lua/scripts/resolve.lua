@@ -1,9 +1,17 @@
--- What a publisher needs to know of a name. It is a script so that it fails on a partition that has lost its data.
+-- What publishers need to know of some names. It is a script so that it fails on a partition that has lost its data.
+local commands = require('lib.commands')
 local keys = require('lib.keys')
 
+local function read(tx, names, kind)
+  local wanted = {}
+  for i, name in ipairs(names) do wanted[i] = keys.of_tenant(tx, name, kind) end
+  return commands.bulk('MGET', nil, wanted)
+end
+
 return function(tx, args)
-  local name = args.name
-  local alias_of, deleted_at, many_ids = unpack(redis.call('MGET',
-    keys.of_tenant(tx, name, 'alias'), keys.of_tenant(tx, name, 'deleted'), keys.of_tenant(tx, name, 'many_ids')))
-  return { alias_of = alias_of, deleted_at = deleted_at, has_many_ids = many_ids and true }
+  return {
+    aliases_of = read(tx, args.names, 'alias'),
+    deleted_at = read(tx, args.names, 'deleted'),
+    many_ids = read(tx, args.names, 'many_ids'),
+  }
 end

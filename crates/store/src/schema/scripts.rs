@@ -423,11 +423,12 @@ scripts! {
     } -> Value
 
     Resolve as "resolve" {
-        name: String,
-    } -> NameResolved {
-        alias_of: Option<String>,
-        deleted_at: u64,
-        has_many_ids: bool,
+        names: Vec<String>,
+    } -> NamesResolved {
+        /// For each name: the tenant that it is an alias of, when it was last deleted, and whether it has many ids.
+        aliases_of: Vec<Option<String>>,
+        deleted_at: Vec<Option<u64>>,
+        many_ids: Vec<Option<String>>,
     }
 
     NoteExpired as "note_expired" {
