@@ -109,7 +109,7 @@ impl Embedded {
     pub async fn archive(&self) {
         let Some(archive) = self.history.archive() else { return };
         loop {
-            let (journal, receipt) = self.store.journals(&[0], "test").await.remove(0).unwrap();
+            let (journal, receipt) = self.store.journals(&[(0, u64::MAX)], "test").await.remove(0).unwrap();
             if journal.entries.is_empty() {
                 return;
             }

@@ -8,12 +8,13 @@ use std::{
 };
 use tallyhook_store::Standing;
 
-/// By then most have been delivered, and so need only one row in the archive.
-const COPY_AFTER: Duration = Duration::from_millis(100);
+/// By this age most have been delivered and reported, and so need to be copied only once.
+const SETTLED_AFTER: Duration = Duration::from_millis(150);
 
 struct Held {
     /// It is safe once the journal is, up to this.
     serial: u64,
+    since: Instant,
     was_numbered: bool,
     pending: Pending,
 }
@@ -29,19 +30,20 @@ pub(crate) struct Holding {
     partitions: Vec<Partition>,
     /// By partition, the term that it has caught up with.
     pub terms: Vec<u32>,
-    /// When to ask for a copy.
-    copy_at: Option<Instant>,
+    prefetch: u16,
+    /// Numbers are withheld until all that it holds has been copied.
+    is_urgent: bool,
 }
 
 impl Holding {
-    pub fn new(standings: &[Standing]) -> Self {
+    pub fn new(standings: &[Standing], prefetch: u16) -> Self {
         let terms = Vec::from_iter(standings.iter().map(|standing| standing.seen.term));
-        Self { partitions: terms.iter().map(|_| Partition::default()).collect(), terms, copy_at: None }
+        Self { partitions: terms.iter().map(|_| Partition::default()).collect(), terms, prefetch, is_urgent: false }
     }
 
     pub fn add(&mut self, partition: u16, serial: u64, was_numbered: bool, pending: Pending) {
-        self.partitions[usize::from(partition)].held.push_back(Held { serial, was_numbered, pending });
-        self.copy_at.get_or_insert_with(|| Instant::now() + COPY_AFTER);
+        let held = Held { serial, since: Instant::now(), was_numbered, pending };
+        self.partitions[usize::from(partition)].held.push_back(held);
     }
 
     pub fn len(&self) -> usize {
@@ -67,31 +69,31 @@ impl Holding {
         std::mem::take(&mut self.partitions[usize::from(partition)].unnumbered)
     }
 
+    /// A copy cannot wait if numbers are withheld for it, or intake soon would be.
+    fn least_age(&self) -> Duration {
+        if self.is_urgent || self.len() * 4 >= self.prefetch.into() { Duration::ZERO } else { SETTLED_AFTER }
+    }
+
+    /// It waits twice that long, so that each copy has many.
     pub fn copy_at(&self) -> Option<Instant> {
-        self.copy_at.filter(|_| self.len() > 0)
+        let oldest =
+            self.partitions.iter().filter_map(|partition| partition.held.front()).map(|one| one.since).min()?;
+        Some(oldest + 2 * self.least_age())
     }
 
     pub fn hurry(&mut self) {
-        self.copy_at = Some(Instant::now());
+        self.is_urgent = true;
     }
 
-    /// The partitions to copy, if it is time.
-    pub fn begin_copy(&mut self) -> Option<Vec<u16>> {
-        if self.len() == 0 {
-            self.copy_at = None;
-        }
-        self.copy_at.take_if(|at| *at <= Instant::now())?;
-        Some(
-            (0..)
-                .zip(&self.partitions)
-                .filter(|(_, one)| !one.held.is_empty())
-                .map(|(partition, _)| partition)
-                .collect(),
-        )
-    }
-
-    /// Whatever is left has waited long enough, unless it came during that copy.
-    pub fn end_copy(&mut self, pause: Duration) {
-        self.copy_at.get_or_insert_with(|| Instant::now() + pause);
+    /// The partitions to copy, each with a serial, if it is time.
+    pub fn begin_copy(&mut self) -> Option<Vec<(u16, u64)>> {
+        self.copy_at().filter(|at| *at <= Instant::now())?;
+        let age = self.least_age();
+        self.is_urgent = false;
+        let last_due = |(partition, Partition { held, .. }): (u16, &Partition)| {
+            let due = held.partition_point(|one| one.since.elapsed() >= age);
+            Some((partition, held.get(due.checked_sub(1)?)?.serial))
+        };
+        Some((0..).zip(&self.partitions).filter_map(last_due).collect())
     }
 }

@@ -1,7 +1,7 @@
 //! Copies journals to the archive, for whoever in this process is waiting for that.
 
 use crate::{Result, meters::Meters};
-use std::{collections::BTreeSet, sync::Mutex, time::Duration};
+use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 use tallyhook_archive::{Archive, Written};
 use tallyhook_broker::Notifier;
 use tallyhook_core::{
@@ -19,7 +19,8 @@ pub(crate) struct Copier {
     notifier: Notifier,
     /// Names this process to Redis, which gives a journal to one reader at a time.
     name: String,
-    wanted: Mutex<BTreeSet<u16>>,
+    /// By partition, the highest serial that is waited for.
+    wanted: Mutex<BTreeMap<u16, u64>>,
     is_wanted: Notify,
     passes: watch::Sender<()>,
     health: Part,
@@ -40,9 +41,18 @@ impl Copier {
         }
     }
 
-    /// What it returns changes after each pass.
+    /// For the whole of these journals. What it returns changes after each pass.
     pub fn request(&self, partitions: &[u16]) -> watch::Receiver<()> {
-        lock(&self.wanted).extend(partitions);
+        self.request_through(&Vec::from_iter(partitions.iter().map(|partition| (*partition, u64::MAX))))
+    }
+
+    /// The same for each up to a serial.
+    pub fn request_through(&self, serials: &[(u16, u64)]) -> watch::Receiver<()> {
+        let mut wanted = lock(&self.wanted);
+        for (partition, serial) in serials {
+            let highest = wanted.entry(*partition).or_default();
+            *highest = (*highest).max(*serial);
+        }
         self.is_wanted.notify_one();
         self.passes.subscribe()
     }
@@ -51,12 +61,12 @@ impl Copier {
         let Some(archive) = self.history.archive() else { return };
         loop {
             self.is_wanted.notified().await;
-            let partitions = Vec::from_iter(std::mem::take(&mut *lock(&self.wanted)));
+            let wanted = Vec::from_iter(std::mem::take(&mut *lock(&self.wanted)));
             let mut unfinished = Vec::new();
-            let outcome = self.health.watch(self.pass(archive, &partitions, &mut unfinished).await);
+            let outcome = self.health.watch(self.pass(archive, &wanted, &mut unfinished).await);
             self.passes.send_replace(());
             if !unfinished.is_empty() {
-                self.request(&unfinished);
+                self.request_through(&unfinished);
             } else if outcome.is_none() {
                 tokio::time::sleep(AFTER_FAILURE).await;
             }
@@ -64,13 +74,13 @@ impl Copier {
     }
 
     /// Copies the start of each journal, and lists those that have more. A partition that fails holds up no other.
-    async fn pass(&self, archive: &Archive, partitions: &[u16], unfinished: &mut Vec<u16>) -> Result<()> {
+    async fn pass(&self, archive: &Archive, wanted: &[(u16, u64)], unfinished: &mut Vec<(u16, u64)>) -> Result<()> {
         archive.check_outage()?;
         let store = self.history.store();
         let mut journals = Vec::new();
         let mut receipts = Vec::new();
         let mut failure = None;
-        for read in store.journals(partitions, &self.name).await {
+        for read in store.journals(wanted, &self.name).await {
             match read {
                 Ok((journal, _)) if journal.entries.is_empty() => {}
                 Ok((journal, receipt)) => {
@@ -93,12 +103,14 @@ impl Copier {
         self.report(written?);
         self.notifier.notify(&trimmed?);
         // What has just been copied may be all that can make room.
+        let partitions = &Vec::from_iter(wanted.iter().map(|(partition, _)| *partition));
         store.measure_if_stale(partitions).await;
         let is_short = |partition: &u16| store.last_memory(*partition).share() > TRIM_FROM;
         if partitions.iter().any(is_short) {
             self.meters.trimmed.inc_by(store.make_room(partitions, TRIM_TO, None).await);
         }
-        unfinished.extend(journals.iter().map(|journal| journal.partition));
+        unfinished
+            .extend(wanted.iter().filter(|(partition, _)| journals.iter().any(|one| one.partition == *partition)));
         outcome
     }
 

@@ -23,23 +23,26 @@ fn is_stuck(journal_age: Span, idle_for: Duration, was_stuck: bool) -> bool {
 }
 
 impl Keeper {
-    /// Takes one step towards making all that has been seen of these partitions safe.
-    pub async fn advance(&self, partitions: &[u16]) -> Result<()> {
+    /// Takes one step towards making each of these partitions safe up to a serial.
+    pub async fn advance(&self, serials: &[(u16, u64)]) -> Result<()> {
         let store = self.store();
         let before = store.standings();
-        let is_unsafe = |partition: &u16| store.standing(*partition).safe < before[usize::from(*partition)].seen.serial;
+        let unsafe_ones = || {
+            let is_unsafe = |(partition, serial): &&(u16, u64)| store.standing(*partition).safe < *serial;
+            Vec::from_iter(serials.iter().filter(is_unsafe).map(|(partition, _)| *partition))
+        };
         let was_stuck = |partition: &u16| {
             let seen = before[usize::from(*partition)].seen;
             seen.waived > seen.archived
         };
-        let mut passes = self.0.copier.request(partitions);
-        if !partitions.iter().any(was_stuck) {
+        let mut passes = self.0.copier.request_through(serials);
+        if !serials.iter().any(|(partition, _)| was_stuck(partition)) {
             let _ = tokio::time::timeout(USUAL_COPY, passes.changed()).await;
         }
-        let unsafe_ones = Vec::from_iter(partitions.iter().copied().filter(is_unsafe));
+        let late = unsafe_ones();
         let mut stuck = Vec::new();
         let mut outcome = Ok(());
-        for (partition, status) in unsafe_ones.iter().zip(store.statuses(&unsafe_ones).await) {
+        for (partition, status) in late.iter().zip(store.statuses(&late).await) {
             match status {
                 Ok(Status { phase: Phase::Open, mark, journal_age, .. }) => {
                     let idle_for = self.idle_for(*partition);
@@ -53,7 +56,7 @@ impl Keeper {
         }
         if !stuck.is_empty() {
             self.waive(&stuck).await?;
-        } else if partitions.iter().any(is_unsafe) {
+        } else if !unsafe_ones().is_empty() {
             tokio::time::sleep(LOOK_AGAIN).await;
         }
         outcome
@@ -97,7 +100,7 @@ impl Keeper {
                 tokio::time::sleep(USUAL_COPY).await;
                 self.store().statuses(&[partition]).await;
             }
-            match self.advance(&[partition]).await {
+            match self.advance(&[(partition, mark.serial)]).await {
                 Err(crate::Error::Store(error)) => return Err(error),
                 Err(_) => return Ok(()),
                 Ok(()) => {}
@@ -121,7 +124,8 @@ impl Keeper {
             self.look().await;
             let unsafe_ones = || {
                 let standings = (0..).zip(self.store().standings());
-                Vec::from_iter(standings.filter(|(_, one)| one.safe < one.seen.serial).map(|(partition, _)| partition))
+                let behind = standings.filter(|(_, one)| one.safe < one.seen.serial);
+                Vec::from_iter(behind.map(|(partition, one)| (partition, one.seen.serial)))
             };
             while !unsafe_ones().is_empty() && self.advance(&unsafe_ones()).await.is_ok() {}
         };

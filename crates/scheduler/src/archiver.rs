@@ -10,8 +10,8 @@ use tallyhook_recovery::Keeper;
 use tallyhook_store::{Store, Tick};
 use tokio::sync::watch;
 
-/// Between copies, so that the next has more to share its cost.
-const PAUSE: Duration = Duration::from_millis(200);
+/// An entry waits this long, since a producer may copy it meanwhile, and its deliveries may be settled.
+const PAUSE: Duration = Duration::from_millis(350);
 const UPKEEP_EVERY: Duration = Duration::from_secs(10);
 
 /// They are there without an archive too, at zero.
@@ -80,8 +80,13 @@ impl Archiver {
         let partitions: Vec<_> = ticks.iter().filter(is_busy).map(|tick| tick.partition).collect();
         let began = Instant::now();
         while !partitions.is_empty() && began.elapsed() < WHOLE_ROUND {
-            self.keeper.advance(&partitions).await?;
+            let seen = |partition: u16| self.store.standing(partition).seen;
+            let mut serials = Vec::from_iter(partitions.iter().map(|partition| (*partition, seen(*partition).serial)));
             tokio::time::sleep(PAUSE).await;
+            serials.retain(|(partition, serial)| seen(*partition).archived < *serial);
+            if !serials.is_empty() {
+                self.keeper.advance(&serials).await?;
+            }
         }
         Ok(())
     }

@@ -6,9 +6,10 @@ use crate::{
     events::unpack_record,
     schema::{
         codec::{Codec, Record},
-        codes::{FactKind, JournalKind},
+        codes::{FactKind, JournalKind, SubscriptionStatus},
+        constants::STATE_SIZE_2,
         layouts::{
-            self, ArchivedBacklog, Delivery, DeliveryKey, JournalHeader, Journaled, Numbering, UnmatchedEvent,
+            self, ArchivedBacklog, Delivery, DeliveryKey, JournalHeader, Numbering, State, UnmatchedEvent,
             UnmatchedHeader,
         },
         scripts::{self, JournalRead},
@@ -154,11 +155,18 @@ fn backlog(ArchivedBacklog { sid, last, first_parked, restore_next, restore_last
 fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) -> Option<(Journal, Receipt)> {
     let mut subscriptions = HashMap::new();
     let mut counts = HashMap::new();
-    for raw in &read.subscriptions {
-        let Journaled { sid, first_parked, is_withholding, sent, failed, last_sent, tenant, id } =
-            Record::from_bytes(raw)?;
-        subscriptions.insert(sid, Subscription { first_parked, is_withholding, tenant: tenant.into(), id: id.into() });
-        counts.insert(sid, Counts { sent, failed, last_sent });
+    for (sid, raw) in read.sids.into_iter().zip(read.states) {
+        // One from format 2 lacks the last fields.
+        let state = raw.and_then(|raw| State::from_bytes(&[raw, vec![0; State::SIZE - STATE_SIZE_2]].concat()));
+        let Some(state) = state.filter(|state| state.status != SubscriptionStatus::Deleted) else { continue };
+        let subscription = Subscription {
+            first_parked: state.last - state.parked + 1,
+            is_withholding: state.unsafe_serial > mark.archived.max(mark.waived),
+            tenant: state.tenant.into(),
+            id: state.id.into(),
+        };
+        subscriptions.insert(sid, subscription);
+        counts.insert(sid, Counts { sent: state.sent, failed: state.failed, last_sent: state.last_sent });
     }
     let mut reader = Reader {
         records: read.records.into_iter(),
@@ -179,13 +187,16 @@ fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) ->
 }
 
 impl Store {
-    /// The oldest entries of each partition's journal. It has none for this `reader` while another is at work on it.
-    pub async fn journals(&self, partitions: &[u16], reader: &str) -> Vec<Result<(Journal, Receipt)>> {
-        let call = |partition: &u16| self.call(*partition, scripts::ReadJournal { reader: reader.into() });
+    /// The oldest entries of each partition's journal, up to a serial. It has none for this `reader` while another is
+    /// at work on it.
+    pub async fn journals(&self, wanted: &[(u16, u64)], reader: &str) -> Vec<Result<(Journal, Receipt)>> {
+        let call = |&(partition, through): &(u16, u64)| {
+            self.call(partition, scripts::ReadJournal { reader: reader.into(), through })
+        };
         // Only what replicas have, or a failover could take back what the archive has been told.
-        let replies = self.run_all(partitions.iter().map(call).collect(), self.shared.config.replicas).await;
+        let replies = self.run_all(wanted.iter().map(call).collect(), self.shared.config.replicas).await;
         let unreadable = |partition| Error::Unreadable(format!("the journal of partition {partition}"));
-        partitions.iter().zip(replies).map(|(p, reply)| read(*p, reply?).ok_or_else(|| unreadable(p))).collect()
+        wanted.iter().zip(replies).map(|((p, _), reply)| read(*p, reply?).ok_or_else(|| unreadable(p))).collect()
     }
 
     /// Returns the partitions in which that let deliveries go.

@@ -97,7 +97,7 @@ impl Numbering {
             outages: Outages::new(&producer.store),
             fences: Fences::default(),
             setting_aside: Part::new("waiting queue"),
-            holding: Holding::new(&producer.store.standings()),
+            holding: Holding::new(&producer.store.standings(), producer.config.prefetch),
             is_copying: false,
             presences: Presences::new(producer.store.partitions()),
             has_numbered: false,
@@ -165,7 +165,7 @@ impl Numbering {
                     }
                 }
             }
-            Finished::Copying => self.finish_copying(),
+            Finished::Copying => self.is_copying = false,
             Finished::Telling(partition, was_heard) => self.finish_telling(partition, was_heard),
             Finished::Probing(partition, outcome) => {
                 self.outages.end_probe(partition);

@@ -37,28 +37,20 @@ impl Numbering {
     }
 
     pub(super) fn start_copying(&mut self) {
-        if self.holding.len() * 4 >= self.producer.config.prefetch.into() {
-            self.holding.hurry();
-        }
         if self.is_copying {
             return;
         }
-        if let Some(partitions) = self.holding.begin_copy() {
+        if let Some(serials) = self.holding.begin_copy() {
             let keeper = self.producer.keeper.clone();
             self.is_copying = true;
             self.tasks.spawn(async move {
                 // Whichever server is at fault has a watch of its own.
-                if keeper.advance(&partitions).await.is_err() {
+                if keeper.advance(&serials).await.is_err() {
                     tokio::time::sleep(AFTER_FAILURE).await;
                 }
                 Finished::Copying
             });
         }
-    }
-
-    pub(super) fn finish_copying(&mut self) {
-        self.is_copying = false;
-        self.holding.end_copy(Duration::ZERO);
     }
 
     pub(super) fn start_telling(&mut self) {

@@ -2,11 +2,9 @@
 local commands = require('lib.commands')
 local keys = require('lib.keys')
 local records = require('lib.records')
-local subscriptions = require('lib.subscriptions')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local JournalHeader = require('layout.journal_header')
-local Journaled = require('layout.journaled')
 local Kind = require('codes.journal_kind')
 local Numbering = require('layout.numbering')
 local UnmatchedEvent = require('layout.unmatched_event')
@@ -53,7 +51,11 @@ local function add_deliveries(tx, read, entry, header_size)
   local bytes = 0
   for i, raw in ipairs(bulk('HMGET', tx.keys.log, listed)) do
     read.records[#read.records + 1] = raw
-    read.sids[#read.sids + 1] = DeliveryKey.unpack(listed[i])
+    local sid = DeliveryKey.unpack(listed[i])
+    if not read.seen[sid] then
+      read.seen[sid] = true
+      read.sids[#read.sids + 1] = sid
+    end
     if raw then
       hashes[#hashes + 1] = sub(raw, HASH_FROM, HASH_TO)
       bytes = bytes + #raw
@@ -68,14 +70,18 @@ local function add_unmatched(tx, read, entry)
 end
 
 return function(tx, args)
-  local read = { entries = {}, records = {}, hashes = {}, events = {}, subscriptions = {}, seen = {}, sids = {} }
+  local read = { entries = {}, records = {}, hashes = {}, events = {}, seen = {}, sids = {} }
   local length = tx.seed and call('LLEN', tx.keys.journal) or 0
   local latest = 0
   local bytes = 0
   if length == 0 or not takes_turn(tx, args.reader) then return read end
   for i, entry in ipairs(call('LRANGE', tx.keys.journal, 0, MOST_ENTRIES - 1)) do
     if math.max(#read.records, #read.hashes) >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end
-    local _, at, kind = JournalHeader.unpack(entry)
+    local serial, at, kind = JournalHeader.unpack(entry)
+    if serial > args.through then
+      length = i - 1
+      break
+    end
     latest = math.max(latest, at)
     read.entries[i] = entry
     bytes = bytes + #entry
@@ -85,13 +91,7 @@ return function(tx, args)
     end
     if kind == Kind.UNMATCHED then bytes = bytes + add_unmatched(tx, read, entry) end
   end
-  subscriptions.load(tx, read.sids)
-  for _, s in ipairs(tx.loaded) do
-    if subscriptions.live(tx, s.sid) then
-      s.first_parked = subscriptions.last_unparked(s) + 1
-      commands.append(read.subscriptions, Journaled.encode(s))
-    end
-  end
+  read.states = bulk('HMGET', tx.keys.state, read.sids)
   if latest > tx.read_to then call('HSET', tx.keys.meta, 'read_to', latest) end
   read.more = #read.entries < length
   return read

@@ -479,18 +479,6 @@ layouts! {
         settled: U48,
     }
 
-    /// A subscription that entries of the journal name.
-    Journaled as "journaled" {
-        sid: U32,
-        first_parked: U48,
-        is_withholding: Flag,
-        sent: U48,
-        failed: U48,
-        last_sent: U48,
-        tenant: Text,
-        id: Text,
-    }
-
     /// How far a partition has got, as in `tallyhook_core::recovery::Mark`.
     Mark as "mark" {
         term: U32,

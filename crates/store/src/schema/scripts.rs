@@ -299,6 +299,8 @@ scripts! {
     ReadJournal as "read_journal" {
         /// Names the caller. One caller at a time is given a partition's entries.
         reader: String,
+        /// The highest serial that it wants.
+        through: u64,
     } -> JournalRead {
         entries: Vec<Packed>,
         more: bool,
@@ -306,8 +308,9 @@ scripts! {
         records: Vec<Option<Packed>>,
         hashes: Vec<Packed>,
         events: Vec<Option<Packed>>,
-        /// Each a `Journaled`.
-        subscriptions: Vec<Packed>,
+        /// The subscriptions that those keys name, and the `State` of each.
+        sids: Vec<u32>,
+        states: Vec<Option<Packed>>,
     }
 
     TrimJournal as "trim_journal" {
