@@ -311,6 +311,12 @@ impl Lane {
         self.delay = Some((why, self.delay.map_or(now, |(_, since, _)| since), now + pause));
     }
 
+    /// Lets other lanes go on alone for a while.
+    pub fn yield_for(&mut self, pause: Duration) {
+        let now = Instant::now();
+        self.delay.get_or_insert((Admission::Deferred, now, now + pause));
+    }
+
     /// Why it is held back, if an operator should hear of it.
     pub fn stopped_by(&self) -> Option<Admission> {
         let (why, since, _) = self.delay?;

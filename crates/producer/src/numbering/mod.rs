@@ -22,7 +22,7 @@ use crate::{
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 use tallyhook_broker::{Inbox, Message, WAITING_QUEUE};
 use tallyhook_core::{
@@ -30,7 +30,7 @@ use tallyhook_core::{
     event::{Cause, Rejection},
     health::Part,
 };
-use tallyhook_store::{Admission, Error, Origin, REMEMBER_IDS, Session};
+use tallyhook_store::{Admission, Error, Offer, Origin, REMEMBER_IDS, Session};
 use tokio::task::JoinSet;
 
 const MIXED_PRIORITIES: &str = "messages in an events queue have different priorities. From RabbitMQ 4.0 the higher leave \
@@ -38,6 +38,13 @@ const MIXED_PRIORITIES: &str = "messages in an events queue have different prior
 
 const ID_IN_DOUBT: &str = "was used before, and only the archive can tell whether for this same event. Look the \
     id up once the archive is back, and retry this message if it is another";
+
+/// An event for so many subscriptions holds Redis for long enough to delay other tenants' events.
+const WIDE_FROM: usize = 100;
+/// So after each step it waits this many times as long as that took, if other events have come lately.
+const YIELD_TIMES: u32 = 3;
+const LONGEST_YIELD: Duration = Duration::from_millis(50);
+const OTHERS_COUNT_FOR: Duration = Duration::from_secs(1);
 
 /// What a task has finished.
 pub(crate) enum Finished {
@@ -82,6 +89,8 @@ pub(crate) struct Numbering {
     rejecting: bool,
     outages: Outages,
     pub tasks: JoinSet<Finished>,
+    /// When it last offered an event that is not wide.
+    last_narrow: Option<Instant>,
     /// When Redis last took anything, or there was nothing that it had refused.
     pub last_progress: Instant,
 }
@@ -111,6 +120,7 @@ impl Numbering {
             bad: BTreeMap::new(),
             rejecting: false,
             tasks: JoinSet::new(),
+            last_narrow: None,
             last_progress: Instant::now(),
         }
     }
@@ -288,7 +298,14 @@ impl Numbering {
 
         let (partitions, offers): (Vec<_>, Vec<_>) = offers.into_iter().unzip();
         let origin = Origin { session: &self.session, terms: &self.holding.terms };
+        let began = Instant::now();
         let accepted = store.accept(&offers, Some(origin), express.read().await.as_deref()).await;
+        let took = began.elapsed();
+        let (wide, narrow): (Vec<&Offer<'_>>, Vec<_>) = offers.iter().partition(|offer| offer.sids.len() >= WIDE_FROM);
+        let wide = Vec::from_iter(wide.iter().map(|offer| offer.event.tenant.clone()));
+        if !narrow.is_empty() {
+            self.last_narrow = Some(began);
+        }
         notifier.notify(&accepted.ready);
         self.meters.skipped.inc_by(accepted.skipped);
         let tenants: Vec<_> = offers.iter().map(|offer| offer.event.tenant.clone()).collect();
@@ -312,11 +329,22 @@ impl Numbering {
                 }
             }
         }
+        self.make_yield(wide, took);
         if accepted.withholds {
             self.holding.hurry();
         }
         failures.into_iter().for_each(|(partition, error)| self.fail(partition, error));
         true
+    }
+
+    /// Gives other tenants a turn alone after a step of these tenants' wide events, which `took` so long.
+    fn make_yield(&mut self, tenants: Vec<TenantId>, took: Duration) {
+        if self.last_narrow.is_some_and(|at| at.elapsed() < OTHERS_COUNT_FOR) {
+            let pause = (took * YIELD_TIMES).min(LONGEST_YIELD);
+            for tenant in tenants {
+                self.lanes.by_name.entry(tenant).and_modify(|lane| lane.yield_for(pause));
+            }
+        }
     }
 
     /// For an offer whose reply was lost.
