@@ -17,16 +17,16 @@ use tallyhook_store::{Claim, Disposition, Express, Outcome, Poll, Store};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-/// A few full scripts cost less than many small ones.
-const LEAST_SHARE: usize = 64;
-/// Bounds on one script, so that it holds Redis only briefly.
+/// Bounds on one script, so that it holds Redis only briefly. Each request may be for another subscription, and those
+/// are what costs.
+const REQUESTS_AT_ONCE: usize = 64;
 const MOST_SETTLED: usize = 500;
 const MOST_BYTES: usize = 2 << 20;
 /// Every partition gets a look this often, so that deliveries go on while RabbitMQ is away.
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// How long a success that nothing waits for may wait to be reported. Each report is a disk sync, for which Redis
 /// stops, and so delays new events.
-const LINGER: Duration = Duration::from_millis(30);
+const LINGER: Duration = Duration::from_millis(100);
 const REST: Duration = Duration::from_millis(500);
 /// How long a deliverer that is stopping goes on trying to report. Its leases then expire instead.
 const REPORT_FOR: Duration = Duration::from_secs(10);
@@ -177,9 +177,8 @@ impl Poller {
             self.sharing.pick(self.unreported.keys().copied());
         }
         let mut room = room.min(MOST_REQUESTS);
-        let share = room.div_ceil(count).max(LEAST_SHARE);
         let poll = |partition| {
-            let requests = if self.sharing.stands_back(partition) { 0 } else { share.min(room) };
+            let requests = if self.sharing.stands_back(partition) { 0 } else { REQUESTS_AT_ONCE.min(room) };
             let outcomes = self.take_outcomes(partition);
             room -= requests;
             (requests > 0 || !outcomes.is_empty()).then_some(Poll { partition, outcomes, requests, bytes: MOST_BYTES })
@@ -194,7 +193,7 @@ impl Poller {
             settled += outcome.lease.deliveries;
             settled >= MOST_SETTLED
         });
-        let rest = all.split_off(over.map_or(all.len(), |last| last + 1));
+        let rest = all.split_off(over.map_or(all.len(), |last| last + 1).min(REQUESTS_AT_ONCE));
         if !rest.is_empty() {
             self.unreported.insert(partition, rest);
         }
