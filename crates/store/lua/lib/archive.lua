@@ -13,7 +13,7 @@ local MOST_BYTES = 2 * 1024 * 1024
 
 -- The payloads that one step may take back. It is let in whole, so it is small beside the limits.
 function M.bytes_at_once(limits)
-  return math.ceil(math.min(MOST_BYTES, limits.subscription / 4, limits.share / 4))
+  return math.ceil(math.min(MOST_BYTES, limits.subscription / 2, limits.share / 4))
 end
 
 -- Skipped deliveries come back only to be archived again, so they wait while the journal has this many entries.

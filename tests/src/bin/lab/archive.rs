@@ -78,7 +78,54 @@ async fn rebuild_time(pending: u64) -> f64 {
     seconds
 }
 
+/// Deliveries a second while a parked backlog clears, and new events go on arriving behind it.
+async fn catch_up_rate(stand: &Stand, load: &Load) -> f64 {
+    let mut subs = Vec::new();
+    for tenant in 0..load.tenants {
+        subs.extend(stand.rig.api.subscriptions(&format!("tenant-{tenant}")).await);
+        subs[subs.len() - 1].act("pause").await;
+    }
+    let events = Events::new(load);
+    park(stand, 0..load.events, |range| events.outgoing(range)).await;
+    let live = Events::new(load);
+    let amqp = stand.rig.amqp().await;
+    let before = stand.receiver.count();
+    let began = Instant::now();
+    for sub in &subs {
+        sub.act("resume").await;
+    }
+    // Five hundred a second.
+    let mut beat = tokio::time::interval(Duration::from_millis(100));
+    let mut published = 0;
+    while stand.receiver.count() - before < load.events {
+        beat.tick().await;
+        amqp.publish(live.outgoing(published..published + 50)).await;
+        published += 50;
+        assert!(began.elapsed() < tallyhook_tests::PATIENCE, "the backlog does not clear");
+    }
+    (stand.receiver.count() - before) as f64 / began.elapsed().as_secs_f64()
+}
+
 impl Bench {
+    /// With the fault test's small Redis and cap, which make for many small steps.
+    pub async fn catch_up(&mut self) {
+        let postgres = OwnPostgres::start(TUNING);
+        let url = postgres.setup.url();
+        let load = Load { tenants: 10, ..Load::of(30_000) };
+        let round = async || {
+            let usual = Stand::tallyhook(&load, json!({}), instant(), &[("archive_url", &url)]).await;
+            let usual = usual.once(&load).await.0.rate;
+            let small = [("archive_url", &*url), ("memory_budget", "48MiB"), ("subscription_backlog", "100KB")];
+            let stand = Stand::tallyhook(&load, json!({}), instant(), &small).await;
+            let rate = catch_up_rate(&stand, &load).await;
+            stand.clear().await;
+            vec![usual, rate]
+        };
+        let [usual, rate] = self.medians(round).await[..] else { return };
+        let result = format!("{:.2} of the usual rate: {rate:.0}/s against {usual:.0}", rate / usual);
+        self.judge("A parked backlog clears while new events arrive", result, "at least 0.80", rate >= 0.8 * usual);
+    }
+
     pub async fn rebuild(&mut self) {
         let pending = self.args.pending;
         let seconds = rebuild_time(pending).await;

@@ -12,7 +12,7 @@ use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
 use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, tls::Authority};
 
-const USUAL: [&str; 6] = ["latency", "rate", "release", "redis", "retries", "neighbours"];
+const USUAL: [&str; 7] = ["latency", "rate", "release", "redis", "catch-up", "retries", "neighbours"];
 /// These run only when they are named.
 const LONG: [&str; 13] = [
     "http",
@@ -78,6 +78,7 @@ pub async fn run(args: Args) -> bool {
             "idle" => bench.idle().await,
             "variety" => bench.variety().await,
             "archive" => bench.archive().await,
+            "catch-up" => bench.catch_up().await,
             "backlog" => bench.backlog().await,
             "rebuild" => bench.rebuild().await,
             _ => bench.memory().await,
