@@ -144,7 +144,9 @@ fn is_subtraction(node: &IdedExpr) -> bool {
 /// For a list, whether its items are none.
 fn is_no_number(node: &IdedExpr) -> bool {
     match &node.expr {
-        Expr::Literal(value) => !matches!(value, LiteralValue::Int(_) | LiteralValue::UInt(_) | LiteralValue::Double(_)),
+        Expr::Literal(value) => {
+            !matches!(value, LiteralValue::Int(_) | LiteralValue::UInt(_) | LiteralValue::Double(_))
+        }
         Expr::List(list) => !list.elements.is_empty() && list.elements.iter().all(is_no_number),
         Expr::Call(call) => ["contains", "startsWith", "endsWith"].contains(&call.func_name.as_str()),
         _ => false,
