@@ -9,7 +9,7 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 use tallyhook_broker::Wakeups;
-use tallyhook_store::{Claim, LocalDeliverer, Outcome, Rules, Task};
+use tallyhook_store::{LocalDeliverer, Outcome, Rules, Task};
 use tokio::sync::mpsc;
 
 /// Requests that start together each need a connection, of some 30 KB.
@@ -99,10 +99,7 @@ impl LocalDeliverer for Launcher {
         (has_plenty && self.wakeups.deliverers() == 1).then(|| (MOST_REQUESTS / PLENTY, self.rules()))
     }
 
-    fn take(&self, partition: u16, claim: Claim) {
-        self.start(claim.tasks);
-        if claim.more {
-            self.wakeups.add(&[partition]);
-        }
+    fn take(&self, tasks: Vec<Task>) {
+        self.start(tasks);
     }
 }

@@ -1,9 +1,9 @@
 //! Numbering events.
 
 use crate::{
-    Admission, Call, LocalDeliverer, Poll, Reply, Result, Session, Store,
+    Admission, Call, LocalDeliverer, Reply, Result, Session, Store,
     events::{digest, hash_text, pack_event},
-    poll::{read_claim, start_by},
+    poll::{pack_room, read_claim, start_by},
     schema::{
         codec::{Codec, Record},
         layouts, scripts,
@@ -102,7 +102,7 @@ impl Store {
     }
 
     /// Numbers events, in their order within each tenant. Each tenant's offers must be together. If they are few, it
-    /// also leases what is then ready, and hands that to the deliverer.
+    /// also leases them, and hands them to the deliverer.
     pub async fn accept(
         &self,
         offers: &[Offer<'_>],
@@ -110,36 +110,20 @@ impl Store {
         deliverer: Option<&dyn LocalDeliverer>,
     ) -> Accepted {
         let steps = self.steps(offers);
+        let is_light = offers.iter().map(|offer| offer.sids.len()).sum::<usize>() <= MOST_EXPRESS;
+        let room = deliverer.filter(|_| is_light).and_then(LocalDeliverer::offer);
+        let pack_share = |(requests, rules): (usize, _)| pack_room(requests.div_ceil(steps.len()), MOST_BYTES, rules);
         // Redis reads some 32 KB at a time and syncs after each read, unless a transaction is still open. One
         // holds Redis as a script does, so it gets the same bound.
         let mut together = 0;
         let call = |(partition, step): &(u16, Step)| {
             let joined = together > 0 && together + step.deliveries <= MOST_DELIVERIES;
             together = step.deliveries + if joined { together } else { 0 };
-            self.accept_call(*partition, origin, step.offers.iter().map(|index| &offers[*index])).joined(joined)
+            let its_offers = step.offers.iter().map(|index| &offers[*index]);
+            self.accept_call(*partition, origin, its_offers, room.map(pack_share).unwrap_or_default()).joined(joined)
         };
-        let mut commands: Vec<_> = steps.iter().map(call).map(|call| call.command).collect();
-        // A cluster would run the two scripts in any order.
-        let is_light = offers.iter().map(|offer| offer.sids.len()).sum::<usize>() <= MOST_EXPRESS
-            && !self.shared.config.address.is_cluster();
-        if let Some((requests, rules)) = deliverer.filter(|_| is_light).and_then(LocalDeliverer::offer) {
-            let requests = requests.div_ceil(steps.len().max(1));
-            let bytes = MOST_BYTES;
-            let poll = |partition: &u16| Poll { partition: *partition, outcomes: Vec::new(), requests, bytes };
-            commands.extend(
-                steps.iter().map(|(partition, _)| self.poll_call(&poll(partition), rules).joined(true).command),
-            );
-        }
         let start_by = start_by();
-        let mut replies = self.link.run(commands, self.shared.config.replicas).await;
-        let mut served = Vec::new();
-        for ((partition, _), raw) in steps.iter().zip(replies.split_off(steps.len())) {
-            let claim = self.read_reply(*partition, raw).ok().and_then(|reply| read_claim(*partition, reply, start_by));
-            if let Some((deliverer, claim)) = deliverer.zip(claim) {
-                served.push(*partition);
-                deliverer.take(*partition, claim);
-            }
-        }
+        let replies = self.run_all(steps.iter().map(call).collect(), self.shared.config.replicas).await;
 
         let admissions = vec![Ok(Admission::Deferred); offers.len()];
         let mut accepted = Accepted {
@@ -151,16 +135,25 @@ impl Store {
             withholds: false,
         };
         for ((partition, step), reply) in steps.into_iter().zip(replies) {
-            match self.read_reply(partition, reply) {
-                Ok(Reply { now, mark, value: scripts::Accepted { admissions, ready, skipped, withholds } }) => {
-                    accepted.marks.insert(partition, mark);
-                    step.offers.iter().for_each(|i| accepted.times[*i] = now);
-                    accepted.withholds |= withholds;
-                    step.offers.iter().zip(admissions).for_each(|(i, coded)| accepted.admissions[*i] = Ok(coded.0));
-                    accepted.ready.extend((ready > 0 && !served.contains(&partition)).then_some(partition));
-                    accepted.skipped += skipped;
+            let Reply { now, mark, value } = match reply {
+                Ok(reply) => reply,
+                Err(error) => {
+                    step.offers.iter().for_each(|i| accepted.admissions[*i] = Err(error.clone()));
+                    continue;
                 }
-                Err(error) => step.offers.iter().for_each(|i| accepted.admissions[*i] = Err(error.clone())),
+            };
+            let scripts::Accepted { admissions, ready, skipped, withholds, served, requests, events } = value;
+            for (index, coded) in step.offers.iter().zip(admissions) {
+                accepted.admissions[*index] = Ok(coded.0);
+                accepted.times[*index] = now;
+            }
+            accepted.marks.insert(partition, mark);
+            accepted.withholds |= withholds;
+            accepted.skipped += skipped;
+            accepted.ready.extend((ready > 0).then_some(partition));
+            let leased = scripts::Polled { still_ready: 0, served, requests, events };
+            if let Some((deliverer, claim)) = deliverer.zip(read_claim(partition, now, leased, start_by)) {
+                deliverer.take(claim.tasks);
             }
         }
         accepted
@@ -197,6 +190,7 @@ impl Store {
         partition: u16,
         origin: Option<Origin<'_>>,
         offers: impl Iterator<Item = &'a Offer<'a>>,
+        room: Vec<u8>,
     ) -> Call<scripts::Accepted> {
         let mut script = scripts::Accept {
             queue: origin.map(|origin| origin.session.queue.into()),
@@ -209,6 +203,7 @@ impl Store {
             checks: Vec::new(),
             offers: Vec::new(),
             bodies: Vec::new(),
+            room,
         };
         let mut places = BTreeMap::new();
         for Offer { event, remember_id, version, is_checked, sids, more, archived, again, .. } in offers {

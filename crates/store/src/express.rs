@@ -1,6 +1,6 @@
-//! Numbering and leasing in one round trip, and so with one disk sync, for a deliverer in the producer's own process.
+//! Numbering and leasing in one script, and so with one disk sync, for a deliverer in the producer's own process.
 
-use crate::{Claim, Rules};
+use crate::{Rules, Task};
 use std::sync::Arc;
 use tokio::sync::RwLock;
 
@@ -8,7 +8,7 @@ pub trait LocalDeliverer: Send + Sync {
     /// How many requests it would take, and by which rules. `None` unless it has plenty of room.
     fn offer(&self) -> Option<(usize, Rules)>;
 
-    fn take(&self, partition: u16, claim: Claim);
+    fn take(&self, tasks: Vec<Task>);
 }
 
 /// Holds the deliverer while it runs. A producer keeps it locked from the offer until the claims are handed over, so

@@ -152,21 +152,16 @@ impl Store {
         let calls = polls.iter().map(|poll| self.poll_call(poll, rules)).collect();
         let replies = self.run_all(calls, self.shared.config.replicas).await;
         let read = |(poll, reply): (&Poll, Result<Reply<Polled>>)| {
-            read_claim(poll.partition, reply?, start_by).ok_or(Error::Unreadable("a claim".into()))
+            let Reply { now, value, .. } = reply?;
+            read_claim(poll.partition, now, value, start_by).ok_or(Error::Unreadable("a claim".into()))
         };
         polls.iter().zip(replies).map(read).collect()
     }
 
-    pub(crate) fn poll_call(&self, poll: &Poll, rules: Rules) -> Call<Polled> {
-        let token: <layouts::Token as Codec>::Value = ids::random_bytes();
+    fn poll_call(&self, poll: &Poll, rules: Rules) -> Call<Polled> {
         let script = scripts::Poll {
-            token: token.into(),
-            requests: poll.requests,
-            bytes: poll.bytes,
-            tenant_in_flight: rules.tenant_in_flight,
-            tenant_bytes_in_flight: rules.tenant_bytes_in_flight,
+            room: pack_room(poll.requests, poll.bytes, rules),
             limits: self.limits(poll.partition),
-            nearly_full: rules.nearly_full,
             disable_after: rules.disable_after.0,
             outcomes: poll.outcomes.iter().map(Outcome::pack).collect(),
         };
@@ -181,16 +176,24 @@ impl Store {
     }
 }
 
+pub(crate) fn pack_room(requests: usize, bytes: usize, rules: Rules) -> Vec<u8> {
+    let room = layouts::Room {
+        token: ids::random_bytes(),
+        requests: requests as u32,
+        bytes: bytes as u32,
+        tenant_in_flight: rules.tenant_in_flight,
+        tenant_bytes_in_flight: rules.tenant_bytes_in_flight as u64,
+        nearly_full: rules.nearly_full,
+    };
+    room.to_bytes()
+}
+
 /// For requests that are about to be leased.
 pub(crate) fn start_by() -> Instant {
     Instant::now() + START_WITHIN
 }
 
-pub(crate) fn read_claim(
-    partition: u16,
-    Reply { now, value: polled, .. }: Reply<Polled>,
-    start_by: Instant,
-) -> Option<Claim> {
+pub(crate) fn read_claim(partition: u16, now: Timestamp, polled: Polled, start_by: Instant) -> Option<Claim> {
     let events: Vec<_> = polled.events.into_iter().map(|raw| unpack_event(&raw?, true)).collect();
     let served = polled.served.iter().map(|raw| Served::from_bytes(raw).map(|served| (served.sid, served)));
     let served: HashMap<_, _> = served.collect::<Option<_>>()?;

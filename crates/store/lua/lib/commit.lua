@@ -6,6 +6,7 @@ local history = require('lib.history')
 local journal = require('lib.journal')
 local pacing = require('lib.pacing')
 local policy = require('lib.policy')
+local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local Chore = require('codes.chore')
@@ -117,7 +118,7 @@ end
 return function(tx)
   local has_changes = #tx.loaded > 0 or next(tx.usages) or #tx.facts > 0 or tx.has_journaled
   if not has_changes and not tx.archive then return 0 end
-  bulk('HSET', tx.keys.log, tx.log_writes)
+  records.flush(tx)
   note_facts(tx)
   history.save(tx)
   local became_ready = save_subscriptions(tx)

@@ -23,7 +23,8 @@ end
 
 -- Its score in its tenant's index, `events:<tenant>`.
 function M.position(accepted, micros)
-  return accepted * 1000 + micros
+  -- Redis would format it as a float, which is far slower.
+  return string.format('%d', accepted * 1000 + micros)
 end
 
 -- Returns the key's value, and what it costs. With no deliveries, its tenant's list of unmatched events refers to it.

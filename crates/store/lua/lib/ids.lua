@@ -25,14 +25,14 @@ local SWEEP_EVERY = 2 * 60 * 1000
 -- Stands for the digest of an event that only the archive has.
 M.UNKNOWN_DIGEST = 0
 
--- Each table's fields in its tenant's usage.
+-- Each table's fields in its tenant's usage, and the start of its name.
 local FIELDS = {
-  [IdTable.RECENT] = { ids = 'recent_ids', buckets = 'recent_buckets' },
-  [IdTable.PARKED] = { ids = 'parked_ids', buckets = 'parked_buckets' },
+  [IdTable.RECENT] = { ids = 'recent_ids', buckets = 'recent_buckets', prefix = IdTable.RECENT .. ':' },
+  [IdTable.PARKED] = { ids = 'parked_ids', buckets = 'parked_buckets', prefix = IdTable.PARKED .. ':' },
 }
 
 function M.table(tx, which, tenant)
-  local name = which .. ':' .. tenant
+  local name = FIELDS[which].prefix .. tenant
   if not tx.id_tables[name] then
     tx.id_tables[name] = {
       name = name,

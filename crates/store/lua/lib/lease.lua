@@ -13,6 +13,8 @@ local DeliveryStatus = require('codes.delivery_status')
 local Lease = require('layout.lease')
 local Request = require('layout.request')
 local RequestMember = require('layout.request_member')
+local Room = require('layout.room')
+local Served = require('layout.served')
 local Status = require('codes.subscription_status')
 
 local M = {}
@@ -26,8 +28,9 @@ local PENDING = DeliveryStatus.PENDING
 
 local MOST_DELIVERIES = 500
 
--- `offer` is the deliverer's arguments to `poll`.
-function M.new_claim(offer)
+-- For a deliverer's packed `Room`.
+function M.new_claim(packed)
+  local offer = Room.decode(packed)
   return {
     offer = offer,
     -- The room that is left.
@@ -264,6 +267,25 @@ function M.serve(tx, claim, s)
     lease_deliveries(tx, claim, s)
   end
   if s.leased > before then append(claim.served, s) end
+end
+
+-- Gives a turn to the first so many subscriptions that this script has loaded, unless they wait in a line.
+function M.serve_loaded(tx, claim, count)
+  for i = 1, count do
+    if not M.has_room(tx, claim) then return end
+    if tx.loaded[i].ready == 0 then M.serve(tx, claim, tx.loaded[i]) end
+  end
+end
+
+-- Writes the leases, and returns what the deliverer needs to send them.
+function M.finish(tx, claim)
+  commands.bulk('ZADD', tx.keys.leases, claim.leases)
+  local served = {}
+  for i, s in ipairs(claim.served) do
+    local has_backlog = s.fresh > 0 or s.leased >= pacing.window(s)
+    served[i] = Served.pack(s.sid, s.version, has_backlog, s.notice, s.notice_issued, s.traceable_from)
+  end
+  return { served = served, requests = claim.packed, events = commands.bulk('MGET', nil, claim.event_keys) }
 end
 
 return M

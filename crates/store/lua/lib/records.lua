@@ -112,6 +112,13 @@ function M.save(tx, r)
   if r.erased then M.list_erased(tx, r) end
 end
 
+-- Writes what has been saved.
+function M.flush(tx)
+  if #tx.log_writes == 0 then return end
+  bulk('HSET', tx.keys.log, tx.log_writes)
+  tx.log_writes = {}
+end
+
 local function framed(attempt)
   return AttemptFrame.pack(#attempt) .. attempt
 end

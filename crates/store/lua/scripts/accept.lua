@@ -8,9 +8,11 @@ local history = require('lib.history')
 local ids = require('lib.ids')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
+local lease = require('lib.lease')
 local lifecycle = require('lib.lifecycle')
 local provenance = require('lib.provenance')
 local queue = require('lib.queue')
+local records = require('lib.records')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
@@ -51,44 +53,41 @@ local BY_ARCHIVE = {
   [Archived.OTHER] = Admission.ID_REUSED,
 }
 
--- Notes in the offer the subscriptions that are to number it, and which of them are full. Those up to `after` have
--- numbered it already. Returns why it must not be numbered now, if so.
-local function choose_takers(tx, limits, offer, after)
-  local takers = {}
-  for _, sid in ipairs(offer.sids) do
-    local s = tx.subs[sid]
-    if tx.broken[sid] then return Admission.UNREADABLE end
-    if s and sid > after and s.status ~= UNCONFIRMED and s.status ~= DELETED then
-      local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, limits, s)
+-- Whether a subscription is to number an event which those up to the sid `after` have numbered already.
+local function takes(s, after)
+  return s and s.sid > after and s.status ~= UNCONFIRMED and s.status ~= DELETED
+end
+
+-- Returns why an offer must not be numbered now, if so. Notes in `run.full` which of its takers have no room.
+local function check_room(tx, run, offer, after)
+  local sids = offer.sids
+  for i = 1, #sids do
+    local s = tx.subs[sids[i]]
+    if tx.broken[sids[i]] then return Admission.UNREADABLE end
+    if takes(s, after) then
+      local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, run.limits, s)
       -- Nothing drains until the partition is open, so it is parked.
-      if verdict == backlog.WAIT and tx.phase == Phase.OPEN then return Admission.DRAINING end
-      if verdict == backlog.WAIT and not tx.archive then return Admission.DRAINING end
-      if verdict and limits.hold and not tx.archive then return Admission.AT_CAP end
-      if verdict then
-        offer.full = offer.full or {}
-        offer.full[s] = true
-      end
-      takers[#takers + 1] = s
+      if verdict == backlog.WAIT and (tx.phase == Phase.OPEN or not tx.archive) then return Admission.DRAINING end
+      if verdict and run.limits.hold and not tx.archive then return Admission.AT_CAP end
+      run.full[s] = verdict or nil
     end
   end
-  offer.takers = takers
 end
 
 local function new_record(offer, status, time)
   return Delivery.pack(status, 0, false, false, false, offer.size, offer.accepted, 0, time, offer.hash, '')
 end
 
--- Returns the new delivery's key.
-local function number(tx, run, s, offer)
-  local overflows = offer.full and offer.full[s]
-  if offer.unsafe_serial then withholding.begin(tx, s, offer.unsafe_serial) end
+-- Returns the new delivery's key. `record` is what it starts with if it is pending.
+local function number(tx, run, s, offer, record)
+  local overflows = run.full[s]
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
   -- Once one is parked, so are all after it, which keeps their order.
   if s.parked > 0 or (overflows and tx.archive) then
     s.parked = s.parked + 1
     s.skip_to = s.status == DISABLED and s.last or s.skip_to
-    append(tx.log_writes, key, new_record(offer, DeliveryStatus.PENDING, 0))
+    append(tx.log_writes, key, record)
     offer.is_parked = true
     return key
   end
@@ -101,12 +100,33 @@ local function number(tx, run, s, offer)
     append(tx.log_writes, key, new_record(offer, DeliveryStatus.SKIPPED, tx.now))
     history.add(tx, s, s.last, key, DeliveryStatus.SKIPPED, offer.size, math.huge)
   else
-    offer.record = offer.record or new_record(offer, DeliveryStatus.PENDING, 0)
-    append(tx.log_writes, key, offer.record)
+    append(tx.log_writes, key, record)
     usage.count_pending(tx, s, 1, offer.size)
     queue.add_fresh(s, offer.size, tx.now)
   end
   return key
+end
+
+-- Returns the keys of the new deliveries.
+local function number_all(tx, run, offer, after, is_step)
+  local deliveries = {}
+  local sids = offer.sids
+  local record
+  local unsafe_serial
+  for i = 1, #sids do
+    local s = tx.subs[sids[i]]
+    if takes(s, after) then
+      if not record then
+        if is_step then run.provenance.irregular[offer.owner] = true end
+        unsafe_serial = provenance.unsafe_serial(tx, run.provenance, offer.owner)
+        record = new_record(offer, DeliveryStatus.PENDING, 0)
+      end
+      if unsafe_serial then withholding.begin(tx, s, unsafe_serial) end
+      deliveries[#deliveries + 1] = number(tx, run, s, offer, record)
+    end
+  end
+  if record then journal.note_numbered(tx, deliveries, offer.size) end
+  return deliveries
 end
 
 local function list_of(lists, tenant)
@@ -124,8 +144,7 @@ local function store(tx, run, offer, deliveries)
   local value, cost = events.encode(tx, run.bodies[place], state_after(offer), deliveries, offer)
   append(run.event_writes, offer.key, value)
   append(list_of(run.positions, offer.owner), events.position(offer.accepted, tx.micros + place), offer.hash)
-  run.known[offer.key] = true
-  run.digests[offer.key] = offer.digest
+  run.known[offer.key] = offer
   return cost
 end
 
@@ -161,7 +180,8 @@ local function judge_repeat(tx, run, offer, begun)
   end
   -- The id is that of a deleted tenant of the same name, whose events are still being freed.
   if begun and begun.accepted <= deleted_at(tx, run, offer.owner) then return Admission.DRAINING end
-  local digest = run.digests[offer.key] or events.digest(offer.key, begun)
+  local earlier = run.known[offer.key]
+  local digest = earlier == true and events.digest(offer.key, begun) or earlier.digest
   if digest ~= 0 and offer.digest ~= 0 and digest ~= offer.digest then return Admission.ID_REUSED end
   if not (begun and begun.state == EventState.INCOMPLETE) then return Admission.REPEATED end
 end
@@ -188,16 +208,11 @@ local function admit(tx, run, offer)
   end
   if tx.totals.numbered >= run.ceiling then return Admission.UNWITNESSED end
   if #offer.sids == 0 and is_orphan(tx, tenant) then return Admission.ORPHANED end
-  refusal = choose_takers(tx, run.limits, offer, begun and events.last_sid(offer.key) or 0)
+  local after = begun and events.last_sid(offer.key) or 0
+  refusal = check_room(tx, run, offer, after)
   if refusal then return refusal end
 
-  local deliveries = {}
-  if #offer.takers > 0 then
-    if offer.more or begun then run.provenance.irregular[tenant] = true end
-    offer.unsafe_serial = provenance.unsafe_serial(tx, run.provenance, tenant)
-    for i, s in ipairs(offer.takers) do deliveries[i] = number(tx, run, s, offer) end
-    journal.note_numbered(tx, deliveries, offer.size)
-  end
+  local deliveries = number_all(tx, run, offer, after, offer.more or begun)
   if begun then
     local cost = events.extend(offer.key, begun, state_after(offer), deliveries)
     usage.count_records(usage.of(tx, tenant), #deliveries, cost)
@@ -216,24 +231,33 @@ local function admit(tx, run, offer)
   return (begun or #deliveries > 0) and Admission.ACCEPTED or Admission.UNMATCHED
 end
 
+local function read_sids(recipients, all_sids)
+  local sids = {}
+  for at = 1, #recipients, Recipient.size do
+    local sid = Recipient.unpack(recipients, at)
+    append(sids, sid)
+    append(all_sids, sid)
+  end
+  return sids
+end
+
 -- Also reads all that they need, with as few commands as it can.
 local function read_offers(tx, run, args)
   local offers = {}
   local event_keys = {}
   local all_sids = {}
   local fingerprints = {}
+  local last_recipients
   for i, raw in ipairs(args.offers) do
     local offer = Offer.decode(raw)
     offer.place = i
     if offer.accepted == 0 or offer.accepted > tx.now then offer.accepted = tx.now end
     offer.owner = args.tenants[offer.tenant + 1]
     offer.key = keys.of_event(tx, offer.hash)
-    offer.sids = {}
-    for at = Offer.size + 1, #raw, Recipient.size do
-      local sid = Recipient.unpack(raw, at)
-      append(offer.sids, sid)
-      append(all_sids, sid)
-    end
+    -- Most have the same as the one before.
+    local recipients = string.sub(raw, Offer.size + 1)
+    offer.sids = recipients == last_recipients and offers[i - 1].sids or read_sids(recipients, all_sids)
+    last_recipients = recipients
     if offer.remember_id then append(list_of(fingerprints, offer.owner), offer.fingerprint) end
     offers[i] = offer
     event_keys[i] = offer.key
@@ -247,14 +271,24 @@ local function read_offers(tx, run, args)
   return offers
 end
 
+-- Leases the new deliveries, which saves a script and a disk sync.
+local function hand_over(tx, room)
+  if room == '' or tx.phase ~= Phase.OPEN then return {} end
+  records.flush(tx)
+  local claim = lease.new_claim(room)
+  lease.serve_loaded(tx, claim, #tx.loaded)
+  return lease.finish(tx, claim)
+end
+
 return function(tx, args)
   local run = {
     limits = shares.limits(tx, args.limits),
     bodies = args.bodies,
-    -- The keys of the events that Redis has, and the digests, keys and values of the new ones.
+    -- By key: true for an event that Redis has, and its offer for a new one. Then the keys and values of those.
     known = {},
-    digests = {},
     event_writes = {},
+    -- The subscriptions that have no room for the present offer.
+    full = {},
     -- By tenant: scores and members for its index, its unmatched events, whether it exists, and its last deletion.
     positions = {},
     unmatched = {},
@@ -278,7 +312,6 @@ return function(tx, args)
       run.provenance.irregular[tenant] = true
     end
   end
-  transaction.always_write(tx)
   local admissions = {}
   for i, offer in ipairs(read_offers(tx, run, args)) do
     admissions[i] = waiting[offer.owner] or admit(tx, run, offer)
@@ -292,5 +325,11 @@ return function(tx, args)
   for _, tenant in ipairs(args.tenants) do
     if tx.usages[tenant] and shares.has_many_ids(tx, run.limits, tenant) then ids.note_many(tx, tenant) end
   end
-  return { admissions = admissions, ready = commit(tx), skipped = run.skipped, withholds = run.provenance.withholds }
+  if #run.event_writes == 0 then transaction.always_write(tx) end
+  local reply = hand_over(tx, args.room)
+  reply.admissions = admissions
+  reply.skipped = run.skipped
+  reply.withholds = run.provenance.withholds
+  reply.ready = commit(tx)
+  return reply
 end

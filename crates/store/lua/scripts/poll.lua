@@ -2,15 +2,12 @@
 local commands = require('lib.commands')
 local commit = require('lib.commit')
 local lease = require('lib.lease')
-local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local settle = require('lib.settle')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
-local Served = require('layout.served')
 
 local call = redis.call
-local bulk = commands.bulk
 local min = math.min
 
 local MOST_VISITS = 256
@@ -41,26 +38,15 @@ local function serve_in_turn(tx, claim)
   local just_settled = #tx.loaded
   serve_line(tx, claim, tx.keys.ready_ahead)
   if lease.has_room(tx, claim) then serve_line(tx, claim, tx.keys.ready) end
-  for i = 1, just_settled do
-    if lease.has_room(tx, claim) and tx.loaded[i].ready == 0 then lease.serve(tx, claim, tx.loaded[i]) end
-  end
+  lease.serve_loaded(tx, claim, just_settled)
 end
 
 return function(tx, args)
   settle(tx, args)
-  local claim = lease.new_claim(args)
+  local claim = lease.new_claim(args.room)
   if lease.has_room(tx, claim) then serve_in_turn(tx, claim) end
-  bulk('ZADD', tx.keys.leases, claim.leases)
-  local served = {}
-  for i, s in ipairs(claim.served) do
-    local has_backlog = s.fresh > 0 or s.leased >= pacing.window(s)
-    served[i] = Served.pack(s.sid, s.version, has_backlog, s.notice, s.notice_issued, s.traceable_from)
-  end
+  local reply = lease.finish(tx, claim)
   commit(tx)
-  return {
-    still_ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready),
-    served = served,
-    requests = claim.packed,
-    events = bulk('MGET', nil, claim.event_keys),
-  }
+  reply.still_ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready)
+  return reply
 end

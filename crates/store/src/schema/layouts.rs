@@ -581,25 +581,31 @@ layouts! {
         again: Flag,
         accepted: U48,
     } + scratch {
-        /// The serial that its numbers must wait for, if any.
-        unsafe_serial,
         /// Its place among the script's offers, its tenant's name, and its event's key.
         place,
         owner,
         key,
         /// Of its recipients.
         sids,
-        /// The subscriptions that are to number it, and the set of those among them that have no room.
-        takers,
-        full,
         /// One of its deliveries has been parked.
         is_parked,
-        /// The record that its pending deliveries start with.
-        record,
     }
 
     Recipient as "recipient" {
         sid: U32,
+    }
+
+    /// What a deliverer would take.
+    Room as "room" {
+        /// For the new leases.
+        token: Token,
+        requests: U32,
+        /// Of their payloads.
+        bytes: U32,
+        /// What one tenant may have in flight.
+        tenant_in_flight: U32,
+        tenant_bytes_in_flight: U48,
+        nearly_full: Flag,
     }
 
     /// A subscription that a deliverer has been given requests for.

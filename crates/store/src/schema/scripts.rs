@@ -25,6 +25,8 @@ scripts! {
         offers: Vec<Packed>,
         /// For each offer, an `EventExtras`, an `EventInfo` and the payload.
         bodies: Vec<Packed>,
+        /// The `Room` of a deliverer that is to be given these events at once; or empty.
+        room: Packed,
     } -> Accepted {
         admissions: Vec<Coded<Admission>>,
         /// Subscriptions that became ready.
@@ -33,6 +35,10 @@ scripts! {
         skipped: u64,
         /// Some of its numbers wait for the archive.
         withholds: bool,
+        /// What was leased, as in `Polled`.
+        served: Vec<Packed>,
+        requests: Vec<Packed>,
+        events: Vec<Option<Packed>>,
     }
 
     KeepSession as "keep_session" [Settles] {
@@ -45,17 +51,9 @@ scripts! {
     } -> Value
 
     Poll as "poll" {
-        /// For the new leases.
-        token: Packed,
-        /// The deliverer's room for requests, and for their payloads.
-        requests: usize,
-        bytes: usize,
-        /// What one tenant may have in flight.
-        tenant_in_flight: u32,
-        tenant_bytes_in_flight: usize,
-        /// A `Limits`.
+        /// A `Room`, and a `Limits`.
+        room: Packed,
         limits: Packed,
-        nearly_full: bool,
         /// How long nothing but failure lasts before it disables a subscription.
         disable_after: u64,
         /// Each an `Outcome`.
