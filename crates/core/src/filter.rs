@@ -137,8 +137,9 @@ fn hyphenated(call: &CallExpr) -> Option<String> {
     Some(format!("{}-{}", select.field, first_word(right, false).filter(|_| call.func_name == "_-_")?))
 }
 
+/// But for one that `hyphenated` can say more about.
 fn is_subtraction(node: &IdedExpr) -> bool {
-    matches!(&node.expr, Expr::Call(call) if call.func_name == "_-_")
+    matches!(&node.expr, Expr::Call(call) if call.func_name == "_-_" && hyphenated(call).is_none())
 }
 
 /// For a list, whether its items are none.
