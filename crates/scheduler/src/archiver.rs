@@ -81,9 +81,11 @@ impl Archiver {
         let began = Instant::now();
         while !partitions.is_empty() && began.elapsed() < WHOLE_ROUND {
             let seen = |partition: u16| self.store.standing(partition).seen;
-            let mut serials = Vec::from_iter(partitions.iter().map(|partition| (*partition, seen(*partition).serial)));
+            let mut before = Vec::from_iter(partitions.iter().map(|partition| (*partition, seen(*partition))));
             tokio::time::sleep(PAUSE).await;
-            serials.retain(|(partition, serial)| seen(*partition).archived < *serial);
+            // Only a copy that was made meanwhile counts, since Redis may have forgotten an earlier one.
+            before.retain(|(partition, mark)| seen(*partition).archived < mark.serial.max(mark.archived + 1));
+            let serials = Vec::from_iter(before.iter().map(|(partition, mark)| (*partition, mark.serial)));
             if !serials.is_empty() {
                 self.keeper.advance(&serials).await?;
             }
