@@ -15,8 +15,9 @@ impl Store {
         Ok(self.run(self.read(self.partition_of(name), "HGET", &format!("fences:{name}")).arg(queue)).await?.value)
     }
 
+    /// Its message is acknowledged next, so a rebuild must not bring it back.
     pub async fn clear_fence(&self, Fence { name, token }: &Fence, queue: u16) -> Result<()> {
         let script = scripts::ClearFence { name: name.to_string(), queue: queue.into(), token: token.clone() };
-        self.run(self.call(self.partition_of(name), script)).await.map(drop)
+        self.run_durably(self.call(self.partition_of(name), script)).await.map(drop)
     }
 }

@@ -429,3 +429,32 @@ async fn ids_come_back_so_that_nothing_is_repeated_or_lost_while_the_archive_is_
     rig.metric_reaches("events_rejected_total", 5.0).await;
     until("all five to be kept", async || amqp.depth("rejected").await == 5).await;
 }
+
+#[tokio::test]
+async fn the_archive_hears_at_once_that_a_fence_is_cleared_so_no_rebuild_brings_it_back() {
+    // With no scheduler, the journal is copied only for whoever waits for that.
+    let rig = Rig::new().archived_in(&POSTGRES).running(&["api", "producer"]).await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    rig.api.publish("a", "x", "1").await;
+    sub.reaches(json!({ "increment_id": 1 })).await;
+    rig.is_copied().await;
+    rig.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    until("the fence to be cleared", async || !rig.redis::<bool>(&["EXISTS", &rig.key("a", "fences:a")])).await;
+    let fences = async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM facts WHERE key = 'fences:a'").await;
+    until("the archive to hear of that", async || fences().await == 0).await;
+}
+
+#[tokio::test]
+async fn a_message_that_is_rejected_while_redis_is_away_is_listed_once_it_is_back() {
+    let mut redis = OwnRedis::volatile("");
+    let rig = on(&redis).serve().await;
+    rig.is_copied().await;
+    let amqp = rig.amqp().await;
+    redis.kill();
+    amqp.publish([Outgoing::new("x", "not JSON").tenant("a")]).await;
+    until("its rejection", async || rig.logs().contains(r#"part="rejecting""#)).await;
+    redis.replace(None);
+    let listed = async || rig.api.get("/v1/rejected").await.json["data"].as_array().map_or(0, Vec::len);
+    until("it to be listed", async || listed().await == 1).await;
+}
