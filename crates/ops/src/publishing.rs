@@ -4,7 +4,7 @@ use crate::{Access, Backend, Error, Manage, Publish, Query, Result, TRIES_AGAINS
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 use std::time::Duration;
-use tallyhook_core::{Event, TenantId, event::Candidate, subscription::without_credentials};
+use tallyhook_core::{Event, event::Candidate, subscription::without_credentials};
 use tallyhook_store::{Account, Action, Admission, Offer, Resolved};
 
 const WAIT_FOR_WITNESS: Duration = Duration::from_millis(50);
