@@ -18,7 +18,7 @@ const MODULES: &[(&str, &str)] = modules!(
     "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle" "pacing" "phases" "policy"
     "provenance" "queue"
     "records" "replaying" "replays" "restoring" "search" "seeding" "sessions" "settle" "shares"
-    "statuses" "subscriptions" "successes" "tenants" "transaction"
+    "statuses" "subscriptions" "tenants" "transaction"
     "trimming" "unparking" "usage" "withholding"
 );
 

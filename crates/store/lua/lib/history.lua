@@ -27,16 +27,6 @@ function M.note(tx, s, key, status)
   if used[list] then append(used[list], key) else used[list] = { key } end
 end
 
--- The same for a list of keys, which it may keep.
-function M.note_delivered(tx, s, listed)
-  local used = usage.of(tx, s.tenant)
-  if not used.delivered then
-    used.delivered = listed
-    return
-  end
-  for i = 1, #listed do append(used.delivered, listed[i]) end
-end
-
 -- `size` is that of its payload and attempts. `accepted` is when it was numbered, or 0 if it has been archived before.
 function M.add(tx, s, n, key, status, size, accepted)
   M.note(tx, s, key, status)

@@ -7,6 +7,7 @@ local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local usage = require('lib.usage')
+local withholding = require('lib.withholding')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
@@ -163,7 +164,8 @@ local function lease_run(tx, claim, s, most)
   local wanted = {}
   local sid = s.sid
   local cursor = s.cursor
-  for i = 1, min(most, s.fresh) do wanted[i] = DeliveryKey.pack(sid, cursor + i) end
+  most = min(most, s.fresh, withholding.last_visible(s) - cursor)
+  for i = 1, most do wanted[i] = DeliveryKey.pack(sid, cursor + i) end
   local leases = claim.leases
   local packed = claim.packed
   local token = claim.offer.token
@@ -173,7 +175,7 @@ local function lease_run(tx, claim, s, most)
   local count = 0
   local bytes = 0
   for i, raw in ipairs(commands.bulk('HMGET', tx.keys.log, wanted)) do
-    if not raw or #raw ~= Delivery.size or (i > 1 and bytes >= bytes_left) then break end
+    if not raw or #raw < Delivery.size or (i > 1 and bytes >= bytes_left) then break end
     local status, tries, _, _, _, size, accepted, _, _, event = Delivery.unpack(raw)
     if status ~= PENDING then break end
     local name = Lease.pack(sid, cursor + i, token, is_probe)
@@ -215,11 +217,13 @@ local function lease_fresh(tx, claim, s, room)
     if #members > 0 then lease_new_batch(tx, claim, s, members) end
     return
   end
-  if tx.fast_paths and not s.is_withholding and lease_run(tx, claim, s, min(room, claim.requests)) then return end
-  for _, r in ipairs(peek_visible(tx, s, min(room, claim.requests))) do
-    if claim.bytes <= 0 or not tenant_has_bytes(tx, claim, s) then break end
-    queue.take_fresh(s, r)
-    lease(tx, claim, s, { r })
+  local most = min(room, claim.requests)
+  if lease_run(tx, claim, s, most) then return end
+  -- Those before the next one have been skipped.
+  local next_fresh = peek_visible(tx, s, 1)[1]
+  if next_fresh then
+    s.cursor = next_fresh.n - 1
+    lease_run(tx, claim, s, most)
   end
 end
 

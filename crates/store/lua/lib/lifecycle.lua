@@ -107,7 +107,7 @@ function M.note_change(tx, s)
   usage.charge(tx, s.tenant, 'settings', (added - removed) * policy.CHANGE_COST)
 end
 
-function M.note_successes(tx, s, requests)
+function M.note_success(tx, s)
   if s.opened > 0 then
     M.report(tx, s, 'subscription.recovered', { pending = subscriptions.outstanding(s) - s.failed })
   end
@@ -116,7 +116,7 @@ function M.note_successes(tx, s, requests)
   s.failing_for = 0
   s.last_ok = tx.now
   s.last_error = ''
-  if s.window_was_used then s.window = policy.window_after_successes(s.window, requests, s.max_in_flight) end
+  if s.window_was_used then s.window = policy.window_after_success(s.window, s.max_in_flight) end
 end
 
 -- Returns the new version.

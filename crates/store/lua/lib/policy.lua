@@ -15,8 +15,8 @@ function M.window_in_use(window, leased)
   return leased * 2 >= window
 end
 
-function M.window_after_successes(window, successes, limit)
-  return max(window, min(limit, window + successes))
+function M.window_after_success(window, limit)
+  return max(window, min(limit, window + 1))
 end
 
 function M.window_after_timeout(window, limit)

@@ -8,7 +8,6 @@ local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
-local settle_successes = require('lib.successes')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
@@ -105,8 +104,8 @@ end
 
 -- A response to a batch may quote any of its members.
 local function unless_erased(members, packed)
-  for _, r in ipairs(members) do
-    if r.erased then
+  for i = 1, #members do
+    if members[i].erased then
       local attempt = Attempt.decode(packed)
       attempt.response = ''
       return Attempt.encode(attempt)
@@ -116,24 +115,24 @@ local function unless_erased(members, packed)
 end
 
 local function settle_one(tx, s, outcome, first, args)
-  local lease = Lease.decode(outcome.lease)
+  local _, number, _, is_probe = Lease.unpack(outcome.lease)
   s.window_was_used = s.window_was_used or policy.window_in_use(s.window, s.leased)
-  local members = queue.end_lease(tx, s, lease.number, first)
-  if outcome.disposition == Disposition.UNSENT then return queue.hand_back(tx, s, lease.number, members) end
+  local members = queue.end_lease(tx, s, number, first)
+  if outcome.disposition == Disposition.UNSENT then return queue.hand_back(tx, s, number, members) end
   if outcome.disposition == Disposition.ERASED then return skip_erased(tx, s, members) end
-  if lease.number == 0 then return settle_notice(tx, s, outcome) end
+  if number == 0 then return settle_notice(tx, s, outcome) end
   if #members == 0 then return end
   s.latency = outcome.duration
   local delivered = outcome.disposition == Disposition.DELIVERED
   s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
   local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
   local kept = unless_erased(members, outcome.attempt)
-  for _, r in ipairs(members) do queue.add_attempt(tx, s, r, attempt_for(r, kept), #members, brief) end
+  for i = 1, #members do queue.add_attempt(tx, s, members[i], attempt_for(members[i], kept), #members, brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.
   local outdated = outcome.version ~= s.version
   if delivered then
     deliver(tx, s, members)
-    return outdated or lifecycle.note_successes(tx, s, 1)
+    return outdated or lifecycle.note_success(tx, s)
   end
   tx.totals.failures = tx.totals.failures + #members
   if outdated then return queue.requeue(tx, s, members, tx.now) end
@@ -142,7 +141,7 @@ local function settle_one(tx, s, outcome, first, args)
   count_failing_time(tx, s, members[1], args.disable_after)
   s.last_sent = tx.now
   s.last_error = attempt.error
-  if lease.probe and s.opened > 0 and outcome.health ~= Health.ANSWERED then
+  if is_probe and s.opened > 0 and outcome.health ~= Health.ANSWERED then
     fail_probe(tx, s, members, outcome)
   else
     fail_attempt(tx, s, members, outcome, attempt)
@@ -154,7 +153,7 @@ end
 -- `args` are those of `poll`.
 return function(tx, args)
   local packed = args.outcomes
-  if #packed == 0 or (tx.fast_paths and settle_successes(tx, packed)) then return end
+  if #packed == 0 then return end
   local outcomes = {}
   local leases = {}
   local sids = {}

@@ -12,17 +12,16 @@ local floor = math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
 function M.begin(meta_key, epoch, wanted_format)
-  local found_epoch, format, clock_offset, totals, archive, frozen_at, no_fast_paths, node, term, phase, seed, read_to,
-    last_sid = unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive', 'frozen_at',
-      'no_fast_paths', 'node', 'term', 'phase', 'seed', 'read_to', 'sid_serial'))
+  local found_epoch, format, clock_offset, totals, archive, frozen_at, node, term, phase, seed, read_to, last_sid =
+    unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive', 'frozen_at', 'node', 'term',
+      'phase', 'seed', 'read_to', 'sid_serial'))
   if found_epoch ~= epoch or format ~= (wanted_format or constants.FORMAT) then return nil end
   local seconds, microseconds = unpack(call('TIME'))
   return {
     keys = keys.of_partition(meta_key),
-    -- In milliseconds. Only tests freeze the clock, move it, or turn the fast paths off.
+    -- In milliseconds. Only tests freeze the clock or move it.
     now = (frozen_at or seconds * 1000 + floor(microseconds / 1000)) + (clock_offset or 0),
     real_time = seconds * 1000 + floor(microseconds / 1000),
-    fast_paths = not no_fast_paths,
     -- Microseconds since that millisecond began.
     micros = microseconds % 1000,
     -- The id of the installation's archive, or false.

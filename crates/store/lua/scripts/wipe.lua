@@ -7,7 +7,7 @@ local Phase = require('codes.phase')
 local call = redis.call
 
 -- What tests have set.
-local KEPT = { clock_offset = true, frozen_at = true, no_fast_paths = true }
+local KEPT = { clock_offset = true, frozen_at = true }
 
 return function(meta, args)
   local lock = keys.of_partition(meta).recoverer

@@ -20,30 +20,23 @@ static REDIS: LazyLock<OwnRedis> = LazyLock::new(|| OwnRedis::start("appendfsync
 /// Reading every log takes much longer than a step.
 const READ_LOGS_EVERY: usize = 6;
 
-/// Takes the same steps in two worlds, of which one has its fast paths turned off.
 #[tokio::main(flavor = "current_thread")]
 async fn walk(steps: &[Step], postgres: Option<&OwnPostgres>) {
-    let start = Timestamp::now();
-    let mut fast = World::new(Rig::on("", &REDIS.url()), postgres, start).await;
-    let mut general = World::new(Rig::on("", &REDIS.url()), postgres, start).await;
-    general.turn_fast_paths_off();
+    let mut world = World::new(Rig::on("", &REDIS.url()), postgres, Timestamp::now()).await;
     for (index, step) in steps.iter().enumerate() {
-        fast.take(step).await;
-        general.take(step).await;
-        books::check(&fast).await;
-        assert_eq!(fast.outline().await, general.outline().await, "the fast paths differ after {step:?}");
+        world.take(step).await;
+        books::check(&world).await;
         if index % READ_LOGS_EVERY == 0 {
-            guarantees::check_logs(&fast).await;
+            guarantees::check_logs(&world).await;
         }
     }
-    fast.drain().await;
-    guarantees::check_logs(&fast).await;
-    guarantees::check_nothing_was_lost(&fast);
-    books::check(&fast).await;
-    fast.delete_everything().await;
-    books::check_nothing_is_left(&fast);
-    fast.clean_up(postgres).await;
-    general.clean_up(postgres).await;
+    world.drain().await;
+    guarantees::check_logs(&world).await;
+    guarantees::check_nothing_was_lost(&world);
+    books::check(&world).await;
+    world.delete_everything().await;
+    books::check_nothing_is_left(&world);
+    world.clean_up(postgres).await;
 }
 
 proptest! {

@@ -98,7 +98,7 @@ fn responses() -> impl Strategy<Value = Vec<Response>> {
         10 => select(&[Response::IsDown, Response::IsDown, Response::TimesOut][..]),
         1 => select(&[Response::Refuses, Response::IsGone, Response::IsNotAsked][..]),
     ];
-    // Only a run of successes takes the fast path.
+    // Most polls have nothing but successes.
     prop_oneof![vec(Just(Response::Accepts), 0..12), vec(any_response, 0..12)]
 }
 

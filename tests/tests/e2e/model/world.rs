@@ -104,10 +104,6 @@ impl World {
         }
     }
 
-    pub fn turn_fast_paths_off(&self) {
-        self.product.rig.redis::<()>(&["HSET", &self.product.key("meta"), "no_fast_paths", "1"]);
-    }
-
     fn store(&self) -> &Store {
         &self.product.store
     }
@@ -355,13 +351,12 @@ impl World {
         while self.store().expire(&mut oldest, cutoff).await.unwrap().is_some_and(|step| !step.unarchived) {}
     }
 
-    /// What must not depend on which path a script took.
-    pub async fn outline(&self) -> Vec<String> {
+    /// For the message of a failure.
+    async fn outline(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for sub in &self.subs {
             let state = self.product.read(&sub.stored).await.state;
-            let failure_share = (state.failure_share * 1e6).round();
-            lines.push(format!("{:?}", State { version: 0, failure_share, ..state }));
+            lines.push(format!("{state:?}"));
         }
         for task in &self.held {
             let numbers = Vec::from_iter(task.work.events().iter().map(|event| event.increment_id));
