@@ -438,7 +438,7 @@ async fn the_archive_hears_at_once_that_a_fence_is_cleared_so_no_rebuild_brings_
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     rig.api.publish("a", "x", "1").await;
     sub.reaches(json!({ "increment_id": 1 })).await;
-    rig.is_copied().await;
+    until("the copy", async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM events").await == 1).await;
     rig.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     until("the fence to be cleared", async || !rig.redis::<bool>(&["EXISTS", &rig.key("a", "fences:a")])).await;
     let fences = async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM facts WHERE key = 'fences:a'").await;
