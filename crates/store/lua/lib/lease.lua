@@ -244,7 +244,7 @@ local function lease_deliveries(tx, claim, s)
     local retry = pacing.waiting_due(tx, s)
     local fresh = pacing.fresh_due(s, now)
     local had = s.leased
-    local fresh_may_go = fresh and fresh <= now and not (retry and s.ordered)
+    local fresh_may_go = fresh and fresh <= now
     -- Probes take turns between old and new, so that no one delivery keeps the breaker open.
     local fresh_goes_first = fresh_may_go and s.opened > 0 and policy.probe_with_fresh(s.probes)
     if retry and retry <= now and not fresh_goes_first then

@@ -51,7 +51,8 @@ end
 -- When fresh deliveries may go: at once, unless a batch is still filling.
 function M.fresh_due(s, now)
   if s.fresh == 0 or waits_for_replay(s) then return nil end
-  if (s.ordered and s.restore_next > 0) or (s.is_withholding and s.cursor >= s.safe_last) then return nil end
+  if s.ordered and (s.waiting > 0 or s.restore_next > 0) then return nil end
+  if s.is_withholding and s.cursor >= s.safe_last then return nil end
   if s.fresh < s.batch_events and s.fresh_bytes < s.batch_bytes then return s.fresh_since + s.batch_wait end
   return now
 end
@@ -88,7 +89,7 @@ function M.next_request(tx, s)
   if s.leased >= M.window(s) then return nil, s.opened > 0 and Hold.BREAKER or Hold.WINDOW end
   local at = M.fresh_due(s, now)
   local why = Hold.BATCH
-  if retry and (s.ordered or not at or retry < at) then
+  if retry and (not at or retry < at) then
     at = retry
     why = s.ordered and Hold.ORDER or Hold.RETRY
   end

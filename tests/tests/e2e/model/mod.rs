@@ -11,7 +11,7 @@ mod world;
 use crate::prelude::*;
 use proptest::{prelude::*, test_runner::RngSeed};
 use std::sync::LazyLock;
-use steps::Step;
+use steps::{Response, Settings, Step};
 use world::World;
 
 /// Its own, so that the walks' keys can be listed quickly.
@@ -37,6 +37,23 @@ async fn walk(steps: &[Step], postgres: Option<&OwnPostgres>) {
     world.delete_everything().await;
     books::check_nothing_is_left(&world);
     world.clean_up(postgres).await;
+}
+
+/// The second replay runs out of room, so what the first made pending has to wait for it, and new events for both.
+#[test]
+fn new_events_do_not_overtake_two_replays_in_order() {
+    let settings = Settings { ordered: true, batched: false, rate_limited: false };
+    let polls = |count| vec![Step::Poll { responses: vec![Response::Accepts], requests: 1 }; count];
+    let publish = |count, bytes| Step::Publish { tenant: 0, count, bytes };
+    let replay = |from, length| Step::Replay { sub: 0, status: None, from, length };
+    let mut steps = vec![Step::Subscribe { tenant: 0, settings }];
+    for _ in 0..4 {
+        steps.push(publish(3, 1500));
+        steps.extend(polls(4));
+    }
+    steps.extend([replay(11, 1), replay(1, 9), publish(1, 0)]);
+    steps.extend(polls(10));
+    walk(&steps, None);
 }
 
 proptest! {
