@@ -1,0 +1,17 @@
+import express from "express";
+import { Receiver } from "tallyhook-receiver";
+import { PostgresStore } from "tallyhook-receiver/postgres";
+
+// It reads WEBHOOK_SECRET, WEBHOOK_FEED_URL and WEBHOOK_FEED_TOKEN.
+const receiver = new Receiver({
+  store: new PostgresStore(process.env.DATABASE_URL),
+  // What it writes to db commits together with the position.
+  async handle(event, db) {
+    await db.query("INSERT INTO events VALUES ($1, $2, $3)", [event.incrementId, event.type, event.rawData]);
+  },
+});
+receiver.start();
+
+const app = express();
+app.post("/webhooks", receiver.express); // Before express.json(), if you use that.
+app.listen(process.env.PORT ?? 3000, process.env.HOST ?? "localhost");
