@@ -133,10 +133,10 @@ fn nodes_of(text: &str, authority: Option<&str>) -> Result<Vec<Node>, String> {
         _ => return Err("must start with amqp:// or amqps://".into()),
     };
     url.require_host()?;
-    // This can only say what is so anyway.
     // Tallyhook tries for as long as it takes, which is at least what these ask for.
     url.number::<u32>("connection_attempts")?;
     url.number::<f64>("retry_delay").map_err(|_| "has a retry_delay that is not a number")?;
+    // This can only say what is so anyway.
     url.choice("locale", &[("en_US", ())])?;
     let tls = read_tls(&url, authority)?;
     let mechanisms =

@@ -18,6 +18,7 @@ use std::{
 };
 
 const FUNCTIONS: [&str; 8] = ["size", "contains", "startsWith", "endsWith", "int", "uint", "double", "string"];
+const SEARCHES: [&str; 3] = ["contains", "startsWith", "endsWith"];
 const NOT_A_NUMBER: &str = "has a subtraction where no number fits; write a name with a hyphen like data['address-1']";
 const MOST_COPIES: usize = 8;
 const MOST_DEPTH: u16 = 32;
@@ -149,7 +150,7 @@ fn is_no_number(node: &IdedExpr) -> bool {
             !matches!(value, LiteralValue::Int(_) | LiteralValue::UInt(_) | LiteralValue::Double(_))
         }
         Expr::List(list) => !list.elements.is_empty() && list.elements.iter().all(is_no_number),
-        Expr::Call(call) => ["contains", "startsWith", "endsWith"].contains(&call.func_name.as_str()),
+        Expr::Call(call) => SEARCHES.contains(&call.func_name.as_str()),
         _ => false,
     }
 }
@@ -157,7 +158,7 @@ fn is_no_number(node: &IdedExpr) -> bool {
 /// What makes a call fail on every event. `source` is the whole filter.
 fn find_mistake(call: &CallExpr, source: &str) -> Option<String> {
     let name = call.func_name.as_str();
-    if ["contains", "startsWith", "endsWith"].contains(&name) && (call.target.is_none() || call.args.len() != 1) {
+    if SEARCHES.contains(&name) && (call.target.is_none() || call.args.len() != 1) {
         return Some(format!("must call `{name}` on a value and with one argument, like data.name.{name}('a')"));
     }
     let is_text = |node: &IdedExpr| matches!(node.expr, Expr::Literal(LiteralValue::String(_)));
