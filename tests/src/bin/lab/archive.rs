@@ -155,7 +155,7 @@ impl Bench {
             let mut lag = 0.0_f64;
             for _ in 0..seconds {
                 tokio::time::sleep(Duration::from_secs(1)).await;
-                memory.push(archived.redis_bytes() / 1e6);
+                memory.push((archived.redis_bytes() / 1e6, archived.id_bytes(&load) / 1e6));
                 let behind = archived.rig.metric("archive_lag_seconds").await;
                 load.paused.store(behind > MOST_LAG, Ordering::Relaxed);
                 lag = lag.max(behind);
@@ -176,14 +176,16 @@ impl Bench {
             "at least 0.70",
             rate >= 0.7 * without,
         );
-        let fifths = memory.chunks(memory.len().div_ceil(5));
-        let means: Vec<_> = fifths.map(|fifth| fifth.iter().sum::<f64>() / fifth.len() as f64).collect();
-        self.judge(
-            "Redis's memory meanwhile",
-            format!("{means:.0?} MB by fifths"),
-            "level",
-            means[means.len() - 1] <= means[1] * 1.1,
-        );
+        // Ids are remembered for ten to twelve minutes, so theirs grows for that long.
+        let whole = Vec::from_iter(memory.iter().map(|(all, _)| *all));
+        let without_ids = Vec::from_iter(memory.iter().map(|(all, ids)| all - ids));
+        for (measure, samples) in
+            [("Redis's memory meanwhile", whole), ("The same, without remembered ids", without_ids)]
+        {
+            let fifths = samples.chunks(samples.len().div_ceil(5));
+            let means: Vec<_> = fifths.map(|fifth| fifth.iter().sum::<f64>() / fifth.len() as f64).collect();
+            self.judge(measure, format!("{means:.0?} MB by fifths"), "level", means[means.len() - 1] <= means[1] * 1.1);
+        }
         self.judge("Bytes on disk for a delivered 1 KB event", format!("{each:.0}"), "at most 1,100", each <= 1100.0);
     }
 

@@ -8,8 +8,10 @@ use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use std::{process::Command, time::Duration};
 use tallyhook::dev::process::Process;
+use tallyhook_store::IdTable;
 use tallyhook_tests::{
     Api, Rig,
+    outbox::Outbox,
     postgres::OwnPostgres,
     rig::Build,
     servers::{OwnRedis, RABBIT},
@@ -49,7 +51,7 @@ pub struct Stand {
 
 impl Stand {
     fn new(receiver: Receiver) -> Self {
-        Self::on(OwnRedis::start("slowlog-log-slower-than 1000\nslowlog-max-len 1000000"), receiver)
+        Self::on(OwnRedis::start(""), receiver)
     }
 
     fn on(redis: OwnRedis, receiver: Receiver) -> Self {
@@ -142,6 +144,17 @@ impl Stand {
         number("used_memory:") - number("mem_not_counted_for_evict:")
     }
 
+    /// What the remembered ids of the load's tenants take of that.
+    pub fn id_bytes(&self, load: &Load) -> f64 {
+        let mut sizes = redis::pipe();
+        for tenant in (0..load.tenants).map(|n| format!("tenant-{n}")) {
+            let key = self.rig.key(&tenant, &format!("ids:{}:{tenant}", IdTable::Recent as u8));
+            sizes.cmd("MEMORY").arg("USAGE").arg(key).arg("SAMPLES").arg(50);
+        }
+        let mut connection = redis::Client::open(self.redis.url()).unwrap().get_connection().unwrap();
+        sizes.query::<Vec<Option<f64>>>(&mut connection).unwrap().into_iter().flatten().sum()
+    }
+
     /// Those inside scripts too.
     pub fn redis_commands(&self) -> f64 {
         let info: String = self.rig.redis(&["INFO", "commandstats"]);
@@ -156,6 +169,8 @@ impl Stand {
         {
             eprintln!("  Redis's priority cannot be raised, so its scripts' times include waiting for a core");
         }
+        // Only now, since a long slow log counts as Redis's memory.
+        self.redis.ask("CONFIG SET slowlog-log-slower-than 1000 slowlog-max-len 1000000");
         self.redis.ask("SLOWLOG RESET");
     }
 
