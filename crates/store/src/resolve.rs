@@ -2,7 +2,7 @@
 
 use crate::{Error, Result, Store, scripts};
 use std::collections::{BTreeMap, BTreeSet};
-use tallyhook_core::{TenantId, Timestamp, tenant::Generation};
+use tallyhook_core::{Span, TenantId, Timestamp, tenant::Generation};
 
 #[derive(Clone)]
 pub struct Resolved {
@@ -16,6 +16,7 @@ pub struct Resolved {
 struct Name {
     alias_of: Option<TenantId>,
     as_tenant: Resolved,
+    given_up_at: Option<Timestamp>,
 }
 
 impl Store {
@@ -35,6 +36,17 @@ impl Store {
         names.iter().map(resolve).collect::<Option<_>>().ok_or(Error::Unreadable("a name".into()))
     }
 
+    /// For those of the names that a tenant has lately given up, how long ago that was.
+    pub async fn given_up_ago(&self, names: &[TenantId]) -> Result<BTreeMap<TenantId, Span>> {
+        let found = self.look_up_names(names.iter()).await?;
+        let times = Vec::from_iter(found.into_iter().filter_map(|(name, facts)| Some((name, facts.given_up_at?))));
+        if times.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        let now = self.now().await?;
+        Ok(times.into_iter().filter(|(_, at)| *at <= now).map(|(name, at)| (name, now.since(at))).collect())
+    }
+
     async fn look_up_names(&self, names: impl Iterator<Item = &TenantId>) -> Result<BTreeMap<TenantId, Name>> {
         let mut by_partition = BTreeMap::<u16, BTreeSet<&TenantId>>::new();
         for name in names {
@@ -52,7 +64,7 @@ impl Store {
                 let generation = Generation::after(Timestamp(deleted_at.unwrap_or_default()));
                 let as_tenant = Resolved { tenant: (*name).clone(), generation, has_many_ids: many_ids.is_some() };
                 let alias_of = alias_of.and_then(|tenant| TenantId::parse(&tenant).ok());
-                found.insert((*name).clone(), Name { alias_of, as_tenant });
+                found.insert((*name).clone(), Name { alias_of, as_tenant, given_up_at: deleted_at.map(Timestamp) });
             }
         }
         Ok(found)

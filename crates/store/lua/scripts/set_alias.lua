@@ -14,6 +14,8 @@ return function(tx, args)
   elseif call('GET', keys.of_tenant(tx, args.name, 'alias')) == args.tenant then
     facts.remove(tx, 'alias:' .. args.name)
     tenants.forget_if_empty(tx, args.name)
+    -- What was published under this name up to now is not for its next holder.
+    if not tenants.exists(tx, args.name) then tenants.note_deletion(tx, args.name) end
   end
   commit(tx)
   return true
