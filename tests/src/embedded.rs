@@ -32,7 +32,12 @@ impl Embedded {
             backlog: Backlog { subscription: Some(cap), ..Backlog::default() },
         };
         let archive = postgres.map(|postgres| tallyhook_archive::Config {
-            address: tallyhook_archive::Address::parse(&postgres.setup.url(), None).unwrap(),
+            address: tallyhook_archive::Address::parse(
+                &postgres.setup.url(),
+                None,
+                tallyhook_archive::Setting::Archive,
+            )
+            .unwrap(),
             namespace: rig.namespace.clone(),
             retention: Span::hours(24 * 30),
             connections: 4,

@@ -4,6 +4,7 @@ use crate::{
     Api, PATIENCE,
     amqp::{Amqp, Outgoing},
     eventually,
+    outbox::Outbox,
     postgres::OwnPostgres,
     servers::{self, RABBIT, REDIS, build_folder, new_folder, new_port},
 };
@@ -60,6 +61,7 @@ pub struct Rig {
     /// Straight to the servers, whatever the product is told.
     pub amqp_url: String,
     pub redis_url: String,
+    pub outbox: Option<Outbox>,
     settings: BTreeMap<String, String>,
     build: Build,
 }
@@ -97,6 +99,7 @@ impl Rig {
             nodes: Vec::new(),
             amqp_url: amqp_url.into(),
             redis_url: redis_url.into(),
+            outbox: None,
             settings,
             build: Build::Current,
         };

@@ -1,6 +1,6 @@
 //! Where PostgreSQL is, and one connection to it. A URL means what it does to `psql`.
 
-use crate::{Error, Result};
+use crate::{Error, Result, Setting};
 use std::{
     net::IpAddr,
     sync::{
@@ -46,13 +46,6 @@ const PARAMETERS: [&str; 24] = [
     "keepalives_count",
     "tcp_user_timeout",
 ];
-const FILES: Parameters = Parameters {
-    authority: "sslrootcert",
-    certificate: "sslcert",
-    key: "sslkey",
-    setting: "TALLYHOOK_ARCHIVE_CA_FILE",
-    keeps_public_authorities: false,
-};
 
 #[derive(Clone)]
 pub struct Address {
@@ -65,6 +58,7 @@ pub struct Address {
     /// Whether to try without TLS once it has failed.
     may_fall_back: bool,
     label: String,
+    setting: Setting,
 }
 
 /// Dropping it closes it, which rolls back a transaction that is open.
@@ -181,17 +175,24 @@ fn read_keepalives(url: &ServerUrl, settings: &mut Config) -> Result<(), String>
 
 impl Address {
     /// `authority` is a private CA's certificate in PEM. With one, verified TLS is the default.
-    pub fn parse(text: &str, authority: Option<&str>) -> Result<Self, String> {
+    pub fn parse(text: &str, authority: Option<&str>, setting: Setting) -> Result<Self, String> {
         let url = ServerUrl::parse(text, &PARAMETERS)?;
         if !["postgres", "postgresql"].contains(&url.scheme.as_str()) {
             return Err("must start with postgres://".into());
         }
         let hosts = read_hosts(&url)?;
         let settings = read_settings(&url, hosts.len())?;
-        let (mode, check) = read_ssl_mode(&url, authority.or(url.parameter(FILES.authority)).is_some())?;
+        let parameters = Parameters {
+            authority: "sslrootcert",
+            certificate: "sslcert",
+            key: "sslkey",
+            setting: setting.ca_file(),
+            keeps_public_authorities: false,
+        };
+        let (mode, check) = read_ssl_mode(&url, authority.or(url.parameter(parameters.authority)).is_some())?;
         // As in `psql`, files that would not be used are not read.
         let files = if mode == SslMode::Disable { &url.without_parameters() } else { &url };
-        let mut tls = tallyhook_tls::for_server(files, &FILES, authority, check)?;
+        let mut tls = tallyhook_tls::for_server(files, &parameters, authority, check)?;
         tls.alpn_protocols = vec![b"postgresql".into()];
         let addresses = read_addresses(&url, hosts.len())?;
         let of_host = |(index, (host, port)): (usize, &(String, u16))| {
@@ -210,6 +211,7 @@ impl Address {
             tls: MakeRustlsConnect::new(tls),
             may_fall_back: mode == SslMode::Prefer && check == Check::Nothing,
             label: format!("{}/{}", names.join(","), settings.get_dbname().unwrap_or_default()),
+            setting,
         })
     }
 
@@ -239,7 +241,8 @@ impl Address {
 
     async fn connect_to(&self, host: &Config) -> Result<Connection> {
         let open = async |settings: &Config| -> Result<Connection> {
-            let (client, driver) = settings.connect(self.tls.clone()).await?;
+            let (client, driver) =
+                settings.connect(self.tls.clone()).await.map_err(|error| Error::of(error, self.setting))?;
             Ok(Connection { client, driver: tokio::spawn(driver).abort_handle() })
         };
         match open(host).await {

@@ -25,6 +25,29 @@ pub enum Error {
     Unfit(String),
 }
 
+/// Which setting gave a server's address, so that an error can name it.
+#[derive(Debug, Clone, Copy)]
+pub enum Setting {
+    Archive,
+    Outbox,
+}
+
+impl Setting {
+    fn url(self) -> &'static str {
+        match self {
+            Self::Archive => "TALLYHOOK_ARCHIVE_URL",
+            Self::Outbox => "TALLYHOOK_OUTBOX_URL",
+        }
+    }
+
+    pub(crate) fn ca_file(self) -> &'static str {
+        match self {
+            Self::Archive => "TALLYHOOK_ARCHIVE_CA_FILE",
+            Self::Outbox => "TALLYHOOK_OUTBOX_CA_FILE",
+        }
+    }
+}
+
 impl Error {
     pub(crate) fn timeout() -> Self {
         Self::Unavailable("no answer in time".into())
@@ -38,17 +61,25 @@ const OUTAGES: [&str; 2] = ["08", "57P"];
 
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
-        let Some(answer) = error.as_db_error() else { return without_answer(&error) };
+        Self::of(error, Setting::Archive)
+    }
+}
+
+impl Error {
+    pub(crate) fn of(error: tokio_postgres::Error, setting: Setting) -> Self {
+        let Some(answer) = error.as_db_error() else { return without_answer(&error, setting) };
+        let url = setting.url();
         // Its detail is left out, since that may quote a payload.
         let code = answer.code();
         let message = answer.message().to_owned();
         let is_of = |classes: &[&str]| classes.iter().any(|class| code.code().starts_with(class));
         match *code {
-            SqlState::INVALID_PASSWORD => {
-                Self::Unfit("PostgreSQL refused the user name or password in TALLYHOOK_ARCHIVE_URL".into())
-            }
+            SqlState::INVALID_PASSWORD => Self::Unfit(format!("PostgreSQL refused the user name or password in {url}")),
             SqlState::INVALID_AUTHORIZATION_SPECIFICATION | SqlState::INVALID_CATALOG_NAME => {
-                Self::Unfit(format!("PostgreSQL refused TALLYHOOK_ARCHIVE_URL: {message}"))
+                Self::Unfit(format!("PostgreSQL refused {url}: {message}"))
+            }
+            SqlState::INSUFFICIENT_PRIVILEGE if matches!(setting, Setting::Outbox) => {
+                Self::Unfit(format!("PostgreSQL refused {url}: {message}"))
             }
             SqlState::INSUFFICIENT_PRIVILEGE | SqlState::RESERVED_NAME => Self::Unfit(format!(
                 "PostgreSQL says: {message}. The user in TALLYHOOK_ARCHIVE_URL must own, or be able to create, a \
@@ -65,16 +96,16 @@ impl From<tokio_postgres::Error> for Error {
     }
 }
 
-fn without_answer(error: &tokio_postgres::Error) -> Error {
+fn without_answer(error: &tokio_postgres::Error, setting: Setting) -> Error {
     let cause = std::error::Error::source(error);
     let inner = cause.and_then(|cause| cause.downcast_ref::<std::io::Error>()?.get_ref());
     match (inner.and_then(|inner| inner.downcast_ref::<rustls::Error>()), cause.map(ToString::to_string)) {
         (Some(tls), _) => Error::Unfit(format!(
-            "TLS with PostgreSQL failed ({tls}). If a private authority signed its certificate, give that as \
-             TALLYHOOK_ARCHIVE_CA_FILE"
+            "TLS with PostgreSQL failed ({tls}). If a private authority signed its certificate, give that as {}",
+            setting.ca_file()
         )),
         (None, Some(cause)) if cause.contains("password missing") => {
-            Error::Unfit("PostgreSQL asks for a password, and TALLYHOOK_ARCHIVE_URL has none".into())
+            Error::Unfit(format!("PostgreSQL asks for a password, and {} has none", setting.url()))
         }
         (None, cause) => Error::Unavailable(cause.unwrap_or_else(|| error.to_string())),
     }

@@ -1,4 +1,4 @@
-//! Tallyhook's history and long backlogs in PostgreSQL. `schema.sql` has the tables.
+//! PostgreSQL: Tallyhook's history and long backlogs, whose tables are in `schema.sql`, and an application's outbox.
 //!
 //! Every statement is unnamed and every setting is local to its transaction, so a pooler in transaction mode works.
 
@@ -12,6 +12,8 @@ mod facts;
 mod journals;
 mod loss;
 mod old_erasures;
+mod outbox;
+mod outbox_table;
 mod pool;
 mod progress;
 mod purge;
@@ -27,8 +29,10 @@ mod write;
 
 pub use address::Address;
 pub use days::{Day, Extent};
-pub use error::Error;
+pub use error::{Error, Setting};
 pub use facts::FactPage;
+pub use outbox::{Outbox, OutboxConfig, Taken};
+pub use outbox_table::OutboxTable;
 pub use pool::Expectation;
 pub use read::{Found, Search};
 pub use terms::Watermark;

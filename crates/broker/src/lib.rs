@@ -6,6 +6,7 @@ mod installation;
 mod jobs;
 mod message;
 mod nodes;
+mod outbox;
 mod publisher;
 mod rejected;
 mod sanitizer;

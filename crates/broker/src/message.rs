@@ -16,13 +16,18 @@ use tallyhook_core::{
 pub(crate) const REASON: &str = "x-tallyhook-reason";
 pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
 /// RabbitMQ can be set to add it, under this name.
-const PUBLISHED: &str = "timestamp_in_ms";
+pub(crate) const PUBLISHED: &str = "timestamp_in_ms";
 /// The media type of a body that the payload, a JSON string, stands for.
 const RAW: &str = "x-tallyhook-raw";
 /// Which tenant of its name it was published for.
 const GENERATION: &str = "x-tallyhook-generation";
 /// The tenant that its `tenant` header stood for when Tallyhook moved it to another queue.
 const OWNER: &str = "x-tallyhook-owner";
+/// The type or id of an outbox's row, if it is too long for its place in a message.
+pub(crate) const LONG_TYPE: &str = "x-tallyhook-long-type";
+pub(crate) const LONG_ID: &str = "x-tallyhook-long-id";
+/// Marks a row that has waited so long that Redis may have forgotten an earlier copy.
+pub(crate) const LATE: &str = "x-tallyhook-late";
 pub(crate) const PERSISTENT: u8 = 2;
 const USUAL_PRIORITY: u8 = 4;
 
@@ -122,10 +127,12 @@ impl Message {
         let body = compression::inflate(self.body(), encoding, max_payload)?;
         let traceparent = self.header("traceparent").flatten();
         let media_type = self.header(RAW).flatten();
+        let long_id = self.header(LONG_ID).flatten();
+        let long_type = self.header(LONG_TYPE).flatten();
         let candidate = Candidate {
             tenant: Some(tenant.as_str()),
-            id: self.id(),
-            kind: self.kind(),
+            id: long_id.as_deref().or(self.id()),
+            kind: long_type.as_deref().unwrap_or(self.kind()),
             body: &body,
             charset: declared.or(compression::charset_in(encoding)),
             traceparent: traceparent.as_deref(),
@@ -137,6 +144,7 @@ impl Message {
         Ok(Event {
             published_at: published.map(Timestamp),
             generation: self.generation(),
+            may_be_late_repeat: self.header(LATE).is_some(),
             ..candidate.check(max_payload)?
         })
     }
@@ -228,13 +236,17 @@ pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
             headers.insert(name.into(), AMQPValue::LongString(text.into()));
         }
     }
-    let properties = BasicProperties::default()
+    let properties = json_properties(&event.id, headers);
+    Outgoing { exchange, key: event.kind, body: event.payload.into_bytes(), properties }
+}
+
+pub(crate) fn json_properties(id: &str, headers: FieldTable) -> BasicProperties {
+    BasicProperties::default()
         .with_delivery_mode(PERSISTENT)
         .with_content_type("application/json".into())
-        .with_message_id(event.id.into())
+        .with_message_id(id.into())
         .with_timestamp(Timestamp::now().seconds())
-        .with_headers(headers);
-    Outgoing { exchange, key: event.kind, body: event.payload.into_bytes(), properties }
+        .with_headers(headers)
 }
 
 #[cfg(test)]

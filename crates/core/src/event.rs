@@ -1,6 +1,6 @@
 //! An event, and the checks that it passes on the way in.
 
-use crate::{Invalid, TenantId, Timestamp, channels, ids, json, limits, tenant::Generation, text};
+use crate::{Invalid, Span, TenantId, Timestamp, channels, ids, json, limits, tenant::Generation, text};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Event {
@@ -20,6 +20,21 @@ pub struct Event {
     pub channels: Vec<String>,
     /// If set, the payload is a JSON string that stands for a body of this media type.
     pub media_type: Option<String>,
+    /// It may have been published before, so long ago that only the archive remembers its id.
+    pub may_be_late_repeat: bool,
+}
+
+/// A row of an application's outbox, before any check. What it does not have is empty.
+pub struct OutboxRow {
+    pub tenant: String,
+    pub kind: String,
+    pub id: String,
+    /// With commas between.
+    pub channels: String,
+    pub traceparent: String,
+    pub payload: Vec<u8>,
+    /// Since it was inserted.
+    pub age: Span,
 }
 
 /// The index of one more events queue. The events of a tenant that has to wait are moved there, out of others' way.
@@ -192,6 +207,7 @@ impl Candidate<'_> {
             published_at: None,
             channels: self.channels.into(),
             media_type: self.media_type.map(str::to_owned),
+            may_be_late_repeat: false,
         })
     }
 

@@ -268,6 +268,7 @@ impl Lane {
         }
         let question = |pending: &Pending| {
             let earlier = pending.earlier.filter(|_| pending.is_offered_again);
+            let since = if pending.event.may_be_late_repeat { Timestamp(0) } else { since };
             IdQuestion {
                 event: pending.event.clone(),
                 since: earlier.map_or(since, |earlier| earlier.since),

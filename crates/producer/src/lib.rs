@@ -12,6 +12,7 @@ mod outages;
 mod presence;
 mod pulse;
 mod rejecter;
+mod relay;
 mod room;
 mod router;
 mod unacked;
@@ -38,6 +39,7 @@ pub struct Config {
     pub bindings: Vec<Binding>,
     pub prefetch: u16,
     pub max_payload: usize,
+    pub outbox: Option<tallyhook_archive::OutboxConfig>,
 }
 
 #[derive(Clone)]
@@ -62,13 +64,21 @@ impl Producer {
         };
         let intakes: Vec<_> = self.config.queues.iter().chain([&WAITING_QUEUE]).map(intake).collect();
         let bindings = (!self.config.bindings.is_empty()).then(|| health.part("bindings"));
+        let outbox_meters = relay::Meters::new(metrics);
         async move {
+            let relay = async {
+                if let Some(outbox) = self.config.outbox.clone() {
+                    let task = relay::run(outbox, self.broker.clone(), self.store.clone(), outbox_meters, stop.clone());
+                    // Apart from intake, which would otherwise wait while a batch is written out.
+                    tokio::spawn(task).await.expect("the outbox's relay panicked");
+                }
+            };
             let bind = async {
                 if let Some(health) = bindings {
                     stop.run_until_cancelled(self.keep_bound(health)).await;
                 }
             };
-            tokio::join!(futures_util::future::join_all(intakes), bind);
+            tokio::join!(futures_util::future::join_all(intakes), bind, relay);
         }
     }
 

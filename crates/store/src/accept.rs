@@ -226,6 +226,7 @@ impl Store {
                 archived: *archived,
                 again: again.is_some(),
                 accepted: again.unwrap_or_default().0,
+                late: event.may_be_late_repeat,
             };
             let mut packed = offer.to_bytes();
             sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));

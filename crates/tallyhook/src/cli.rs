@@ -3,7 +3,7 @@
 use crate::{
     archive,
     client::{self, deliveries, event_types, events, import, keys, listen, publish, rejected, subscriptions, tenants},
-    dev, doctor,
+    dev, doctor, outbox,
     role::Role,
     settings::{Settings, Source},
     shutdown,
@@ -52,6 +52,8 @@ enum Command {
     Doctor(doctor::Args),
     /// Stop using the archive
     Archive(archive::Args),
+    /// Set up the table that lets an application publish in its own transactions
+    Outbox(outbox::Args),
     /// Publish events
     Publish(publish::Args),
     /// Receive webhooks: print and verify each, and show and fill gaps
@@ -104,6 +106,7 @@ impl Cli {
             Command::Dev(args) => return dev::run(args, source()?).await,
             Command::Doctor(args) => return doctor::run(args, source()).await,
             Command::Archive(args) => return archive::run(args, source()?).await,
+            Command::Outbox(args) => return outbox::run(args, source()?),
             Command::Publish(args) => return publish::run(args, source()?).await,
             Command::Listen(args) => return listen::run(args).await,
             Command::Subscriptions(args) => return subscriptions::run(*args).await,

@@ -6,6 +6,7 @@ mod cli;
 mod client;
 pub mod dev;
 mod doctor;
+mod outbox;
 mod role;
 mod settings;
 mod shutdown;

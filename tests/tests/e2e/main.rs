@@ -54,6 +54,7 @@ mod odd_endpoints;
 mod odd_publishers;
 mod operating;
 mod outages;
+mod outbox;
 mod permissions;
 mod pipeline;
 mod portal;

@@ -55,6 +55,7 @@ pub(super) fn derive(parent: &Event) -> Result<Vec<Event>, Rejection> {
             published_at: parent.published_at,
             channels: parent.channels.clone(),
             media_type: None,
+            may_be_late_repeat: parent.may_be_late_repeat,
         })
     };
     changes.iter().enumerate().map(derive).collect()

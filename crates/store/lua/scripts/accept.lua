@@ -168,7 +168,8 @@ local function judge_repeat(tx, run, offer, begun)
   if not run.known[offer.key] then
     local digest = offer.remember_id and ids.recall(tx, offer.owner, offer.fingerprint)
     if not digest then
-      local may_be_archived = offer.again or (offer.remember_id and usage.of(tx, offer.owner).ids_in_archive > 0)
+      local may_be_archived = offer.again or offer.late
+        or (offer.remember_id and usage.of(tx, offer.owner).ids_in_archive > 0)
       return tx.archive and may_be_archived and BY_ARCHIVE[offer.archived] or nil
     end
     if digest == ids.UNKNOWN_DIGEST then

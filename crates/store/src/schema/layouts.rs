@@ -580,6 +580,8 @@ layouts! {
         /// It may have been numbered before Redis was lost; and when, if that is known.
         again: Flag,
         accepted: U48,
+        /// It may have been numbered so long ago that Redis has forgotten its id.
+        late: Flag,
     } + scratch {
         /// Its place among the script's offers, its tenant's name, and its event's key.
         place,

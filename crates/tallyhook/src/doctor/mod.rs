@@ -1,6 +1,7 @@
 //! `tallyhook doctor`: checks settings and servers, and says how to fix what is wrong.
 
 mod data;
+mod outbox;
 
 use crate::{
     client::output::say,
@@ -49,6 +50,9 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
             settings.warnings.iter().for_each(|warning| findings.warn(warning));
             let is_reached = check_redis(&settings, &mut findings).await;
             check_rabbitmq(&settings, &mut findings).await;
+            if let Some(config) = &settings.producer.outbox {
+                outbox::check(config, &mut findings).await;
+            }
             if let Some(epoch) = data::check(&settings, &args, is_reached, &mut findings).await
                 && let Err(error) = check_sign(&settings, epoch, &args, &mut findings).await
             {

@@ -170,8 +170,21 @@ fn read_archive(s: &mut Source) -> Option<archive::Config> {
     let authority = s.contents("archive_ca_file");
     let retention = s.get("archive_retention", parse::span).unwrap_or(Span::hours(30 * 24));
     let connections = s.get("archive_connections", parse::number(1..=1000)).unwrap_or(16);
-    let address = s.secret("archive_url", |url| archive::Address::parse(url, authority.as_deref()))?;
+    let address =
+        s.secret("archive_url", |url| archive::Address::parse(url, authority.as_deref(), archive::Setting::Archive))?;
     Some(archive::Config { address, namespace: read_namespace(s), retention, connections })
+}
+
+pub fn read_outbox_table(s: &mut Source) -> archive::OutboxTable {
+    s.get("outbox_table", str::parse).unwrap_or_default()
+}
+
+fn read_outbox(s: &mut Source) -> Option<archive::OutboxConfig> {
+    let authority = s.contents("outbox_ca_file");
+    let table = read_outbox_table(s);
+    let address =
+        s.secret("outbox_url", |url| archive::Address::parse(url, authority.as_deref(), archive::Setting::Outbox))?;
+    Some(archive::OutboxConfig { address, table })
 }
 
 fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
@@ -183,6 +196,7 @@ fn read_producer(s: &mut Source, exchanges: u16) -> producer::Config {
         bindings: s.list("bind_exchanges", str::parse),
         prefetch: s.get("prefetch", parse::number(1..=broker::MOST_PREFETCH)).unwrap_or(broker::MOST_PREFETCH),
         max_payload: read_max_payload(s),
+        outbox: read_outbox(s),
     }
 }
 
