@@ -328,3 +328,39 @@ tests:
       - { series: 'tallyhook_holes_total', values: 0x20 }
     alert_rule_test:
       - { alertname: TallyhookNumbersSkipped, eval_time: 15m }
+
+  - name: TallyhookOutboxStuck fires for an old row
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_outbox_oldest_row_seconds', values: 0x5 60+60x15 }
+      - { series: 'tallyhook_outbox_failing', values: 0x20 }
+    alert_rule_test:
+      - alertname: TallyhookOutboxStuck
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Rows wait in the outbox, or it cannot be read.
+              runbook: docs/runbook.md#tallyhookoutboxstuck
+
+  - name: TallyhookOutboxStuck fires while its database is away
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_outbox_oldest_row_seconds', values: 0x20 }
+      - { series: 'tallyhook_outbox_failing', values: 0x5 1x15 }
+    alert_rule_test:
+      - alertname: TallyhookOutboxStuck
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: Rows wait in the outbox, or it cannot be read.
+              runbook: docs/runbook.md#tallyhookoutboxstuck
+
+  - name: TallyhookOutboxStuck stays quiet
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_outbox_oldest_row_seconds', values: 0x13 300 0x6 }
+      - { series: 'tallyhook_outbox_failing', values: 0x14 1 0x5 }
+    alert_rule_test:
+      - { alertname: TallyhookOutboxStuck, eval_time: 15m }

@@ -34,6 +34,14 @@ groups:
           summary: "Over two minutes' worth of events wait to be numbered."
           runbook: docs/runbook.md#tallyhookeventsbacklog
 
+      - alert: TallyhookOutboxStuck
+        expr: max(tallyhook_outbox_oldest_row_seconds) > 60 or max(tallyhook_outbox_failing) > 0
+        for: 3m
+        labels: { severity: page }
+        annotations:
+          summary: "Rows wait in the outbox, or it cannot be read."
+          runbook: docs/runbook.md#tallyhookoutboxstuck
+
       - alert: TallyhookDeliveriesLate
         expr: max(tallyhook_oldest_due_seconds) > 30
         for: 5m
