@@ -4,6 +4,7 @@ use crate::{
     Rig,
     churn::Churn,
     ledger::{Audit, Inlet, Ledger},
+    outbox::Outbox,
     postgres::OwnPostgres,
     proxy::Proxy,
     sentinel::Pair,
@@ -22,6 +23,8 @@ const ROLES: [&str; 4] = ["api", "producer", "scheduler", "deliverer"];
 pub enum Server {
     Redis,
     RabbitMq,
+    /// The application's own PostgreSQL.
+    Outbox,
     Postgres,
 }
 
@@ -99,7 +102,7 @@ fn faults_of(layout: Layout) -> Vec<Fault> {
                 Fault::RollingRestart,
             ];
             kinds.extend(ROLES.into_iter().flat_map(|role| [Fault::Kill(role), Fault::Freeze(role)]));
-            for server in [Server::Redis, Server::RabbitMq] {
+            for server in [Server::Redis, Server::RabbitMq, Server::Outbox] {
                 kinds.extend([Fault::KillServer(server), Fault::Cut(server), Fault::Stall(server)]);
             }
             kinds
@@ -132,6 +135,7 @@ pub struct Arena {
     violations: Vec<String>,
     redis: Redises,
     rabbit: OwnRabbit,
+    application: OwnPostgres,
     postgres: Option<OwnPostgres>,
     /// In the order of `Server`.
     proxies: Vec<Proxy>,
@@ -172,9 +176,13 @@ impl Arena {
         let mut rig = Rig::on(&rabbit.setup.url(), &redis.victim().url())
             .with("redis_url", &redis_url)
             .with("amqp_url", &format!("amqp://127.0.0.1:{}", proxies[1].port));
+        let application = block_in_place(|| OwnPostgres::start(""));
+        Outbox::create(&mut rig, &application).await;
+        proxies.push(Proxy::to(application.setup.port).await);
+        rig.set("outbox_url", &application.url_at(proxies[Server::Outbox as usize].port));
         if let Some(postgres) = &postgres {
             proxies.push(Proxy::to(postgres.setup.port).await);
-            rig.set("archive_url", &postgres.url_at(proxies[2].port));
+            rig.set("archive_url", &postgres.url_at(proxies[Server::Postgres as usize].port));
             rig = rig.with("memory_budget", "48MiB").with("subscription_backlog", "100KB");
         }
         let rig = rig.split().await;
@@ -194,6 +202,7 @@ impl Arena {
             violations: Vec::new(),
             redis,
             rabbit,
+            application,
             postgres,
             proxies,
         }
@@ -233,8 +242,9 @@ impl Arena {
                 sleep(lasting).await;
                 self.rig.node(role).process.signal(Signal::CONT);
             }
-            Fault::KillServer(Server::Postgres) => {
-                let postgres = self.postgres.as_mut().unwrap();
+            Fault::KillServer(server @ (Server::Postgres | Server::Outbox)) => {
+                let postgres =
+                    if server == Server::Outbox { &mut self.application } else { self.postgres.as_mut().unwrap() };
                 postgres.kill();
                 sleep(lasting).await;
                 block_in_place(|| postgres.revive());
@@ -262,7 +272,7 @@ impl Arena {
             Fault::Cut(server) => self.proxies[server as usize].cut(),
             Fault::Stall(server) => {
                 self.proxies[server as usize].stall(true);
-                if lasting > Duration::from_secs(4) && server != Server::Postgres {
+                if lasting > Duration::from_secs(4) && matches!(server, Server::Redis | Server::RabbitMq) {
                     tokio::join!(self.admits_outage(server), sleep(lasting));
                 } else {
                     sleep(lasting).await;

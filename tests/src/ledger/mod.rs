@@ -1,14 +1,13 @@
-//! Steady load, with an account of every event that RabbitMQ confirmed and every request that arrived.
+//! Steady load, with an account of every event that was confirmed or committed, and every request that arrived.
 
 mod books;
 mod follower;
+mod inlet;
 
-use crate::{
-    Reply, Rig, Sink, Sub,
-    amqp::{Amqp, Outgoing},
-    until,
-};
-use books::{Books, Feed, KINDS, TENANTS, is_ordered, is_rare};
+pub use inlet::Inlet;
+
+use crate::{Reply, Rig, Sink, Sub, until};
+use books::{Books, Feed, KINDS, TENANTS, is_ordered};
 use follower::Follower;
 use serde_json::json;
 use std::{
@@ -76,50 +75,6 @@ pub struct Ledger {
     _sink: Sink,
 }
 
-/// Where the load goes in.
-pub struct Inlet {
-    /// Tried in turn.
-    pub urls: Vec<String>,
-    /// Each tenant keeps to one of these.
-    pub exchanges: Vec<String>,
-}
-
-impl Inlet {
-    pub fn of(rig: &Rig) -> Self {
-        Self { urls: vec![rig.amqp_url.clone()], exchanges: vec![format!("{}.events", rig.namespace)] }
-    }
-
-    /// As a careful application would: again, with the same ids, until all are confirmed.
-    async fn publish(&mut self, connection: &mut Option<Amqp>, events: std::ops::Range<u64>) {
-        let outgoing = |n: u64| {
-            let payload = format!(r#"{{"n":{n},"text":"{}"}}"#, "load ".repeat(30));
-            Outgoing::new(if is_rare(n) { "rare" } else { "usual" }, payload)
-                .tenant(&format!("t{}", n % TENANTS))
-                .id(&n.to_string())
-        };
-        loop {
-            let attempt = async {
-                let mut amqp = match connection.take() {
-                    Some(amqp) => amqp,
-                    None => Amqp::connect(&self.urls[0], "").await.ok()?,
-                };
-                for (index, exchange) in self.exchanges.iter().enumerate() {
-                    let its_own = events.clone().filter(|n| (n % TENANTS) as usize % self.exchanges.len() == index);
-                    amqp.exchange.clone_from(exchange);
-                    amqp.try_publish(&its_own.map(outgoing).collect::<Vec<_>>()).await.ok().filter(|all| *all)?;
-                }
-                Some(amqp)
-            };
-            if let Ok(Some(amqp)) = tokio::time::timeout(Duration::from_secs(5), attempt).await {
-                *connection = Some(amqp);
-                return;
-            }
-            self.urls.rotate_left(1);
-            tokio::time::sleep(Duration::from_millis(200)).await;
-        }
-    }
-}
-
 impl Ledger {
     /// Subscribes, and publishes about `rate` events a second until it is closed.
     pub async fn open(rig: &Rig, mut inlet: Inlet, rate: u64) -> Self {
@@ -147,14 +102,14 @@ impl Ledger {
         }
         let stopped = stop.clone();
         let publishing = tokio::spawn(async move {
-            let mut connection = None;
+            let mut connections = Default::default();
             let mut next = 0;
             let mut pace = tokio::time::interval(PUBLISH_EVERY);
             pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
             while stopped.run_until_cancelled(pace.tick()).await.is_some() {
                 let events = next..next + rate * PUBLISH_EVERY.as_millis() as u64 / 1000;
                 next = events.end;
-                inlet.publish(&mut connection, events).await;
+                inlet.publish(&mut connections, events).await;
                 confirming.lock().unwrap().confirmed = next;
             }
         });

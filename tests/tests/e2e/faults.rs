@@ -11,7 +11,7 @@ use tallyhook_tests::{
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_kind_of_fault_once_loses_nothing() {
     let mut arena = Arena::open(100, Layout::RedisAlone).await;
-    for (fault, lasting) in schedule(7, Duration::from_secs(3), Layout::RedisAlone).take(19) {
+    for (fault, lasting) in schedule(7, Duration::from_secs(3), Layout::RedisAlone).take(22) {
         arena.suffer(fault, lasting).await;
     }
     // Each process tries Redis several times a second.
