@@ -15,13 +15,14 @@ pub fn given<'de, T: Deserialize<'de>, D: Deserializer<'de>>(input: D) -> Result
     Option::deserialize(input).map(Some)
 }
 
-/// A subscription's settings. Only `url` is required. In a change, a field left out stays as it is, and
+/// A subscription's settings. None is required. In a change, a field left out stays as it is, and
 /// null restores the default or turns the feature off.
 #[derive(Clone, Default, Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schema(as = SubscriptionSettings)]
 pub struct Draft {
-    /// Where requests go: http or https.
+    /// Where requests go: http or https. With none, events are only kept for the feed. It can be added later, and
+    /// cannot be taken away.
     pub url: Option<String>,
     /// The wire format: `standard` unless given. It cannot be changed later.
     pub dialect: Option<String>,
@@ -99,6 +100,8 @@ impl Draft {
                 self.$field.map_or_else(|| current.$field.clone(), |new| new.unwrap_or_else(|| defaults.$field.clone()))
             };
         }
+        // The feed has the standard envelope, whatever the dialect.
+        let needs_url = self.url.is_some() || current.dialect != "standard";
         let mut spec = Spec {
             url: self.url.unwrap_or_else(|| current.url.clone()),
             dialect: current.dialect.clone(),
@@ -122,7 +125,7 @@ impl Draft {
             oauth2: self.oauth2.unwrap_or_else(|| current.oauth2.clone()),
             tls: self.tls.unwrap_or_else(|| current.tls.clone()),
         };
-        Invalid::unless(!spec.url.is_empty(), "url", "is required")?;
+        Invalid::unless(!(needs_url && spec.is_feed_only()), "url", "is required")?;
         // One that is stored already may stay, so that its subscription can still be changed.
         for (index, new) in spec.topics.iter().enumerate().filter(|(_, topic)| !current.topics.contains(topic)) {
             if let Some(correction) = crate::topic::correction(new) {

@@ -82,7 +82,7 @@ pub struct Labels {
 /// All that a subscription's owner chooses, with the defaults filled in.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Spec {
-    /// Exactly as entered, since one dialect signs it.
+    /// Exactly as entered, since one dialect signs it. Empty if its events are only kept for the feed.
     pub url: String,
     pub description: String,
     pub topics: Vec<String>,
@@ -170,8 +170,12 @@ fn within<T: PartialOrd + std::fmt::Display>(field: &str, value: T, least: T, mo
 }
 
 impl Spec {
+    pub fn is_feed_only(&self) -> bool {
+        self.url.is_empty()
+    }
+
     pub fn check(&self) -> Result<(), Invalid> {
-        let url = parse_url(&self.url, "url")?;
+        let url = (!self.is_feed_only()).then(|| parse_url(&self.url, "url")).transpose()?;
         within("description", self.description.chars().count(), 0, limits::DESCRIPTION_CHARS)
             .map_err(|bad| Invalid::new(bad.field, format!("{} characters", bad.cause)))?;
         self.check_topics()?;
@@ -193,6 +197,10 @@ impl Spec {
         if let Some(filter) = &self.filter {
             Filter::compile(filter)?;
         }
+        let Some(url) = url else {
+            Invalid::unless(self.oauth2.is_none(), "oauth2", "needs a URL")?;
+            return Invalid::unless(self.tls.is_none(), "tls", "needs an https URL");
+        };
         self.check_authentication(&url)
     }
 

@@ -2,7 +2,7 @@
 
 use crate::{
     Access, Error, Manage, Period, Result, Visible,
-    subscriptions::{missing, unconfirmed},
+    subscriptions::{missing, require_url, unconfirmed},
 };
 use serde::Deserialize;
 use std::time::{Duration, Instant};
@@ -72,6 +72,7 @@ impl Access<Manage> {
 
     /// What does not fit at once, the scheduler takes on. Returns the counts that it began with.
     async fn start_replay(&self, of: &Stored, selection: Selection, resumes: bool) -> Result<Tally> {
+        require_url(of)?;
         let backend = self.backend();
         let token = ids::random_text(12);
         let tally = loop {

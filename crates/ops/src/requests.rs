@@ -29,11 +29,16 @@ pub struct SentRequest {
 }
 
 impl<R: Look> Access<R> {
-    /// `None` if it cannot be written: its payload is erased, or it goes in a batch, whose other members are not known.
+    /// `None` if it cannot be written: there is no URL, its payload is erased, or it goes in a batch, whose other members
+    /// are not known.
     pub async fn request_of(&self, of: &Visible, entry: &Entry) -> Result<Option<SentRequest>> {
         let Stored { subscription, location, state } = &of.stored;
         let with_signatures = of.redactor.is_none();
-        if subscription.spec.batch.is_some() || entry.event.erased || !entry.readable {
+        if subscription.spec.is_feed_only()
+            || subscription.spec.batch.is_some()
+            || entry.event.erased
+            || !entry.readable
+        {
             return Ok(None);
         }
         let sender = Sender::new(subscription)?;

@@ -44,6 +44,13 @@ pub(crate) fn unconfirmed() -> Error {
     Error::conflict("the subscription's receiver has not confirmed it")
 }
 
+pub(crate) fn require_url(of: &Stored) -> Result<()> {
+    match of.subscription.spec.is_feed_only() {
+        true => Err(Error::conflict("the subscription has no URL, so nothing is sent; its events are in its feed")),
+        false => Ok(()),
+    }
+}
+
 fn unique_text(dialect: &str, text: &str) -> String {
     format!("{dialect}\n{text}")
 }
@@ -181,6 +188,9 @@ impl Access<Manage> {
     }
 
     pub async fn control(&self, id: &str, action: Action) -> Result<Visible> {
+        if matches!(action, Action::Pause | Action::Disable) {
+            require_url(&self.backend().subscription(self.tenant(), id).await?)?;
+        }
         let (action, name) = match action {
             Action::Pause => (store::Action::Pause, "subscription.paused"),
             Action::Resume => (store::Action::Resume, "subscription.resumed"),
@@ -214,11 +224,13 @@ impl Backend {
         let spec = &subscription.spec;
         spec.check()?;
         let sender = Sender::new(subscription)?;
-        self.egress.endpoint(spec, sender.profile.connect_timeout)?;
+        if !spec.is_feed_only() {
+            self.egress.endpoint(spec, sender.profile.connect_timeout)?;
+        }
         let before = old.map(|old| &old.subscription.spec);
         let new_url = before.is_none_or(|before| before.url != spec.url);
         let new_endpoint = new_url || before.is_some_and(|b| b.oauth2 != spec.oauth2 || b.tls != spec.tls);
-        if new_endpoint {
+        if new_endpoint && !spec.is_feed_only() {
             self.egress.vet(spec).await?;
         }
         if new_url && sender.profile.handshake == Handshake::Head {

@@ -191,7 +191,7 @@ impl Store {
         };
         let batch = spec.batch;
         let pace = Pace {
-            max_in_flight: spec.max_in_flight as u16,
+            max_in_flight: if spec.is_feed_only() { 0 } else { spec.max_in_flight as u16 },
             ordered: spec.ordered,
             rate: spec.rate_limit.unwrap_or(0.0),
             batch_events: batch.map_or(0, |batch| batch.max_events as u16),

@@ -72,7 +72,9 @@ async fn an_invalid_subscription_is_refused_with_the_field_and_the_cause() {
     let many_headers: serde_json::Map<_, _> = (0..33).map(|n| (format!("x-{n}"), json!(""))).collect();
     let oauth2 = json!({ "token_url": "http://127.0.0.1:1/", "client_id": "a", "client_secret": "b" });
     let cases = [
-        (json!({ "url": null }), "url", "required"),
+        (json!({ "url": "" }), "url", "required"),
+        (json!({ "url": null, "dialect": "quaderno" }), "url", "required"),
+        (json!({ "url": null, "oauth2": oauth2 }), "oauth2", "needs a URL"),
         (json!({ "url": "example.com" }), "url", "like https://"),
         (json!({ "url": "ftp://127.0.0.1/" }), "url", "http://"),
         (json!({ "url": "http://127.0.0.2:1/" }), "url", "not public"),

@@ -36,6 +36,9 @@ pub(super) fn values_of(view: &Value) -> Values {
     let headers = headers::to_lines(&serde_json::from_value(view["headers"].clone()).unwrap_or_default());
     values.extend([("topics".into(), joined("topics", "\n")), ("retry".into(), retry), ("headers".into(), headers)]);
     values.insert("channels".into(), joined("channels", ", "));
+    if view.get("url").is_some_and(Value::is_null) {
+        values.insert("feed_only".into(), "on".into());
+    }
     values
 }
 
@@ -86,6 +89,11 @@ pub(super) fn draft(values: &Values, dialect: &dyn Dialect, old_topics: &[String
     );
     body["headers"] = json!(headers::from_lines(given("headers").unwrap_or_default(), "headers")?);
     (body["ordered"], body["dialect"]) = (given("ordered").is_some().into(), dialect.name().into());
-    body["url"] = given("url").unwrap_or_default().into();
+    // An empty URL is refused, since it may only have been forgotten.
+    body["url"] = match (given("feed_only"), given("url")) {
+        (None, url) => url.unwrap_or_default().into(),
+        (Some(_), None) => Value::Null,
+        (Some(_), Some(_)) => return Err(Fault::invalid("url", "must be empty while \"No public URL\" is ticked")),
+    };
     Ok(json::read(&body.to_string())?)
 }

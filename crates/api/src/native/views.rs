@@ -25,8 +25,8 @@ pub(crate) struct Subscription {
     id: String,
     tenant: String,
     status: Status,
-    /// With any password hidden.
-    pub url: String,
+    /// With any password hidden. Null if its events are only kept for the feed.
+    url: Option<String>,
     description: String,
     topics: Vec<String>,
     channels: Vec<String>,
@@ -117,7 +117,7 @@ impl From<&Visible> for Subscription {
             id: subscription.id.clone(),
             tenant: subscription.tenant.to_string(),
             status: state.status,
-            url: spec.masked_url(),
+            url: (!spec.is_feed_only()).then(|| spec.masked_url()),
             description: spec.description,
             topics: spec.topics,
             channels: spec.channels,

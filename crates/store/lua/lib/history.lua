@@ -20,11 +20,19 @@ local bulk = commands.bulk
 local append = commands.append
 local min = math.min
 
+local function note_in(tx, s, list, key)
+  local used = usage.of(tx, s.tenant)
+  if used[list] then append(used[list], key) else used[list] = { key } end
+end
+
 -- Notes a settled delivery for its tenant's lists.
 function M.note(tx, s, key, status)
-  local used = usage.of(tx, s.tenant)
-  local list = status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered'
-  if used[list] then append(used[list], key) else used[list] = { key } end
+  note_in(tx, s, status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered', key)
+end
+
+-- The same for one that is only kept for the feed. Its receiver may not have it yet, so it is among the last to give way.
+function M.note_for_feed(tx, s, key)
+  note_in(tx, s, 'undelivered', key)
 end
 
 -- `size` is that of its payload and attempts. `accepted` is when it was numbered, or 0 if it has been archived before.

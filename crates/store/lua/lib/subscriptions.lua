@@ -20,6 +20,11 @@ function M.in_trouble(s)
     or policy.fails_often(s.failure_share, s.attempts_averaged))
 end
 
+-- It has no URL, so its events are only kept for the feed.
+function M.is_feed_only(s)
+  return s.max_in_flight == 0
+end
+
 -- How many of its pending deliveries wait for the archive to give them back.
 local function in_archive(s)
   return s.parked - s.parked_holes + s.restore_left

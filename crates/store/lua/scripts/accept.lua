@@ -34,6 +34,7 @@ local Status = require('codes.subscription_status')
 local call = redis.call
 local bulk = commands.bulk
 local append = commands.append
+local is_feed_only = subscriptions.is_feed_only
 local UNCONFIRMED = Status.UNCONFIRMED
 local DISABLED = Status.DISABLED
 local DELETED = Status.DELETED
@@ -64,7 +65,7 @@ local function check_room(tx, run, offer, after)
   for i = 1, #sids do
     local s = tx.subs[sids[i]]
     if tx.broken[sids[i]] then return Admission.UNREADABLE end
-    if takes(s, after) then
+    if takes(s, after) and not is_feed_only(s) then
       local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, run.limits, s)
       -- Nothing drains until the partition is open, so it is parked.
       if verdict == backlog.WAIT and (tx.phase == Phase.OPEN or not tx.archive) then return Admission.DRAINING end
@@ -83,6 +84,12 @@ local function number(tx, run, s, offer, record)
   local overflows = run.full[s]
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
+  if is_feed_only(s) then
+    s.sent = s.sent + 1
+    append(tx.log_writes, key, new_record(offer, DeliveryStatus.DELIVERED, tx.now))
+    history.note_for_feed(tx, s, key)
+    return key
+  end
   -- Once one is parked, so are all after it, which keeps their order.
   if s.parked > 0 or (overflows and tx.archive) then
     s.parked = s.parked + 1

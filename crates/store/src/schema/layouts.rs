@@ -21,6 +21,7 @@ layouts! {
         /// again.
         /// The fields from here to `on_exhausted` are copies of those in `Pace`.
         version: U32,
+        /// 0 if it has no URL.
         max_in_flight: U16,
         ordered: Flag,
         rate: F64,

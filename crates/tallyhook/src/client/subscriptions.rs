@@ -54,8 +54,11 @@ enum Action {
     /// Create one, and print its secret and feed token
     Create {
         /// Where requests go
-        #[arg(required_unless_present = "file")]
+        #[arg(required_unless_present_any = ["file", "no_url"])]
         url: Option<String>,
+        /// Send nothing, and only keep its events for the feed
+        #[arg(long, conflicts_with = "url")]
+        no_url: bool,
         #[command(flatten)]
         fields: Fields,
     },
@@ -227,9 +230,11 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
             output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
             return Ok(());
         }
-        Action::Create { url, fields } => {
+        Action::Create { url, no_url, fields } => {
             let create = async |settings| {
-                api.post(&api.of_tenant("subscriptions"), &fields.clone().body(settings, url.clone())?.into()).await
+                let mut body = fields.clone().body(settings, url.clone())?;
+                body.retain(|name, _| !(no_url && name == "url"));
+                api.post(&api.of_tenant("subscriptions"), &body.into()).await
             };
             match fields.in_file()? {
                 Value::Array(all) => {
@@ -250,6 +255,9 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
         }
         Action::Show { id } => api.get(&api.of_subscription(&id, "")).await?,
         Action::Change { id, url, unset, fields } => {
+            if unset.iter().any(|field| field == "url") {
+                bail!("a URL cannot be taken away; create another subscription with --no-url");
+            }
             let in_file = fields.in_file()?;
             let mut body = fields.body(in_file, url)?;
             body.extend(unset.into_iter().map(|field| (field.replace('-', "_"), Value::Null)));
