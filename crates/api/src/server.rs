@@ -17,8 +17,13 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(75);
 const HEAD_BYTES: usize = 64 << 10;
 const DRAIN: Duration = Duration::from_secs(20);
 
+/// Every request carries it, so that one which only waits can answer early.
+#[derive(Clone)]
+pub(crate) struct Stopping(pub CancellationToken);
+
 pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToken) {
     let router = router.layer(axum::middleware::from_fn(crate::unread::finish_body));
+    let router = router.layer(axum::Extension(Stopping(stop.clone())));
     let connections = TaskTracker::new();
     let health = Part::new("listener");
     let mut http = http1::Builder::new();

@@ -32,6 +32,7 @@ mod subscriptions;
 mod tenants;
 mod throttle;
 mod visible;
+mod waiting;
 
 pub use access::{Access, Look, Manage, Operator, Publish, Read, Right};
 pub use actor::Actor;
@@ -69,6 +70,7 @@ use tallyhook_egress::Egress;
 use tallyhook_history::History;
 use tallyhook_store::Store;
 use throttle::Throttle;
+use waiting::Waiting;
 
 /// How often a change is tried again when others keep getting in first.
 const TRIES_AGAINST_OTHERS: usize = 20;
@@ -97,6 +99,7 @@ struct Backend {
     throttle: Throttle,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
     resolver: Resolver,
+    waiting: Waiting,
 }
 
 /// The way in. It checks credentials, and does the few things that need none.
@@ -111,6 +114,7 @@ impl Ops {
             throttle: Throttle::new(config.rate_limit),
             store: history.store().clone(),
             resolver: Resolver::start(history.store().clone()),
+            waiting: Waiting::new(history.store().clone()),
             config,
             history: history.for_requests(),
             publisher,

@@ -23,6 +23,9 @@ use tokio_util::sync::CancellationToken;
 /// How long publishers get to close once the roles are done.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
+/// Each reader who waits on a feed holds a connection.
+const FILES_FOR_READERS: u64 = 24_000;
+
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Bound before anything else starts, so that a port in use is the first thing said.
@@ -114,6 +117,7 @@ pub async fn run(
     let express = tallyhook_store::Express::default();
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
+        raise_file_limit(FILES_FOR_READERS);
         let ops =
             Ops::new(settings.ops, history.on_own_connection(), publisher.clone(), notifier.clone(), egress.clone());
         let router = tallyhook_api::router(settings.api, ops);
@@ -229,16 +233,21 @@ async fn open_store(settings: &Settings, probes: &Probes, api: Option<&TcpListen
     tokio::select! { store = keep_trying => store, failure = turn_away => failure }
 }
 
-/// Raises the open-file limit as far as it goes, and returns how many requests then fit.
-fn slots_within_file_limit(wanted: usize) -> usize {
-    // A quarter more, for idle connections and everything else.
-    let needed = wanted as u64 + wanted as u64 / 4 + 128;
+/// Raises the open-file limit as far as it goes, or else to what is `needed`. Returns what it then is.
+fn raise_file_limit(needed: u64) -> u64 {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let tries =
         [maximum.unwrap_or(1 << 20), needed].into_iter().filter(|limit| current.is_some_and(|now| *limit > now));
     let raised =
         tries.into_iter().find(|limit| setrlimit(Resource::Nofile, Rlimit { current: Some(*limit), maximum }).is_ok());
-    let limit = raised.or(current).unwrap_or(u64::MAX);
+    raised.or(current).unwrap_or(u64::MAX)
+}
+
+/// How many of the requests that are `wanted` at once fit in the open-file limit.
+fn slots_within_file_limit(wanted: usize) -> usize {
+    // A quarter more, for idle connections and everything else.
+    let needed = wanted as u64 + wanted as u64 / 4 + 128;
+    let limit = raise_file_limit(needed);
     if limit >= needed {
         return wanted;
     }

@@ -5,8 +5,9 @@ use crate::{
     auth::{Allowed, FeedReader},
     fault::{Fault, Result},
     input::{Body, Fields},
+    server::Stopping,
 };
-use axum::{Json, http::StatusCode};
+use axum::{Extension, Json, http::StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tallyhook_core::{Timestamp, delivery::Status};
@@ -119,16 +120,23 @@ pub(super) struct Feed {
 
 /// Read the feed
 ///
-/// For receivers, to fill gaps. The subscription's `feed_token` opens this route and no other. Answers
+/// For receivers, to fill gaps or in place of a URL. The subscription's `feed_token` opens this route and no other. Answers
 /// 410, with `oldest`, if the next event has expired.
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/subscriptions/{id}/events", tag = "Deliveries",
     params(
         ("after" = Option<u64>, Query, description = "The last number that the receiver has."),
+        ("wait" = Option<String>, Query, description = "If there is no such event yet, how long to wait for one: up to `30s`."),
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "The events after that number.", body = Feed)))]
-pub(super) async fn feed(FeedReader(feed): FeedReader, query: Fields) -> Result<Json<Feed>> {
-    let page = feed.after(query.number("after")?.unwrap_or(0), query.limit()?).await?;
+pub(super) async fn feed(
+    FeedReader(feed): FeedReader,
+    Extension(Stopping(stop)): Extension<Stopping>,
+    query: Fields,
+) -> Result<Json<Feed>> {
+    let after = query.number("after")?.unwrap_or(0);
+    let wait = query.span("wait")?.unwrap_or_default();
+    let page = feed.wait_after(after, query.limit()?, wait, stop.cancelled()).await?;
     let envelopes = page.events.iter().map(tallyhook_dialects::standard::envelope);
     let data = envelopes.map_while(|envelope| RawValue::from_string(envelope).ok()).collect();
     Ok(Json(Feed { data, head: page.head, oldest: page.oldest }))

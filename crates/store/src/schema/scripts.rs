@@ -432,6 +432,18 @@ scripts! {
         many_ids: Vec<Option<String>>,
     }
 
+    WatchHeads as "watch_heads" {
+        /// A run of `DeliveryKey`.
+        heads: Packed,
+    } -> HeadsWatched {
+        /// The places of those that have moved, or whose subscription is gone, from 0.
+        moved: Vec<u32>,
+        /// How many events the partition has numbered.
+        numbered: u64,
+        /// One of them will move without any more being numbered.
+        withholds: bool,
+    }
+
     NoteExpired as "note_expired" {
         id: String,
         /// The highest of its numbers that the archive is about to drop.
