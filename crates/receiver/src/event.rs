@@ -13,6 +13,9 @@ pub struct Event {
     pub increment_id: u64,
     /// The payload, exactly as it was published.
     pub data: Box<RawValue>,
+    /// Its payload has been erased, and `data` is null.
+    #[serde(default)]
+    pub erased: bool,
     /// It was fetched from the feed, not received in a request.
     #[serde(skip)]
     pub from_feed: bool,

@@ -5,6 +5,7 @@ use serde::Deserialize;
 use std::time::Duration;
 
 const PAGE: u32 = 200;
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -48,7 +49,7 @@ pub struct Feed {
 impl Feed {
     /// `url` is `…/v1/tenants/{tenant}/subscriptions/{id}/events`.
     pub fn new(url: impl Into<String>, feed_token: impl Into<String>) -> Result<Self, FeedError> {
-        Ok(Self::with_client(reqwest::Client::builder().timeout(Duration::from_secs(30)).build()?, url, feed_token))
+        Ok(Self::with_client(reqwest::Client::builder().timeout(TIMEOUT).build()?, url, feed_token))
     }
 
     pub fn with_client(client: reqwest::Client, url: impl Into<String>, feed_token: impl Into<String>) -> Self {
@@ -56,10 +57,15 @@ impl Feed {
     }
 
     pub async fn after(&self, number: u64) -> Result<Page, FeedError> {
-        self.read(number).await?.map_err(|Gone { oldest, .. }| FeedError::Expired { oldest })
+        self.wait_after(number, Duration::ZERO).await
     }
 
-    pub(crate) async fn read(&self, number: u64) -> Result<Result<Page, Gone>, FeedError> {
+    /// Like [`Self::after`], but if there is no such event yet, the sender waits for one: up to `wait`, which may be 30 s.
+    pub async fn wait_after(&self, number: u64, wait: Duration) -> Result<Page, FeedError> {
+        self.read(number, wait).await?.map_err(|Gone { oldest, .. }| FeedError::Expired { oldest })
+    }
+
+    pub(crate) async fn read(&self, number: u64, wait: Duration) -> Result<Result<Page, Gone>, FeedError> {
         #[derive(Default, Deserialize)]
         struct Problem {
             detail: String,
@@ -67,7 +73,11 @@ impl Feed {
             reason: Option<String>,
         }
         let url = format!("{}?after={number}&limit={PAGE}", self.url);
-        let response = self.client.get(url).bearer_auth(&self.token).send().await?;
+        let request = match wait.as_millis() {
+            0 => self.client.get(url),
+            milliseconds => self.client.get(format!("{url}&wait={milliseconds}ms")).timeout(wait + TIMEOUT),
+        };
+        let response = request.bearer_auth(&self.token).send().await?;
         let status = response.status().as_u16();
         if status == 200 {
             let mut page: Page = response.json().await?;

@@ -167,8 +167,13 @@ impl Receiver {
     }
 
     async fn fill(&self, position: u64) -> Result<(), Obstacle> {
-        let page =
-            self.0.feed.read(position).await.map_err(Obstacle::Failed).and_then(|page| page.map_err(Obstacle::Gone));
+        let page = self
+            .0
+            .feed
+            .read(position, Duration::ZERO)
+            .await
+            .map_err(Obstacle::Failed)
+            .and_then(|page| page.map_err(Obstacle::Gone));
         let mut state = self.state();
         let now = Instant::now();
         if !page.as_ref().is_ok_and(|page| !page.data.is_empty()) {

@@ -66,11 +66,16 @@ impl Verifier {
 
     /// `body` must be the bytes as received. Signatures are compared in constant time.
     pub fn verify(&self, headers: &HeaderMap, body: &[u8]) -> Result<(), Refusal> {
+        self.verify_at(headers, body, SystemTime::now())
+    }
+
+    /// The same, for a request that arrived at another time.
+    pub fn verify_at(&self, headers: &HeaderMap, body: &[u8], arrived: SystemTime) -> Result<(), Refusal> {
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or(Refusal::Header(name));
         let id = header("webhook-id")?;
         let time = header("webhook-timestamp")?;
         let sent: u64 = time.parse().map_err(|_| Refusal::Header("webhook-timestamp"))?;
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let now = arrived.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
         if now.abs_diff(sent) > self.tolerance.as_secs() {
             return Err(Refusal::Time);
         }

@@ -60,6 +60,7 @@ mod pipeline;
 mod portal;
 mod providers;
 mod rebuilding;
+mod receiver_cases;
 mod receiving;
 mod released;
 mod scaling;
