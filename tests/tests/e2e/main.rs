@@ -37,6 +37,7 @@ mod endpoints;
 mod erasure;
 mod events;
 mod faults;
+mod feed_only;
 mod flat_reads;
 mod flow;
 mod history;

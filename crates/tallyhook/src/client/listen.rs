@@ -1,6 +1,6 @@
 //! `tallyhook listen`: a receiver for a terminal.
 
-use super::{Api, Common, output::say};
+use super::{Api, Common, follow::Follower, output::say};
 use crate::{settings::local_url, shutdown, supervisor};
 use anyhow::{Context, Result};
 use axum::{
@@ -25,12 +25,14 @@ const LARGEST_BODY: usize = 32 << 20;
 const TAIL_CHECK: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
-#[command(after_help = "With neither --subscription nor --secret, it subscribes itself until it is stopped.
+#[command(after_help = "With none of --subscription, --secret and --feed, it subscribes itself until it is stopped.
 
 Examples:
   tallyhook listen --topic 'invoice.*'
   tallyhook listen --port 3000 --subscription sub_… --after 0
-  tallyhook listen --refuse-once 2,5")]
+  tallyhook listen --refuse-once 2,5
+  tallyhook listen --feed https://…/events --feed-token thf_… --secret whsec_… --forward http://localhost:3000")]
+#[command(group = clap::ArgGroup::new("numbered").args(["subscription", "feed"]))]
 pub struct Args {
     /// The port to listen on [default: the subscription's, or any]
     #[arg(long, short)]
@@ -41,10 +43,10 @@ pub struct Args {
     /// Verify, and fill gaps, as this existing subscription's receiver
     #[arg(long, value_name = "ID")]
     subscription: Option<String>,
-    /// The last number already seen; earlier ones are fetched [default: only new events]
-    #[arg(long, value_name = "NUMBER", requires = "subscription")]
+    /// The last number already seen; earlier ones are fetched [default: only new events; with --feed, 0]
+    #[arg(long, value_name = "NUMBER", requires = "numbered")]
     after: Option<u64>,
-    /// Only verify, with this secret, and need no access to the API
+    /// Only verify, with this secret, and need no access to the API; with --forward, sign with it
     #[arg(long, conflicts_with = "subscription")]
     secret: Option<String>,
     /// The event types to subscribe to [default: all]
@@ -53,12 +55,42 @@ pub struct Args {
     /// Answer the first request for these numbers with 500, to see a gap and a retry
     #[arg(long, value_name = "NUMBERS", value_delimiter = ',')]
     refuse_once: Vec<u64>,
+    /// Take events from this feed, and listen on no port
+    #[arg(long, value_name = "URL", requires = "feed_token", conflicts_with_all = ["port", "host", "topics", "refuse_once"])]
+    feed: Option<String>,
+    /// The subscription's feed token
+    #[arg(long, value_name = "TOKEN", requires = "feed")]
+    feed_token: Option<String>,
+    /// Post each of the feed's events here, signed as a delivery is, until it answers 2xx
+    #[arg(long, value_name = "URL", requires_all = ["feed", "secret"])]
+    forward: Option<String>,
+    /// Leave out the events that the feed has already
+    #[arg(long, requires = "feed", conflicts_with = "after")]
+    only_new: bool,
     #[command(flatten)]
     common: Common,
 }
 
+async fn follow_feed(args: &Args, url: &str, token: &str, stop: CancellationToken) -> Result<()> {
+    let mut follower = Follower::new(url, token, args.common.json)?;
+    if let Some((url, secret)) = args.forward.as_ref().zip(args.secret.as_ref()) {
+        follower.forward_to(url, secret)?;
+    }
+    follower.position = args.after.unwrap_or(0);
+    if args.only_new {
+        follower.skip_to_head().await?;
+    }
+    eprintln!("Following the feed after #{}. Ctrl-C stops.", follower.position);
+    stop.run_until_cancelled(follower.run()).await.transpose()?;
+    eprintln!("To go on from here, add --after {}.", follower.position);
+    Ok(())
+}
+
 pub async fn run(args: Args) -> Result<()> {
     let stop = shutdown::on_signal()?;
+    if let Some((url, token)) = args.feed.as_ref().zip(args.feed_token.as_ref()) {
+        return follow_feed(&args, url, token, stop).await;
+    }
     let api = args.secret.is_none().then(|| args.common.api()).transpose()?;
     let mut port = args.port;
     if let (None, Some(api), Some(id)) = (port, &api, &args.subscription) {
@@ -261,21 +293,27 @@ impl Desk {
     }
 
     fn show(&self, event: &Event, note: &str) {
-        let Event { increment_id, id, kind, data, from_feed, .. } = event;
-        let head =
-            json!({ "increment_id": increment_id, "id": id, "type": kind, "verified": !from_feed, "note": note })
-                .to_string();
-        // In JSON a line break can only be white space between values.
-        let record = format!("{},\"data\":{}}}", &head[..head.len() - 1], data.get().replace(['\n', '\r'], " "));
-        self.print(
-            record,
-            format!("#{increment_id:<4} {:<16} {}  [{note}]", text::printable(kind), shown(data.get().as_bytes())),
-        );
+        print_event(self.json, event, note);
     }
 
     fn print(&self, record: impl std::fmt::Display, line: String) {
         if self.json { say(record) } else { say(line) }
     }
+}
+
+pub(super) fn print_event(json: bool, event: &Event, note: &str) {
+    let Event { increment_id, id, kind, data, from_feed, .. } = event;
+    if !json {
+        return say(format!(
+            "#{increment_id:<4} {:<16} {}  [{note}]",
+            text::printable(kind),
+            shown(data.get().as_bytes())
+        ));
+    }
+    let head = json!({ "increment_id": increment_id, "id": id, "type": kind, "verified": !from_feed, "note": note })
+        .to_string();
+    // In JSON a line break can only be white space between values.
+    say(format!("{},\"data\":{}}}", &head[..head.len() - 1], data.get().replace(['\n', '\r'], " ")));
 }
 
 fn shown(payload: &[u8]) -> String {

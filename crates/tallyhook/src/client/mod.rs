@@ -4,6 +4,8 @@ mod declarations;
 pub mod deliveries;
 pub mod event_types;
 pub mod events;
+mod follow;
+mod forward;
 pub mod import;
 mod import_checks;
 pub mod keys;
@@ -114,6 +116,19 @@ impl std::fmt::Display for Refusal {
     }
 }
 
+fn client_for(url: &url::Url) -> reqwest::ClientBuilder {
+    let mut http =
+        reqwest::Client::builder().connect_timeout(Duration::from_secs(10)).timeout(Duration::from_secs(300));
+    if matches!(url.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
+        http = http.no_proxy();
+    }
+    if url.scheme() == "http" {
+        // A machine without root certificates can still use plain HTTP.
+        http = http.tls_certs_only([]);
+    }
+    http
+}
+
 pub struct Api {
     pub http: reqwest::Client,
     pub base: String,
@@ -138,17 +153,8 @@ impl Api {
 
     pub fn new(url: &str, token: &str, tenant: &str) -> Result<Self> {
         let parsed = tallyhook_core::subscription::parse_url(url, "TALLYHOOK_URL")?;
-        let mut http =
-            reqwest::Client::builder().connect_timeout(Duration::from_secs(10)).timeout(Duration::from_secs(300));
-        if matches!(parsed.host_str(), Some("127.0.0.1" | "localhost" | "[::1]")) {
-            http = http.no_proxy();
-        }
-        if parsed.scheme() == "http" {
-            // A machine without root certificates can still use plain HTTP.
-            http = http.tls_certs_only([]);
-        }
         Ok(Self {
-            http: http.build()?,
+            http: client_for(&parsed).build()?,
             base: url.trim_end_matches('/').into(),
             token: token.into(),
             tenant: tenant.into(),
