@@ -4,8 +4,30 @@ use super::visitor::{Posted, Visitor};
 use crate::{fault::Result, input::Fields, native::views::Subscription};
 use axum::response::Response;
 use serde_json::{Value, json};
-use tallyhook_core::{headers::MASK, text::segment};
+use tallyhook_core::{Spec, headers::MASK, text::segment};
 use tallyhook_ops::{Access, Look, Manage, Read, Rotation, Visible};
+
+/// A whole receiver: what it is for, and its source, which the packages' tests run.
+type Example = (&'static str, &'static str);
+
+const FOR_REQUESTS: [Example; 4] = [
+    ("FastAPI", include_str!("../../../../receivers/python/examples/fastapi_app.py")),
+    ("Flask", include_str!("../../../../receivers/python/examples/flask_app.py")),
+    ("Express", include_str!("../../../../receivers/typescript/examples/express.mjs")),
+    ("A Fetch-style handler", include_str!("../../../../receivers/typescript/examples/fetch.mjs")),
+];
+const FOR_THE_FEED: [Example; 2] = [
+    ("Python", include_str!("../../../../receivers/python/examples/feed_only.py")),
+    ("TypeScript or JavaScript", include_str!("../../../../receivers/typescript/examples/feed-only.mjs")),
+];
+
+fn receivers(spec: &Spec) -> &'static [Example] {
+    match spec.dialect.as_str() {
+        _ if spec.is_feed_only() => &FOR_THE_FEED,
+        "standard" => &FOR_REQUESTS,
+        _ => &[],
+    }
+}
 
 fn values<R: Look>(visitor: &Visitor, access: &Access<R>, of: &Visible) -> Result<Value> {
     let base = &visitor.app.config.public_url;
@@ -13,6 +35,7 @@ fn values<R: Look>(visitor: &Visitor, access: &Access<R>, of: &Visible) -> Resul
     let mut values = json!(access.signing(of)?);
     values["subscription"] = json!(Subscription::from(of));
     values["feed_url"] = format!("{base}/v1/tenants/{tenant}/subscriptions/{}/events", of.subscription.id).into();
+    values["receivers"] = json!(receivers(&of.subscription.spec));
     Ok(values)
 }
 
