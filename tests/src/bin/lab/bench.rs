@@ -12,10 +12,11 @@ use std::{path::PathBuf, time::Duration};
 use tallyhook_core::ids;
 use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, tls::Authority};
 
-const USUAL: [&str; 7] = ["latency", "rate", "release", "redis", "catch-up", "retries", "neighbours"];
+const USUAL: [&str; 8] = ["latency", "rate", "release", "redis", "outbox", "catch-up", "retries", "neighbours"];
 /// These run only when they are named.
-const LONG: [&str; 13] = [
+const LONG: [&str; 14] = [
     "http",
+    "readers",
     "eval",
     "build",
     "isolation",
@@ -68,6 +69,8 @@ pub async fn run(args: Args) -> bool {
             "eval" => bench.eval().await,
             "latency" => bench.latency().await,
             "http" => bench.http().await,
+            "outbox" => bench.outbox().await,
+            "readers" => bench.readers().await,
             "build" => bench.build(),
             "retries" => bench.retries().await,
             "isolation" => bench.isolation().await,

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 use tallyhook_core::ids;
-use tallyhook_tests::{Rig, amqp::Outgoing, until};
+use tallyhook_tests::{Rig, amqp::Outgoing, outbox::Row, until};
 
 /// The publisher keeps at most this many events ahead of the receiver, so that a long run is a steady one.
 const MOST_AHEAD: u64 = 20_000;
@@ -44,6 +44,7 @@ pub enum Route {
     Http,
     Batch,
     Svix,
+    Outbox,
 }
 
 impl Load {
@@ -146,6 +147,10 @@ impl Events {
         }
     }
 
+    fn rows(&self, range: Range<u64>) -> Vec<Row> {
+        range.map(|n| self.nth(n)).map(|(tenant, kind, key, payload)| Row { tenant, kind, key, payload }).collect()
+    }
+
     pub fn outgoing(&self, range: Range<u64>) -> Vec<Outgoing> {
         range
             .map(|n| self.nth(n))
@@ -160,8 +165,12 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
     let events = &Events::new(load);
     let amqp = &rig.amqp().await;
     let http = &reqwest::Client::builder().no_proxy().build().unwrap();
+    let application = &match &rig.outbox {
+        Some(outbox) if load.route == Route::Outbox => Some(outbox.connect().await),
+        _ => None,
+    };
     let (step, at_once) = match load.route {
-        Route::Amqp if load.pace.is_none() => (CONFIRM_TOGETHER, 4),
+        Route::Amqp | Route::Outbox if load.pace.is_none() => (CONFIRM_TOGETHER, 4),
         Route::Batch => (IN_A_BATCH, 10),
         _ => (1, 128),
     };
@@ -182,6 +191,9 @@ pub async fn run(rig: &Rig, receiver: &Receiver, load: &Load) -> Outcome {
         published.fetch_add(range.end - range.start, Ordering::Relaxed);
         if load.route == Route::Amqp {
             return amqp.publish(events.outgoing(range)).await;
+        }
+        if let Some(application) = application {
+            return application.insert(&events.rows(range)).await.unwrap();
         }
         // As Svix's SDKs put one on every request.
         let key = (load.route == Route::Svix).then(|| format!("auto_{}", range.start));

@@ -4,6 +4,7 @@
 mod archive;
 mod bench;
 mod chaos;
+mod ends;
 mod headlines;
 mod load;
 mod plot;

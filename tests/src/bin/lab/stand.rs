@@ -82,6 +82,12 @@ impl Stand {
         stand.serve(load, json!({})).await
     }
 
+    pub async fn with_outbox(load: &Load, postgres: &OwnPostgres) -> Self {
+        let mut stand = Self::new(Receiver::start(Duration::ZERO, None));
+        Outbox::create(&mut stand.rig, postgres).await;
+        stand.serve(load, json!({})).await
+    }
+
     pub async fn of_build(build: Build, redis: OwnRedis, environment: &[(&str, &str)], load: &Load) -> Self {
         let mut stand = Self::on(redis, Receiver::start(Duration::ZERO, None));
         stand.rig = stand.rig.built(build);
