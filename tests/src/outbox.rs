@@ -27,13 +27,17 @@ pub struct Application {
 impl Outbox {
     /// Makes the table as `tallyhook outbox schema` prints it, and has the rig's next processes relay it.
     pub async fn create(rig: &mut Rig, postgres: &OwnPostgres) -> Self {
+        Self::create_at(rig, postgres.setup.url()).await
+    }
+
+    pub async fn create_at(rig: &mut Rig, url: String) -> Self {
         let schema = format!("app_{}", rig.namespace.to_lowercase());
-        let outbox = Self { url: postgres.setup.url(), table: format!("{schema}.outbox") };
+        let outbox = Self { url, table: format!("{schema}.outbox") };
         rig.set("outbox_url", &outbox.url);
         rig.set("outbox_table", &outbox.table);
         let printed = run(rig.command(&["outbox", "schema"]), b"").await;
         assert!(printed.ok, "{}", printed.err);
-        postgres.sql("public", &format!("CREATE SCHEMA {schema}; {}", printed.out)).await;
+        outbox.connect().await.sql(&format!("CREATE SCHEMA {schema}; {}", printed.out)).await;
         rig.outbox = Some(outbox.clone());
         outbox
     }

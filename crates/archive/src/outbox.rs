@@ -19,9 +19,16 @@ const LOCK_CLASS: i32 = 0x7461_6c6c;
 /// The table's size swings too fast for the planner's statistics, so it is told to follow the index.
 const PLAN: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off; \
     SET LOCAL statement_timeout = '10s'";
+/// A policy would hide rows in silence. With this, it makes the statement fail.
+const SEE_ALL: &str = "SET LOCAL row_security = off";
 /// A process that freezes must lose the lock, be it between statements or in the middle of a reply.
 const LET_GO: &str = "SET LOCAL idle_in_transaction_session_timeout = '6s'; SET LOCAL tcp_user_timeout = '6s'";
-const AGE: &str = "greatest(0, floor(extract(epoch FROM clock_timestamp() - inserted_at) * 1000))::int8";
+/// In milliseconds. An infinite time cannot be subtracted.
+const AGE: &str = "floor(extract(epoch FROM \
+    statement_timestamp() - least(greatest(inserted_at, 'epoch'), statement_timestamp())) * 1000)::int8";
+/// A message lists channels with commas between, so a name that would not come out of that unchanged is made invalid.
+const CHANNELS: &str = "CASE WHEN channels IS NOT NULL THEN array_to_string(ARRAY( \
+    SELECT regexp_replace(name::text, '^$|[,[:space:]]', '?', 'g') FROM unnest(channels) AS name), ',') END";
 
 #[derive(Clone)]
 pub struct OutboxConfig {
@@ -51,8 +58,9 @@ fn explain(error: tokio_postgres::Error) -> Error {
             "Create the table as `tallyhook outbox schema` prints it, or name it in TALLYHOOK_OUTBOX_TABLE"
         }
         Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-            "Grant SELECT and DELETE on the table to the user in TALLYHOOK_OUTBOX_URL"
+            "Grant SELECT and DELETE on the table to the user in TALLYHOOK_OUTBOX_URL, with no row-level security"
         }
+        Some(&SqlState::QUERY_CANCELED) => "Look for a transaction that has locked the table or its first rows",
         Some(&SqlState::READ_ONLY_SQL_TRANSACTION) => "Point TALLYHOOK_OUTBOX_URL at the primary",
         _ => return Error::of(error, Setting::Outbox),
     };
@@ -73,23 +81,42 @@ async fn first_value(client: &Client, statements: &str) -> Result<Option<String>
     Ok(answer(client.simple_query(statements)).await?.into_iter().find_map(value))
 }
 
-/// Selects text as bytes, since a database in SQL_ASCII may hold some that would fail the whole statement as UTF-8.
-fn as_bytes(text: &str) -> String {
-    let encoding = "(CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)::name";
-    format!("convert_to(coalesce({text}, ''), {encoding})")
+/// Which rows to take, and how.
+#[derive(Clone, Copy)]
+struct Batch {
+    most_rows: usize,
+    /// Whether PostgreSQL converts their text to UTF-8. If not, what is no UTF-8 already gets the row rejected.
+    converts: bool,
 }
 
-fn deletion(table: &OutboxTable, most_rows: usize) -> String {
+impl Batch {
+    /// Narrows the search for a row that cannot be converted.
+    fn narrower(self) -> Self {
+        Self { most_rows: self.most_rows.div_ceil(2), converts: self.most_rows > 1 }
+    }
+
+    /// Selects text as bytes, since a database in SQL_ASCII may hold some that would fail the whole statement as UTF-8.
+    fn as_bytes(self, text: &str) -> String {
+        let encoding = match self.converts {
+            true => "(CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)::name",
+            false => "getdatabaseencoding()",
+        };
+        format!("convert_to(coalesce({text}, ''), {encoding})")
+    }
+}
+
+fn deletion(table: &OutboxTable, batch: Batch) -> String {
     // A text is cut only where it is already too long to be valid.
     let texts = [
         "left(coalesce(tenant::text, 'default'), 300)",
         "left(type::text, 300)",
         "left(coalesce(nullif(id::text, ''), 'evt_' || replace(uid::text, '-', '')), 300)",
-        "left(array_to_string(channels, ','), 2000)",
+        &format!("left({CHANNELS}, 2000)"),
         "left(traceparent::text, 100)",
         "payload::text",
     ];
-    let texts = texts.map(as_bytes).join(", ");
+    let texts = texts.map(|text| batch.as_bytes(text)).join(", ");
+    let most_rows = batch.most_rows;
     format!(
         "WITH sized AS (SELECT position, coalesce(octet_length(payload::text), 0) AS size FROM {table}), \
          next AS (SELECT position, sum(size) OVER (ORDER BY position) - size AS bytes_before FROM sized \
@@ -97,6 +124,20 @@ fn deletion(table: &OutboxTable, most_rows: usize) -> String {
          DELETE FROM {table} WHERE position = ANY (ARRAY(SELECT position FROM next WHERE bytes_before < {MOST_BYTES})) \
          RETURNING position::int8, {AGE}, {texts}"
     )
+}
+
+/// Deletes the first rows, in a transaction that has the savepoint `batch`. Also returns how many it asked for.
+async fn delete(client: &Client, table: &OutboxTable) -> Result<(Vec<Row>, usize), tokio_postgres::Error> {
+    let mut batch = Batch { most_rows: MOST_ROWS, converts: true };
+    loop {
+        match client.query_typed(&deletion(table, batch), &[]).await {
+            Err(error) if batch.converts && error.code() == Some(&SqlState::UNTRANSLATABLE_CHARACTER) => {
+                client.batch_execute("ROLLBACK TO batch").await?;
+                batch = batch.narrower();
+            }
+            outcome => return Ok((outcome?, batch.most_rows)),
+        }
+    }
 }
 
 fn read_row(row: &Row) -> OutboxRow {
@@ -122,16 +163,20 @@ impl Outbox {
     }
 
     async fn connection(&mut self) -> Result<Connection> {
-        match self.connection.take().filter(|connection| !connection.client.is_closed()) {
-            Some(connection) => Ok(connection),
-            None => self.config.address.connect().await,
+        if let Some(connection) = self.connection.take().filter(|connection| !connection.client.is_closed()) {
+            return Ok(connection);
+        }
+        let connection = self.config.address.connect().await?;
+        match first_value(&connection.client, &self.config.table.faults()).await? {
+            Some(fault) => Err(Error::Unfit(format!("In the table, {fault}, as `tallyhook outbox schema` prints it"))),
+            None => Ok(connection),
         }
     }
 
     /// How long the first row has waited. `None` if the table is empty.
     pub async fn oldest(&mut self) -> Result<Option<Span>> {
         let connection = self.connection().await?;
-        let query = format!("{PLAN}; SELECT {AGE} FROM {} ORDER BY position LIMIT 1", self.config.table);
+        let query = format!("{PLAN}; {SEE_ALL}; SELECT {AGE} FROM {} ORDER BY position LIMIT 1", self.config.table);
         let age = first_value(&connection.client, &query).await?;
         self.connection = Some(connection);
         Ok(age.map(|age| Span(age.parse().unwrap_or_default())))
@@ -143,24 +188,26 @@ impl Outbox {
         let client = &connection.client;
         let table = &self.config.table;
         let lock = format!("SELECT pg_try_advisory_xact_lock({LOCK_CLASS}, '{table}'::regclass::oid::int4)");
-        let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {PLAN}; {LET_GO}; {lock}");
+        let begin =
+            format!("BEGIN ISOLATION LEVEL READ COMMITTED; {PLAN}; {SEE_ALL}; {LET_GO}; {lock}; SAVEPOINT batch");
         if first_value(client, &begin).await?.as_deref() != Some("t") {
             answer(client.batch_execute("ROLLBACK")).await?;
             self.connection = Some(connection);
             return Ok(None);
         }
-        let mut found = answer(client.query_typed(&deletion(table, MOST_ROWS), &[])).await?;
+        let (mut found, most_rows) = answer(delete(client, table)).await?;
         found.sort_unstable_by_key(|row| row.get::<_, i64>(0));
         let rows = Vec::from_iter(found.iter().map(read_row));
         let bytes: usize = rows.iter().map(|row| row.payload.len()).sum();
-        let is_full = rows.len() >= MOST_ROWS || bytes >= MOST_BYTES;
+        let is_full = rows.len() >= most_rows || bytes >= MOST_BYTES;
         Ok(Some(Taken { rows, is_full, outbox: self, connection }))
     }
 
     /// Fails as `take` would, but takes nothing.
     pub async fn check(&mut self) -> Result<()> {
         let connection = self.connection().await?;
-        let rehearsal = format!("BEGIN; {PLAN}; {LET_GO}; {}; ROLLBACK", deletion(&self.config.table, 0));
+        let deletion = deletion(&self.config.table, Batch { most_rows: 0, converts: true });
+        let rehearsal = format!("BEGIN; {PLAN}; {SEE_ALL}; {LET_GO}; {deletion}; ROLLBACK");
         answer(connection.client.batch_execute(&rehearsal)).await?;
         self.connection = Some(connection);
         Ok(())

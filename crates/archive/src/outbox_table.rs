@@ -14,6 +14,11 @@ impl OutboxTable {
     pub fn definition(&self) -> String {
         include_str!("outbox.sql").replace("{largest}", &LARGEST_PAYLOAD.to_string()).replace("{table}", &self.0)
     }
+
+    /// A query for what makes the table unfit.
+    pub(crate) fn faults(&self) -> String {
+        include_str!("outbox_faults.sql").replace("{table}", &self.0)
+    }
 }
 
 impl Default for OutboxTable {

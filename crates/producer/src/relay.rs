@@ -11,6 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 /// The table is polled, since NOTIFY slows the application's commits and LISTEN fails behind a pooler.
 const LOOK_EVERY: Duration = Duration::from_millis(40);
+/// At most one part in this many of the time goes to looking at an empty table.
+const LOOKING_SHARE: u32 = 5;
 const STAND_BY_FOR: Duration = Duration::from_millis(250);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 const REDIS_ANSWERS_WITHIN: Duration = Duration::from_millis(500);
@@ -68,10 +70,12 @@ impl Relay {
 
     /// Relays one batch. Returns how long after its start the next pass is due.
     async fn pass(&mut self) -> Result<Duration, Error> {
+        let began = Instant::now();
         let oldest = self.outbox.oldest().await?;
         self.meters.oldest.set(oldest.unwrap_or_default().duration().as_secs_f64());
         if oldest.is_none() {
-            return Ok(LOOK_EVERY);
+            // Deleted rows that PostgreSQL cannot clear away yet make even an empty table slow to read.
+            return Ok((began.elapsed() * LOOKING_SHARE).clamp(LOOK_EVERY, RETRY_AFTER));
         }
         // While RabbitMQ is out of reach from here, leave the rows to a producer that can reach it.
         self.publisher.rows(Vec::new()).await?;

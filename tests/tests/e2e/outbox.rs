@@ -90,6 +90,9 @@ async fn a_bad_row_is_rejected_with_its_cause_and_holds_up_nothing() {
         ("'a', repeat('é', 500000), '1', NULL, NULL", "bad_type"),
         ("'a', 'x', '1', repeat('é', 128), NULL", "bad_id"),
         ("'a', 'x', '1', NULL, ARRAY[repeat('c', 500000)]", "bad_channels"),
+        ("'a', 'x', '1', NULL, ARRAY['eu,us']", "bad_channels"),
+        ("'a', 'x', '1', NULL, ARRAY[' eu']", "bad_channels"),
+        ("'a', 'x', '1', NULL, ARRAY['']", "bad_channels"),
     ];
     let amqp = rig.amqp().await;
     for (count, (values, cause)) in (1..).zip(cases) {
@@ -106,10 +109,51 @@ async fn a_bad_row_is_rejected_with_its_cause_and_holds_up_nothing() {
     let refusal = application.client.batch_execute(&huge.replace("$outbox", table)).await.unwrap_err();
     says(refusal.as_db_error().unwrap(), "payload_fits_in_a_message");
     application
-        .sql(&format!("ALTER TABLE $outbox DROP CONSTRAINT payload_fits_in_a_message; {huge} {}", counting(10, 10)))
+        .sql(&format!("ALTER TABLE $outbox DROP CONSTRAINT payload_fits_in_a_message; {huge} {}", counting(13, 13)))
         .await;
-    sub.settles(10).await;
+    sub.settles(13).await;
     until("only that one to be left", async || application.waiting().await == 1).await;
+}
+
+#[tokio::test]
+async fn a_row_that_postgresql_cannot_convert_or_date_holds_up_nothing() {
+    let mut rig = Rig::new();
+    let name = format!("old_{}", rig.namespace.to_lowercase());
+    POSTGRES.sql("public", &format!("CREATE DATABASE {name} ENCODING 'WIN1252' LOCALE 'C' TEMPLATE template0")).await;
+    let url = POSTGRES.setup.url();
+    let server = url.rsplit_once('/').unwrap().0;
+    let application = Outbox::create_at(&mut rig, format!("{server}/{name}")).await.connect().await;
+    let rig = rig.serve().await;
+    let sub = rig.api.subscribe("a", json!({})).await;
+    let odd = r#"INSERT INTO $outbox (tenant, type, payload, inserted_at) VALUES
+        ('a', 'x', '"é"', '-infinity'), ('a', 'x', '"' || chr(129) || '"', now()), ('a', 'x', '"€"', 'infinity');"#;
+    application.sql(&format!("{} {odd} {}", counting(1, 40), counting(41, 50))).await;
+    says(header_text(&rig.amqp().await.take_rejected().await, "x-tallyhook-reason").unwrap(), "not_text");
+    sub.settles(52).await;
+    let page = sub.get("/events?after=39&limit=4").await.expect(200);
+    let around = Vec::from_iter(page["data"].as_array().unwrap().iter().map(|event| &event["data"]));
+    assert_eq!(json!(around), json!([40, "é", "€", 41]));
+}
+
+#[tokio::test]
+async fn a_table_that_would_lose_repeat_or_reorder_rows_is_not_relayed() {
+    let changes = [
+        ("ALTER uid SET DEFAULT '00000000-0000-0000-0000-000000000000'", "`uid` must default to"),
+        ("ALTER uid DROP NOT NULL", "`uid` must be NOT NULL"),
+        ("ALTER inserted_at TYPE timestamp", "must be a timestamptz"),
+        ("ALTER payload TYPE bytea USING payload::bytea", "`payload` must be text"),
+        ("ALTER position SET CACHE 20", "CACHE 1"),
+    ];
+    for (index, (change, fault)) in changes.into_iter().enumerate() {
+        let (rig, application) = with_outbox(Rig::new()).await;
+        application.sql(&format!("{} ALTER TABLE $outbox {change}", counting(1, 2))).await;
+        says(run(rig.command(&["doctor"]), b"").await.out, fault);
+        if index == 0 {
+            let rig = rig.serve().await;
+            rig.metric_reaches("outbox_failing", 1.0).await;
+            assert_eq!(application.waiting().await, 2);
+        }
+    }
 }
 
 /// Makes the relay's commit wait, after RabbitMQ has confirmed, for as long as the test holds an advisory lock.
@@ -282,7 +326,9 @@ async fn doctor_says_what_is_wrong_and_select_and_delete_are_enough() {
     sub.settles(1).await;
     rig.stop("producer", Signal::TERM).await;
 
-    application.sql(&format!("GRANT DELETE ON $outbox TO {user}")).await;
+    application.sql(&format!("GRANT DELETE ON $outbox TO {user}; ALTER TABLE $outbox ENABLE ROW LEVEL SECURITY")).await;
+    says(doctor(&rig).await.out, "row-level security policy");
+    application.sql("ALTER TABLE $outbox DISABLE ROW LEVEL SECURITY").await;
     says(doctor(&rig).await.out, "has a row that has waited");
     rig.start("producer").await;
     sub.settles(4).await;
