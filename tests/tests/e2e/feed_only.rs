@@ -175,4 +175,16 @@ async fn listen_forwards_a_feed_in_order_with_real_signatures_and_no_other_crede
         says(&ran.err, cause);
         assert!(!ran.ok);
     }
+    let page = Sink::new(|_| Reply::status(200).body("<html>Sign in</html>"));
+    let mistakes = [
+        (page.url("/events"), vec![token], "something other than a feed"),
+        (sub.feed_url(), vec![""], "--feed-token is empty"),
+        (sub.feed_url(), vec![token, "--secret", secret], "needs --forward"),
+    ];
+    for (url, rest, cause) in mistakes {
+        let mut command = rig.command(&["listen", "--feed", &url, "--feed-token"]);
+        command.args(rest);
+        says(run(command, b"").await.err, cause);
+    }
+    says(run(rig.client(&["subscriptions", "create", "--file", "-"]), b"{}").await.err, "add --no-url");
 }

@@ -107,7 +107,14 @@ pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> 
     let values = form::posted(&fields);
     let tallyhook_core::Subscription { id, spec, .. } = &editing.subscription;
     let dialect = tallyhook_dialects::find(&spec.dialect)?;
-    let changed = async { Ok(access.change(id, form::draft(&values, dialect, &spec.topics)?).await?) };
+    let changed = async {
+        let draft = form::draft(&values, dialect, &spec.topics)?;
+        // The form was opened before someone gave it a URL.
+        if draft.url.is_none() && !spec.is_feed_only() {
+            return Err(Fault::invalid("url", "has been set meanwhile, and cannot be taken away"));
+        }
+        Ok(access.change(id, draft).await?)
+    };
     match changed.await {
         Ok(_) => Ok(visitor.go("?done=saved")),
         Err(fault) => show_form(&visitor, dialect, Some(&editing), values, Some(fault)).await,

@@ -28,6 +28,12 @@ async fn back_off(pause: &mut Duration) {
     *pause = LONGEST_PAUSE.min(*pause * 2);
 }
 
+/// As opposed to an answer that was cut short.
+fn is_not_json(error: &reqwest::Error) -> bool {
+    let cause = std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<serde_json::Error>());
+    cause.is_some_and(|cause| !cause.is_eof())
+}
+
 impl Follower {
     pub fn new(feed_url: &str, token: &str, json: bool) -> Result<Self> {
         let mut url = parse_url(feed_url.trim(), "--feed")?;
@@ -38,6 +44,9 @@ impl Follower {
         let Some(path) = url.path().trim_end_matches('/').strip_suffix("/events").map(str::to_owned) else {
             bail!("--feed must be like https://example.com/v1/tenants/acme/subscriptions/sub_…/events");
         };
+        if token.trim().is_empty() {
+            bail!("--feed-token is empty");
+        }
         if !token.trim().bytes().all(|byte| byte.is_ascii_graphic()) {
             bail!("--feed-token holds characters that no token has");
         }
@@ -83,6 +92,9 @@ impl Follower {
                 Err(FeedError::Expired { oldest }) if oldest > self.position + 1 => self.step_over(oldest - 1),
                 Err(error @ FeedError::Refused { status: 400..=405 | 422, .. }) => {
                     bail!("{}", text::printable(&error.to_string()))
+                }
+                Err(FeedError::Unreachable(error)) if is_not_json(&error) => {
+                    bail!("--feed answered with something other than a feed; check the address")
                 }
                 Err(error) => {
                     eprintln!("{}; trying again", text::printable(&anyhow!(error).root_cause().to_string()));

@@ -61,7 +61,7 @@ pub struct Args {
     /// The subscription's feed token
     #[arg(long, value_name = "TOKEN", requires = "feed")]
     feed_token: Option<String>,
-    /// Post each of the feed's events here, signed as a delivery is, until it answers 2xx
+    /// Post each of the feed's events here, one by one in the standard dialect, until it answers 2xx
     #[arg(long, value_name = "URL", requires_all = ["feed", "secret"])]
     forward: Option<String>,
     /// Leave out the events that the feed has already
@@ -73,8 +73,8 @@ pub struct Args {
 
 async fn follow_feed(args: &Args, url: &str, token: &str, stop: CancellationToken) -> Result<()> {
     let mut follower = Follower::new(url, token, args.common.json)?;
-    if let Some((url, secret)) = args.forward.as_ref().zip(args.secret.as_ref()) {
-        follower.forward_to(url, secret)?;
+    if let Some(secret) = &args.secret {
+        follower.forward_to(args.forward.as_ref().context("with --feed, --secret needs --forward")?, secret)?;
     }
     follower.position = args.after.unwrap_or(0);
     if args.only_new {

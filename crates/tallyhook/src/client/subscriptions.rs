@@ -233,7 +233,11 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
         Action::Create { url, no_url, fields } => {
             let create = async |settings| {
                 let mut body = fields.clone().body(settings, url.clone())?;
-                body.retain(|name, _| !(no_url && name == "url"));
+                if no_url {
+                    body.remove("url");
+                } else if !body.contains_key("url") {
+                    bail!("url: is required; to only keep its events for the feed, add --no-url");
+                }
                 api.post(&api.of_tenant("subscriptions"), &body.into()).await
             };
             match fields.in_file()? {
