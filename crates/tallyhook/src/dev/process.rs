@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process_group};
 use std::{
     fs::File,
-    net::{Ipv4Addr, TcpListener},
+    net::{Ipv4Addr, TcpListener, UdpSocket},
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
@@ -94,8 +94,26 @@ impl Drop for Process {
     }
 }
 
-/// `preferred` if it is free, or else any free port on loopback.
+/// `preferred` if it is free, or else any free port on loopback. No other `dev` chooses it while this one runs.
 pub fn free_port(preferred: u16) -> Result<u16> {
-    let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
-    Ok(bind(preferred).or_else(|_| bind(0))?.local_addr()?.port())
+    // The system may offer a number whose UDP port is in use.
+    [preferred, 0, 0, 0].into_iter().find_map(|port| claim(port).ok()).context("there is no free port on loopback")
+}
+
+/// A server binds its port only seconds after it is chosen. The UDP port of the same number marks it as taken meanwhile.
+fn claim(port: u16) -> std::io::Result<u16> {
+    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, port))?.local_addr()?;
+    std::mem::forget(UdpSocket::bind(address)?);
+    Ok(address.port())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_that_no_server_has_bound_yet_is_not_chosen_again() {
+        let first = free_port(0).unwrap();
+        assert_ne!(free_port(first).unwrap(), first);
+    }
 }
