@@ -67,7 +67,11 @@ def framed(page, site, link):
 def check(page, frame, name):
     """What holds on every page that a customer sees."""
     frame.wait_for_load_state()
-    assert not JARGON.search(frame.locator("body").inner_text()), name
+    text = frame.locator("body").inner_text()
+    # Code has to name the package that it uses.
+    for code in frame.locator("#receivers").all_inner_texts():
+        text = text.replace(code, "")
+    assert not JARGON.search(text), name
     assert frame.locator("main img, main script, header b").count() == 0 and frame.title() != "run", name
     look(page, f"portal-{name}")
 
