@@ -24,7 +24,7 @@ test: postgres released build ## Run every test, against private servers
 	$(CARGO) test --workspace --locked -- --test-threads $(TEST_THREADS)
 
 interop: postgres build $(TOOLS)/installed ## Check the running product with tools that we did not write
-	@$(INSTALL) php openssl curl prometheus chromium systemd
+	@$(INSTALL) php openssl curl prometheus chromium systemd pgbouncer
 	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
 
 newest: postgres released build ## Run the end-to-end tests and some faults on the newest RabbitMQ, Redis and Valkey (Debian)
@@ -59,9 +59,11 @@ lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	$(CARGO) check --workspace --locked
 	luacheck --quiet --no-color crates/store/lua
 	$(PYTHON)/ruff check $(RUFF) .
-	$(PYTHON)/ruff format --check $(RUFF) tests
-	$(TOOLS)/node_modules/.bin/eslint --config $(TOOLS)/eslint.config.mjs crates/api/assets tests
+	$(PYTHON)/ruff format --check $(RUFF) tests receivers
+	$(PYTHON)/mypy --strict --python-version 3.10 --cache-dir $(TOOLS)/mypy receivers/python/src
+	$(TOOLS)/node_modules/.bin/eslint --config $(TOOLS)/eslint.config.mjs crates/api/assets tests receivers
 	$(TOOLS)/node_modules/.bin/tsc --noEmit --strict --allowJs --checkJs --target es2022 crates/api/assets/console.js
+	$(TOOLS)/node_modules/.bin/tsc --noEmit --project receivers/typescript --typeRoots $(TOOLS)/node_modules/@types
 	shellcheck .ci/run tests/tools/*.sh
 
 # As the tests need it.

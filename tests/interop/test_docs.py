@@ -7,35 +7,7 @@ import socket
 import subprocess
 import sys
 
-import pytest
-from standardwebhooks import WebhookVerificationError
-
 from harness import PROGRAM, ROOT, TOKEN, Product, code_blocks, eventually, free_port, node
-
-
-def test_the_python_receiver_ends_with_everything_once_and_in_order(product, sink):
-    exported, handled = {}, []
-    exec(code_blocks("receiving.md", "python")[0], exported)
-    subscription = product.subscribe("python", url=sink.url, retry=[])
-    feed_url = f"{product.url}/v1/tenants/python/subscriptions/{subscription['id']}/events"
-    receiver = exported["Receiver"](subscription["secret"], feed_url, subscription["feed_token"], 0, handled.append)
-
-    def lose_some_and_repeat_others(hit):
-        number = int(hit.headers["Webhook-Increment-Id"])
-        if number % 5 == 3 or number > 110:
-            return 500, b""
-        for _ in range(1 + number % 2):
-            receiver.accept(hit.body, dict(hit.headers))
-        return 200, b""
-
-    sink.answer = lose_some_and_repeat_others
-    for count in range(1, 251):
-        product.publish("python", "count", count)
-    hit = sink.wait(250)[0]
-    receiver.catch_up()
-    assert [(event["increment_id"], event["data"]) for event in handled] == [(n, n) for n in range(1, 251)]
-    with pytest.raises(WebhookVerificationError):
-        receiver.accept(hit.body + b" ", dict(hit.headers))
 
 
 def test_each_way_to_publish_delivers_an_event(product, sink):

@@ -1,5 +1,6 @@
 // Copied beside the installed tools, so that it can import them.
 import js from "@eslint/js";
+import typescript from "typescript-eslint";
 
 const readonly = (names) => Object.fromEntries(names.split(" ").map((name) => [name, "readonly"]));
 
@@ -12,5 +13,10 @@ export default [
       ),
     },
   },
-  { files: ["tests/**/*.mjs"], languageOptions: { globals: readonly("console process URL") } },
+  {
+    files: ["tests/**/*.mjs", "receivers/**/*.mjs"],
+    languageOptions: { globals: readonly("Buffer console performance process ReadableStream Request URL") },
+  },
+  { ignores: ["receivers/typescript/dist"] },
+  ...typescript.configs.strict.map((config) => ({ ...config, files: ["receivers/**/*.{ts,mts}"] })),
 ];

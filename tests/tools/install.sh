@@ -2,7 +2,7 @@
 # Installs the named tools that are missing, with apt or Homebrew, after saying so.
 set -eu
 
-PATH="$PATH:/usr/lib/rabbitmq/bin:/opt/homebrew/sbin:/usr/local/sbin"
+PATH="$PATH:/usr/lib/rabbitmq/bin:/opt/homebrew/sbin:/usr/local/sbin:/usr/sbin"
 for folder in /usr/lib/postgresql/*/bin /opt/homebrew/opt/postgresql*/bin; do PATH="$PATH:$folder"; done
 has() { command -v "$1" >/dev/null 2>&1; }
 
@@ -22,6 +22,7 @@ for tool in "$@"; do
         rabbitmq) need rabbitmq-server rabbitmq-server rabbitmq && need ps procps "" ;;
         redis) need redis-server redis-server redis ;;
         postgres) need initdb postgresql postgresql@17 ;;
+        pgbouncer) need pgbouncer pgbouncer pgbouncer ;;
         luacheck) need luacheck lua-check luacheck ;;
         shellcheck) need shellcheck shellcheck shellcheck ;;
         openssl) need openssl openssl openssl ;;

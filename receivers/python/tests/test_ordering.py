@@ -1,7 +1,10 @@
 """Gaps, failures and several workers."""
 
+import multiprocessing
 import random
 import sys
+import threading
+import time
 import tracemalloc
 
 import pytest
@@ -132,3 +135,25 @@ def test_a_handler_may_stop_its_receiver_but_not_wait_for_it(make, feed, handled
     receiver = make(handle)
     receiver.run()
     assert handled == [1]
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_a_fork_waits_for_the_event_in_hand_and_the_child_handles_its_own_requests(make, feed, handled):
+    began = threading.Event()
+
+    def handle(event, _):
+        began.set()
+        time.sleep(0.2)
+        handled.append(event.increment_id)
+
+    def child():
+        receiver.accept(*signed(envelope(2)))
+        eventually(lambda: handled == [1, 2])
+
+    receiver = started(make, feed, handle=handle, tail_check=NEVER)
+    receiver.accept(*signed(envelope(1)))
+    assert began.wait(60)
+    process = multiprocessing.get_context("fork").Process(target=child)
+    process.start()
+    process.join()
+    assert (process.exitcode, handled) == (0, [1])

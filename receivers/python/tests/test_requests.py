@@ -73,6 +73,7 @@ def test_a_slow_handler_holds_up_neither_requests_nor_the_event_loop(make):
             assert await asyncio.to_thread(began.wait, 60)
             assert await receiver.answer_async(*signed(envelope(2))) == ("", 200)
             assert done == []
+            receiver.stop(timeout=0)
             asyncio.get_running_loop().call_later(0.2, release.set)
 
     asyncio.run(serve(make(handle)))

@@ -137,10 +137,7 @@ class PostgresStore:
 
     @contextmanager
     def _connection(self) -> Iterator[Connection]:
-        try:
-            connection = self._idle.get(os.getpid(), []).pop()
-        except IndexError:
-            connection = self._open()
+        connection = self._take()
         try:
             yield connection
         finally:
@@ -149,7 +146,9 @@ class PostgresStore:
             else:
                 connection.close()
 
-    def _open(self) -> Connection:
+    def _take(self) -> Connection:
+        with suppress(IndexError):
+            return self._idle.get(os.getpid(), []).pop()
         connection = self._connect()
         connection.autocommit = True
         # A prepared statement belongs to a session, which PgBouncer hands to others.
