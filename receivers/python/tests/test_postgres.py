@@ -12,9 +12,10 @@ from contextlib import suppress
 import psycopg
 import pytest
 from psycopg.rows import dict_row
+from tallyhook_receiver import Move
 from tallyhook_receiver.postgres import SCHEMA, PostgresStore
 
-from sender import envelope, eventually
+from sender import SECRET, TOKEN, envelope, eventually
 
 # The parent dies in its transaction, and leaves a child that was forked while the connection was open.
 FORKS = """
@@ -88,6 +89,11 @@ def raises_rollback(db):
     raise psycopg.Rollback
 
 
+def writes_after_a_rollback(db):
+    db.execute("ROLLBACK")
+    db.execute("INSERT INTO events VALUES ('stray')")
+
+
 @pytest.mark.parametrize(
     "fault",
     [
@@ -95,6 +101,9 @@ def raises_rollback(db):
         hides_an_error,
         raises_rollback,
         lambda db: db.execute("ROLLBACK"),
+        lambda db: db.execute("ROLLBACK; BEGIN; INSERT INTO events VALUES ('stray')"),
+        writes_after_a_rollback,
+        lambda db: db.execute("COMMIT"),
         lambda db: db.commit(),
         lambda db: db.execute("SELECT pg_terminate_backend(pg_backend_pid())"),
     ],
@@ -119,8 +128,9 @@ def test_subscriptions_share_a_database(make, feed, url):
     make(insert, store).catch_up()
     make(insert, store, feed_url=feed.url.replace("sub_1", "sub_2")).catch_up()
     make(insert, store, name="audit").catch_up()
+    make(insert, store, name="audit", feed_url=feed.url.replace("sub_1", "sub_2")).catch_up()
     make(insert, store, feed_url=feed.url.replace("/v1", "/moved/v1")).catch_up()
-    assert ids(url) == ["evt_1"] * 3
+    assert ids(url) == ["evt_1"] * 4
 
 
 @pytest.mark.parametrize(("reason", "after_hole"), [("redis_lost", "cc"), ("expired", "bcac")])
@@ -171,6 +181,52 @@ def test_a_frozen_worker_loses_its_turn(make, feed, url):
 
     with pytest.raises(psycopg.Error):
         make(freeze, PostgresStore(url, idle_timeout=1)).catch_up()
+    assert ids(url) == ["evt_1"]
+
+
+def test_a_worker_that_lost_the_race_and_froze_loses_its_turn_too(url):
+    class Freezes(psycopg.Cursor):
+        def fetchone(self):
+            if self.statusmessage == "UPDATE 0":
+                assert PostgresStore(f"{url}?options=-clock_timeout%3D20s").advance(Move("a", 1, 2), lambda _: None)
+            return super().fetchone()
+
+    loser = PostgresStore(lambda: psycopg.connect(url, cursor_factory=Freezes), idle_timeout=1)
+    winner = PostgresStore(url)
+    winner.position("a")
+    losing = []
+    with ThreadPoolExecutor(1) as pool:
+
+        def race(_):
+            losing.append(pool.submit(loser.advance, Move("a", 0, 1), lambda _: None))
+            eventually(lambda: query(url, "SELECT 1 FROM pg_locks WHERE NOT granted"))
+
+        winner.advance(Move("a", 0, 1), race)
+    assert (isinstance(losing[0].exception(), psycopg.Error), winner.position("a")) == (True, 2)
+
+
+def test_a_handler_may_change_its_role_and_search_path_and_use_savepoints(make, feed, url):
+    def connect():
+        connection = psycopg.connect(url)
+        connection.execute("SET application_name = 'billing'")
+        return connection
+
+    def handle(event, db):
+        with suppress(psycopg.Error), db.transaction():
+            db.execute("SELECT 1 / 0")
+        insert(event, db)
+        db.execute("SET LOCAL search_path = nowhere; SET LOCAL ROLE pg_monitor")
+
+    feed.add_through(2)
+    make(handle, PostgresStore(connect)).catch_up()
+    assert ids(url) == ["evt_1", "evt_2"]
+
+
+def test_settings_may_come_from_files_with_a_byte_order_mark_and_crlf(make, feed, url):
+    settings = {"secret": SECRET, "feed_url": feed.url, "feed_token": TOKEN}
+    saved = {name: f"\ufeff{value}\r\n" for name, value in settings.items()}
+    feed.add_through(1)
+    make(insert, PostgresStore(f"\ufeff{url}\r\n"), **saved).catch_up()
     assert ids(url) == ["evt_1"]
 
 

@@ -157,3 +157,21 @@ def test_a_receiver_starts_again_after_a_stop(make, feed, handled):
     feed.add_through(1)
     receiver.start()
     eventually(lambda: handled == [1])
+
+
+def test_with_no_background_a_failure_is_reported_and_answered_with_500(make):
+    errors = []
+    receiver = make(lambda *_: 1 / 0, background=False, on_error=errors.append)
+    assert receiver.answer(*signed(envelope(1))).status == 500
+    assert [type(error) for error in errors] == [ZeroDivisionError]
+
+
+def test_a_stop_ends_catching_up(make, feed, handled):
+    def handle(event, _):
+        handled.append(event.increment_id)
+        receiver.stop()
+
+    feed.add_through(3)
+    receiver = make(handle)
+    receiver.catch_up()
+    assert handled == [1]

@@ -23,7 +23,7 @@ export interface ReceiverOptions<Transaction> {
   onHole?: (hole: Hole, transaction: Transaction) => unknown;
   /** Told of each failure that will be tried again. By default it logs. */
   onError?: (error: unknown) => unknown;
-  /** The position's key in the store. By default `tenant/id`, from the feed's URL. */
+  /** Gives this application a position of its own, apart from others' in the same store. */
   name?: string;
   /** If false, nothing runs between requests, and a request is answered once its events are handled. */
   background?: boolean;
@@ -53,7 +53,7 @@ export function settingsFrom<Transaction>(options: ReceiverOptions<Transaction>)
     throw new TypeError("give a function as `handle`, and a `store`");
   }
   const feed = new Feed(feedUrl, feedToken);
-  const name = options.name || feed.subscription();
+  const name = options.name ? `${feed.subscription()}/${options.name}` : feed.subscription();
   const toleranceMs = amount("toleranceMs", options.toleranceMs ?? 300_000);
   const settings = {
     store: options.store,

@@ -31,9 +31,11 @@ const MOVE = `
     UPDATE tallyhook_positions
     SET position = $1, handled = handled + $2, repeats_through = CASE WHEN $3 THEN handled ELSE repeats_through END
     WHERE subscription = $4 AND position = $5
-    RETURNING handled, repeats_through, txid_current()::text AS transaction,
-        set_config('idle_in_transaction_session_timeout', $6, true)`;
-const TRANSACTION = "SELECT txid_current_if_assigned()::text AS transaction";
+    RETURNING handled, repeats_through`;
+// A cursor WITH HOLD is read when its transaction commits, and this one then fails. So until it is closed, a handler's
+// own COMMIT rolls everything back.
+const GUARD = "DECLARE tallyhook_guard CURSOR WITH HOLD FOR SELECT current_setting('a handler must not COMMIT')";
+const UNGUARD = "CLOSE tallyhook_guard";
 const IS_REPEAT = "SELECT 1 FROM tallyhook_recent_ids WHERE subscription = $1 AND event_id = $2 AND handled <= $3";
 const REMEMBER = `
     INSERT INTO tallyhook_recent_ids (subscription, event_id, handled) VALUES ($1, $2, $3)
@@ -49,7 +51,6 @@ const POOL = { connectionTimeoutMillis: 10_000, keepAlive: true, keepAliveInitia
 interface Moved {
   handled: string;
   repeats_through: string;
-  transaction: string;
 }
 
 export interface PostgresOptions {
@@ -99,9 +100,11 @@ export class PostgresStore implements Store<pg.ClientBase> {
 
   advance(move: Move, work: (client: pg.ClientBase) => Promise<void>): Promise<boolean> {
     return this.#withClient(async (client) => {
-      await client.query("BEGIN");
+      // The timeout comes first, since a worker that loses the race holds the lock too.
+      await client.query(`BEGIN; SET LOCAL idle_in_transaction_session_timeout = ${this.#idleTimeoutMs}; ${GUARD}`);
       const moved = await this.#move(client, move, work);
-      await client.query("COMMIT");
+      // This also fails if the handler caught an error that had aborted it, which COMMIT alone would not.
+      await client.query(`${UNGUARD}; COMMIT`);
       return moved;
     });
   }
@@ -114,18 +117,16 @@ export class PostgresStore implements Store<pg.ClientBase> {
   async #move(client: pg.ClientBase, move: Move, work: (client: pg.ClientBase) => Promise<void>): Promise<boolean> {
     const { subscription, before, after, eventId, repeatsFollow = false } = move;
     const isEvent = eventId !== undefined;
-    const values = [after, Number(isEvent), repeatsFollow, subscription, before, String(this.#idleTimeoutMs)];
+    const values = [after, Number(isEvent), repeatsFollow, subscription, before];
     const row = (await client.query<Moved>(MOVE, values)).rows[0];
     if (!row) return false;
     if (isEvent && (await isRepeat(client, move, Number(row.repeats_through)))) {
       await client.query(UNCOUNT, [subscription]);
       return true;
     }
-    await work(client);
-    // This also fails if the handler caught an error that had aborted it, which COMMIT would not.
-    const now = await client.query<{ transaction: string | null }>(TRANSACTION);
-    if (now.rows[0]?.transaction !== row.transaction) throw new Error("the handler ended its transaction");
+    // Before the handler, which may change the role or the search path.
     if (isEvent) await this.#rememberId(client, move, Number(row.handled));
+    await withinTransaction(client, work);
     return true;
   }
 
@@ -152,6 +153,21 @@ export class PostgresStore implements Store<pg.ClientBase> {
 }
 
 function ignore(): void {}
+
+/** Cuts the connection as soon as `work` ends the transaction, since what it wrote next would commit by itself. */
+async function withinTransaction(client: pg.ClientBase, work: (client: pg.ClientBase) => Promise<void>): Promise<void> {
+  // The native driver has none.
+  const { connection } = client as Partial<pg.Client>;
+  const watch = ({ status }: { status: string }): void => {
+    if (status === "I") connection?.stream.destroy(new Error("the handler ended its transaction"));
+  };
+  connection?.prependListener("readyForQuery", watch);
+  try {
+    await work(client);
+  } finally {
+    connection?.off("readyForQuery", watch);
+  }
+}
 
 function openPool(url: string): pg.Pool {
   return new pg.Pool({ ...POOL, connectionString: url, allowExitOnIdle: true });

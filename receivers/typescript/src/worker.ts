@@ -13,6 +13,7 @@ export class Worker<Transaction> {
   readonly #sequencer: Sequencer<Transaction>;
   readonly #turns = new Turns();
   #arrived = new AbortController();
+  #stops = 0;
   #running: { stopping: AbortController; polls: boolean; ended: Promise<void> } | undefined;
 
   constructor(settings: Settings<Transaction>) {
@@ -38,6 +39,7 @@ export class Worker<Transaction> {
   async stop(timeoutMs: number): Promise<void> {
     this.#running?.stopping.abort();
     this.#running = undefined;
+    this.#stops += 1;
     const idle = new AbortController();
     void this.#turns.take(() => Promise.resolve(idle.abort()));
     await sleep(timeoutMs, idle.signal);
@@ -46,9 +48,10 @@ export class Worker<Transaction> {
   async catchUp(): Promise<void> {
     // The first head that is seen, since one that keeps rising must not keep the caller for ever.
     let head = Infinity;
-    while (this.#sequencer.buffer.position < head) {
+    const stops = this.#stops;
+    while (this.#stops === stops && this.#sequencer.buffer.position < head) {
       await this.#turns.take(async () => {
-        if (await this.#sequencer.handleNext()) return;
+        if (this.#stops !== stops || (await this.#sequencer.handleNext())) return;
         head = Math.min(head, (await this.#sequencer.fill()) ?? Infinity);
       });
     }

@@ -50,6 +50,9 @@ const faults = {
   "hides an error": (db) => db.query("SELECT 1 / 0").catch(() => {}),
   "does not await a query that fails": (db) => void db.query("SELECT 1 / 0").catch(() => {}),
   "rolls back": (db) => db.query("ROLLBACK"),
+  "rolls back and writes on": (db) => db.query("ROLLBACK").then(() => insert({ id: "stray" }, db)),
+  "begins another transaction": (db) => db.query("ROLLBACK; BEGIN; INSERT INTO events VALUES ('stray')"),
+  commits: (db) => db.query("COMMIT"),
   "loses its connection": (db) => db.query("SELECT pg_terminate_backend(pg_backend_pid())"),
 };
 for (const [name, fault] of Object.entries(faults)) {
@@ -72,10 +75,11 @@ test("subscriptions share a database, and a pool of the user's", async (t) => {
   await make({ store }).catchUp();
   await make({ store, feedUrl: feed.url.replace("sub_1", "sub_2") }).catchUp();
   await make({ store, name: "audit" }).catchUp();
+  await make({ store, name: "audit", feedUrl: feed.url.replace("sub_1", "sub_2") }).catchUp();
   await make({ store, feedUrl: feed.url.replace("/v1", "/moved/v1") }).catchUp();
   await store.close();
   await pool.end();
-  assert.deepEqual(await ids(), ["evt_1", "evt_1", "evt_1"]);
+  assert.deepEqual(await ids(), ["evt_1", "evt_1", "evt_1", "evt_1"]);
 });
 
 for (const [reason, expected] of Object.entries({ redis_lost: "aab-cc", expired: "aab-bcac" })) {
@@ -126,6 +130,51 @@ test("a frozen worker loses its turn", async (t) => {
   feed.addThrough(1);
   const freeze = (event, db) => insert(event, db).then(() => make().catchUp());
   await assert.rejects(make({ store: open({ idleTimeoutMs: 1000 }), handle: freeze }).catchUp());
+  assert.deepEqual(await ids(), ["evt_1"]);
+});
+
+test("a worker that lost the race and froze loses its turn too", async (t) => {
+  const { open, url } = await setUpDatabase(t);
+  const winner = open({}, `${url}?options=-clock_timeout%3D20s`);
+  const move = (before) => ({ subscription: "a", before, after: before + 1 });
+  const nothing = () => Promise.resolve();
+  const pool = new pg.Pool({ connectionString: url });
+  t.after(() => pool.end());
+  pool.on("connect", (client) => {
+    const send = client.query.bind(client);
+    client.query = async (...request) => {
+      const result = await send(...request);
+      if (result.command === "UPDATE") await winner.advance(move(1), nothing);
+      return result;
+    };
+  });
+  await winner.position("a");
+  let losing;
+  await winner.advance(move(0), async () => {
+    losing = assert.rejects(new PostgresStore(pool, { idleTimeoutMs: 1000 }).advance(move(0), nothing));
+    await eventually(async () => (await query(url, "SELECT 1 FROM pg_locks WHERE NOT granted")).length > 0);
+  });
+  await losing;
+  await eventually(async () => (await winner.position("a")) === 2);
+});
+
+test("a handler may change its role and search path, and use savepoints", async (t) => {
+  const { feed, make, ids } = await setUpDatabase(t);
+  feed.addThrough(2);
+  const handle = async (event, db) => {
+    await db.query("SAVEPOINT part; SELECT 1 / 0").catch(() => db.query("ROLLBACK TO part"));
+    await insert(event, db);
+    await db.query("SET LOCAL search_path = nowhere; SET LOCAL ROLE pg_monitor");
+  };
+  await make({ handle }).catchUp();
+  assert.deepEqual(await ids(), ["evt_1", "evt_2"]);
+});
+
+test("a stop ends catching up", async (t) => {
+  const { feed, make, ids } = await setUpDatabase(t);
+  feed.addThrough(3);
+  const receiver = make({ handle: (event, db) => insert(event, db).then(() => void receiver.stop()) });
+  await receiver.catchUp();
   assert.deepEqual(await ids(), ["evt_1"]);
 });
 

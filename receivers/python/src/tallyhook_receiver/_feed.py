@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from . import _json
 from ._errors import FeedError
 from ._event import Event, Hole, parse_list
+from ._text import trim
 
 _PAGE = 200
 _TIMEOUT = 15
@@ -28,8 +29,8 @@ class Page:
 
 class Feed:
     def __init__(self, url: str, token: str) -> None:
-        self._url = url.strip().rstrip("/")
-        self._token = token.strip()
+        self._url = trim(url).rstrip("/")
+        self._token = trim(token)
         # Neither is quoted, since one may have been given for the other.
         if not (_URL.fullmatch(self._url) and _VISIBLE.fullmatch(self._url)):
             raise ValueError("the feed's URL must be http or https, with no password and no query")

@@ -45,7 +45,7 @@ class Receiver(Generic[T]):
             WEBHOOK_FEED_TOKEN.
         on_hole: Called like `handle`, for numbers that name no event any more. By default it logs a warning.
         on_error: Told of each failure that will be tried again. By default it logs.
-        name: The position's key in the store. By default `tenant/id`, from the feed's URL.
+        name: Gives this application a position of its own, apart from others' in the same store.
         background: If False, no thread is started, and a request is answered once its events are handled.
         patience: Seconds that a missing number may be merely late, before it is fetched.
         tail_check: After this many seconds with no event, the feed is asked whether the last ones were lost.
@@ -81,7 +81,7 @@ class Receiver(Generic[T]):
             raise ValueError("patience, tail_check, tolerance and buffer_bytes cannot be negative")
         feed = Feed(feed_url, feed_token)
         self._settings = Settings(
-            subscription=name or feed.subscription(),
+            subscription=f"{feed.subscription()}/{name}" if name else feed.subscription(),
             store=store,
             feed=feed,
             handle=plain("handle", handle),
@@ -123,6 +123,11 @@ class Receiver(Generic[T]):
             self.accept(_body.read(body), headers)
         except Refused as refusal:
             return Answer(str(refusal), refusal.status)
+        except Exception as error:
+            if self._background:
+                raise
+            self._worker().report(error)
+            return Answer("the receiver failed, and its log says why", 500)
         return Answer("", 200)
 
     async def answer_async(self, body: bytes | AsyncIterable[bytes], headers: Headers) -> Answer:

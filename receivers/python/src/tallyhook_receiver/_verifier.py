@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from ._errors import Refused
+from ._text import trim
 
 # The sender signs with no more secrets than this. More would only make a forged request costly to check.
 _MOST_SIGNATURES = 8
@@ -71,7 +72,7 @@ def _decode(encoded: str) -> bytes:
 
 
 def _key(secret: str) -> _Key:
-    prefix, _, encoded = secret.strip().partition("_")
+    prefix, _, encoded = trim(secret).partition("_")
     decoded = _decode(encoded)
     if prefix == "whsec" and decoded:
         return _hmac_key(decoded)

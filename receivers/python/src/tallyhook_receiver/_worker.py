@@ -30,6 +30,7 @@ class Worker(Generic[T]):
         # Each thread has its own, so one that was stopped in a long poll stays stopped after a new start.
         self._stopped: threading.Event | None = None
         self._polls = False
+        self._stops = 0
 
     def offer(self, events: list[Event]) -> None:
         self._sequencer.buffer.offer(events)
@@ -51,14 +52,18 @@ class Worker(Generic[T]):
             if self._stopped is not None:
                 self._stopped.set()
             self._stopped = None
+            self._stops += 1
         self._arrived.set()
         if not self._turns.is_mine() and self._turns.acquire(timeout):
             self._turns.release()
 
     def catch_up(self) -> None:
         head = None
+        stops = self._stops
         while head is None or self._sequencer.buffer.position < head:
             with self._turns.take():
+                if self._stops != stops:
+                    return
                 if not self._sequencer.handle_next():
                     found = self._sequencer.fill()
                     # A head that keeps rising must not keep the caller for ever.

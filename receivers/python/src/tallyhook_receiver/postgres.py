@@ -13,6 +13,7 @@ from psycopg.pq import TransactionStatus
 from psycopg.rows import tuple_row
 
 from ._store import Move
+from ._text import trim
 
 __all__ = ["SCHEMA", "Connection", "PostgresStore"]
 
@@ -45,8 +46,15 @@ _MOVE = """
     UPDATE tallyhook_positions
     SET position = %s, handled = handled + %s, repeats_through = CASE WHEN %s THEN handled ELSE repeats_through END
     WHERE subscription = %s AND position = %s
-    RETURNING handled, repeats_through, set_config('idle_in_transaction_session_timeout', %s, true)
+    RETURNING handled, repeats_through
 """
+# The timeout comes first, since a worker that loses the race holds the lock too. A cursor WITH HOLD is read when its
+# transaction commits, and this one then fails. So until it is closed, a handler's own COMMIT rolls everything back.
+_GUARD = """
+    SET LOCAL idle_in_transaction_session_timeout = {milliseconds};
+    DECLARE tallyhook_guard CURSOR WITH HOLD FOR SELECT current_setting('a handler must not COMMIT')
+"""
+_UNGUARD = "CLOSE tallyhook_guard"
 _IS_REPEAT = "SELECT 1 FROM tallyhook_recent_ids WHERE subscription = %s AND event_id = %s AND handled <= %s"
 _REMEMBER = """
     INSERT INTO tallyhook_recent_ids (subscription, event_id, handled) VALUES (%s, %s, %s)
@@ -82,7 +90,7 @@ class PostgresStore:
             raise ValueError("remember must be at least 1, and idle_timeout cannot be negative")
         self._connect = _connector(database) if isinstance(database, str) else database
         self._remember = remember
-        self._idle_milliseconds = str(round(idle_timeout * 1000))
+        self._guard = _GUARD.format(milliseconds=round(idle_timeout * 1000))
         # By process, since a connection cannot be shared across a fork.
         self._idle: dict[int, list[Connection]] = {}
 
@@ -95,29 +103,44 @@ class PostgresStore:
             return self._position(subscription)
 
     def advance(self, move: Move, work: Callable[[Connection], None]) -> bool:
-        with self._connection() as connection, connection.transaction():
-            is_event = move.event_id is not None
-            values = [move.after, int(is_event), move.repeats_follow, move.subscription, move.before]
-            row = _query(connection, _MOVE, [*values, self._idle_milliseconds])
-            if row is None:
-                return False
-            handled, repeats_through, _ = row
-            if is_event and _is_repeat(connection, move, repeats_through):
-                _query(connection, _UNCOUNT, [move.subscription])
-                _log.info("%s: dropped event %d, a repeat of %s", move.subscription, move.after, move.event_id)
-                return True
-            _run(work, connection)
-            if is_event:
-                self._remember_id(connection, move, handled)
-        return True
+        with self._connection() as connection:
+            # What a handler writes after a ROLLBACK of its own must not commit by itself.
+            connection.autocommit = False
+            with connection.transaction():
+                connection.execute(self._guard)
+                moved = self._move(connection, move, work)
+                _unguard(connection)
+        return moved
 
     def close(self) -> None:
         """Closes the idle connections. The store opens another if it is used again."""
         for connection in self._idle.pop(os.getpid(), []):
             connection.close()
 
+    def _move(self, connection: Connection, move: Move, work: Callable[[Connection], None]) -> bool:
+        is_event = move.event_id is not None
+        values = [move.after, int(is_event), move.repeats_follow, move.subscription, move.before]
+        row = _query(connection, _MOVE, values)
+        if row is None:
+            return False
+        handled, repeats_through = row
+        if is_event and _is_repeat(connection, move, repeats_through):
+            _query(connection, _UNCOUNT, [move.subscription])
+            _log.info("%s: dropped event %d, a repeat of %s", move.subscription, move.after, move.event_id)
+            return True
+        # Before the handler, which may change the role or the search path.
+        if is_event:
+            self._remember_id(connection, move, handled)
+        try:
+            work(connection)
+        except psycopg.Rollback as rollback:
+            # psycopg would roll back without a word.
+            raise RuntimeError("the handler rolled its transaction back") from rollback
+        return True
+
     def _position(self, subscription: str) -> int:
         with self._connection() as connection:
+            connection.autocommit = True
             try:
                 row = _query(connection, _READ, [subscription])
             except psycopg.errors.UndefinedTable:
@@ -150,7 +173,8 @@ class PostgresStore:
         with suppress(IndexError):
             return self._idle.get(os.getpid(), []).pop()
         connection = self._connect()
-        connection.autocommit = True
+        # The user's function may have run a statement.
+        connection.commit()
         # A prepared statement belongs to a session, which PgBouncer hands to others.
         connection.prepare_threshold = None
         _OPEN.add(connection)
@@ -158,6 +182,9 @@ class PostgresStore:
 
 
 def _connector(url: str) -> Callable[[], Connection]:
+    url = trim(url)
+    if not url:
+        raise ValueError("the database's URL is empty")
     try:
         given = conninfo_to_dict(url)
     except psycopg.ProgrammingError:
@@ -180,14 +207,11 @@ def _is_repeat(connection: Connection, move: Move, repeats_through: int) -> bool
     return _query(connection, _IS_REPEAT, [move.subscription, move.event_id, repeats_through]) is not None
 
 
-def _run(work: Callable[[Connection], None], connection: Connection) -> None:
-    """Fails unless the transaction can still commit. psycopg would roll back without a word."""
+def _unguard(connection: Connection) -> None:
     try:
-        work(connection)
-    except psycopg.Rollback as rollback:
-        raise RuntimeError("the handler rolled its transaction back") from rollback
-    if connection.info.transaction_status != TransactionStatus.INTRANS:
-        raise RuntimeError("the handler ended its transaction, or caught an error that had aborted it")
+        connection.execute(_UNGUARD)
+    except (psycopg.errors.InvalidCursorName, psycopg.errors.InFailedSqlTransaction):
+        raise RuntimeError("the handler ended its transaction, or caught an error that had aborted it") from None
 
 
 def _disown_connections() -> None:
