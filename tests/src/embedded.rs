@@ -67,7 +67,8 @@ impl Embedded {
     }
 
     pub fn default_spec() -> Spec {
-        tallyhook_dialects::defaults(tallyhook_dialects::ALL[0], &Default::default())
+        let defaults = tallyhook_dialects::defaults(tallyhook_dialects::ALL[0], &Default::default());
+        Spec { url: "http://127.0.0.1:1/".into(), ..defaults }
     }
 
     pub async fn subscribe(&self, tenant: &TenantId, spec: Spec) -> Stored {

@@ -200,10 +200,10 @@ end
 -- Up to `most` of the next fresh records that may be sent.
 local function peek_visible(tx, s, most)
   local found = queue.peek_fresh(tx, s, most)
-  if not s.is_withholding then return found end
-  while #found > 0 and found[#found].n > s.safe_last do
+  local last = pacing.last_to_send(tx, s)
+  while #found > 0 and found[#found].n > last do
     -- Whatever lies before the first of them has been skipped.
-    if #found == 1 then s.cursor = max(s.cursor, s.safe_last) end
+    if #found == 1 then s.cursor = max(s.cursor, last) end
     found[#found] = nil
   end
   return found
@@ -242,7 +242,7 @@ local function lease_deliveries(tx, claim, s)
   end
   while room > 0 and M.has_room(tx, claim) and tenant_has_bytes(tx, claim, s) do
     local retry = pacing.waiting_due(tx, s)
-    local fresh = pacing.fresh_due(s, now)
+    local fresh = pacing.fresh_due(tx, s)
     local had = s.leased
     local fresh_may_go = fresh and fresh <= now
     -- Probes take turns between old and new, so that no one delivery keeps the breaker open.

@@ -48,13 +48,19 @@ local function would_overtake_replay(tx, s)
   return job and replays.comes_next(tx, s, job)
 end
 
+-- The last number that may go fresh: it is safe to show, and in order it overtakes no replay.
+function M.last_to_send(tx, s)
+  local job = s.ordered and s.replays > 0 and replays.find(tx, s, '')
+  return min(s.is_withholding and s.safe_last or math.huge, job and job.next - 1 or math.huge)
+end
+
 -- When fresh deliveries may go: at once, unless a batch is still filling.
-function M.fresh_due(s, now)
+function M.fresh_due(tx, s)
   if s.fresh == 0 or waits_for_replay(s) then return nil end
   if s.ordered and (s.waiting > 0 or s.restore_next > 0) then return nil end
-  if s.is_withholding and s.cursor >= s.safe_last then return nil end
+  if s.cursor >= M.last_to_send(tx, s) then return nil end
   if s.fresh < s.batch_events and s.fresh_bytes < s.batch_bytes then return s.fresh_since + s.batch_wait end
-  return now
+  return tx.now
 end
 
 -- When the next waiting delivery may go.
@@ -87,7 +93,7 @@ function M.next_request(tx, s)
   end
   if s.status ~= Status.ACTIVE or s.chore == Chore.SKIP then return nil end
   if s.leased >= M.window(s) then return nil, s.opened > 0 and Hold.BREAKER or Hold.WINDOW end
-  local at = M.fresh_due(s, now)
+  local at = M.fresh_due(tx, s)
   local why = Hold.BATCH
   if retry and (not at or retry < at) then
     at = retry

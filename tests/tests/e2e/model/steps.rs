@@ -43,6 +43,10 @@ pub enum Step {
         tenant: usize,
         settings: Settings,
     },
+    /// With no URL, until it is edited.
+    SubscribeToFeed {
+        tenant: usize,
+    },
     Edit {
         sub: usize,
         settings: Settings,
@@ -121,6 +125,7 @@ fn step() -> impl Strategy<Value = Step> {
         6 => index().prop_map(|event| Step::Repeat { event }),
         3 => index().prop_map(|event| Step::Erase { event }),
         3 => (tenant(), settings()).prop_map(|(tenant, settings)| Step::Subscribe { tenant, settings }),
+        2 => tenant().prop_map(|tenant| Step::SubscribeToFeed { tenant }),
         3 => (index(), settings()).prop_map(|(sub, settings)| Step::Edit { sub, settings }),
         5 => (index(), select(&actions[..])).prop_map(|(sub, action)| Step::Control { sub, action }),
         5 => (index(), option::of(select(&Status::ALL[..])), 0..20_u64, 0..60_u64)

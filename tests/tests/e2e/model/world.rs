@@ -54,6 +54,8 @@ pub struct World {
     pub subs: Vec<Subscriber>,
     /// Each sid that has been given, with its tenant.
     pub owners: HashMap<u32, TenantId>,
+    /// The numbers in all requests, in the order of their leases.
+    pub sent: Vec<u64>,
     /// How many ids each tenant has used, which starts again when it is deleted.
     ids_used: [usize; TENANTS.len()],
     /// What deliverers hold; some of it has expired without their knowing.
@@ -99,6 +101,7 @@ impl World {
             subs: Vec::new(),
             owners: HashMap::new(),
             ids_used: Default::default(),
+            sent: Vec::new(),
             held: Vec::new(),
             last_reported: None,
         }
@@ -119,7 +122,13 @@ impl World {
         match *step {
             Step::Edit { .. } | Step::Control { .. } | Step::Replay { .. } if subs == 0 => {}
             Step::Repeat { .. } | Step::Erase { .. } if events == 0 => {}
-            Step::Subscribe { tenant, settings } => self.subscribe(tenant_id(tenant), settings).await,
+            // The API refuses these.
+            Step::Control { sub, action: Action::Pause | Action::Disable } | Step::Replay { sub, .. }
+                if self.subs[sub % subs].stored.subscription.spec.is_feed_only() => {}
+            Step::Subscribe { tenant, settings } => self.subscribe(tenant_id(tenant), spec(settings)).await,
+            Step::SubscribeToFeed { tenant } => {
+                self.subscribe(tenant_id(tenant), Spec { url: String::new(), ..Embedded::default_spec() }).await
+            }
             Step::Edit { sub, settings } => self.edit(sub % subs, settings).await,
             Step::Control { sub, action } => self.control(sub % subs, action).await,
             Step::Publish { tenant, count, bytes } => self.publish(tenant, count, bytes).await,
@@ -139,8 +148,8 @@ impl World {
         }
     }
 
-    async fn subscribe(&mut self, tenant: TenantId, settings: Settings) {
-        let stored = self.product.subscribe(&tenant, spec(settings)).await;
+    async fn subscribe(&mut self, tenant: TenantId, spec: Spec) {
+        let stored = self.product.subscribe(&tenant, spec).await;
         assert!(self.owners.insert(stored.location.sid, tenant).is_none(), "a sid was given twice");
         self.subs.push(Subscriber {
             stored,
@@ -200,6 +209,10 @@ impl World {
             for sub in recipients {
                 sub.numbered.push(self.events.len());
                 let number = sub.numbered.len() as u64;
+                if sub.stored.subscription.spec.is_feed_only() {
+                    sub.attempted.insert(number);
+                    sub.delivered.insert(number);
+                }
                 let query = Query { status: Some(Status::Skipped), from: number, ..Query::default() };
                 let skipped = self.product.store.page(&sub.stored, &query).await.unwrap().unwrap().entries;
                 // An archive takes what does not fit.
@@ -235,6 +248,7 @@ impl World {
         let poll = Poll { partition: 0, outcomes, requests, bytes: 1 << 20 };
         for task in self.store().poll(&[poll], RULES).await.remove(0).unwrap().tasks {
             guarantees::check_request(self, &task).await;
+            self.sent.extend(task.work.events().iter().map(|event| event.increment_id));
             self.held.push(task);
         }
     }
