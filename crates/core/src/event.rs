@@ -171,6 +171,13 @@ pub struct Rejected {
     pub excerpt: String,
 }
 
+impl Rejected {
+    /// `None` if its header names no possible tenant.
+    pub fn owner(&self) -> Option<TenantId> {
+        self.tenant.as_deref().map_or(Ok(TenantId::default()), TenantId::parse).ok()
+    }
+}
+
 /// An event as it arrived, before any check.
 #[derive(Debug, Default)]
 pub struct Candidate<'a> {

@@ -7,10 +7,7 @@ use tallyhook_core::{TenantId, event::Rejected};
 impl Backend {
     /// For a tenant that is being deleted, with all its names. RabbitMQ may be away if none is known to be there.
     pub(crate) async fn discard_rejected_of(&self, names: &[TenantId]) -> Result<()> {
-        let is_its_own = |rejected: &Rejected| {
-            let owner = rejected.tenant.as_deref().map_or(Ok(TenantId::default()), TenantId::parse);
-            owner.is_ok_and(|owner| names.contains(&owner))
-        };
+        let is_its_own = |rejected: &Rejected| rejected.owner().is_some_and(|owner| names.contains(&owner));
         let listed = Vec::from_iter(self.store.rejected().await?.into_iter().filter(is_its_own).map(|one| one.id));
         match self.publisher.discard_rejected_of(names).await {
             Err(error) if listed.is_empty() => {

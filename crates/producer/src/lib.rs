@@ -12,6 +12,7 @@ mod outages;
 mod presence;
 mod pulse;
 mod rejecter;
+mod rejection_list;
 mod relay;
 mod room;
 mod router;

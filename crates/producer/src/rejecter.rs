@@ -1,7 +1,7 @@
 //! Moves messages that cannot be events to the rejected queue, with their reasons.
 
-use crate::{Meters, Producer, fences::Places};
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use crate::{Meters, Producer, fences::Places, rejection_list::RejectionList};
+use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Message, Owner, Refusal, WAITING_QUEUE};
 use tallyhook_core::{
     TenantId, Timestamp,
@@ -9,10 +9,6 @@ use tallyhook_core::{
     health::Part,
     ids, text,
 };
-use tokio::sync::Semaphore;
-
-const MOST_UNLISTED: usize = 2000;
-const LIST_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 pub(crate) const NAME_REUSED: &str = "was another tenant's when this was queued";
 
@@ -29,19 +25,14 @@ pub(crate) struct Rejecter {
     queue: u16,
     meters: Meters,
     health: Part,
-    /// Room for notes that Redis has yet to take.
-    unlisted: Arc<Semaphore>,
+    list: RejectionList,
 }
 
 impl Rejecter {
     pub fn new(producer: Producer, queue: u16, meters: Meters) -> Self {
-        Self {
-            producer,
-            queue,
-            meters,
-            health: Part::new("rejecting"),
-            unlisted: Arc::new(Semaphore::new(MOST_UNLISTED)),
-        }
+        let health = Part::new("rejecting");
+        let list = RejectionList::new(producer.store.clone(), health.clone());
+        Self { producer, queue, meters, health, list }
     }
 
     /// True once the rejected queue has a copy of each.
@@ -64,24 +55,8 @@ impl Rejecter {
             copies.push(Refusal { message, owner, id, reason });
         }
         let copied = self.health.watch(self.producer.publisher.reject(&copies).await).is_some();
-        if let Err(error) = self.producer.store.note_rejected(&notes).await {
-            self.health.down(error);
-            self.list_later(notes);
-        }
+        self.list.add(notes).await;
         copied
-    }
-
-    /// Keeps trying in the background, since an operator finds a message by that list.
-    fn list_later(&self, notes: Vec<Rejected>) {
-        let Ok(permit) = self.unlisted.clone().try_acquire_many_owned(notes.len() as u32) else { return };
-        let store = self.producer.store.clone();
-        let health = self.health.clone();
-        tokio::spawn(async move {
-            while health.watch(store.note_rejected(&notes).await).is_none() {
-                tokio::time::sleep(LIST_AGAIN_AFTER).await;
-            }
-            drop(permit);
-        });
     }
 
     /// Who has each name now, and its fence in this queue, so that a message which is republished does not go to a later

@@ -458,3 +458,27 @@ async fn a_message_that_is_rejected_while_redis_is_away_is_listed_once_it_is_bac
     let listed = async || rig.api.get("/v1/rejected").await.json["data"].as_array().map_or(0, Vec::len);
     until("it to be listed", async || listed().await == 1).await;
 }
+
+#[tokio::test]
+async fn rejections_that_are_listed_late_are_the_newest_in_order_and_none_is_a_deleted_tenant_s() {
+    let redis = OwnRedis::start("");
+    let link = Proxy::to(redis.setup.port).await;
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).running(&["api"]).await;
+    rig.api.subscribe("gone", json!({})).await;
+    rig.set("redis_url", &format!("redis://127.0.0.1:{}", link.port));
+    rig.start("producer").await;
+    link.switch_to(new_port());
+    link.cut();
+    let amqp = rig.amqp().await;
+    let bad = |n: u64| Outgoing::new("x", format!("not JSON {n}")).tenant(if n == 1100 { "gone" } else { "a" });
+    amqp.publish(Vec::from_iter((1..=1100).map(bad))).await;
+    until("their rejection", async || amqp.depth("rejected").await == 1100).await;
+    rig.api.call("DELETE", "/v1/tenants/gone", Value::Null).await.expect(204);
+    link.switch_to(redis.setup.port);
+    let wanted = Vec::from_iter((101..1100).rev().map(|n| json!(format!("not JSON {n}"))));
+    let listed = async || {
+        let page = rig.api.get("/v1/rejected?limit=1000").await.expect(200);
+        Vec::from_iter(page["data"].as_array().unwrap().iter().map(|one| one["excerpt"].clone()))
+    };
+    until("the newest to be listed", async || listed().await == wanted).await;
+}
