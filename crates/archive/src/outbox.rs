@@ -168,7 +168,7 @@ impl Outbox {
         }
         let connection = self.config.address.connect().await?;
         match first_value(&connection.client, &self.config.table.faults()).await? {
-            Some(fault) => Err(Error::Unfit(format!("In the table, {fault}, as `tallyhook outbox schema` prints it"))),
+            Some(fault) => Err(Error::Unfit(format!("It differs from `tallyhook outbox schema`: {fault}"))),
             None => Ok(connection),
         }
     }

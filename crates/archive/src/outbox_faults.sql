@@ -1,10 +1,20 @@
 -- The first way in which the table differs from its definition so that rows could be lost, repeated or reordered.
 WITH columns AS (
-    SELECT attname AS name, atttypid::regtype AS type, attnotnull AS required, pg_get_expr(adbin, adrelid) AS given
-    FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    SELECT attname AS name, coalesce(nullif(typbasetype, 0), atttypid)::regtype AS type, attnotnull AS required,
+        pg_get_expr(adbin, adrelid) AS given, pg_attrdef.oid AS default_id
+    FROM pg_attribute
+    JOIN pg_type ON pg_type.oid = atttypid
+    LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     WHERE attrelid = '{table}'::regclass
+), sequences AS (
+    SELECT pg_get_serial_sequence('{table}', 'position')::regclass::oid
+    UNION ALL
+    SELECT refobjid FROM columns JOIN pg_depend ON (classid, objid) = ('pg_attrdef'::regclass, default_id)
+    WHERE name = 'position'
 )
 SELECT fault FROM (
+    SELECT 'it must be a table, and not a view' FROM pg_class WHERE oid = '{table}'::regclass AND relkind = 'v'
+    UNION ALL
     SELECT format('`%s` must be NOT NULL', name) FROM columns
     WHERE name IN ('position', 'uid', 'inserted_at') AND NOT required
     UNION ALL
@@ -19,5 +29,5 @@ SELECT fault FROM (
     UNION ALL
     -- With a cache, each connection numbers its rows from a range of its own.
     SELECT 'the sequence of `position` must count up, with CACHE 1' FROM pg_sequence
-    WHERE seqrelid = pg_get_serial_sequence('{table}', 'position')::regclass AND (seqcache > 1 OR seqincrement < 0)
+    WHERE seqrelid IN (TABLE sequences) AND (seqcache > 1 OR seqincrement < 0)
 ) AS faults (fault)

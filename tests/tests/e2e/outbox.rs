@@ -123,6 +123,7 @@ async fn a_row_that_postgresql_cannot_convert_or_date_holds_up_nothing() {
     let url = POSTGRES.setup.url();
     let server = url.rsplit_once('/').unwrap().0;
     let application = Outbox::create_at(&mut rig, format!("{server}/{name}")).await.connect().await;
+    application.sql("CREATE DOMAIN document AS text; ALTER TABLE $outbox ALTER payload TYPE document").await;
     let rig = rig.serve().await;
     let sub = rig.api.subscribe("a", json!({})).await;
     let odd = r#"INSERT INTO $outbox (tenant, type, payload, inserted_at) VALUES
@@ -143,6 +144,12 @@ async fn a_table_that_would_lose_repeat_or_reorder_rows_is_not_relayed() {
         ("ALTER inserted_at TYPE timestamp", "must be a timestamptz"),
         ("ALTER payload TYPE bytea USING payload::bytea", "`payload` must be text"),
         ("ALTER position SET CACHE 20", "CACHE 1"),
+        (
+            "ALTER position DROP IDENTITY; CREATE SEQUENCE $outbox_own CACHE 20; \
+             ALTER TABLE $outbox ALTER position SET DEFAULT nextval('$outbox_own')",
+            "CACHE 1",
+        ),
+        ("RENAME TO outbox_rows; CREATE VIEW $outbox AS TABLE $outbox_rows", "not a view"),
     ];
     for (index, (change, fault)) in changes.into_iter().enumerate() {
         let (rig, application) = with_outbox(Rig::new()).await;
