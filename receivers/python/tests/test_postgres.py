@@ -90,8 +90,8 @@ def raises_rollback(db):
 
 
 def writes_after_a_rollback(db):
-    db.execute("ROLLBACK")
-    db.execute("INSERT INTO events VALUES ('stray')")
+    for statement in ("ROLLBACK", "BEGIN", "INSERT INTO events VALUES ('stray')", "COMMIT"):
+        db.execute(statement)
 
 
 @pytest.mark.parametrize(

@@ -158,15 +158,20 @@ function ignore(): void {}
 async function withinTransaction(client: pg.ClientBase, work: (client: pg.ClientBase) => Promise<void>): Promise<void> {
   // The native driver has none.
   const { connection } = client as Partial<pg.Client>;
+  let hasEnded = false;
   const watch = ({ status }: { status: string }): void => {
-    if (status === "I") connection?.stream.destroy(new Error("the handler ended its transaction"));
+    hasEnded ||= status === "I";
+    if (hasEnded) connection?.stream.destroy();
   };
   connection?.prependListener("readyForQuery", watch);
   try {
     await work(client);
+  } catch (error) {
+    if (!hasEnded) throw error;
   } finally {
     connection?.off("readyForQuery", watch);
   }
+  if (hasEnded) throw new Error("the handler ended its transaction, with COMMIT or ROLLBACK");
 }
 
 function openPool(url: string): pg.Pool {

@@ -67,6 +67,12 @@ for (const [name, fault] of Object.entries(faults)) {
   });
 }
 
+test("a handler is told why its queries fail after a rollback", async (t) => {
+  const { feed, make } = await setUpDatabase(t);
+  feed.addThrough(1);
+  await assert.rejects(make({ handle: (_, db) => faults["rolls back and writes on"](db) }).catchUp(), /ended its/);
+});
+
 test("subscriptions share a database, and a pool of the user's", async (t) => {
   const { feed, make, url, ids } = await setUpDatabase(t);
   feed.addThrough(1);

@@ -51,6 +51,7 @@ _MOVE = """
 # The timeout comes first, since a worker that loses the race holds the lock too. A cursor WITH HOLD is read when its
 # transaction commits, and this one then fails. So until it is closed, a handler's own COMMIT rolls everything back.
 _GUARD = """
+    SET TRANSACTION READ WRITE;
     SET LOCAL idle_in_transaction_session_timeout = {milliseconds};
     DECLARE tallyhook_guard CURSOR WITH HOLD FOR SELECT current_setting('a handler must not COMMIT')
 """
@@ -104,8 +105,9 @@ class PostgresStore:
 
     def advance(self, move: Move, work: Callable[[Connection], None]) -> bool:
         with self._connection() as connection:
-            # What a handler writes after a ROLLBACK of its own must not commit by itself.
+            # After a handler's own ROLLBACK, psycopg begins another transaction, in which it must not write.
             connection.autocommit = False
+            connection.read_only = True
             with connection.transaction():
                 connection.execute(self._guard)
                 moved = self._move(connection, move, work)
@@ -141,6 +143,7 @@ class PostgresStore:
     def _position(self, subscription: str) -> int:
         with self._connection() as connection:
             connection.autocommit = True
+            connection.read_only = False
             try:
                 row = _query(connection, _READ, [subscription])
             except psycopg.errors.UndefinedTable:
@@ -211,7 +214,7 @@ def _unguard(connection: Connection) -> None:
     try:
         connection.execute(_UNGUARD)
     except (psycopg.errors.InvalidCursorName, psycopg.errors.InFailedSqlTransaction):
-        raise RuntimeError("the handler ended its transaction, or caught an error that had aborted it") from None
+        raise RuntimeError("the handler ended its transaction, ran CLOSE ALL, or caught a database error") from None
 
 
 def _disown_connections() -> None:
