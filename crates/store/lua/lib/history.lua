@@ -30,7 +30,7 @@ function M.note(tx, s, key, status)
   note_in(tx, s, status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered', key)
 end
 
--- The same for one that is only kept for the feed. Its receiver may not have it yet, so it is among the last to give way.
+-- The same for one that is only kept for the feed. Its receiver may not have it yet, so it gives way last.
 function M.note_for_feed(tx, s, key)
   note_in(tx, s, 'undelivered', key)
 end
