@@ -23,12 +23,17 @@ pub struct Churn {
     rounds: JoinHandle<Vec<Round>>,
 }
 
+/// While Redis is full, a tenant's share of it is too small for another subscription or key.
+fn is_final(answer: &Answer) -> bool {
+    answer.status != 503 && !(answer.status == 422 && answer.text.contains("at its share of memory"))
+}
+
 /// Calls until it gets an answer that is final.
 async fn insist(api: &Api, method: &str, path: &str, body: Value) -> Answer {
     loop {
         let body = (!body.is_null()).then(|| body.to_string().into());
         match tokio::time::timeout(Duration::from_secs(20), api.try_call(method, path, body)).await {
-            Ok(Ok(answer)) if answer.status != 503 => return answer,
+            Ok(Ok(answer)) if is_final(&answer) => return answer,
             _ => tokio::time::sleep(PAUSE).await,
         }
     }
