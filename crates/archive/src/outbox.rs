@@ -16,11 +16,10 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(11);
 /// The first half of the lock's key; the table's oid is the second.
 const LOCK_CLASS: i32 = 0x7461_6c6c;
 
-/// The table's size swings too fast for the planner's statistics, so it is told to follow the index.
-const PLAN: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off; \
-    SET LOCAL statement_timeout = '10s'";
-/// A policy would hide rows in silence. With this, it makes the statement fail.
-const SEE_ALL: &str = "SET LOCAL row_security = off";
+/// For every statement. The table's size swings too fast for the planner's statistics, so it is told to follow the index.
+/// A row-level policy would hide rows in silence, so it is made to fail the statement instead.
+const SETTINGS: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off; \
+    SET LOCAL statement_timeout = '10s'; SET LOCAL row_security = off";
 /// A process that freezes must lose the lock, be it between statements or in the middle of a reply.
 const LET_GO: &str = "SET LOCAL idle_in_transaction_session_timeout = '6s'; SET LOCAL tcp_user_timeout = '6s'";
 /// In milliseconds. An infinite time cannot be subtracted.
@@ -176,7 +175,7 @@ impl Outbox {
     /// How long the first row has waited. `None` if the table is empty.
     pub async fn oldest(&mut self) -> Result<Option<Span>> {
         let connection = self.connection().await?;
-        let query = format!("{PLAN}; {SEE_ALL}; SELECT {AGE} FROM {} ORDER BY position LIMIT 1", self.config.table);
+        let query = format!("{SETTINGS}; SELECT {AGE} FROM {} ORDER BY position LIMIT 1", self.config.table);
         let age = first_value(&connection.client, &query).await?;
         self.connection = Some(connection);
         Ok(age.map(|age| Span(age.parse().unwrap_or_default())))
@@ -188,8 +187,7 @@ impl Outbox {
         let client = &connection.client;
         let table = &self.config.table;
         let lock = format!("SELECT pg_try_advisory_xact_lock({LOCK_CLASS}, '{table}'::regclass::oid::int4)");
-        let begin =
-            format!("BEGIN ISOLATION LEVEL READ COMMITTED; {PLAN}; {SEE_ALL}; {LET_GO}; {lock}; SAVEPOINT batch");
+        let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {SETTINGS}; {LET_GO}; {lock}; SAVEPOINT batch");
         if first_value(client, &begin).await?.as_deref() != Some("t") {
             answer(client.batch_execute("ROLLBACK")).await?;
             self.connection = Some(connection);
@@ -207,7 +205,7 @@ impl Outbox {
     pub async fn check(&mut self) -> Result<()> {
         let connection = self.connection().await?;
         let deletion = deletion(&self.config.table, Batch { most_rows: 0, converts: true });
-        let rehearsal = format!("BEGIN; {PLAN}; {SEE_ALL}; {LET_GO}; {deletion}; ROLLBACK");
+        let rehearsal = format!("BEGIN; {SETTINGS}; {LET_GO}; {deletion}; ROLLBACK");
         answer(connection.client.batch_execute(&rehearsal)).await?;
         self.connection = Some(connection);
         Ok(())
