@@ -11,6 +11,8 @@ use tallyhook_store::{Head, HeadsChecked, Store, Stored};
 use tokio::sync::watch;
 
 const LOOK_EVERY: Duration = Duration::from_millis(40);
+/// A deletion leaves the partition's version as it is, so every head is checked once in this many looks.
+const CHECK_ALL_EVERY: u64 = 100;
 /// Many times what it costs Redis to check a head, so that readers get only a small share of its time.
 const PAUSE_PER_HEAD: Duration = Duration::from_micros(60);
 /// A tenant may have as many as are left, so never more than half.
@@ -61,7 +63,9 @@ impl Waiting {
 
     async fn watch(self, partition: u16) {
         let mut version = None;
-        while let Some(heads) = self.due(partition, version) {
+        for look in 1_u64.. {
+            let known = version.filter(|_| !look.is_multiple_of(CHECK_ALL_EVERY));
+            let Some(heads) = self.due(partition, known) else { return };
             let checked = self.store.check_heads(partition, &heads).await.ok();
             version = checked.as_ref().and_then(|checked| checked.version);
             let partitions = self.wake(partition, &heads, checked);

@@ -106,6 +106,17 @@ async fn credentials_that_end_during_a_wait_get_no_event() {
 }
 
 #[tokio::test]
+async fn a_reader_hears_of_a_deletion_before_its_wait_is_over() {
+    let rig = Rig::new().serve().await;
+    let sub = rig.api.subscribe("a", json!({})).await;
+    let began = Instant::now();
+    let reading = start_waiting(&rig, &sub, &sub.feed_token, 0).await;
+    rig.api.call("DELETE", &sub.path, Value::Null).await.expect(204);
+    reading.await.unwrap().expect(404);
+    assert!(began.elapsed() < Duration::from_secs(30));
+}
+
+#[tokio::test]
 async fn readers_who_wait_share_their_connections_and_their_scripts() {
     let redis = OwnRedis::start("");
     let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).running(&["api", "producer"]).await;
