@@ -259,13 +259,13 @@ impl Rig {
         servers::query(&self.redis_url, words).unwrap()
     }
 
-    /// What Redis uses, without the scripts' garbage, which it counts from version 7.4.
+    /// What Redis uses, without what comes and goes: replies on their way, and from version 7.4 the scripts' garbage.
     pub fn redis_bytes(&self) -> u64 {
         let info: redis::InfoDict = self.redis(&["INFO", "memory", "server"]);
         let version: String = info.get("redis_version").unwrap();
         let counts_lua = version.split('.').map(|part| part.parse::<u32>().unwrap()).ge([7, 4]);
         let bytes = |name| info.get::<u64>(name).unwrap();
-        bytes("used_memory") - if counts_lua { bytes("used_memory_vm_total") } else { 0 }
+        bytes("used_memory") - bytes("mem_clients_normal") - if counts_lua { bytes("used_memory_vm_total") } else { 0 }
     }
 
     /// The name of a key in the partition that holds a tenant.

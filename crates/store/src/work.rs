@@ -27,10 +27,7 @@ impl Store {
     /// Takes one step of the `replay` with this token, or else of whatever work the subscription has.
     pub async fn work(&self, of: Location, replay: Option<&str>, answer: ArchiveAnswer) -> Result<Progress> {
         let ArchiveAnswer { answered, deliveries, events } = answer;
-        if !events.is_empty() {
-            // Much may have come back in other partitions since the last reading.
-            self.measure(&[of.partition]).await;
-        }
+        let brings_events = !events.is_empty();
         let script = scripts::Work {
             sid: of.sid,
             replay: replay.unwrap_or_default().into(),
@@ -41,6 +38,10 @@ impl Store {
             events,
         };
         let reply = self.run(self.call(of.partition, script)).await?.value;
+        if brings_events {
+            // Whether the next answer is used, in any partition, depends on the memory that this one took.
+            self.measure(&[of.partition]).await;
+        }
         Ok(match reply.request.as_slice() {
             [] if reply.moved => Progress::Moved,
             [] => Progress::Stood,
