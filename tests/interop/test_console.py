@@ -23,7 +23,7 @@ def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page
     page.goto("/")
     page.get_by_label("Admin token").fill("not the token")
     page.keyboard.press("Enter")
-    expect(page.get_by_role("alert")).to_have_text("That is not the admin token.")
+    expect(page.get_by_role("alert")).to_have_text("That is not an admin or support token.")
     look(page, "signin")
     page.get_by_label("Admin token").fill(TOKEN)
     page.keyboard.press("Enter")

@@ -119,6 +119,13 @@ impl Api {
         answer.unwrap().expect(202)["id"].as_str().unwrap().into()
     }
 
+    /// A new named token's id and secret.
+    pub async fn new_token(&self, role: &str) -> (String, String) {
+        let token =
+            self.call("POST", "/v1/tokens", json!({ "name": format!("For {role}"), "role": role })).await.expect(201);
+        (token["id"].as_str().unwrap().into(), token["secret"].as_str().unwrap().into())
+    }
+
     /// A new key's id and secret.
     pub async fn new_key(&self, tenant: &str) -> (String, String) {
         let key = self.call("POST", &format!("{}/keys", tenant_path(tenant)), Value::Null).await.expect(201);

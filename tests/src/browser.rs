@@ -11,7 +11,11 @@ pub struct Browser {
 
 impl Browser {
     pub async fn as_operator(api: &Api) -> Self {
-        Self::after(api, api.bare("POST", "/signin").body(format!("token={ADMIN_TOKEN}"))).await
+        Self::signed_in(api, ADMIN_TOKEN).await
+    }
+
+    pub async fn signed_in(api: &Api, token: &str) -> Self {
+        Self::after(api, api.bare("POST", "/signin").body(format!("token={token}"))).await
     }
 
     pub async fn at_portal(api: &Api, link_token: &str) -> Self {

@@ -10,7 +10,7 @@ use axum::{
     http::{HeaderMap, request::Parts},
 };
 use std::ops::Deref;
-use tallyhook_ops::{Access, Actor, FEED_TOKEN_PREFIX, Feed, Operator, Read, Right};
+use tallyhook_ops::{Access, Actor, FEED_TOKEN_PREFIX, Feed, Operator, Read, Right, Staff};
 
 /// What follows the scheme in an Authorization header.
 pub(crate) fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
@@ -24,7 +24,7 @@ impl App {
         if let Some(known) = parts.extensions.get::<Actor>() {
             return Ok(known.clone());
         }
-        let missing = || Fault::unauthorized("send the admin token or a key's secret as `Authorization: Bearer …`");
+        let missing = || Fault::unauthorized("send a token or a key's secret as `Authorization: Bearer …`");
         let token = credentials(&parts.headers, "bearer").ok_or_else(missing)?;
         let actor = match takes_portal_tokens {
             true => self.ops.bearer_or_link(token).await?,
@@ -35,7 +35,7 @@ impl App {
     }
 }
 
-/// A caller with the admin token or a key.
+/// A caller with a token or a key.
 pub(crate) struct Caller(pub Actor);
 
 impl FromRequestParts<Shared> for Caller {
@@ -46,7 +46,18 @@ impl FromRequestParts<Shared> for Caller {
     }
 }
 
-/// A caller with the admin token.
+/// A caller with an `admin` or `support` token.
+pub(crate) struct Support(pub Staff);
+
+impl FromRequestParts<Shared> for Support {
+    type Rejection = Fault;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
+        Ok(Self(app.caller(parts, false).await?.staff()?))
+    }
+}
+
+/// A caller with an `admin` token.
 pub(crate) struct Admin(pub Operator);
 
 impl FromRequestParts<Shared> for Admin {

@@ -22,6 +22,7 @@ pub mod subscription;
 pub mod tenant;
 pub mod text;
 pub mod time;
+pub mod token;
 pub mod topic;
 
 mod invalid;

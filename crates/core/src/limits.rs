@@ -39,3 +39,4 @@ pub const EVENT_TYPES: usize = 2000;
 pub const EVENT_TYPE_BYTES: usize = 128 << 10;
 /// With the current one, as many signatures as our own verifier looks at.
 pub const RETIRING_SECRETS: usize = 7;
+pub const TOKENS: usize = 1000;

@@ -2,7 +2,12 @@
 
 use crate::{Backend, Error, Kind, Ops, Pass, Result};
 use std::sync::Arc;
-use tallyhook_core::{Secret, TenantId, ids, tenant::Scope, text};
+use tallyhook_core::{
+    Secret, TenantId, ids,
+    tenant::Scope,
+    text,
+    token::{Role, Token},
+};
 use tallyhook_store::Key;
 
 #[derive(Clone)]
@@ -10,6 +15,8 @@ pub(crate) enum Credential {
     AdminToken,
     /// A sign-in with the admin token.
     Console,
+    /// A named token, or a sign-in with one.
+    Token(Token),
     Key(Key),
     /// A portal link, or a visit that began with one.
     Portal(Pass),
@@ -46,7 +53,7 @@ impl Ops {
         self.backend.config.admin_token.matches(token)
     }
 
-    /// By the admin token or a key's secret.
+    /// By the admin token, or the secret of a named token or a key.
     pub async fn bearer(&self, token: &str) -> Result<Actor> {
         if self.is_admin_token(token) {
             return Ok(self.actor(Credential::AdminToken));
@@ -57,7 +64,10 @@ impl Ops {
             let cause = "this differs from the admin token only in the quotes around one of them, which an env file may have kept";
             return Err(Error::new(Kind::Unauthorized, cause));
         }
-        self.key_by_secret(token).await
+        match self.backend.token_with_secret(token).await? {
+            Some(named) => Ok(self.actor(Credential::Token(named))),
+            None => self.key_by_secret(token).await,
+        }
     }
 
     /// By those, or by a portal link's token.
@@ -83,17 +93,31 @@ impl Ops {
 }
 
 impl Actor {
-    /// `None` for the admin, who acts for all.
+    /// `None` for one who has a role, and acts for all.
     pub fn tenant(&self) -> Option<&TenantId> {
         match &self.credential {
-            Credential::AdminToken | Credential::Console => None,
+            Credential::AdminToken | Credential::Console | Credential::Token(_) => None,
             Credential::Key(key) => Some(&key.tenant),
             Credential::Portal(pass) => Some(&pass.tenant),
         }
     }
 
+    pub fn role(&self) -> Option<Role> {
+        match &self.credential {
+            Credential::AdminToken | Credential::Console => Some(Role::Admin),
+            Credential::Token(token) => Some(token.role),
+            Credential::Key(_) | Credential::Portal(_) => None,
+        }
+    }
+
     pub fn may(&self, scope: Scope) -> bool {
         match &self.credential {
+            Credential::Token(token) => {
+                matches!(
+                    (token.role, scope),
+                    (Role::Admin, _) | (Role::Support, Scope::Read) | (Role::Publish, Scope::Publish)
+                )
+            }
             Credential::AdminToken | Credential::Console => true,
             Credential::Key(key) => key.scopes.contains(&scope),
             Credential::Portal(pass) => scope == Scope::Read || (scope == Scope::Manage && !pass.read_only),
@@ -103,6 +127,9 @@ impl Actor {
     pub fn require(&self, scope: Scope) -> Result<()> {
         if self.may(scope) {
             return Ok(());
+        }
+        if let Some(role) = self.role() {
+            return Err(Error::beyond_role(role));
         }
         let cause = match (self.pass(), scope) {
             (Some(_), Scope::Manage) => "this link lets you look, but not make changes".into(),
@@ -120,10 +147,15 @@ impl Actor {
         if let Credential::Key(key) = &self.credential { Some(key) } else { None }
     }
 
+    pub(crate) fn token(&self) -> Option<&Token> {
+        if let Credential::Token(token) = &self.credential { Some(token) } else { None }
+    }
+
     /// Checks that its credentials have not been ended since they were proven, for a request that was slow to arrive.
     pub async fn confirm(&self) -> Result<()> {
         let holds = match &self.credential {
             Credential::AdminToken | Credential::Console => true,
+            Credential::Token(token) => self.backend.token(&token.id).await?.is_some(),
             Credential::Key(key) => self.backend.store.referenced_key(&key.reference()).await?.is_some(),
             Credential::Portal(pass) => self.backend.pass_holds(pass).await?,
         };
@@ -134,6 +166,7 @@ impl Actor {
     pub(crate) fn identity(&self) -> String {
         match &self.credential {
             Credential::AdminToken | Credential::Console => "admin".into(),
+            Credential::Token(token) => format!("token {}", token.id),
             Credential::Key(key) => key.identity(),
             Credential::Portal(pass) => pass.identity(),
         }
@@ -143,6 +176,7 @@ impl Actor {
         let name = match &self.credential {
             Credential::AdminToken => "admin".into(),
             Credential::Console => "console".into(),
+            Credential::Token(token) => token.id.clone(),
             Credential::Key(key) => key.id.clone(),
             Credential::Portal(pass) => format!("portal link by {}", pass.maker()),
         };

@@ -1,6 +1,6 @@
 //! Tenants as Svix's programs know them: applications, each with an id and perhaps a uid that its owner chose.
 
-use crate::{Actor, Error, Operator, Result};
+use crate::{Actor, Error, Operator, Result, Staff};
 use tallyhook_core::{
     TenantId,
     draft::Field,
@@ -72,14 +72,14 @@ impl Actor {
     }
 }
 
-impl Operator {
+impl Staff {
     /// By their ids, from beyond one.
     pub async fn applications(&self, beyond: Option<&str>, descending: bool, limit: usize) -> Result<Vec<Tenant>> {
-        let store = &self.backend().store;
-        let ids = store.handles::<Tenant>(beyond, descending, limit).await?;
-        Ok(store.records(&ids).await?.into_iter().map(|found| found.record).collect())
+        Ok(self.backend().store.listed(beyond, descending, limit).await?)
     }
+}
 
+impl Operator {
     /// Its tenant is named by its uid, so that publishers over AMQP can use a name that they know.
     pub async fn create_application(&self, new: &ApplicationChange, id: Option<&str>) -> Result<Tenant> {
         let application_id = id.map_or_else(|| ksuid::random("app_"), String::from);

@@ -5,6 +5,7 @@ use tallyhook_core::{
     Invalid,
     event::{Cause, Rejection},
     health::Part,
+    token::Role,
 };
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -52,6 +53,10 @@ impl Error {
 
     pub(crate) fn conflict(cause: impl Into<String>) -> Self {
         Self::new(Kind::Conflict, cause)
+    }
+
+    pub(crate) fn beyond_role(role: Role) -> Self {
+        Self::new(Kind::Forbidden, format!("a token with the role `{}` may not do this", role.name()))
     }
 
     pub(crate) fn on(self, field: &str) -> Self {

@@ -38,7 +38,8 @@ pub(crate) fn event_id(prefix: &str, key: &str, index: usize) -> String {
 }
 
 impl Actor {
-    /// Another actor's key is another request, even if it is spelled the same.
+    /// Another key's or link's is another request, even if it is spelled the same. Tokens share theirs, so that a
+    /// retry may span a rotation.
     pub(crate) fn own_key(&self, key: &str) -> String {
         if self.tenant().is_some() { format!("{}\n{key}", self.identity()) } else { key.into() }
     }

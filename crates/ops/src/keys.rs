@@ -1,6 +1,6 @@
 //! Tenants' keys.
 
-use crate::{Error, FEED_TOKEN_PREFIX, Operator, Result};
+use crate::{Error, FEED_TOKEN_PREFIX, Operator, Result, Staff};
 use tallyhook_core::{Invalid, Secret, Span, TenantId, Timestamp, limits, tenant::Scope};
 use tallyhook_store::{AddedKey, Key, KeyTerms};
 
@@ -21,6 +21,11 @@ pub struct NewKey {
     pub scopes: Option<Vec<Scope>>,
 }
 
+pub(crate) fn check_lifetime(lifetime: Option<Span>) -> Result<(), Invalid> {
+    let fits = lifetime.is_none_or(|life| (Span::seconds(1)..=LONGEST_LIFE).contains(&life));
+    Invalid::unless(fits, "expires_in", "must be from one second to ten years")
+}
+
 impl NewKey {
     fn terms(self) -> Result<KeyTerms, Invalid> {
         let own = self.own()?;
@@ -28,8 +33,7 @@ impl NewKey {
         let given = self.scopes.unwrap_or_else(Scope::all);
         let most = limits::DESCRIPTION_CHARS;
         Invalid::unless(name.chars().count() <= most, "name", format!("may have up to {most} characters"))?;
-        let life_fits = self.expires_in.is_none_or(|life| (Span::seconds(1)..=LONGEST_LIFE).contains(&life));
-        Invalid::unless(life_fits, "expires_in", "must be from one second to ten years")?;
+        check_lifetime(self.expires_in)?;
         Invalid::unless(!given.is_empty(), "scopes", "must list at least one of read, manage and publish")?;
         let scopes = Scope::all().into_iter().filter(|scope| given.contains(scope)).collect();
         Ok(KeyTerms { own, name, lifetime: self.expires_in, scopes })
@@ -74,12 +78,14 @@ fn without_secret(Key { id, name, scopes, created_at, expires_at, .. }: Key) -> 
     KeyDetails { id, name, secret: None, scopes, created_at, expires_at }
 }
 
-impl Operator {
+impl Staff {
     /// Oldest first, with those that have expired.
     pub async fn keys(&self, tenant: &TenantId) -> Result<Vec<KeyDetails>> {
         Ok(self.backend().store.keys(tenant).await?.into_iter().map(without_secret).collect())
     }
+}
 
+impl Operator {
     pub async fn create_key(&self, tenant: &TenantId, new: NewKey) -> Result<KeyDetails> {
         self.backend().refuse_alias(tenant).await?;
         match self.backend().store.add_key(tenant, new.terms()?).await? {

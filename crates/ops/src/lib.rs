@@ -1,7 +1,7 @@
 //! Everything that can be done to an installation, and who may do it. The APIs and the console only translate to this.
 //!
 //! [`Ops`] turns credentials into an [`Actor`]. An actor can do nothing until it has asked for a right: an [`Access`]
-//! to one tenant, or to be an [`Operator`]. The operations are methods of those, so none can be called unchecked. Each
+//! to one tenant, or to be [`Staff`] or an [`Operator`]. The operations are methods of those, so none can be called unchecked. Each
 //! hides what its actor may not see, and writes the audit line for what it changes.
 
 mod access;
@@ -31,10 +31,11 @@ mod sessions;
 mod subscriptions;
 mod tenants;
 mod throttle;
+mod tokens;
 mod visible;
 mod waiting;
 
-pub use access::{Access, Look, Manage, Operator, Publish, Read, Right};
+pub use access::{Access, Look, Manage, Operator, Publish, Read, Right, Staff, Steer, Steers};
 pub use actor::Actor;
 pub use applications::ApplicationChange;
 pub use catalog::{Catalog, EventTypeSettings};
@@ -55,6 +56,7 @@ pub use sessions::{PORTAL_SESSION_PREFIX, Session};
 pub use subscriptions::{Action, Creation};
 pub use tenants::TenantSettings;
 pub use throttle::RateStanding;
+pub use tokens::{NewToken, TokenDetails};
 pub use visible::Visible;
 
 // Plain data, which opens no store.

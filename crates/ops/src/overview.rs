@@ -1,6 +1,6 @@
 //! How the whole installation is doing.
 
-use crate::{Operator, Result, Sample, Visible};
+use crate::{Result, Sample, Staff, Visible};
 
 const MOST_TROUBLED: usize = 10;
 
@@ -11,7 +11,7 @@ pub struct Overview {
     pub subscriptions: u64,
 }
 
-impl Operator {
+impl Staff {
     pub async fn overview(&self) -> Result<Overview> {
         let store = &self.backend().store;
         let (mut samples, totals, troubled, now) =

@@ -1,6 +1,6 @@
 //! Portal links, and what they let their holders do.
 
-use crate::{Access, Actor, Backend, Error, Kind, Manage, Result};
+use crate::{Access, Actor, Backend, Error, Kind, Result, Steers};
 use serde::{Deserialize, Serialize};
 use tallyhook_core::{Span, TenantId, Timestamp, ids, subscription::parse_url, tenant::Scope};
 use tallyhook_store::{Grant, GrantId, GrantKind, KeyReference};
@@ -40,6 +40,9 @@ pub struct Pass {
     key: Option<String>,
     /// That key's nonce, if it has one.
     key_nonce: Option<String>,
+    /// The id of the named token that made it, if one did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token: Option<String>,
     /// The link, which a visit ends with. Visits from before this was noted have none.
     link: Option<GrantId>,
     issued: Timestamp,
@@ -63,7 +66,7 @@ impl Pass {
     }
 
     pub(crate) fn maker(&self) -> &str {
-        self.key.as_deref().unwrap_or("admin")
+        self.key.as_deref().or(self.token.as_deref()).unwrap_or("admin")
     }
 
     pub(crate) fn identity(&self) -> String {
@@ -71,13 +74,16 @@ impl Pass {
     }
 }
 
-impl Access<Manage> {
+impl<R: Steers> Access<R> {
     pub async fn portal_link(&self, request: LinkRequest) -> Result<PortalLink> {
         if self.actor().pass().is_some() {
             return Err(Error::new(Kind::Forbidden, "a portal token cannot make another"));
         }
         // Its holder can read, so a key that cannot would gain that right through it.
         self.actor().require(Scope::Read)?;
+        if request.read_only != Some(true) && !self.actor().may(Scope::Manage) {
+            return Err(Error::new(Kind::Forbidden, "must be true for a token with the role `support`").on("read_only"));
+        }
         let lifetime = request.expires_in.unwrap_or(Span::hours(1));
         if !(Span::seconds(1)..=LONGEST_LINK).contains(&lifetime) {
             return Err(Error::invalid("expires_in", format!("must be from 1s to {LONGEST_LINK}")));
@@ -94,6 +100,7 @@ impl Access<Manage> {
             name: backend.tenant_record(tenant).await?.map(|record| record.name),
             key: maker.map(|key| key.id.clone()),
             key_nonce: maker.map(|key| key.nonce.clone()),
+            token: self.actor().token().map(|token| token.id.clone()),
             link: None,
             issued: backend.store.now().await?.max(deleted_at + Span(1)),
             read_only: request.read_only.unwrap_or_default(),
@@ -103,7 +110,9 @@ impl Access<Manage> {
         let holder = &pass.to_text();
         let grant = Grant { kind: GrantKind::Link, purpose: PURPOSE, tenant: Some(tenant), holder, lifetime };
         let (token, until) = backend.store.grant(grant, || ids::random_text(40)).await?;
-        let expires_at = maker.and_then(|key| key.expires_at).map_or(until, |end| end.min(until));
+        let makers_end =
+            maker.and_then(|key| key.expires_at).or(self.actor().token().and_then(|token| token.expires_at));
+        let expires_at = makers_end.map_or(until, |end| end.min(until));
         self.audit("portal_link.created", if pass.read_only { "read-only" } else { "full" });
         Ok(PortalLink { url: format!("{}/portal/{token}", backend.config.public_url), expires_at, token })
     }
@@ -149,7 +158,7 @@ impl Backend {
         Ok(true)
     }
 
-    /// False once its link, its key or its tenant has been ended.
+    /// False once its link, its maker or its tenant has been ended.
     pub(crate) async fn pass_holds(&self, pass: &Pass) -> Result<bool> {
         let has_ended = match &pass.link {
             Some(link) => self.store.holder(link).await?.is_none(),
@@ -164,6 +173,11 @@ impl Backend {
             if !self.store.referenced_key(&maker).await?.is_some_and(is_its_maker) {
                 return Ok(false);
             }
+        }
+        if let Some(id) = &pass.token
+            && self.token(id).await?.is_none()
+        {
+            return Ok(false);
         }
         Ok(self.store.tenant_deleted_at(&pass.tenant).await? < pass.issued)
     }

@@ -1,6 +1,6 @@
 //! The messages that could not be events.
 
-use crate::{Backend, Disposal, Operator, Result, paged};
+use crate::{Backend, Disposal, Operator, Result, Staff, paged};
 use futures_util::FutureExt;
 use tallyhook_core::{TenantId, event::Rejected};
 
@@ -19,14 +19,16 @@ impl Backend {
     }
 }
 
-impl Operator {
+impl Staff {
     /// The newest first, from beyond the one with the id `after`.
     pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<(Vec<Rejected>, Option<String>)> {
         let mut all = self.backend().store.rejected().await?;
         all.drain(..all.iter().position(|one| Some(&*one.id) == after).map_or(0, |index| index + 1));
         Ok(paged(all, limit, |one| one.id.clone()))
     }
+}
 
+impl Operator {
     /// Republishes or discards the rejected messages with these ids, or all. Returns how many there were.
     pub async fn dispose_of_rejected(&self, ids: Option<Vec<String>>, disposal: Disposal) -> Result<usize> {
         let backend = self.backend();

@@ -1,7 +1,7 @@
 //! Sending deliveries again.
 
 use crate::{
-    Access, Error, Manage, Period, Result, Visible,
+    Access, Error, Period, Result, Steers, Visible,
     subscriptions::{missing, require_url, unconfirmed},
 };
 use serde::Deserialize;
@@ -31,7 +31,7 @@ pub struct Replay {
     pub until: Option<Timestamp>,
 }
 
-impl Access<Manage> {
+impl<R: Steers> Access<R> {
     /// Returns how many deliveries will be sent again.
     pub async fn replay(&self, of: &Visible, Replay { from, to, status, since, until }: Replay) -> Result<u64> {
         let from = from.unwrap_or(0);

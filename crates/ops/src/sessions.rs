@@ -1,13 +1,15 @@
 //! Sign-ins: an operator's, a customer's visit to the portal, and one vendor's clients' with a key.
 
 use crate::{Actor, Error, Kind, Ops, Pass, Result, actor::Credential};
-use tallyhook_core::{Span, TenantId, ids};
+use tallyhook_core::{Span, TenantId, ids, token::Role};
 use tallyhook_store::{Grant, GrantKind, KeyReference};
 
 /// Starts a customer's token, so that one who comes back late is not asked for the admin token.
 pub const PORTAL_SESSION_PREFIX: &str = "portal_";
 /// Whom an operator's session stands for. No tenant's name holds a slash.
 const OPERATOR: &str = "/operator";
+/// The id of a named token follows.
+const BY_TOKEN: &str = "/operator ";
 const OPERATOR_LIFETIME: Span = Span::hours(12);
 const KEY_PURPOSE: &str = "shipstream session";
 const KEY_LIFETIME: Span = Span::hours(24);
@@ -23,11 +25,16 @@ impl Ops {
         format!("console session {}", self.backend.config.admin_token.expose())
     }
 
-    pub async fn sign_in(&self, admin_token: &str) -> Result<Session> {
-        if !self.is_admin_token(admin_token) {
-            return Err(Error::new(Kind::Unauthorized, "That is not the admin token."));
-        }
-        self.begin_visit(GrantKind::Visit, None, OPERATOR, OPERATOR_LIFETIME).await
+    /// With the admin token, or a named one that may read. The session ends when that does.
+    pub async fn sign_in(&self, secret: &str) -> Result<Session> {
+        let holder = match self.is_admin_token(secret) {
+            true => OPERATOR.into(),
+            false => match self.backend.token_with_secret(secret).await? {
+                Some(token) if token.role != Role::Publish => format!("{BY_TOKEN}{}", token.id),
+                _ => return Err(Error::new(Kind::Unauthorized, "That is not an admin or support token.")),
+            },
+        };
+        self.begin_visit(GrantKind::Visit, None, &holder, OPERATOR_LIFETIME).await
     }
 
     /// The visit ends when the link does. `None` if that has ended already.
@@ -58,6 +65,9 @@ impl Ops {
         };
         if holder == OPERATOR {
             return Ok(Some(self.actor(Credential::Console)));
+        }
+        if let Some(id) = holder.strip_prefix(BY_TOKEN) {
+            return Ok(self.backend.token(id).await?.map(|token| self.actor(Credential::Token(token))));
         }
         let Some(pass) = Pass::from_text(&holder) else { return Ok(None) };
         let is_admitted = self.backend.admit_pass(&pass).await?;

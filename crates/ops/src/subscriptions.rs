@@ -1,6 +1,8 @@
 //! Finding, creating, changing and controlling subscriptions.
 
-use crate::{Access, Backend, Error, Look, Manage, Result, TRIES_AGAINST_OTHERS, Visible, feed::new_feed_token};
+use crate::{
+    Access, Backend, Error, Look, Manage, Result, Steers, TRIES_AGAINST_OTHERS, Visible, feed::new_feed_token,
+};
 use http::Method;
 use std::collections::BTreeMap;
 use tallyhook_core::{
@@ -9,6 +11,7 @@ use tallyhook_core::{
     headers::Headers,
     ksuid, limits,
     subscription::{Labels, Options, Status},
+    tenant::Scope,
 };
 use tallyhook_dialects::{Handshake, Sender, svix};
 use tallyhook_store::{self as store, Controlled, Save, Saved, Stored};
@@ -187,7 +190,18 @@ impl Access<Manage> {
         Err(Error::conflict("others keep changing this subscription; try again"))
     }
 
+    pub async fn delete(&self, id: &str) -> Result<()> {
+        self.backend().control(self.tenant(), id, store::Action::Delete).await?;
+        self.audit("subscription.deleted", id);
+        Ok(())
+    }
+}
+
+impl<R: Steers> Access<R> {
     pub async fn control(&self, id: &str, action: Action) -> Result<Visible> {
+        if matches!(action, Action::Disable | Action::Ask) {
+            self.actor().require(Scope::Manage)?;
+        }
         if matches!(action, Action::Pause | Action::Disable) {
             require_url(&self.backend().subscription(self.tenant(), id).await?)?;
         }
@@ -200,12 +214,6 @@ impl Access<Manage> {
         let stored = self.backend().control(self.tenant(), id, action).await?.ok_or_else(missing)?;
         self.audit(name, id);
         Ok(self.visible(stored))
-    }
-
-    pub async fn delete(&self, id: &str) -> Result<()> {
-        self.backend().control(self.tenant(), id, store::Action::Delete).await?;
-        self.audit("subscription.deleted", id);
-        Ok(())
     }
 }
 

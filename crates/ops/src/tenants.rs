@@ -1,6 +1,6 @@
 //! Tenants, and what is said about them.
 
-use crate::{Access, Backend, Error, Operator, Read, Result, paged};
+use crate::{Access, Backend, Error, Operator, Read, Result, Staff, paged};
 use std::collections::BTreeMap;
 use tallyhook_core::{TenantId, Timestamp, event::Fence, tenant::Tenant};
 
@@ -60,7 +60,7 @@ impl Access<Read> {
     }
 }
 
-impl Operator {
+impl Staff {
     /// By id, each with its record if it has one, and the next page's cursor.
     pub async fn tenants(
         &self,
@@ -77,7 +77,9 @@ impl Operator {
     pub async fn tenant_record(&self, id: &TenantId) -> Result<Option<Tenant>> {
         self.backend().tenant_record(id).await
     }
+}
 
+impl Operator {
     /// `edit` is given the present record, if there is one.
     pub(crate) async fn edit_tenant(
         &self,

@@ -1,4 +1,5 @@
-//! Small collections that belong to the whole installation, and so to partition 0: tenants' records and event types.
+//! Small collections that belong to the whole installation, and so to partition 0, such as tenants' records.
+//! Each must be listed in `lua/lib/seeding.lua`.
 
 use crate::{
     Error, Result, Store,
@@ -6,9 +7,11 @@ use crate::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 use tallyhook_core::{
+    Timestamp,
     catalog::EventType,
     limits,
     tenant::{Tenant, uid_handle},
+    token::Token,
 };
 
 const READ_AT_ONCE: usize = 32;
@@ -20,7 +23,9 @@ pub trait Record: Serialize + DeserializeOwned {
     /// It never changes.
     fn name(&self) -> &str;
     /// All that it can be found by, starting with the one that it is listed by. No two records share one.
-    fn handles(&self) -> Vec<String>;
+    fn handles(&self) -> Vec<String> {
+        vec![self.name().into()]
+    }
 }
 
 impl Record for EventType {
@@ -29,10 +34,6 @@ impl Record for EventType {
 
     fn name(&self) -> &str {
         &self.name
-    }
-
-    fn handles(&self) -> Vec<String> {
-        vec![self.name.clone()]
     }
 }
 
@@ -52,9 +53,20 @@ impl Record for Tenant {
     }
 }
 
+impl Record for Token {
+    const COLLECTION: &str = "tokens";
+    const LIMIT: usize = limits::TOKENS;
+
+    fn name(&self) -> &str {
+        &self.id
+    }
+}
+
 /// A record, with the text that it was read from.
 pub struct Versioned<R> {
     pub record: R,
+    /// By Redis's clock.
+    pub read_at: Timestamp,
     text: String,
 }
 
@@ -76,10 +88,11 @@ impl Store {
         };
         let mut found = Vec::new();
         for reply in self.run_all(handles.chunks(READ_AT_ONCE).map(call).collect(), 0).await {
-            for text in reply?.value.values.into_iter().flatten() {
+            let reply = reply?;
+            for text in reply.value.values.into_iter().flatten() {
                 let record = serde_json::from_str(&text)
                     .map_err(|_| Error::Unreadable(format!("one of the {}", R::COLLECTION)))?;
-                found.push(Versioned { record, text });
+                found.push(Versioned { record, read_at: reply.now, text });
             }
         }
         Ok(found)
@@ -100,6 +113,12 @@ impl Store {
         let call = self.read(0, command, &format!("records:{}:order", R::COLLECTION));
         let start = beyond.map_or(first.into(), |handle| format!("({handle}"));
         Ok(self.run(call.arg(start).arg(&[last, "LIMIT", "0"]).arg(limit)).await?.value)
+    }
+
+    /// A page of a collection, from beyond a handle.
+    pub async fn listed<R: Record>(&self, beyond: Option<&str>, descending: bool, limit: usize) -> Result<Vec<R>> {
+        let handles = self.handles::<R>(beyond, descending, limit).await?;
+        Ok(self.records(&handles).await?.into_iter().map(|found| found.record).collect())
     }
 
     /// Creates, replaces or deletes a record.

@@ -2,7 +2,9 @@
 
 use crate::{
     archive,
-    client::{self, deliveries, event_types, events, import, keys, listen, publish, rejected, subscriptions, tenants},
+    client::{
+        self, deliveries, event_types, events, import, keys, listen, publish, rejected, subscriptions, tenants, tokens,
+    },
     dev, doctor, outbox,
     role::Role,
     settings::{Settings, Source},
@@ -84,6 +86,8 @@ enum Command {
     Rejected(rejected::Args),
     /// Create, list and delete a tenant's keys
     Keys(keys::Args),
+    /// Create, list and delete named tokens, for people and programs that work across tenants
+    Tokens(tokens::Args),
     /// Copy subscriptions from another webhook sender
     #[command(subcommand)]
     Import(import::Source),
@@ -119,6 +123,7 @@ impl Cli {
             Command::PortalLink { link, common } => return link.make(&common).await,
             Command::Import(from) => return import::run(from).await,
             Command::Rejected(args) => return rejected::run(args).await,
+            Command::Tokens(args) => return tokens::run(args).await,
             Command::Keys(args) => return keys::run(args).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();

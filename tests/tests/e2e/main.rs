@@ -71,6 +71,7 @@ mod svix;
 mod svix_clients;
 mod tenancy;
 mod tight;
+mod tokens;
 mod upgrade;
 mod upgrade_archived;
 mod vendors_clients;

@@ -13,7 +13,7 @@ use crate::{
 use axum::response::Response;
 use serde_json::json;
 use tallyhook_core::{Timestamp, subscription::Status, topic};
-use tallyhook_ops::{Access, Manage, Period, Query, Read, Replay, TestEvent, Visible};
+use tallyhook_ops::{Access, Manage, Period, Query, Read, Replay, Steer, TestEvent, Visible};
 
 const STRIP: u64 = 60;
 
@@ -74,7 +74,7 @@ pub(super) async fn one(visitor: Visitor, fields: Fields) -> Result<Response> {
 }
 
 pub(super) async fn replay(Posted(visitor, form): Posted) -> Result<Response> {
-    let (access, of) = visitor.subscription::<Manage>().await?;
+    let (access, of) = visitor.subscription::<Steer>().await?;
     let one = form.number::<u64>("number")?;
     let page = one.map(|number| format!("/deliveries/{number}")).unwrap_or_default();
     if matches!(of.state.status, Status::Disabled | Status::Unconfirmed) {
@@ -99,7 +99,7 @@ fn since(form: &Fields) -> Result<Option<Timestamp>> {
 }
 
 pub(super) async fn recover(Posted(visitor, _): Posted) -> Result<Response> {
-    let (access, of) = visitor.subscription::<Manage>().await?;
+    let (access, of) = visitor.subscription::<Steer>().await?;
     let count = access.recover(&of, Period::default()).await?;
     Ok(visitor.go(&format!("?done=recovered&count={count}")))
 }

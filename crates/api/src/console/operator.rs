@@ -39,7 +39,7 @@ pub(super) async fn home(
     if let Some(pass) = visitor.actor.pass() {
         return Ok(redirect(visitor.tenant_link(pass.tenant.as_str()), ""));
     }
-    let Overview { samples, troubled, subscriptions } = visitor.operator()?.overview().await?;
+    let Overview { samples, troubled, subscriptions } = visitor.staff()?.overview().await?;
     let troubled: Vec<_> = troubled.iter().map(Subscription::from).collect();
     Ok(visitor.show(
         "overview.html",
@@ -50,15 +50,14 @@ pub(super) async fn home(
 /// It needs no signing in. But it lists the admin's routes, so it is no part of the portal.
 pub(super) async fn reference(State(app): State<Shared>, visitor: Result<Visitor>) -> Result<Response> {
     if let Ok(visitor) = &visitor {
-        visitor.operator()?;
+        visitor.staff()?;
     }
     let values = json!({ "document": serde_json::from_str::<Value>(&DOCUMENT).unwrap_or_default() });
     Ok(render(&app, visitor.map(|visitor| visitor.audience()).unwrap_or_default(), "reference.html", values))
 }
 
 pub(super) async fn rejected(visitor: Visitor, query: Fields) -> Result<Response> {
-    let operator = visitor.operator()?;
-    let (rejected, next) = operator.rejected(query.text("after"), PAGE).await?;
+    let (rejected, next) = visitor.staff()?.rejected(query.text("after"), PAGE).await?;
     let values = json!({ "rejected": rejected, "next": next, "after": query.text("after"), "done": query.number::<u64>("done")? });
     Ok(visitor.show("rejected.html", values))
 }

@@ -14,7 +14,7 @@ use crate::{
 use axum::response::Response;
 use serde_json::json;
 use tallyhook_dialects::Dialect;
-use tallyhook_ops::{Action, Creation, Manage, Read, Visible};
+use tallyhook_ops::{Action, Creation, Manage, Read, Steer, Visible};
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
     let after = query.number("after")?;
@@ -122,7 +122,7 @@ pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> 
 }
 
 async fn control(visitor: &Visitor, action: Action) -> Result<()> {
-    visitor.access::<Manage>()?.control(visitor.path.get("id"), action).await?;
+    visitor.access::<Steer>()?.control(visitor.path.get("id"), action).await?;
     Ok(())
 }
 

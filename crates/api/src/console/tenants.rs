@@ -11,14 +11,14 @@ use crate::{
 use axum::response::Response;
 use serde_json::{Value, json};
 use tallyhook_core::{TenantId, json, tenant::Scope};
-use tallyhook_ops::{LinkRequest, Manage, NewKey, TenantSettings};
+use tallyhook_ops::{LinkRequest, NewKey, Steer, TenantSettings};
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
-    let operator = visitor.operator()?;
+    let staff = visitor.staff()?;
     if let Some(name) = query.text("name") {
         return Ok(redirect(visitor.tenant_link(TenantId::parse(name)?.as_str()), ""));
     }
-    let (tenants, next) = operator.tenants(query.text("after"), PAGE).await?;
+    let (tenants, next) = staff.tenants(query.text("after"), PAGE).await?;
     Ok(visitor.show(
         "tenants.html",
         json!({ "tenants": tenants, "next": next, "after": query.text("after"), "done": query.text("done") }),
@@ -26,8 +26,7 @@ pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
 }
 
 async fn show_access(visitor: &Visitor, made: Value) -> Result<Response> {
-    let (operator, tenant) = visitor.operator_over_tenant()?;
-    let keys = operator.keys(&tenant).await?;
+    let keys = visitor.staff()?.keys(&visitor.tenant()?).await?;
     Ok(visitor.show("access.html", json!({ "keys": keys, "made": made, "scopes": Scope::all() })))
 }
 
@@ -37,14 +36,15 @@ pub(super) async fn access(visitor: Visitor) -> Result<Response> {
 
 /// Makes a key or a portal link, which is shown this once, or deletes a key.
 pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
-    let (operator, tenant) = visitor.operator_over_tenant()?;
+    visitor.staff()?;
+    let tenant = visitor.tenant()?;
     let expires_in = form.span("expires_in")?;
     let made = match (form.text("delete"), form.text("make")) {
-        (Some(id), _) => operator.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
+        (Some(id), _) => visitor.operator()?.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
         (None, Some("link")) => {
             let request =
                 LinkRequest { expires_in, read_only: Some(form.text("read_only").is_some()), ..LinkRequest::default() };
-            json!(visitor.access::<Manage>()?.portal_link(request).await?)
+            json!(visitor.access::<Steer>()?.portal_link(request).await?)
         }
         (None, _) => {
             let ticked = Scope::all().into_iter().filter(|scope| form.text(scope.name()).is_some()).collect();
@@ -54,15 +54,14 @@ pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
                 scopes: Some(ticked),
                 ..NewKey::default()
             };
-            json!(operator.create_key(&tenant, new).await?)
+            json!(visitor.operator()?.create_key(&tenant, new).await?)
         }
     };
     show_access(&visitor, made).await
 }
 
 pub(super) async fn settings(visitor: Visitor, query: Fields) -> Result<Response> {
-    let (operator, tenant) = visitor.operator_over_tenant()?;
-    let record = operator.tenant_record(&tenant).await?;
+    let record = visitor.staff()?.tenant_record(&visitor.tenant()?).await?;
     let metadata = record
         .as_ref()
         .filter(|record| !record.metadata.is_empty())
@@ -71,7 +70,8 @@ pub(super) async fn settings(visitor: Visitor, query: Fields) -> Result<Response
 }
 
 pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
-    let (operator, tenant) = visitor.operator_over_tenant()?;
+    let operator = visitor.operator()?;
+    let tenant = visitor.tenant()?;
     if form.text("delete").is_some() {
         operator.delete_tenant(&tenant).await?;
         return Ok(redirect(visitor.link("tenants"), "?done=deleted"));

@@ -16,7 +16,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 use tallyhook_core::{TenantId, ids, same_bytes, tenant::Scope, text::segment};
-use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Right, Visible};
+use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Right, Staff, Visible};
 
 pub(super) struct Visitor {
     pub app: Shared,
@@ -55,14 +55,18 @@ impl Visitor {
     }
 
     /// A customer is not told that an operator's page exists.
-    pub fn operator(&self) -> Result<Operator> {
-        self.actor.operator().map_err(|_| Fault::not_found("page"))
+    pub fn staff(&self) -> Result<Staff> {
+        self.actor.staff().map_err(|_| Fault::not_found("page"))
     }
 
-    /// The same, with the tenant in the path.
-    pub fn operator_over_tenant(&self) -> Result<(Operator, TenantId)> {
-        let tenant = TenantId::parse(self.path.get("tenant")).map_err(|_| Fault::not_found("page"))?;
-        Ok((self.operator()?, tenant))
+    pub fn operator(&self) -> Result<Operator> {
+        self.staff()?;
+        Ok(self.actor.operator()?)
+    }
+
+    /// The one in the path.
+    pub fn tenant(&self) -> Result<TenantId> {
+        TenantId::parse(self.path.get("tenant")).map_err(|_| Fault::not_found("page"))
     }
 
     /// To the tenant in the path.

@@ -11,7 +11,7 @@ use axum::{Extension, Json, http::StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tallyhook_core::{Timestamp, delivery::Status};
-use tallyhook_ops::{Manage, Period, Query, Read, Replay};
+use tallyhook_ops::{Period, Query, Read, Replay, Steer};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -75,7 +75,7 @@ pub(super) struct Replayed {
 /// `{}` replays the whole log.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/replay", tag = "Deliveries",
     request_body = Replay, responses((status = 202, description = "They are pending again.", body = Replayed)))]
-pub(super) async fn replay(access: Allowed<Manage>, body: Body) -> Result<(StatusCode, Json<Replayed>)> {
+pub(super) async fn replay(access: Allowed<Steer>, body: Body) -> Result<(StatusCode, Json<Replayed>)> {
     let of = access.subscription(access.id()).await?;
     let replayed = access.replay(&of, body.json()?).await?;
     Ok((StatusCode::ACCEPTED, Json(Replayed { replayed })))
@@ -87,7 +87,7 @@ pub(super) async fn replay(access: Allowed<Manage>, body: Body) -> Result<(Statu
 /// failed and what was skipped.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/recover", tag = "Deliveries",
     request_body = Option<Period>, responses((status = 202, description = "They are on their way.", body = Replayed)))]
-pub(super) async fn recover(access: Allowed<Manage>, body: Body) -> Result<(StatusCode, Json<Replayed>)> {
+pub(super) async fn recover(access: Allowed<Steer>, body: Body) -> Result<(StatusCode, Json<Replayed>)> {
     let of = access.subscription(access.id()).await?;
     let replayed = access.recover(&of, body.json_or_default()?).await?;
     Ok((StatusCode::ACCEPTED, Json(Replayed { replayed })))

@@ -8,7 +8,7 @@ use utoipa::{OpenApi, openapi};
 #[openapi(
     info(
         title = "Tallyhook",
-        description = "Send `Authorization: Bearer` with the admin token, or with a tenant key's secret for that \
+        description = "Send `Authorization: Bearer` with a token, or with a tenant key's secret for that \
                        tenant alone. Tenants need no creating. Times are RFC 3339; durations are like 500ms, 5m, 2h."
     ),
     components(schemas(Problem)),

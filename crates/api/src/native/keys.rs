@@ -7,7 +7,7 @@ use crate::{
     input::{Body, Fields},
 };
 use axum::{Json, http::StatusCode};
-use tallyhook_ops::{KeyDetails as Key, LinkRequest, Manage, NewKey, PortalLink, Read};
+use tallyhook_ops::{KeyDetails as Key, LinkRequest, Manage, NewKey, PortalLink, Read, Steer};
 
 /// Create a key
 ///
@@ -21,7 +21,7 @@ pub(super) async fn create_key(access: Allowed<Manage>, body: Body) -> Result<(S
 
 /// List keys
 ///
-/// Admin only.
+/// Admin or support only.
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/keys", tag = "Tenants",
     params(
         ("after" = Option<String>, Query, description = "The `next` of the page before."),
@@ -31,7 +31,7 @@ pub(super) async fn create_key(access: Allowed<Manage>, body: Body) -> Result<(S
 pub(super) async fn list_keys(access: Allowed<Read>, query: Fields) -> Result<Json<List<Key>>> {
     let limit = if query.text("limit").is_some() { query.limit()? } else { usize::MAX };
     let skipped = query.number("after")?.unwrap_or(0);
-    let all = access.operator()?.keys(access.tenant()).await?;
+    let all = access.actor().staff()?.keys(access.tenant()).await?;
     let next = Some(limit.saturating_add(skipped)).filter(|end| *end < all.len()).map(|end| end.to_string());
     Ok(Json(List { data: all.into_iter().skip(skipped).take(limit).collect(), next }))
 }
@@ -48,9 +48,9 @@ pub(super) async fn delete_key(access: Allowed<Manage>) -> Result<StatusCode> {
 
 /// Create a portal link
 ///
-/// It opens the portal for this tenant alone, and ends with the key that made it.
+/// It opens the portal for this tenant alone, and ends with the key or token that made it.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/portal-links", tag = "Tenants", request_body = Option<LinkRequest>,
     responses((status = 201, description = "Created.", body = PortalLink)))]
-pub(super) async fn create_portal_link(access: Allowed<Manage>, body: Body) -> Result<(StatusCode, Json<PortalLink>)> {
+pub(super) async fn create_portal_link(access: Allowed<Steer>, body: Body) -> Result<(StatusCode, Json<PortalLink>)> {
     Ok((StatusCode::CREATED, Json(access.portal_link(body.json_or_default()?).await?)))
 }

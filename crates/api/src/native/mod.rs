@@ -10,6 +10,7 @@ mod publishing;
 mod rejected;
 mod subscriptions;
 mod tenants;
+mod tokens;
 pub(crate) mod views;
 
 use crate::{
@@ -62,6 +63,8 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(keys::create_key, keys::list_keys))
         .routes(routes!(keys::delete_key))
         .routes(routes!(keys::create_portal_link))
+        .routes(routes!(tokens::create_token, tokens::list_tokens))
+        .routes(routes!(tokens::delete_token))
         .routes(routes!(rejected::list_rejected))
         .routes(routes!(rejected::republish))
         .routes(routes!(rejected::discard))

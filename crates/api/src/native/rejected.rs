@@ -2,7 +2,7 @@
 
 use super::views::List;
 use crate::{
-    auth::Admin,
+    auth::{Admin, Support},
     fault::Result,
     input::{Body, Fields},
 };
@@ -14,15 +14,15 @@ use utoipa::ToSchema;
 
 /// List rejected messages
 ///
-/// Admin only. The newest 1000 are listed; the queue itself keeps them all.
+/// Admin or support only. The newest 1000 are listed; the queue itself keeps them all.
 #[utoipa::path(get, path = "/v1/rejected", tag = "Rejected",
     params(
         ("after" = Option<String>, Query, description = "The `next` of the page before."),
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "Newest first.", body = List<Rejected>)))]
-pub(super) async fn list_rejected(Admin(operator): Admin, query: Fields) -> Result<Json<List<Rejected>>> {
-    let (data, next) = operator.rejected(query.text("after"), query.limit()?).await?;
+pub(super) async fn list_rejected(Support(staff): Support, query: Fields) -> Result<Json<List<Rejected>>> {
+    let (data, next) = staff.rejected(query.text("after"), query.limit()?).await?;
     Ok(Json(List { data, next }))
 }
 

@@ -9,7 +9,7 @@ use crate::{
 use axum::{Json, http::StatusCode};
 use serde::Serialize;
 use tallyhook_core::draft::Draft;
-use tallyhook_ops::{Action, Creation, Manage, Read, Rotation, Secrets, TestEvent};
+use tallyhook_ops::{Action, Creation, Manage, Read, Rotation, Secrets, Steer, TestEvent};
 
 /// Create a subscription
 ///
@@ -80,7 +80,7 @@ pub(super) async fn rotate_secret(access: Allowed<Manage>, body: Body) -> Result
     Ok(Json(access.rotate(access.id(), body.json_or_default()?).await?))
 }
 
-async fn control(access: Allowed<Manage>, action: Action) -> Result<Json<Subscription>> {
+async fn control(access: Allowed<Steer>, action: Action) -> Result<Json<Subscription>> {
     Ok(Json(Subscription::from(&access.control(access.id(), action).await?)))
 }
 
@@ -89,7 +89,7 @@ async fn control(access: Allowed<Manage>, action: Action) -> Result<Json<Subscri
 /// Events are numbered and held. After 30 days the subscription is disabled.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/pause", tag = "Subscriptions",
     responses((status = 200, description = "Paused.", body = Subscription)))]
-pub(super) async fn pause(access: Allowed<Manage>) -> Result<Json<Subscription>> {
+pub(super) async fn pause(access: Allowed<Steer>) -> Result<Json<Subscription>> {
     control(access, Action::Pause).await
 }
 
@@ -98,7 +98,7 @@ pub(super) async fn pause(access: Allowed<Manage>) -> Result<Json<Subscription>>
 /// Also enables a disabled subscription, and closes an open breaker. What was skipped needs a replay.
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/subscriptions/{id}/resume", tag = "Subscriptions",
     responses((status = 200, description = "Active.", body = Subscription)))]
-pub(super) async fn resume(access: Allowed<Manage>) -> Result<Json<Subscription>> {
+pub(super) async fn resume(access: Allowed<Steer>) -> Result<Json<Subscription>> {
     control(access, Action::Resume).await
 }
 

@@ -2,7 +2,7 @@
 
 use super::views::List;
 use crate::{
-    auth::{Admin, Allowed},
+    auth::{Allowed, Support},
     fault::Result,
     input::{Body, Fields},
 };
@@ -40,15 +40,15 @@ pub(super) struct Tenant {
 
 /// List tenants
 ///
-/// Admin only. Those that have a subscription, a key or a name.
+/// Admin or support only. Those that have a subscription, a key or a name.
 #[utoipa::path(get, path = "/v1/tenants", tag = "Tenants", operation_id = "list_tenants",
     params(
         ("after" = Option<String>, Query, description = "The `next` of the page before."),
         ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
     ),
     responses((status = 200, description = "By id.", body = List<Tenant>)))]
-pub(super) async fn list(Admin(operator): Admin, query: Fields) -> Result<Json<List<Tenant>>> {
-    let (found, next) = operator.tenants(query.text("after"), query.limit()?).await?;
+pub(super) async fn list(Support(staff): Support, query: Fields) -> Result<Json<List<Tenant>>> {
+    let (found, next) = staff.tenants(query.text("after"), query.limit()?).await?;
     let listed = found.into_iter().map(|(id, record)| {
         let TenantDetails { id, name, metadata } = TenantDetails::new(id, record);
         Tenant { name: id.clone(), id, display_name: name, metadata }

@@ -99,10 +99,12 @@ local function copy_tenants(tx, cursor)
   return { tenant, list, done }
 end
 
-local COLLECTIONS = {
-  'shared', 'sessions', 'sources', 'records:tenants', 'records:tenants:handles', 'records:tenants:order',
-  'records:event_types', 'records:event_types:handles', 'records:event_types:order',
-}
+local COLLECTIONS = { 'shared', 'sessions', 'sources' }
+for _, name in ipairs({ 'tenants', 'event_types', 'tokens' }) do
+  for _, suffix in ipairs({ '', ':handles', ':order' }) do
+    COLLECTIONS[#COLLECTIONS + 1] = 'records:' .. name .. suffix
+  end
+end
 
 local function copy_collections(tx, cursor)
   local index = tonumber(cursor[1]) or 1

@@ -17,6 +17,7 @@ mod records;
 pub mod rejected;
 pub mod subscriptions;
 pub mod tenants;
+pub mod tokens;
 mod yaml;
 
 use crate::{dev::folder::find_running, settings::read_text};
@@ -28,7 +29,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tallyhook_core::{
-    Span, Timestamp, json, limits,
+    Span, TenantId, Timestamp, json, limits,
     text::{printable, segment},
 };
 
@@ -48,12 +49,28 @@ pub struct Common {
     connection: Connection,
 }
 
+/// The same for a command about the whole installation.
+#[derive(clap::Args)]
+pub struct Global {
+    /// Print JSON, for scripts
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Global {
+    fn api(&self) -> Result<Api> {
+        self.connection.api(TenantId::DEFAULT)
+    }
+}
+
 #[derive(clap::Args)]
 struct Connection {
     /// The API's URL [default: a running `dev`]
     #[arg(long, global = true, value_name = "URL", env = "TALLYHOOK_URL", display_order = 100)]
     server: Option<String>,
-    /// The admin token, or a tenant key's secret
+    /// A token, or a tenant key's secret
     #[arg(long, global = true, env = "TALLYHOOK_TOKEN", hide_env_values = true, display_order = 100)]
     token: Option<String>,
     /// A file that holds the token

@@ -13,7 +13,8 @@ pub const PRIVATE: &str = "confidential";
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
     None,
-    AdminToken,
+    /// The admin token, or a named one.
+    Token,
     Key,
     FeedToken,
     Link,
@@ -109,6 +110,7 @@ impl Fixture {
         let (key_id, lasting_key) = rig.api.new_key(&tenant).await;
         let by_key = rig.api.with_token(&lasting_key);
         let mut names = BTreeMap::from([("key", key_id), ("subscription", sub.id.clone())]);
+        names.insert("named", rig.api.new_token("admin").await.0);
 
         let event = json!({ "type": "x", "id": "batch", "data": { "note": PRIVATE } });
         rig.api.call("POST", &format!("/v1/tenants/{tenant}/events"), event).await.expect(202);
@@ -136,14 +138,23 @@ impl Fixture {
     async fn credentials(rig: &Rig, tenant: &str, sub: &Sub) -> Vec<Credential> {
         let (id, revoked) = rig.api.new_key(tenant).await;
         rig.api.call("DELETE", &format!("/v1/tenants/{tenant}/keys/{id}"), Value::Null).await.expect(204);
-        let everything = &["read", "manage", "publish"];
+        let everything = &["admin", "staff", "read", "manage", "publish"];
         let mut all = vec![
             Credential::new("nothing", Kind::None, &[], ""),
             Credential::new("a revoked key", Kind::None, &[], &revoked),
-            Credential::new("the admin token", Kind::AdminToken, everything, ADMIN_TOKEN),
+            Credential::new("the admin token", Kind::Token, everything, ADMIN_TOKEN),
             Credential::new("the feed token", Kind::FeedToken, &[], &sub.feed_token),
             Credential::session("an operator", Kind::Operator, everything, Browser::as_operator(&rig.api).await),
         ];
+        let roles: [(&str, &[&str]); 2] = [("support", &["staff", "read", "steer"]), ("publish", &["publish"])];
+        for (role, scopes) in roles {
+            let (_, secret) = rig.api.new_token(role).await;
+            all.push(Credential::new(&format!("a {role} token"), Kind::Token, scopes, &secret));
+            if role == "support" {
+                let desk = Browser::signed_in(&rig.api, &secret).await;
+                all.push(Credential::session("the support desk", Kind::Operator, scopes, desk));
+            }
+        }
         all.extend(credentials_of(rig, tenant).await);
         // In the same partition, where the vendors' numeric ids cannot be those of its own subscriptions.
         let mut names = (0..).map(|number| format!("other{number}-{tenant}"));
@@ -158,6 +169,7 @@ impl Fixture {
     pub fn fill(&self, template: &str, route: &str, credential: &Credential, sink: &Sink) -> String {
         let meanings = [
             ("/keys/", "key"),
+            ("/tokens/", "named"),
             ("/subscriptions/", "subscription"),
             ("courierinvoice", "courierinvoice"),
             ("quaderno", "quaderno"),

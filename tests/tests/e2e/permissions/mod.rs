@@ -44,9 +44,9 @@ fn usual_spelling(route: &str) -> String {
 /// The kinds of credential that a route's surface takes.
 fn kinds_taken(route: &str) -> &'static [Kind] {
     match route {
-        _ if route.starts_with("/v1/") => &[Kind::AdminToken, Kind::Key],
+        _ if route.starts_with("/v1/") => &[Kind::Token, Kind::Key],
         _ if route.starts_with("/compat/svix/") || route.starts_with("/api/v1/") => {
-            &[Kind::AdminToken, Kind::Key, Kind::Link]
+            &[Kind::Token, Kind::Key, Kind::Link]
         }
         _ if route.starts_with("/compat/") || route.starts_with("/api/") => &[Kind::Key],
         _ if route.starts_with("/embed/") => &[Kind::Visit],
@@ -62,15 +62,16 @@ fn may(credential: &Credential, need: &str, route: &str) -> bool {
         "open" => true,
         // These routes take only the signed links in a receiver's messages.
         "no-one" => false,
-        "admin" => is_taken && matches!(credential.kind, Kind::AdminToken | Kind::Operator),
-        "read" | "manage" | "publish" => has(need),
+        "admin" | "staff" | "read" | "manage" | "publish" => has(need),
+        "steer" => has("steer") || has("manage"),
         // These name no tenant, so they are the caller's own, or no one's.
         "any-read" => has_anywhere("read"),
         "any-manage" => has_anywhere("manage"),
         "feed" => has("read") || credential.kind == Kind::FeedToken,
         "link" => has("read") && has("manage") && credential.kind != Kind::Link,
+        "read-only-link" => has("steer") || may(credential, "link", route),
         "by-link" | "holds-link" => credential.kind == Kind::Link,
-        "sign-in" => credential.kind == Kind::AdminToken,
+        "sign-in" => credential.kind == Kind::Token && credential.scopes.contains(&"staff"),
         "no-visitor" => credential.kind != Kind::Visit,
         _ => panic!("{need} is no need"),
     }
@@ -121,7 +122,7 @@ impl Trial<'_> {
         let is_allowed = may(credential, row.need, route);
         assert!(if is_allowed { answer.status < 400 && !is_refused } else { is_refused }, "{told}");
 
-        let is_admin = matches!(credential.kind, Kind::AdminToken | Kind::Operator);
+        let is_admin = credential.scopes.contains(&"admin");
         let manages = is_allowed && credential.scopes.contains(&"manage") && !credential.foreign;
         assert!(
             manages || fixture.secrets.iter().all(|secret| !answer.text.contains(secret)),

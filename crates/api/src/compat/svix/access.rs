@@ -15,7 +15,7 @@ use axum::{
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallyhook_core::Span;
-use tallyhook_ops::{LinkRequest, Manage};
+use tallyhook_ops::{LinkRequest, Steer};
 
 const USUAL_EXPIRY: Span = Span::hours(7 * 24);
 /// All but transformations, which there are none of to manage.
@@ -33,7 +33,7 @@ struct Terms {
     session_id: Unsupported,
 }
 
-pub(super) async fn portal(call: Call<Manage>, body: Body) -> Result<Json<Value>> {
+pub(super) async fn portal(call: Call<Steer>, body: Body) -> Result<Json<Value>> {
     let terms: Terms = body.json_or_default()?;
     terms.feature_flags.refuse("featureFlags", "").and(terms.session_id.refuse("sessionId", ""))?;
     let only_views = match terms.capabilities.as_deref() {

@@ -77,7 +77,7 @@ pub(super) fn saved<T>(view: T, is_new: bool) -> (StatusCode, Json<T>) {
 }
 
 pub(super) async fn list(call: Call<Read>) -> Result<Page> {
-    let operator = call.operator()?;
+    let staff = call.actor.staff()?;
     call.query.only(&[&["limit", "iterator", "order"], &EXCLUSIONS[..]].concat())?;
     for name in EXCLUSIONS {
         if call.query.flag(name, false)? {
@@ -85,7 +85,7 @@ pub(super) async fn list(call: Call<Read>) -> Result<Page> {
         }
     }
     let paging = Paging::read(&call.query, false)?;
-    let found = operator.applications(paging.beyond, paging.descending, paging.limit + 1).await?;
+    let found = staff.applications(paging.beyond, paging.descending, paging.limit + 1).await?;
     Ok(paging.page(found.iter().map(|one| (one.application_id.clone(), view(one))).collect(), None))
 }
 

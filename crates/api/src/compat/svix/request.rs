@@ -26,7 +26,7 @@ impl<R: Right> FromRequestParts<Shared> for Call<R> {
 
     async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
         let actor = app.caller(parts, true).await?;
-        actor.require(R::SCOPE)?;
+        R::require(&actor)?;
         let query = Query(Fields::parse(parts.uri.query().unwrap_or_default()));
         Ok(Self { actor, path: Segments::from_request_parts(parts, app).await?, query, right: PhantomData })
     }

@@ -15,7 +15,7 @@ use tallyhook_core::{
     ksuid,
     tenant::Scope,
 };
-use tallyhook_ops::{Manage, Period, Query, Replay, TestEvent};
+use tallyhook_ops::{Manage, Period, Query, Replay, Steer, TestEvent};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -35,7 +35,7 @@ struct Stretch {
 
 /// `usual` are the statuses that the route replays; without any, the request chooses.
 async fn replay(
-    call: Call<Manage>,
+    call: Call<Steer>,
     body: Body,
     task: &str,
     usual: Option<Statuses>,
@@ -63,19 +63,19 @@ async fn replay(
     Ok((StatusCode::ACCEPTED, Json(task)))
 }
 
-pub(super) async fn recover(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn recover(call: Call<Steer>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     replay(call, body, "endpoint.recover", Some(Statuses::Unsuccessful)).await
 }
 
-pub(super) async fn replay_missing(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn replay_missing(call: Call<Steer>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     replay(call, body, "endpoint.replay", Some(Statuses::One(Status::Skipped))).await
 }
 
-pub(super) async fn bulk_replay(call: Call<Manage>, body: Body) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn bulk_replay(call: Call<Steer>, body: Body) -> Result<(StatusCode, Json<Value>)> {
     replay(call, body, "endpoint.bulk-replay", None).await
 }
 
-pub(super) async fn resend(call: Call<Manage>) -> Result<(StatusCode, Json<Value>)> {
+pub(super) async fn resend(call: Call<Steer>) -> Result<(StatusCode, Json<Value>)> {
     let (access, endpoint) = call.endpoint().await?;
     let message = messages::in_path(&call, &access).await?.event;
     if message.erased {

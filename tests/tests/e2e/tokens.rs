@@ -1,0 +1,38 @@
+//! Named tokens. What each role may do is in the table of permissions.
+
+use crate::{prelude::*, rebuilding};
+use tallyhook_tests::Browser;
+
+#[tokio::test]
+async fn a_token_ends_with_all_that_it_began_and_stays_ended_after_redis_is_lost() {
+    let mut redis = OwnRedis::volatile("");
+    let mut rig = rebuilding::on(&redis).serve().await;
+    let sub = rig.api.subscribe("a", json!({})).await;
+    let (id, secret) = rig.api.new_token("support").await;
+    let (_, lasting) = rig.api.new_token("publish").await;
+    let brief = json!({ "name": "Brief", "role": "admin", "expires_in": "1h" });
+    let brief = rig.api.call("POST", "/v1/tokens", brief).await.expect(201);
+    let brief = rig.api.with_token(brief["secret"].as_str().unwrap());
+    let listed = brief.get("/v1/tokens").await;
+    assert_eq!(listed.json["data"].as_array().unwrap().len(), 3);
+    assert!(!listed.text.contains("secret"), "{}", listed.text);
+
+    let support = rig.api.with_token(&secret);
+    let desk = Browser::signed_in(&rig.api, &secret).await;
+    let link = support.call("POST", "/v1/tenants/a/portal-links", json!({ "read_only": true })).await.expect(201);
+    let customer = Browser::at_portal(&rig.api, link["url"].as_str().unwrap().rsplit('/').next().unwrap()).await;
+    let backup = redis.back_up();
+    rig.api.call("DELETE", &format!("/v1/tokens/{id}"), Value::Null).await.expect(204);
+    for browser in [desk, customer] {
+        assert_eq!(browser.get("/console/tenants/a").await.status, 401);
+    }
+
+    redis.replace(Some(&backup));
+    rebuilding::recovers(&mut rig, &sub).await;
+    support.get(&sub.path).await.expect(401);
+    rig.api.with_token(&lasting).publish("a", "x", "1").await;
+    rig.api.with_token(&lasting[..lasting.len() - 1]).get(&sub.path).await.expect(401);
+    brief.get(&sub.path).await.expect(200);
+    rig.advance(Span::minutes(61));
+    brief.get(&sub.path).await.expect(401);
+}
