@@ -14,8 +14,8 @@ use std::{
     str::FromStr,
     time::{Duration, Instant},
 };
-use tallyhook_core::{Span, Timestamp, compression, json, limits, text};
-use tallyhook_ops::{Actor, EventSearch};
+use tallyhook_core::{Span, Timestamp, audit::AuditQuery, compression, json, limits, text};
+use tallyhook_ops::{Actor, EventSearch, Period};
 
 /// What a request may hold beside a payload.
 const ENVELOPE_BYTES: usize = 256 << 10;
@@ -145,6 +145,16 @@ impl Fields {
             until: self.time("until")?,
             after: self.number("after")?,
         })
+    }
+
+    pub fn audit_query(&self, limit: usize) -> Result<AuditQuery<'_>> {
+        let Period { since, until } = self.period()?;
+        let after = self.text("after");
+        Ok(AuditQuery { tenant: self.text("tenant"), actor: self.text("actor"), since, until, after, limit })
+    }
+
+    pub fn period(&self) -> Result<Period> {
+        Ok(Period { since: self.time("since")?, until: self.time("until")? }.checked()?)
     }
 
     pub fn limit(&self) -> Result<usize> {

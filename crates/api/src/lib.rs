@@ -8,6 +8,7 @@ mod fault;
 mod idempotency;
 mod input;
 mod native;
+mod origin;
 mod routes;
 mod server;
 mod unread;
@@ -15,7 +16,7 @@ mod unread;
 pub use console::Portal;
 pub use server::serve;
 
-use axum::Router;
+use axum::{Router, middleware::from_fn_with_state};
 use fault::Fault;
 use std::sync::Arc;
 use tallyhook_ops::Ops;
@@ -27,6 +28,8 @@ pub struct Config {
     /// Let the admin token in a link's query sign in to the console.
     pub sign_in_by_link: bool,
     pub max_payload: usize,
+    /// Those whose `X-Forwarded-For` is believed.
+    pub trusted_proxies: Vec<ipnet::IpNet>,
     pub portal: Portal,
 }
 
@@ -46,5 +49,5 @@ pub fn not_yet() -> Router {
 pub fn router(config: Config, ops: Ops) -> Router {
     let app = Arc::new(App { config, ops });
     let routes = native::routes(&app).with_fallbacks().merge(compat::routes(&app)).merge(console::routes(&app));
-    routes.finish().with_state(app)
+    routes.finish().layer(from_fn_with_state(app.clone(), origin::attribute)).with_state(app)
 }

@@ -1,12 +1,17 @@
 //! An HTTP server that gives slow clients a deadline, and finishes its requests when it stops.
 
 use axum::Router;
-use hyper::server::conn::http1;
+use hyper::{
+    Request,
+    body::Incoming,
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 use tallyhook_core::health::Part;
 use tokio::net::TcpListener;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -21,6 +26,10 @@ const DRAIN: Duration = Duration::from_secs(20);
 #[derive(Clone)]
 pub(crate) struct Stopping(pub CancellationToken);
 
+/// Every request carries the address that its connection comes from.
+#[derive(Clone, Copy)]
+pub(crate) struct Peer(pub IpAddr);
+
 pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToken) {
     let router = router.layer(axum::middleware::from_fn(crate::unread::finish_body));
     let router = router.layer(axum::Extension(Stopping(stop.clone())));
@@ -29,13 +38,17 @@ pub async fn serve(listener: TcpListener, router: Router, stop: CancellationToke
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(HEAD_BYTES);
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let Some((stream, _)) = health.watch(accepted) else {
+        let Some((stream, peer)) = health.watch(accepted) else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         // Failing here only costs latency.
         let _ = stream.set_nodelay(true);
-        let service = TowerToHyperService::new(router.clone());
+        let routes = TowerToHyperService::new(router.clone());
+        let service = service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(Peer(peer.ip()));
+            routes.call(request)
+        });
         let connection = http.serve_connection(TokioIo::new(stream), service);
         let stop = stop.clone();
         connections.spawn(async move {

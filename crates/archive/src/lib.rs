@@ -3,6 +3,7 @@
 //! Every statement is unnamed and every setting is local to its transaction, so a pooler in transaction mode works.
 
 mod address;
+mod audit;
 mod connections;
 mod days;
 mod error;

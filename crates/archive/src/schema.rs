@@ -6,7 +6,7 @@ use tallyhook_core::{ids, recovery::Identity};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 /// Each brings the tables from one version to the next.
-const MIGRATIONS: [&str; 2] = [include_str!("schema.sql"), include_str!("schema_2.sql")];
+const MIGRATIONS: [&str; 3] = [include_str!("schema.sql"), include_str!("schema_2.sql"), include_str!("schema_3.sql")];
 const OLDEST_SERVER: i32 = 140_000;
 pub(crate) const CHECK_WITHIN: Duration = Duration::from_secs(4);
 const PREPARE_WITHIN: Duration = Duration::from_secs(30);

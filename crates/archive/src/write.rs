@@ -1,7 +1,7 @@
 //! Copying journals. Rows and watermarks change in one transaction, so a repeat or a late writer adds nothing.
 
 use crate::{
-    Archive, Day, Error, Result,
+    Archive, Day, Error, Result, audit,
     journals::{self, Timed},
     pool::Work,
     purge, refused,
@@ -127,6 +127,7 @@ async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
         let deliveries = its_own.map(|(_, subscription, record)| (subscription.to_string(), record.number)).collect();
         purge::erase(client, &Erasure { event: Some(event.key), deliveries }).await?;
     }
+    audit::write(client, changes).await?;
     for Timed { at, change, .. } in changes {
         purge::end(client, *at, change).await?;
     }

@@ -2,6 +2,7 @@
 
 use crate::{
     Timestamp,
+    audit::AuditEntry,
     delivery::{Attempt, Numbered, Status},
     ids::EventHash,
 };
@@ -81,6 +82,7 @@ pub enum Change {
     Erased(Erasure),
     SubscriptionDeleted(String),
     TenantDeleted(String),
+    Audited(AuditEntry),
 }
 
 /// A key or a field of Redis that must outlast it.

@@ -1,6 +1,7 @@
 //! Tallyhook's vocabulary and rules: events, subscriptions, topics, retry policy and limits. No I/O.
 
 pub mod archived;
+pub mod audit;
 pub mod catalog;
 pub mod channels;
 pub mod compression;

@@ -2,11 +2,10 @@
 //! is erased.
 
 use crate::{History, Result};
-use tallyhook_archive as archive;
 use tallyhook_core::{
     Span, TenantId, archived::EventRecord, delivery::Attempt, ids::EventHash, limits, recovery::Mark,
 };
-use tallyhook_store::{Listed, Query, Safety, Stored};
+use tallyhook_store::{Listed, Query, Stored};
 
 impl History {
     /// Erases every event that has had this one's id.
@@ -71,14 +70,7 @@ impl History {
 
     /// Waits until the archive has an erasure that ended at this mark, and fails if that takes too long.
     pub async fn finish_erasing(&self, tenant: &TenantId, mark: Mark) -> Result<()> {
-        let Some(archive) = &self.archive else { return Ok(()) };
-        let partition = self.store.partition_of(tenant);
-        self.store.secure(partition, mark, Safety::Archived).await?;
-        if self.store.standing(partition).seen.archived >= mark.serial {
-            return Ok(());
-        }
-        archive.check_outage()?;
-        Err(archive::Error::Failed("it has yet to take an erasure, since copying is behind".into()).into())
+        self.await_copy(self.store.partition_of(tenant), mark).await
     }
 
     /// For an event that is in neither store, because PostgreSQL refused its row. False if there is none.

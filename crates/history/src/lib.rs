@@ -1,5 +1,7 @@
 //! One history out of two stores: Redis, and the archive if there is one. Callers need not know which has a delivery.
 
+mod audit;
+mod copying;
 mod erasing;
 mod events;
 mod ids;

@@ -107,8 +107,8 @@ impl<R> Access<R> {
         &self.actor.backend
     }
 
-    pub(crate) fn audit(&self, action: &str, object: &str) {
-        self.actor.audit(action, Some(&self.tenant), object);
+    pub(crate) async fn audit(&self, action: &str, object: &str) {
+        self.actor.audit(action, Some(&self.tenant), object).await;
     }
 }
 

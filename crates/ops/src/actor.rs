@@ -1,7 +1,7 @@
 //! Who is acting, and how credentials prove it.
 
-use crate::{Backend, Error, Kind, Ops, Pass, Result};
-use std::sync::Arc;
+use crate::{Backend, Error, Kind, Ops, Pass, Result, audit};
+use std::{net::IpAddr, sync::Arc};
 use tallyhook_core::{
     Secret, TenantId, ids,
     tenant::Scope,
@@ -27,26 +27,27 @@ pub(crate) enum Credential {
 pub struct Actor {
     pub(crate) backend: Arc<Backend>,
     pub(crate) credential: Credential,
+    pub(crate) address: Option<IpAddr>,
 }
 
 fn invalid_credentials() -> Error {
     Error::new(Kind::Unauthorized, "the credentials are not valid")
 }
 
-pub(crate) fn audit(actor: &str, action: &str, tenant: Option<&TenantId>, object: &str) {
-    tracing::info!(actor, action, tenant = tenant.map(TenantId::as_str), object, "audit");
-}
-
 impl Ops {
     pub(crate) fn actor(&self, credential: Credential) -> Actor {
-        Actor { backend: self.backend.clone(), credential }
+        Actor { backend: self.backend.clone(), credential, address: audit::address() }
     }
 
     /// Counts a request against a key that has proved itself.
-    pub(crate) fn admit_key(&self, key: Option<Key>) -> Result<Actor> {
-        let key = key.ok_or_else(invalid_credentials)?;
+    pub(crate) fn admit_key(&self, key: Key) -> Result<Actor> {
         self.backend.throttle.admit(&key.identity())?;
         Ok(self.actor(Credential::Key(key)))
+    }
+
+    fn refuse(&self) -> Error {
+        self.audit_failed_sign_in("api");
+        invalid_credentials()
     }
 
     pub fn is_admin_token(&self, token: &str) -> bool {
@@ -55,8 +56,23 @@ impl Ops {
 
     /// By the admin token, or the secret of a named token or a key.
     pub async fn bearer(&self, token: &str) -> Result<Actor> {
+        self.find_bearer(token).await?.ok_or_else(|| self.refuse())
+    }
+
+    /// By those, or by a portal link's token.
+    pub async fn bearer_or_link(&self, token: &str) -> Result<Actor> {
+        if let Some(actor) = self.find_bearer(token).await? {
+            return Ok(actor);
+        }
+        match self.backend.open_link(token).await? {
+            Some((pass, _)) => Ok(self.actor(Credential::Portal(pass))),
+            None => Err(self.refuse()),
+        }
+    }
+
+    async fn find_bearer(&self, token: &str) -> Result<Option<Actor>> {
         if self.is_admin_token(token) {
-            return Ok(self.actor(Credential::AdminToken));
+            return Ok(Some(self.actor(Credential::AdminToken)));
         }
         let own = self.backend.config.admin_token.expose();
         let [given, own] = [token, own].map(|token| text::within_quotes(token).unwrap_or(token));
@@ -64,31 +80,20 @@ impl Ops {
             let cause = "this differs from the admin token only in the quotes around one of them, which an env file may have kept";
             return Err(Error::new(Kind::Unauthorized, cause));
         }
-        match self.backend.token_with_secret(token).await? {
-            Some(named) => Ok(self.actor(Credential::Token(named))),
-            None => self.key_by_secret(token).await,
+        if let Some(named) = self.backend.token_with_secret(token).await? {
+            return Ok(Some(self.actor(Credential::Token(named))));
         }
-    }
-
-    /// By those, or by a portal link's token.
-    pub async fn bearer_or_link(&self, token: &str) -> Result<Actor> {
-        match self.bearer(token).await {
-            Err(error) if error.kind == Kind::Unauthorized => {
-                let (pass, _) = self.backend.open_link(token).await?.ok_or(error)?;
-                Ok(self.actor(Credential::Portal(pass)))
-            }
-            outcome => outcome,
-        }
+        self.backend.store.key_with_secret(token).await?.map(|key| self.admit_key(key)).transpose()
     }
 
     pub async fn key_by_secret(&self, secret: &str) -> Result<Actor> {
-        self.admit_key(self.backend.store.key_with_secret(secret).await?)
+        self.admit_key(self.backend.store.key_with_secret(secret).await?.ok_or_else(|| self.refuse())?)
     }
 
     /// `is_proven` tells whether the request shows that its sender knows the key's secret.
     pub async fn key_by_id(&self, id: &str, is_proven: impl FnOnce(&Secret) -> bool) -> Result<Actor> {
         let key = self.backend.store.key(id).await?;
-        self.admit_key(key.filter(|key| is_proven(&key.secret)))
+        self.admit_key(key.filter(|key| is_proven(&key.secret)).ok_or_else(|| self.refuse())?)
     }
 }
 
@@ -170,16 +175,5 @@ impl Actor {
             Credential::Key(key) => key.identity(),
             Credential::Portal(pass) => pass.identity(),
         }
-    }
-
-    pub(crate) fn audit(&self, action: &str, tenant: Option<&TenantId>, object: &str) {
-        let name = match &self.credential {
-            Credential::AdminToken => "admin".into(),
-            Credential::Console => "console".into(),
-            Credential::Token(token) => token.id.clone(),
-            Credential::Key(key) => key.id.clone(),
-            Credential::Portal(pass) => format!("portal link by {}", pass.maker()),
-        };
-        audit(&name, action, tenant, object);
     }
 }

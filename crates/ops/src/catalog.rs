@@ -4,6 +4,7 @@ use crate::{Access, Actor, Backend, Error, Look, Operator, Result, paged};
 use serde_json::value::RawValue;
 use tallyhook_core::{
     Subscription, TenantId, Timestamp,
+    audit::changed_fields,
     catalog::{self, EventType},
     limits,
     tenant::Scope,
@@ -105,9 +106,11 @@ impl Operator {
             new.check().map_err(Error::from)?;
             Ok(new)
         };
-        let saved = self.backend().put(name, stamped).await?;
-        self.actor().audit("event_type.saved", None, name);
-        Ok(saved)
+        let (saved, old) = self.backend().put(name, stamped).await?;
+        let is_new = old.is_none();
+        let fields = changed_fields(&old.unwrap_or_default(), &saved);
+        self.actor().audit_change("event_type.saved", None, name, fields).await;
+        Ok((saved, is_new))
     }
 
     pub async fn put_event_type(&self, name: &str, settings: EventTypeSettings) -> Result<EventType> {
@@ -124,7 +127,7 @@ impl Operator {
         if !self.backend().remove::<EventType>(name).await? {
             return Err(Error::not_found("event type"));
         }
-        self.actor().audit("event_type.deleted", None, name);
+        self.actor().audit("event_type.deleted", None, name).await;
         Ok(())
     }
 }

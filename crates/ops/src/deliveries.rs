@@ -16,16 +16,23 @@ pub struct Period {
     pub until: Option<Timestamp>,
 }
 
+impl Period {
+    pub fn checked(self) -> Result<Self> {
+        match self.since.zip(self.until) {
+            Some((since, until)) if since > until => Err(Error::invalid("until", "must not be before `since`")),
+            _ => Ok(self),
+        }
+    }
+}
+
 impl Backend {
     pub(crate) async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Page> {
         self.history.page(of, query).await?.ok_or_else(missing)
     }
 
     /// The numbers that were given in a period.
-    pub(crate) async fn numbers_in(&self, of: &Stored, Period { since, until }: Period) -> Result<Selection> {
-        if since.zip(until).is_some_and(|(since, until)| since > until) {
-            return Err(Error::invalid("until", "must not be before `since`"));
-        }
+    pub(crate) async fn numbers_in(&self, of: &Stored, period: Period) -> Result<Selection> {
+        let Period { since, until } = period.checked()?;
         let mut all = Selection { statuses: Statuses::Any, from: 1, to: of.state.last };
         if let Some(time) = since {
             all.from = self.history.first_since(of, time).await?;

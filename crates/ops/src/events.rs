@@ -103,7 +103,7 @@ impl Access<Manage> {
         let finished = backend.history.finish_erasing(self.tenant(), mark).await;
         // An ordered subscription may have been held behind it.
         backend.notifier.notify(&[backend.store.partition_of(self.tenant())]);
-        self.audit("event.erased", &event.id);
+        self.audit("event.erased", &event.id).await;
         Ok(finished?)
     }
 
@@ -119,14 +119,14 @@ impl Access<Manage> {
         if !self.backend().history.erase_refused(self.tenant(), id).await? {
             return Err(Error::not_found("event"));
         }
-        self.audit("event.erased", id);
+        self.audit("event.erased", id).await;
         Ok(())
     }
 
     pub async fn erase_responses(&self, of: &Visible, number: u64) -> Result<()> {
         let history = &self.backend().history;
         let mark = history.erase_responses(&of.stored, number).await?;
-        self.audit("responses.erased", &format!("{} #{number}", of.subscription.id));
+        self.audit("responses.erased", &format!("{} #{number}", of.subscription.id)).await;
         Ok(history.finish_erasing(self.tenant(), mark).await?)
     }
 }

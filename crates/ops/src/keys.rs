@@ -90,7 +90,7 @@ impl Operator {
         self.backend().refuse_alias(tenant).await?;
         match self.backend().store.add_key(tenant, new.terms()?).await? {
             AddedKey::Done(key) => {
-                self.actor().audit("key.created", Some(tenant), &key.id);
+                self.actor().audit("key.created", Some(tenant), &key.id).await;
                 Ok(KeyDetails { secret: Some(key.secret.clone()), ..without_secret(key) })
             }
             AddedKey::Taken => Err(Error::conflict("another key has this id or this secret")),
@@ -104,7 +104,7 @@ impl Operator {
         if !self.backend().store.remove_key(tenant, id).await? {
             return Err(Error::not_found("key"));
         }
-        self.actor().audit("key.deleted", Some(tenant), id);
+        self.actor().audit("key.deleted", Some(tenant), id).await;
         Ok(())
     }
 }

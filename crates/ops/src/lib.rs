@@ -2,11 +2,12 @@
 //!
 //! [`Ops`] turns credentials into an [`Actor`]. An actor can do nothing until it has asked for a right: an [`Access`]
 //! to one tenant, or to be [`Staff`] or an [`Operator`]. The operations are methods of those, so none can be called unchecked. Each
-//! hides what its actor may not see, and writes the audit line for what it changes.
+//! hides what its actor may not see, and writes an entry in the audit trail for what it changes.
 
 mod access;
 mod actor;
 mod applications;
+mod audit;
 mod catalog;
 mod deliveries;
 mod error;
@@ -38,6 +39,7 @@ mod waiting;
 pub use access::{Access, Look, Manage, Operator, Publish, Read, Right, Staff, Steer, Steers};
 pub use actor::Actor;
 pub use applications::ApplicationChange;
+pub use audit::{AUDIT_TARGET, from_address};
 pub use catalog::{Catalog, EventTypeSettings};
 pub use deliveries::Period;
 pub use error::{Error, Kind, Result};
@@ -64,6 +66,7 @@ pub use tallyhook_broker::Disposal;
 pub use tallyhook_history::{EventPage, EventQuery};
 pub use tallyhook_store::{Entry, Page, Query, Sample};
 
+use audit::Auditor;
 use resolver::Resolver;
 use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Notifier, Publisher};
@@ -99,6 +102,7 @@ struct Backend {
     notifier: Notifier,
     egress: Egress,
     throttle: Throttle,
+    auditor: Auditor,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
     resolver: Resolver,
     waiting: Waiting,
@@ -114,6 +118,7 @@ impl Ops {
     pub fn new(config: Config, history: History, publisher: Publisher, notifier: Notifier, egress: Egress) -> Self {
         let backend = Backend {
             throttle: Throttle::new(config.rate_limit),
+            auditor: Auditor::new(),
             store: history.store().clone(),
             resolver: Resolver::start(history.store().clone()),
             waiting: Waiting::new(history.store().clone()),

@@ -1,6 +1,6 @@
 //! Portal links, and what they let their holders do.
 
-use crate::{Access, Actor, Backend, Error, Kind, Result, Steers};
+use crate::{Access, Actor, Backend, Error, Kind, Result, Steers, tokens::check_name};
 use serde::{Deserialize, Serialize};
 use tallyhook_core::{Span, TenantId, Timestamp, ids, subscription::parse_url, tenant::Scope};
 use tallyhook_store::{Grant, GrantId, GrantKind, KeyReference};
@@ -17,12 +17,16 @@ pub struct LinkRequest {
     pub read_only: Option<bool>,
     /// The portal links back to this page of yours.
     pub return_url: Option<String>,
+    /// Who will use it, such as their mail address in your application. The audit trail names them.
+    pub actor: Option<String>,
     #[serde(skip)]
     pub dialect: Option<&'static str>,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct PortalLink {
+    /// As the audit trail names it.
+    id: String,
     pub url: String,
     /// When the link, and any visit that it began, ends.
     expires_at: Timestamp,
@@ -43,6 +47,9 @@ pub struct Pass {
     /// The id of the named token that made it, if one did.
     #[serde(skip_serializing_if = "Option::is_none")]
     token: Option<String>,
+    /// Whom it was made for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) actor: Option<String>,
     /// The link, which a visit ends with. Visits from before this was noted have none.
     link: Option<GrantId>,
     issued: Timestamp,
@@ -50,6 +57,10 @@ pub struct Pass {
     pub return_url: Option<String>,
     /// The format of the subscriptions that it makes, unless a setting says otherwise.
     pub dialect: Option<String>,
+}
+
+fn public_id(link: &GrantId) -> String {
+    format!("link_{}", link.abridged())
 }
 
 impl Pass {
@@ -67,6 +78,10 @@ impl Pass {
 
     pub(crate) fn maker(&self) -> &str {
         self.key.as_deref().or(self.token.as_deref()).unwrap_or("admin")
+    }
+
+    pub(crate) fn link_id(&self) -> String {
+        self.link.as_ref().map_or_else(|| "link".into(), public_id)
     }
 
     pub(crate) fn identity(&self) -> String {
@@ -88,6 +103,7 @@ impl<R: Steers> Access<R> {
         if !(Span::seconds(1)..=LONGEST_LINK).contains(&lifetime) {
             return Err(Error::invalid("expires_in", format!("must be from 1s to {LONGEST_LINK}")));
         }
+        request.actor.iter().try_for_each(|actor| check_name("actor", actor))?;
         let return_url = request.return_url.map(|url| parse_url(&url, "return_url")).transpose()?;
 
         let backend = self.backend();
@@ -101,6 +117,7 @@ impl<R: Steers> Access<R> {
             key: maker.map(|key| key.id.clone()),
             key_nonce: maker.map(|key| key.nonce.clone()),
             token: self.actor().token().map(|token| token.id.clone()),
+            actor: request.actor,
             link: None,
             issued: backend.store.now().await?.max(deleted_at + Span(1)),
             read_only: request.read_only.unwrap_or_default(),
@@ -113,8 +130,11 @@ impl<R: Steers> Access<R> {
         let makers_end =
             maker.and_then(|key| key.expires_at).or(self.actor().token().and_then(|token| token.expires_at));
         let expires_at = makers_end.map_or(until, |end| end.min(until));
-        self.audit("portal_link.created", if pass.read_only { "read-only" } else { "full" });
-        Ok(PortalLink { url: format!("{}/portal/{token}", backend.config.public_url), expires_at, token })
+        let id = public_id(&backend.store.grant_id(PURPOSE, &token));
+        let rights = if pass.read_only { "read-only" } else { "full" };
+        let holder = pass.actor.map(|actor| format!(", for {actor}")).unwrap_or_default();
+        self.audit("portal_link.created", &format!("{id} ({rights}{holder})")).await;
+        Ok(PortalLink { id, url: format!("{}/portal/{token}", backend.config.public_url), expires_at, token })
     }
 }
 
@@ -129,7 +149,7 @@ impl Actor {
             store.leave_note(&self.backend.logout_note(pass), tenant, LONGEST_LINK).await?;
         }
         store.revoke(link).await?;
-        self.audit("portal_link.ended", Some(tenant), "by its holder");
+        self.audit("portal_link.ended", Some(tenant), &pass.link_id()).await;
         Ok(())
     }
 }

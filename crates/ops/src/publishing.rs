@@ -82,7 +82,7 @@ impl Access<Manage> {
         };
         let event = candidate.check(backend.config.max_payload)?;
         backend.number_for(to, &event).await?;
-        self.audit("subscription.tested", &to.subscription.id);
+        self.audit("subscription.tested", &to.subscription.id).await;
         backend.control(self.tenant(), &to.subscription.id, Action::Probe).await?;
         let page = self.page(to, &Query { event_id: Some(&event.id), ..Query::default() }).await?;
         let number = page.entries.first().map_or(page.head, |entry| entry.event.increment_id);

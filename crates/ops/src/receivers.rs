@@ -1,6 +1,6 @@
 //! What a receiver may do with no credentials: follow the signed links that its messages carry.
 
-use crate::{Error, Kind, Ops, Result, actor::audit};
+use crate::{Error, Kind, Ops, Result};
 use tallyhook_core::{Span, Subscription, Timestamp};
 use tallyhook_dialects::{
     Handshake,
@@ -51,7 +51,7 @@ impl Ops {
 
     async fn act_as_receiver(&self, on: &Subscription, action: Action, name: &str) -> Result<()> {
         self.backend.control(&on.tenant, &on.id, action).await?;
-        audit("receiver", name, Some(&on.tenant), &on.id);
+        self.audit_receiver(name, &on.tenant, &on.id).await;
         Ok(())
     }
 }

@@ -42,7 +42,7 @@ impl Operator {
             Disposal::Republish => "rejected.republished",
             Disposal::Discard => "rejected.discarded",
         };
-        self.actor().audit(action, None, &format!("{} messages", done.len()));
+        self.actor().audit(action, None, &format!("{} messages", done.len())).await;
         // Whatever was asked for is now out of the queue, even if it was not found there.
         backend.store.forget_rejected(&ids.unwrap_or(listed)).await?;
         Ok(done.len())

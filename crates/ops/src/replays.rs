@@ -52,7 +52,7 @@ impl<R: Steers> Access<R> {
 
     async fn replay_selection(&self, of: &Visible, selection: Selection) -> Result<u64> {
         let tally = self.start_replay(&of.stored, selection, false).await?;
-        self.audit("subscription.replayed", &of.subscription.id);
+        self.audit("subscription.replayed", &of.subscription.id).await;
         Ok(tally.replayable(selection.statuses))
     }
 
@@ -64,7 +64,7 @@ impl<R: Steers> Access<R> {
         }
         let statuses = Statuses::Undelivered;
         let tally = self.start_replay(&of.stored, Selection { statuses, ..dated }, true).await?;
-        self.audit("subscription.recovered", &of.subscription.id);
+        self.audit("subscription.recovered", &of.subscription.id).await;
         let on_their_way =
             if period.since.or(period.until).is_none() { tally.fresh + tally.parked + tally.in_flight } else { 0 };
         Ok(tally.replayable(statuses) + on_their_way)

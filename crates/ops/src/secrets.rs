@@ -119,11 +119,16 @@ impl<R: Look> Access<R> {
 
 impl Access<Manage> {
     pub async fn secrets(&self, of: &Visible) -> Result<Secrets> {
-        Ok(Secrets::new(&of.stored.subscription, &self.others_keys().await?))
+        Ok(self.secrets_of_all(std::slice::from_ref(of)).await?.remove(0))
     }
 
     pub async fn secrets_of_all(&self, all: &[Visible]) -> Result<Vec<Secrets>> {
         let hidden = self.others_keys().await?;
+        match Vec::from_iter(all.iter().filter(|one| !one.is_new))[..] {
+            [] => {}
+            [one] => self.audit("secret.read", &one.subscription.id).await,
+            ref several => self.audit("secret.read", &format!("{} subscriptions", several.len())).await,
+        }
         Ok(all.iter().map(|one| Secrets::new(&one.stored.subscription, &hidden)).collect())
     }
 
@@ -141,6 +146,6 @@ impl Access<Manage> {
     pub async fn rotate(&self, id: &str, rotation: Rotation) -> Result<Secrets> {
         let now = self.backend().store.now().await?;
         let rotated = self.rewrite(id, "secret.rotated", |subscription| rotation.apply(subscription, now)).await?;
-        self.secrets(&rotated).await
+        Ok(Secrets::new(&rotated.stored.subscription, &self.others_keys().await?))
     }
 }

@@ -27,21 +27,34 @@ impl Ops {
 
     /// With the admin token, or a named one that may read. The session ends when that does.
     pub async fn sign_in(&self, secret: &str) -> Result<Session> {
-        let holder = match self.is_admin_token(secret) {
-            true => OPERATOR.into(),
-            false => match self.backend.token_with_secret(secret).await? {
-                Some(token) if token.role != Role::Publish => format!("{BY_TOKEN}{}", token.id),
-                _ => return Err(Error::new(Kind::Unauthorized, "That is not an admin or support token.")),
-            },
+        let (credential, holder) = match self.is_admin_token(secret) {
+            true => (Credential::Console, OPERATOR.into()),
+            false => {
+                let token = self.backend.token_with_secret(secret).await?;
+                let Some(token) = token.filter(|token| token.role != Role::Publish) else {
+                    self.audit_failed_sign_in("console");
+                    return Err(Error::new(Kind::Unauthorized, "That is not an admin or support token."));
+                };
+                let holder = format!("{BY_TOKEN}{}", token.id);
+                (Credential::Token(token), holder)
+            }
         };
-        self.begin_visit(GrantKind::Visit, None, &holder, OPERATOR_LIFETIME).await
+        let session = self.begin_visit(GrantKind::Visit, None, &holder, OPERATOR_LIFETIME).await?;
+        self.actor(credential).audit("sign_in", None, "console").await;
+        Ok(session)
     }
 
     /// The visit ends when the link does. `None` if that has ended already.
     pub async fn enter_portal(&self, link_token: &str) -> Result<Option<Session>> {
-        let Some((pass, lifetime)) = self.backend.open_link(link_token).await? else { return Ok(None) };
+        let Some((pass, lifetime)) = self.backend.open_link(link_token).await? else {
+            self.audit_failed_sign_in("portal");
+            return Ok(None);
+        };
         let kind = if pass.read_only { GrantKind::ReadOnlyVisit } else { GrantKind::Visit };
-        self.begin_visit(kind, Some(&pass.tenant), &pass.to_text(), lifetime).await.map(Some)
+        let session = self.begin_visit(kind, Some(&pass.tenant), &pass.to_text(), lifetime).await?;
+        let visitor = self.actor(Credential::Portal(pass));
+        visitor.audit("sign_in", visitor.tenant(), "portal").await;
+        Ok(Some(session))
     }
 
     async fn begin_visit(
@@ -91,6 +104,7 @@ impl Ops {
             lifetime: KEY_LIFETIME,
         };
         let (token, _) = self.backend.store.grant(grant, || hex::encode(ids::random_bytes::<16>())).await?;
+        actor.audit("sign_in", actor.tenant(), "api").await;
         Ok(token)
     }
 
@@ -101,7 +115,7 @@ impl Ops {
         // No id holds a space. A session from before keys had nonces has the id alone.
         let (id, nonce) = holder.split_once(' ').unwrap_or((&holder, ""));
         match store.referenced_key(&KeyReference { id: id.into(), nonce: nonce.into() }).await? {
-            Some(key) => self.admit_key(Some(key)).map(Some),
+            Some(key) => self.admit_key(key).map(Some),
             None => Ok(None),
         }
     }

@@ -7,6 +7,7 @@ use http::Method;
 use std::collections::BTreeMap;
 use tallyhook_core::{
     Invalid, Span, Spec, Subscription, TenantId, Timestamp,
+    audit::changed_fields,
     draft::Draft,
     headers::Headers,
     ksuid, limits,
@@ -56,6 +57,15 @@ pub(crate) fn require_url(of: &Stored) -> Result<()> {
 
 fn unique_text(dialect: &str, text: &str) -> String {
     format!("{dialect}\n{text}")
+}
+
+/// The names of the fields that differ.
+fn changes(old: &Subscription, new: &Subscription) -> Vec<String> {
+    let mut fields = changed_fields(&old.spec, &new.spec);
+    fields.extend(changed_fields(&old.labels, &new.labels));
+    fields.extend((old.feed_token != new.feed_token).then(|| "feed_token".into()));
+    fields.extend(old.old_secrets().ne(new.old_secrets()).then(|| "previous".into()));
+    fields
 }
 
 fn taken(other: &Stored) -> Error {
@@ -123,8 +133,8 @@ impl Access<Manage> {
             Subscription { notes, labels, ..Subscription::new(id, self.tenant().clone(), spec, new_feed_token()) };
         match backend.save(&new, None, disabled).await? {
             Saved::Done(stored) => {
-                self.audit("subscription.created", &new.id);
-                Ok(self.visible(stored))
+                self.audit("subscription.created", &new.id).await;
+                Ok(Visible { is_new: true, ..self.visible(stored) })
             }
             Saved::Taken(other) if or_existing => Ok(self.visible(other)),
             Saved::Taken(other) => Err(taken(&other)),
@@ -179,7 +189,7 @@ impl Access<Manage> {
             });
             match backend.save(&new, Some(&old), false).await? {
                 Saved::Done(stored) => {
-                    self.audit(action, id);
+                    self.actor().audit_change(action, Some(self.tenant()), id, changes(&old.subscription, &new)).await;
                     return Ok(self.visible(stored));
                 }
                 Saved::Taken(other) => return Err(taken(&other)),
@@ -192,7 +202,7 @@ impl Access<Manage> {
 
     pub async fn delete(&self, id: &str) -> Result<()> {
         self.backend().control(self.tenant(), id, store::Action::Delete).await?;
-        self.audit("subscription.deleted", id);
+        self.audit("subscription.deleted", id).await;
         Ok(())
     }
 }
@@ -212,7 +222,7 @@ impl<R: Steers> Access<R> {
             Action::Ask => (store::Action::Ask, "subscription.asked"),
         };
         let stored = self.backend().control(self.tenant(), id, action).await?.ok_or_else(missing)?;
-        self.audit(name, id);
+        self.audit(name, id).await;
         Ok(self.visible(stored))
     }
 }

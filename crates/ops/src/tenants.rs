@@ -2,7 +2,7 @@
 
 use crate::{Access, Backend, Error, Operator, Read, Result, Staff, paged};
 use std::collections::BTreeMap;
-use tallyhook_core::{TenantId, Timestamp, event::Fence, tenant::Tenant};
+use tallyhook_core::{TenantId, Timestamp, audit::changed_fields, event::Fence, tenant::Tenant};
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -102,7 +102,7 @@ impl Operator {
                 return Err(Error::conflict("is the name of another tenant").on("uid"));
             }
         }
-        let (saved, _) = backend.put(id.as_str(), checked).await?;
+        let (saved, old) = backend.put(id.as_str(), checked).await?;
         // The tenant learns its names first, so that none of them brings an event that it does not wait for.
         backend.store.declare_tenant(&saved).await?;
         let now = saved.aliases();
@@ -112,7 +112,8 @@ impl Operator {
         for name in &now {
             backend.store.set_alias(name, id, true).await?;
         }
-        self.actor().audit("tenant.saved", Some(id), id.as_str());
+        let fields = changed_fields(&old.unwrap_or_else(|| Tenant::unrecorded(id.clone())), &saved);
+        self.actor().audit_change("tenant.saved", Some(id), id.as_str(), fields).await;
         Ok(saved)
     }
 
@@ -146,7 +147,7 @@ impl Operator {
             }
             backend.remove::<Tenant>(id.as_str()).await?;
         }
-        self.actor().audit("tenant.deleted", Some(id), id.as_str());
+        self.actor().audit("tenant.deleted", Some(id), id.as_str()).await;
         if existed { Ok(()) } else { Err(Error::not_found("tenant")) }
     }
 }

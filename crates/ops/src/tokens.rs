@@ -85,7 +85,7 @@ impl Operator {
         let expires_at = expires_in.map(|lifetime| created_at + lifetime);
         let token = Token { id, name, role, secret_hash: hash(&secret), created_at, expires_at };
         let (token, _) = backend.put::<_, Error>(&token.id, |_| Ok(token.clone())).await?;
-        self.actor().audit("token.created", None, &token.id);
+        self.actor().audit("token.created", None, &format!("{} ({}, for {})", token.id, role.name(), token.name)).await;
         Ok(TokenDetails { secret: Some(Secret::new(secret)), ..token.into() })
     }
 
@@ -94,7 +94,7 @@ impl Operator {
         if !self.backend().remove::<Token>(id).await? {
             return Err(Error::not_found("token"));
         }
-        self.actor().audit("token.deleted", None, id);
+        self.actor().audit("token.deleted", None, id).await;
         Ok(())
     }
 }

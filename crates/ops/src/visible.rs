@@ -16,6 +16,8 @@ pub struct Visible {
     pub subscription: Subscription,
     pub state: State,
     pub(crate) stored: Stored,
+    /// This request has made it, so its secrets are no news to the actor.
+    pub(crate) is_new: bool,
     /// For an actor who may see no credential.
     pub(crate) redactor: Option<Redactor>,
 }
@@ -49,7 +51,7 @@ impl Visible {
             subscription.notes.clear();
             state.last_error = redactor.error(&state.last_error);
         }
-        Self { sid: stored.location.sid, subscription, state, stored, redactor }
+        Self { sid: stored.location.sid, subscription, state, stored, is_new: false, redactor }
     }
 
     /// An endpoint's answer may quote the request, credentials and all.

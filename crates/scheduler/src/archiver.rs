@@ -123,7 +123,7 @@ impl Archiver {
 
     /// Deletes the rows of what has been deleted or has expired.
     pub async fn purge(&self, now: Timestamp) -> Result<()> {
-        let expired = self.archive.expire_facts(now).await;
+        let expired = self.archive.expire_facts(now).await.and(self.archive.expire_audit(now).await);
         while self.archive.purge().await? {}
         Ok(expired?)
     }

@@ -18,6 +18,13 @@ const MOST_VISITS: usize = 1000;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GrantId(String);
 
+impl GrantId {
+    /// Enough of it to tell it from others.
+    pub fn abridged(&self) -> &str {
+        self.0.get(..16).unwrap_or(&self.0)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum GrantKind {
     Link,

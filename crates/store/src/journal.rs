@@ -111,6 +111,7 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
             JournalKind::Seeded => vec![Change::Seeded],
             JournalKind::Backlog => ArchivedBacklog::each(body).map(backlog).collect(),
             JournalKind::Opened => [self.numbered(body), vec![Change::Opened]].concat(),
+            JournalKind::Audited => Vec::from_iter(serde_json::from_slice(body).ok().map(Change::Audited)),
             JournalKind::Unmatched => {
                 let tenant = UnmatchedHeader::read(&mut body).unwrap_or_default().tenant.into();
                 UnmatchedEvent::each(body).filter_map(|one| self.event(&tenant, &one.hash)).map(Change::Event).collect()

@@ -5,6 +5,7 @@ mod accept;
 mod address;
 mod archive;
 mod attempts;
+mod audit;
 mod batch;
 mod call;
 mod changes;
@@ -206,6 +207,11 @@ impl Store {
     /// Redis's time, which all instances share.
     pub async fn now(&self) -> Result<Timestamp> {
         Ok(self.run::<Value>(self.read(0, "EXISTS", "meta")).await?.now)
+    }
+
+    /// How far a partition has got just now.
+    pub async fn mark(&self, partition: u16) -> Result<Mark> {
+        Ok(self.run::<Value>(self.read(partition, "EXISTS", "meta")).await?.mark)
     }
 
     /// A random id that tells which partition holds its owner.

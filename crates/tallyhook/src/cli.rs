@@ -3,7 +3,8 @@
 use crate::{
     archive,
     client::{
-        self, deliveries, event_types, events, import, keys, listen, publish, rejected, subscriptions, tenants, tokens,
+        self, audit, deliveries, event_types, events, import, keys, listen, publish, rejected, subscriptions, tenants,
+        tokens,
     },
     dev, doctor, outbox,
     role::Role,
@@ -88,6 +89,8 @@ enum Command {
     Keys(keys::Args),
     /// Create, list and delete named tokens, for people and programs that work across tenants
     Tokens(tokens::Args),
+    /// Show who has changed what
+    Audit(audit::Args),
     /// Copy subscriptions from another webhook sender
     #[command(subcommand)]
     Import(import::Source),
@@ -124,6 +127,7 @@ impl Cli {
             Command::Import(from) => return import::run(from).await,
             Command::Rejected(args) => return rejected::run(args).await,
             Command::Tokens(args) => return tokens::run(args).await,
+            Command::Audit(args) => return audit::run(args).await,
             Command::Keys(args) => return keys::run(args).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();

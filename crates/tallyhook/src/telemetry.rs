@@ -27,6 +27,7 @@ static JSON_LOGS: OnceLock<bool> = OnceLock::new();
 pub fn start_logging(settings: &Settings) {
     // Only our own lines: the libraries' may hold URLs, and repeat with every attempt to reconnect.
     let ours = Targets::new().with_target("tallyhook", settings.log_level);
+    let ours = ours.with_target(tallyhook_ops::AUDIT_TARGET, tracing::Level::INFO);
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     let lines = match JSON_LOGS.get_or_init(|| settings.json_logs) {
         true => lines.json().flatten_event(true).boxed(),

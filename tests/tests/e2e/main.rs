@@ -24,6 +24,7 @@ mod api;
 mod archive;
 mod archive_faults;
 mod archive_loss;
+mod audit;
 mod background;
 mod bad_input;
 mod batching;

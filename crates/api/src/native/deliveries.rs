@@ -37,7 +37,7 @@ pub(super) struct Deliveries {
     responses((status = 200, description = "By `increment_id`.", body = Deliveries)))]
 pub(super) async fn list(access: Allowed<Read>, fields: Fields) -> Result<Json<Deliveries>> {
     let of = access.subscription(access.id()).await?;
-    let dated = access.numbers_in(&of, Period { since: fields.time("since")?, until: fields.time("until")? }).await?;
+    let dated = access.numbers_in(&of, fields.period()?).await?;
     let query = Query {
         status: fields.text("status").map(str::parse).transpose()?,
         event_id: fields.text("event_id"),

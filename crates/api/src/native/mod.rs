@@ -1,5 +1,6 @@
 //! The native API.
 
+mod audit;
 mod deliveries;
 mod document;
 mod event_types;
@@ -65,6 +66,7 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(keys::create_portal_link))
         .routes(routes!(tokens::create_token, tokens::list_tokens))
         .routes(routes!(tokens::delete_token))
+        .routes(routes!(audit::list_audit))
         .routes(routes!(rejected::list_rejected))
         .routes(routes!(rejected::republish))
         .routes(routes!(rejected::discard))

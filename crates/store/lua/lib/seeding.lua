@@ -1,5 +1,6 @@
 -- The first copy to an archive: all that Redis had before its journal began. Each stage is a function that takes one
 -- bounded step from a cursor, and returns the next cursor, or nil once it is through. A cursor is a list of texts.
+local commands = require('lib.commands')
 local facts = require('lib.facts')
 local items = require('lib.items')
 local journal = require('lib.journal')
@@ -138,4 +139,17 @@ local function copy_loose_keys(tx, cursor)
   return page[1] ~= '0' and { page[1] } or nil
 end
 
-return { copy_subscriptions, copy_tenants, copy_collections, copy_loose_keys }
+local AUDITED_AT_ONCE = 50
+
+-- The archive alone keeps the trail from now on.
+local function move_audit(tx)
+  local entries = call('ZRANGE', tx.keys.audit, 0, AUDITED_AT_ONCE - 1)
+  for _, entry in ipairs(entries) do journal.add(tx, JournalKind.AUDITED, string.match(entry, ' (.*)')) end
+  commands.bulk('ZREM', tx.keys.audit, entries)
+  local sources = call('ZRANGE', tx.keys.audit_sources, 0, STEP - 1)
+  for _, source in ipairs(sources) do call('UNLINK', tx.keys.prefix .. 'audited:' .. source) end
+  commands.bulk('ZREM', tx.keys.audit_sources, sources)
+  return #entries + #sources > 0 and {} or nil
+end
+
+return { copy_subscriptions, copy_tenants, copy_collections, copy_loose_keys, move_audit }

@@ -67,6 +67,8 @@ codes! {
             Backlog = 9,
             /// A `Numbering`.
             Opened = 10,
+            /// An entry of the audit trail, as JSON.
+            Audited = 11,
         }
 
         pub(crate) FactKind as "fact_kind" {

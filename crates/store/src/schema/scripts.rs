@@ -621,6 +621,16 @@ scripts! {
         kept: u64,
     } -> Value
 
+    AddAudit as "add_audit" {
+        /// Whose share of the trail it takes.
+        source: String,
+        id: String,
+        /// As JSON.
+        entry: String,
+        /// How many entries Redis may keep.
+        most: u64,
+    } -> Value
+
     ShareSecret as "share_secret" {
         name: String,
         sealed: String,

@@ -1,5 +1,6 @@
 //! The client commands, and how they reach the API.
 
+pub mod audit;
 mod declarations;
 pub mod deliveries;
 pub mod event_types;
@@ -100,6 +101,22 @@ impl Connection {
         let token =
             token.or(dev.map(|dev| dev.token)).context("set TALLYHOOK_TOKEN to the admin token or a key's secret")?;
         Api::new(&url, token.trim(), tenant)
+    }
+}
+
+#[derive(clap::Args)]
+struct Period {
+    /// From an RFC 3339 time, or from a while ago, like 2h
+    #[arg(long, value_parser = time_or_age)]
+    since: Option<Timestamp>,
+    /// Up to such a time
+    #[arg(long, value_parser = time_or_age)]
+    until: Option<Timestamp>,
+}
+
+impl Period {
+    fn query(&self) -> [(&'static str, Option<String>); 2] {
+        [("since", self.since), ("until", self.until)].map(|(name, time)| (name, time.map(String::from)))
     }
 }
 

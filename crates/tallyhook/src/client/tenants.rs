@@ -81,12 +81,17 @@ pub struct Link {
     /// A page of yours that the portal links back to
     #[arg(long, value_name = "URL")]
     return_url: Option<String>,
+    /// Who will use it, for the audit trail
+    #[arg(long, value_name = "NAME")]
+    actor: Option<String>,
 }
 
 impl Link {
     pub async fn make(self, common: &Common) -> Result<()> {
         let api = common.api()?;
-        let body = json!({ "expires_in": self.expires_in, "read_only": self.read_only, "return_url": self.return_url });
+        let Self { expires_in, read_only, return_url, actor } = self;
+        let body =
+            json!({ "expires_in": expires_in, "read_only": read_only, "return_url": return_url, "actor": actor });
         output::one(common.json, &api.post(&api.of_tenant("portal-links"), &body).await?, &["url"]);
         Ok(())
     }

@@ -70,6 +70,7 @@ impl Settings {
             public_url: public_url.clone(),
             sign_in_by_link: false,
             max_payload: producer.max_payload,
+            trusted_proxies: s.list("trusted_proxies", parse::network),
             portal: api::Portal {
                 name: s.get("portal_name", str::parse),
                 logo: s.get("portal_logo", parse::logo),

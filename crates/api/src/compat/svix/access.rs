@@ -30,12 +30,12 @@ struct Terms {
     capabilities: Option<Vec<String>>,
     expiry: Option<u32>,
     feature_flags: Unsupported,
-    session_id: Unsupported,
+    session_id: Option<String>,
 }
 
 pub(super) async fn portal(call: Call<Steer>, body: Body) -> Result<Json<Value>> {
     let terms: Terms = body.json_or_default()?;
-    terms.feature_flags.refuse("featureFlags", "").and(terms.session_id.refuse("sessionId", ""))?;
+    terms.feature_flags.refuse("featureFlags", "")?;
     let only_views = match terms.capabilities.as_deref() {
         Some([only]) if only == FULL_ACCESS[0] => true,
         Some(some) if !FULL_ACCESS.iter().all(|needed| some.iter().any(|one| one == needed)) => {
@@ -47,6 +47,7 @@ pub(super) async fn portal(call: Call<Steer>, body: Body) -> Result<Json<Value>>
         expires_in: Some(terms.expiry.map_or(USUAL_EXPIRY, |seconds| Span::seconds(seconds.into()))),
         read_only: Some(only_views || terms.read_only == Some(true)),
         return_url: None,
+        actor: terms.session_id,
         dialect: Some(tallyhook_dialects::svix::NAME),
     };
     let access = Application::in_path(terms.application.as_ref(), &call).await?;
