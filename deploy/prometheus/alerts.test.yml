@@ -364,3 +364,21 @@ tests:
       - { series: 'tallyhook_outbox_failing', values: 0x14 1 0x5 }
     alert_rule_test:
       - { alertname: TallyhookOutboxStuck, eval_time: 15m }
+
+  - name: A pause pages only as a reminder
+    interval: 1m
+    input_series:
+      - { series: 'tallyhook_paused', values: 1x40 }
+      - { series: 'tallyhook_intake_stopped', values: 1x40 }
+      - { series: 'tallyhook_queue_messages{queue="events"}', values: 5000x40 }
+    alert_rule_test:
+      - { alertname: TallyhookIntakeStopped, eval_time: 35m, exp_alerts: [] }
+      - { alertname: TallyhookEventsBacklog, eval_time: 35m, exp_alerts: [] }
+      - { alertname: TallyhookStillPaused, eval_time: 20m, exp_alerts: [] }
+      - alertname: TallyhookStillPaused
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: All sending has been paused for half an hour.
+              runbook: docs/runbook.md#tallyhookstillpaused

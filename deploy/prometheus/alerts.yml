@@ -19,7 +19,7 @@ groups:
           runbook: docs/runbook.md#tallyhookdisconnected
 
       - alert: TallyhookIntakeStopped
-        expr: max(max_over_time(tallyhook_intake_stopped[2m])) > 0
+        expr: max(max_over_time(tallyhook_intake_stopped[2m])) > 0 unless on () max(tallyhook_paused) > 0
         for: 5m
         labels: { severity: page }
         annotations:
@@ -27,7 +27,7 @@ groups:
           runbook: docs/runbook.md#tallyhookintakestopped
 
       - alert: TallyhookEventsBacklog
-        expr: max(tallyhook_queue_messages{queue="events"}) > 1000 + 120 * (sum(rate(tallyhook_events_accepted_total[5m])) or vector(0))
+        expr: max(tallyhook_queue_messages{queue="events"}) > 1000 + 120 * (sum(rate(tallyhook_events_accepted_total[5m])) or vector(0)) unless on () max(tallyhook_paused) > 0
         for: 5m
         labels: { severity: page }
         annotations:
@@ -50,6 +50,14 @@ groups:
           summary: "Deliveries that could be sent wait for a deliverer."
           runbook: docs/runbook.md#tallyhookdeliverieslate
 
+      - alert: TallyhookStillPaused
+        expr: max(tallyhook_paused) > 0
+        for: 30m
+        labels: { severity: page }
+        annotations:
+          summary: "All sending has been paused for half an hour."
+          runbook: docs/runbook.md#tallyhookstillpaused
+
       - alert: TallyhookSchedulerLate
         expr: histogram_quantile(0.9, sum by (le) (rate(tallyhook_scheduler_lag_seconds_bucket[5m]))) > 1
         for: 5m
@@ -59,7 +67,7 @@ groups:
           runbook: docs/runbook.md#tallyhookschedulerlate
 
       - alert: TallyhookMostEndpointsDown
-        expr: max(tallyhook_breakers_open) >= 20 and max(tallyhook_breakers_open) > 0.5 * max(tallyhook_subscriptions{status="active"})
+        expr: max(tallyhook_breakers_open) >= 20 and max(tallyhook_breakers_open) > 0.5 * max(tallyhook_subscriptions{status="active"}) unless on () max(tallyhook_paused) > 0
         for: 5m
         labels: { severity: page }
         annotations:
@@ -107,7 +115,7 @@ groups:
           runbook: docs/runbook.md#tallyhookarchivegrowing
 
       - alert: TallyhookManyParked
-        expr: max(tallyhook_deliveries_parked) > 10e6
+        expr: max(tallyhook_deliveries_parked) > 10e6 unless on () max(tallyhook_paused) > 0
         for: 10m
         labels: { severity: ticket }
         annotations:

@@ -23,6 +23,7 @@ pub struct Gauges {
     oldest_due: Gauge,
     subscriptions: [Gauge; 4],
     breakers: Gauge,
+    paused: Gauge,
     memory_used: Gauge,
     memory_budget: Gauge,
     queues: [Gauge; 3],
@@ -45,6 +46,7 @@ impl Gauges {
             subscriptions: Status::ALL
                 .map(|status| metrics.gauge("subscriptions", "Subscriptions.", &[("status", status.name())])),
             breakers: gauge("breakers_open", "Subscriptions whose backlog is held while their endpoint is down."),
+            paused: gauge("paused", "Whether all sending is paused."),
             memory_used: gauge("redis_memory_used_bytes", "Memory used by the fullest Redis primary."),
             memory_budget: gauge("redis_memory_budget_bytes", "Memory that Tallyhook lets that primary use."),
             queues: Depths::QUEUES
@@ -69,6 +71,7 @@ impl Gauges {
         self.archive_lag.set(lag.unwrap_or_default().duration().as_secs_f64());
         self.in_flight.set(totals.leased);
         self.waiting.set(totals.waiting);
+        self.paused.set(f64::from(ticks.iter().any(|tick| tick.paused_at.is_some())));
         self.breakers.set(totals.open_breakers);
         self.subscriptions.iter().zip(totals.subscriptions).for_each(|(gauge, count)| gauge.set(count));
         let longest = ticks.iter().filter_map(|tick| Some(tick.now.since(tick.ready_since?))).max();

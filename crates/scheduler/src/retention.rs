@@ -38,7 +38,7 @@ impl Retention {
             && let Some(expired) = self.store.expire(&mut oldest, expiry).await?
         {
             self.aged_out.inc_by(expired.count);
-            if expired.unarchived {
+            if expired.must_wait {
                 tokio::time::sleep(WAIT_FOR_ARCHIVE).await;
             }
         }

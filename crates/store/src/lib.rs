@@ -25,6 +25,7 @@ mod library;
 mod limits;
 mod link;
 mod listed;
+mod listings;
 mod log;
 mod loss;
 mod marker;
@@ -33,6 +34,7 @@ mod migration;
 mod missed;
 mod outages;
 mod overview;
+mod pause;
 mod poll;
 mod recall;
 mod records;
@@ -80,7 +82,9 @@ pub use replay::{ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};
 pub use resolve::Resolved;
 pub use routes::{Holder, Route, Routes};
-pub use schema::codes::{Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Phase, Purpose, Reservation};
+pub use schema::codes::{
+    Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Listing, Phase, Purpose, Reservation,
+};
 pub use seal::MasterKey;
 pub use server::Server;
 pub use sessions::{Presence, Session};

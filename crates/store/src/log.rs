@@ -61,7 +61,8 @@ pub struct Page {
     pub head: u64,
     /// The number from which the log is whole.
     pub oldest: u64,
-    /// The last number that a receiver may see. Later ones could still come to name other events.
+    /// The last number that a receiver may see. Later ones could still come to name other events, or are held by a
+    /// pause.
     pub visible: u64,
     /// The first that ends at the start of the page's range or later.
     pub hole: Option<Hole>,

@@ -297,13 +297,24 @@ impl Store {
         after: u32,
         limit: usize,
     ) -> Result<(Vec<Stored>, Option<u32>)> {
-        let partition = self.partition_of(tenant);
+        self.look_up(self.partition_of(tenant), LookupBy::Tenant, tenant.as_str(), after, limit).await
+    }
+
+    /// A page of one of a partition's lists.
+    pub(crate) async fn look_up(
+        &self,
+        partition: u16,
+        by: LookupBy,
+        name: &str,
+        after: u32,
+        limit: usize,
+    ) -> Result<(Vec<Stored>, Option<u32>)> {
         let sid_of = |raw: &Vec<u8>| Description::from_bytes(raw).map_or(u32::MAX, |description| description.sid);
         let mut found = Vec::new();
         while found.len() <= limit {
             let after = found.last().map_or(after, sid_of);
             let limit = (limit + 1 - found.len()).min(LOOKUP_STEP);
-            let lookup = scripts::Lookup { by: LookupBy::Tenant, name: tenant.to_string(), after, limit };
+            let lookup = scripts::Lookup { by, name: name.into(), after, limit };
             let mut more = self.run(self.call(partition, lookup)).await?.value.descriptions;
             if more.is_empty() {
                 break;
@@ -315,19 +326,8 @@ impl Store {
         Ok((self.readable(partition, found), next))
     }
 
-    /// Failing, disabled or overflowing subscriptions, those with the most pending or failed first.
-    pub async fn troubled(&self, limit: usize) -> Result<Vec<Stored>> {
-        let lookup = || scripts::Lookup { by: LookupBy::Trouble, name: String::new(), after: 0, limit };
-        let each = self.run_everywhere(|partition| self.call(partition, lookup())).await?;
-        let mut all: Vec<_> =
-            (0..).zip(each).flat_map(|(partition, found)| self.readable(partition, found.descriptions)).collect();
-        all.sort_by_key(|stored| std::cmp::Reverse(stored.state.pending + stored.state.failed));
-        all.truncate(limit);
-        Ok(all)
-    }
-
     /// One damaged record must not hide the others; it has been logged.
-    fn readable(&self, partition: u16, found: Vec<Vec<u8>>) -> Vec<Stored> {
+    pub(crate) fn readable(&self, partition: u16, found: Vec<Vec<u8>>) -> Vec<Stored> {
         found.iter().filter_map(|raw| self.read_description(partition, raw).ok()).collect()
     }
 

@@ -12,8 +12,8 @@ pub type Oldest = Vec<(u16, Timestamp)>;
 pub struct Expired {
     /// How many deliveries went.
     pub count: u64,
-    /// All that is due waits for the archive.
-    pub unarchived: bool,
+    /// All that is due waits for the archive, or for a pause to end.
+    pub must_wait: bool,
 }
 
 impl Store {
@@ -23,8 +23,8 @@ impl Store {
         let due: Vec<_> = oldest.extract_if(.., |(_, time)| *time <= cutoff).map(|(partition, _)| partition).collect();
         let steps = self.run_on(due.iter().copied(), |p| self.call(p, scripts::Expire { cutoff: cutoff.0 })).await?;
         oldest.extend(due.iter().zip(&steps).filter_map(|(p, step)| Some((*p, Timestamp::unless_zero(step.oldest)?))));
-        let unarchived = steps.iter().all(|step| step.unarchived);
-        Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b).map(|count| Expired { count, unarchived }))
+        let must_wait = steps.iter().all(|step| step.must_wait);
+        Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b).map(|count| Expired { count, must_wait }))
     }
 
     /// Forgets history, from the tenants who hold most, on each primary that uses more than `share` of its budget,

@@ -77,6 +77,8 @@ pub struct Tick {
     pub journal_since: Option<Timestamp>,
     /// Since when the first ready subscription has waited.
     pub ready_since: Option<Timestamp>,
+    /// Since when all sending has been paused.
+    pub paused_at: Option<Timestamp>,
     totals: Vec<u8>,
 }
 
@@ -127,6 +129,7 @@ impl Store {
                 oldest_history: Timestamp::unless_zero(tick.oldest_history),
                 journal_since: Timestamp::unless_zero(tick.journal_since),
                 ready_since: Timestamp::unless_zero(tick.ready_since),
+                paused_at: Timestamp::unless_zero(tick.paused_at),
                 totals: tick.totals,
             })
         };

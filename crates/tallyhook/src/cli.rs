@@ -69,6 +69,10 @@ enum Command {
     Replay(deliveries::ReplayArgs),
     /// Resume a subscription, and send all that it has not delivered
     Recover(deliveries::RecoverArgs),
+    /// Hold all sending, for every tenant
+    Pause(client::pause::Args),
+    /// End that pause
+    Resume(client::Global),
     /// List a tenant's events, show where one went, or erase its payload
     Events(events::Args),
     /// Keep the catalog of event types
@@ -120,6 +124,8 @@ impl Cli {
             Command::Deliveries(args) => return deliveries::run(args).await,
             Command::Replay(args) => return deliveries::replay(args).await,
             Command::Recover(args) => return deliveries::recover(args).await,
+            Command::Pause(args) => return client::pause::pause(args).await,
+            Command::Resume(global) => return client::pause::resume(global).await,
             Command::Events(args) => return events::run(args).await,
             Command::EventTypes(args) => return event_types::run(args).await,
             Command::Tenants(args) => return tenants::run(args).await,

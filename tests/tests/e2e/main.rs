@@ -20,6 +20,7 @@ macro_rules! with_and_without_archive {
     )*};
 }
 
+mod all_tenants;
 mod api;
 mod archive;
 mod archive_faults;

@@ -7,6 +7,7 @@ mod event_types;
 mod events;
 mod keys;
 mod parameters;
+mod pause;
 mod publishing;
 mod rejected;
 mod subscriptions;
@@ -49,6 +50,7 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(event_types::read, event_types::put, event_types::delete))
         .routes(routes!(subscriptions::create, subscriptions::list))
         .routes(routes!(subscriptions::read, subscriptions::change, subscriptions::delete))
+        .routes(routes!(subscriptions::list_in_state))
         .routes(routes!(subscriptions::secret))
         .routes(routes!(subscriptions::rotate_secret))
         .routes(routes!(subscriptions::pause))
@@ -59,6 +61,8 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(deliveries::replay))
         .routes(routes!(deliveries::recover))
         .routes(routes!(deliveries::feed))
+        .routes(routes!(pause::pause_all, pause::read_pause))
+        .routes(routes!(pause::resume_all))
         .routes(routes!(tenants::list))
         .routes(routes!(tenants::read, tenants::put, tenants::delete))
         .routes(routes!(keys::create_key, keys::list_keys))

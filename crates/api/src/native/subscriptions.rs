@@ -2,14 +2,14 @@
 
 use super::views::{List, NewSubscription, Subscription};
 use crate::{
-    auth::Allowed,
+    auth::{Allowed, Support},
     fault::Result,
     input::{Body, Fields},
 };
 use axum::{Json, http::StatusCode};
 use serde::Serialize;
 use tallyhook_core::draft::Draft;
-use tallyhook_ops::{Action, Creation, Manage, Read, Rotation, Secrets, Steer, TestEvent};
+use tallyhook_ops::{Action, Creation, Listed, Manage, Read, Rotation, Secrets, Steer, TestEvent};
 
 /// Create a subscription
 ///
@@ -34,6 +34,32 @@ pub(super) async fn list(access: Allowed<Read>, query: Fields) -> Result<Json<Li
     let after = query.number("after")?.or(query.number("cursor")?).unwrap_or(0);
     let (found, next) = access.subscriptions(after, query.limit()?).await?;
     Ok(Json(List { data: found.iter().map(Subscription::from).collect(), next: next.map(|sid| sid.to_string()) }))
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub(super) struct SubscriptionsInState {
+    data: Vec<Subscription>,
+    /// Pass it as `after` for the next page. Null on the last.
+    next: Option<String>,
+    /// Over all pages.
+    total: u64,
+}
+
+/// List subscriptions in trouble
+///
+/// Admin or support only. It goes across all tenants.
+#[utoipa::path(get, path = "/v1/subscriptions", tag = "All tenants", operation_id = "list_subscriptions_in_state",
+    params(
+        ("state" = String, Query, description = "`failing` if its last attempt failed, `disabled` or `paused`."),
+        ("after" = Option<String>, Query, description = "The `next` of the page before."),
+        ("limit" = Option<u32>, Query, description = "1 to 1000; 100 unless given."),
+    ),
+    responses((status = 200, description = "In a fixed order.", body = SubscriptionsInState)))]
+pub(super) async fn list_in_state(Support(staff): Support, query: Fields) -> Result<Json<SubscriptionsInState>> {
+    let state = query.text("state").unwrap_or_default();
+    let Listed { subscriptions, next, total } =
+        staff.subscriptions_in_state(state, query.text("after"), query.limit()?).await?;
+    Ok(Json(SubscriptionsInState { data: subscriptions.iter().map(Subscription::from).collect(), next, total }))
 }
 
 /// Read a subscription

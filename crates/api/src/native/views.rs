@@ -104,7 +104,8 @@ pub(crate) struct ReplayProgress {
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct Hold {
-    /// `paused`, `unconfirmed`, `breaker`, `rate`, `order`, `retry`, `batch` or `window`.
+    /// `paused`, `unconfirmed`, `breaker`, `rate`, `order`, `retry`, `batch` or `window`; or `installation`
+    /// while all sending is paused.
     reason: String,
     until: Option<Timestamp>,
 }

@@ -4,6 +4,7 @@ local commands = require('lib.commands')
 local forgetting = require('lib.forgetting')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
+local pause = require('lib.pause')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local search = require('lib.search')
@@ -56,13 +57,13 @@ steps[Chore.RELEASE] = function(tx, s) return queue.release_step(tx, s, records.
 
 -- The breaker spends no attempts, but a delivery's schedule keeps running: from its first attempt, or from when the
 -- breaker began to hold it.
-local function schedule_began(s, r)
-  return max(r.started, r.accepted, s.changed, r.tries == 0 and s.opened or 0)
+local function schedule_began(tx, s, r)
+  return pause.counting_from(tx, max(r.started, r.accepted, s.changed, r.tries == 0 and s.opened or 0))
 end
 
 -- Fails the deliveries whose whole schedule has passed behind an open breaker.
 steps[Chore.SWEEP] = function(tx, s)
-  if s.opened == 0 or s.status ~= Status.ACTIVE then return true end
+  if s.opened == 0 or s.status ~= Status.ACTIVE or tx.paused_at then return true end
   local now = tx.now
   local cause = 'the endpoint was down for the whole retry schedule: ' .. s.last_error
   local failed = 0
@@ -70,19 +71,19 @@ steps[Chore.SWEEP] = function(tx, s)
   local not_sent = Attempt.encode({ at = now, error = 'not sent: ' .. cause })
   local function give_up(r)
     failed = failed + 1
-    latest = max(latest, schedule_began(s, r))
+    latest = max(latest, schedule_began(tx, s, r))
     if r.attempts == '' then queue.add_attempt(tx, s, r, not_sent, 1) end
     lifecycle.fail(tx, s, r, cause)
   end
   local due = call('ZRANGE', keys.of_subscription(tx, s, 'due'), '-inf', now, 'BYSCORE', 'LIMIT', 0, records.STRETCH)
   for _, first in ipairs(records.by_numbers(tx, s, to_numbers(due))) do
-    if first and failed < STEP and schedule_began(s, first) + s.retry_span <= now then
+    if first and failed < STEP and schedule_began(tx, s, first) + s.retry_span <= now then
       for _, r in ipairs(queue.take_waiting(tx, s, (records.batch(tx, s, first.n)))) do give_up(r) end
     end
   end
   local cursor = s.cursor
   for _, r in ipairs(queue.peek_fresh(tx, s, STEP / 2)) do
-    if schedule_began(s, r) + s.retry_span > now then break end
+    if schedule_began(tx, s, r) + s.retry_span > now then break end
     queue.take_fresh(s, r)
     give_up(r)
   end

@@ -4,7 +4,9 @@ local commands = require('lib.commands')
 local facts = require('lib.facts')
 local history = require('lib.history')
 local journal = require('lib.journal')
+local listings = require('lib.listings')
 local pacing = require('lib.pacing')
+local pause = require('lib.pause')
 local policy = require('lib.policy')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
@@ -54,7 +56,7 @@ local FEW_PENDING = 16
 local function schedule(tx, s, ready, ahead, timers)
   local now = tx.now
   local at = pacing.next_request(tx, s)
-  if s.status == Status.PAUSED then at = max(now + 1, s.changed + policy.LONGEST_PAUSE) end
+  if s.status == Status.PAUSED then at = max(now + 1, pause.counting_from(tx, s.changed) + policy.LONGEST_PAUSE) end
   if not at then return end
   at = max(at, s.crowded_until or 0)
   if at > now then
@@ -101,11 +103,12 @@ local function save_subscriptions(tx)
   bulk('ZADD', keys.timers, timers)
   bulk('ZADD', keys.trouble, troubled)
   bulk('ZREM', keys.trouble, recovered)
-  return #ready + #ahead
+  return tx.paused_at and 0 or #ready + #ahead
 end
 
 local function note_facts(tx)
   for _, s in ipairs(tx.loaded) do
+    listings.update(tx, s)
     if s.is_fact and s.status ~= Status.DELETED then facts.note(tx, FactKind.STATE, 'state', s.sid, State.encode(s)) end
   end
   local serial = journal.flush(tx)

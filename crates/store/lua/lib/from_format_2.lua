@@ -1,10 +1,11 @@
--- The migration from format 2 to format 3. It charges each tenant for its settings, and puts all background work on one
--- agenda. No delivery or event is changed. Links, sign-ins and replies from before are not charged, and lapse as they
--- would have.
+-- The migration from format 2 to format 3. It charges each tenant for its settings, lists subscriptions by their state,
+-- and puts all background work on one agenda. No delivery or event is changed. Links, sign-ins and replies from before
+-- are not charged, and lapse as they would have.
 local commands = require('lib.commands')
 local constants = require('constants')
 local ids = require('lib.ids')
 local keys = require('lib.keys')
+local listings = require('lib.listings')
 local policy = require('lib.policy')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
@@ -45,6 +46,7 @@ local function charge_subscriptions(tx)
     if s then
       local cost = policy.SUBSCRIPTION_COST + call('HSTRLEN', tx.keys.subs, sid) + s.replays * policy.REPLAY_COST
       usage.charge(tx, s.tenant, 'settings', cost)
+      listings.add(tx, s)
       if s.parked > 0 then
         call('ZADD', tx.keys.agenda, 'NX', 0, sid)
         ids.leave_to_archive(tx, s.tenant, tx.now)

@@ -3,6 +3,7 @@
 local facts = require('lib.facts')
 local gaps = require('lib.gaps')
 local lifecycle = require('lib.lifecycle')
+local pause = require('lib.pause')
 
 local M = {}
 
@@ -22,6 +23,7 @@ end
 -- Makes a hole of its next numbers.
 function M.skip(tx, s, count, reason)
   local first = s.last + 1
+  if tx.paused_at then pause.hold_feed(tx, s) end
   s.last = s.last + count
   if s.parked > 0 then
     s.parked = s.parked + count

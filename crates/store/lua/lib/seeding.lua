@@ -152,4 +152,9 @@ local function move_audit(tx)
   return #entries + #sources > 0 and {} or nil
 end
 
-return { copy_subscriptions, copy_tenants, copy_collections, copy_loose_keys, move_audit }
+local function copy_pause(tx)
+  if tx.paused_at then facts.note(tx, FactKind.FIELD, 'meta', 'paused_at', tostring(tx.paused_at)) end
+  facts.note(tx, FactKind.FIELD, 'meta', 'resumed_at', tostring(tx.resumed_at))
+end
+
+return { copy_subscriptions, copy_tenants, copy_collections, copy_loose_keys, move_audit, copy_pause }

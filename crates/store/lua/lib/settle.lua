@@ -5,6 +5,7 @@ local constants = require('constants')
 local events = require('lib.events')
 local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
+local pause = require('lib.pause')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
@@ -83,8 +84,9 @@ local function count_failing_time(tx, s, first, disable_after)
   if s.failing_since == 0 then
     s.failing_since = tx.now
   else
-    local planned = math.max(first.tries > 0 and first.time or 0, s.probe_at) - s.last_sent
-    s.failing_for = s.failing_for + policy.failing_time(tx.now - s.last_sent, planned, disable_after)
+    local since = pause.counting_from(tx, s.last_sent)
+    local planned = math.max(first.tries > 0 and first.time or 0, s.probe_at) - since
+    s.failing_for = s.failing_for + policy.failing_time(math.max(0, tx.now - since), planned, disable_after)
   end
 end
 

@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local constants = require('constants')
 local journal = require('lib.journal')
+local listings = require('lib.listings')
 local policy = require('lib.policy')
 local State = require('layout.state')
 local Status = require('codes.subscription_status')
@@ -88,6 +89,7 @@ function M.load(tx, sids)
       if not ok then ok, s = pcall(decode, raw .. SINCE_FORMAT_2) end
       if ok and s.status <= Status.DELETED then
         s.was_in_trouble = M.in_trouble(s)
+        listings.note(s)
         s.sid = sid
         s.stored = raw
         s.is_withholding = s.unsafe_serial > journal.safe(tx)

@@ -12,9 +12,10 @@ local floor = math.floor
 
 -- Nil if the partition's marker is not the one that the caller found at its start.
 function M.begin(meta_key, epoch, wanted_format)
-  local found_epoch, format, clock_offset, totals, archive, frozen_at, node, term, phase, seed, read_to, last_sid =
+  local found_epoch, format, clock_offset, totals, archive, frozen_at, node, term, phase, seed, read_to, last_sid,
+    paused_at, resumed_at =
     unpack(call('HMGET', meta_key, 'epoch', 'format', 'clock_offset', 'totals', 'archive', 'frozen_at', 'node', 'term',
-      'phase', 'seed', 'read_to', 'sid_serial'))
+      'phase', 'seed', 'read_to', 'sid_serial', 'paused_at', 'resumed_at'))
   if found_epoch ~= epoch or format ~= (wanted_format or constants.FORMAT) then return nil end
   local seconds, microseconds = unpack(call('TIME'))
   return {
@@ -35,6 +36,9 @@ function M.begin(meta_key, epoch, wanted_format)
     term = tonumber(term) or 0,
     phase = tonumber(phase) or Phase.OPEN,
     last_sid = tonumber(last_sid) or 0,
+    -- Since when all sending has been paused, or false; and when the last pause ended.
+    paused_at = paused_at and tonumber(paused_at),
+    resumed_at = resumed_at and tonumber(resumed_at) or 0,
     -- Names of the records that could not be read, for the caller's log.
     faults = {},
     -- The partition's counts, and their stored form.

@@ -10,6 +10,7 @@ local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lease = require('lib.lease')
 local lifecycle = require('lib.lifecycle')
+local pause = require('lib.pause')
 local provenance = require('lib.provenance')
 local queue = require('lib.queue')
 local records = require('lib.records')
@@ -67,6 +68,11 @@ local function check_room(tx, run, offer, after)
     if tx.broken[sids[i]] then return Admission.UNREADABLE end
     if takes(s, after) and not is_feed_only(s) then
       local verdict = s.status ~= DISABLED and s.parked == 0 and backlog.verdict(tx, run.limits, s)
+      -- Nothing drains during a pause, and nothing may be skipped.
+      if verdict and tx.paused_at then
+        if not tx.archive then return Admission.AT_CAP end
+        verdict = backlog.FULL
+      end
       -- Nothing drains until the partition is open, so it is parked.
       if verdict == backlog.WAIT and (tx.phase == Phase.OPEN or not tx.archive) then return Admission.DRAINING end
       if verdict and run.limits.hold and not tx.archive then return Admission.AT_CAP end
@@ -82,6 +88,7 @@ end
 -- Returns the new delivery's key. `record` is what it starts with if it is pending.
 local function number(tx, run, s, offer, record)
   local overflows = run.full[s]
+  if tx.paused_at then pause.hold_feed(tx, s) end
   s.last = s.last + 1
   local key = DeliveryKey.pack(s.sid, s.last)
   if is_feed_only(s) then
@@ -281,7 +288,7 @@ end
 
 -- Leases the new deliveries, which saves a script and a disk sync.
 local function hand_over(tx, room)
-  if room == '' or tx.phase ~= Phase.OPEN then return {} end
+  if room == '' or tx.paused_at or tx.phase ~= Phase.OPEN then return {} end
   records.flush(tx)
   local claim = lease.new_claim(room)
   lease.serve_loaded(tx, claim, #tx.loaded)

@@ -3,7 +3,10 @@ local commit = require('lib.commit')
 local trimming = require('lib.trimming')
 
 return function(tx, args)
-  local seen, forgotten = trimming.trim_oldest(tx, args.cutoff)
+  -- Without an archive, a feed would lose what it has yet to serve.
+  local cutoff = tx.paused_at and not tx.archive and math.min(args.cutoff, tx.paused_at - 1) or args.cutoff
+  local seen, forgotten = trimming.trim_oldest(tx, cutoff)
   commit(tx)
-  return { forgotten = forgotten, oldest = trimming.oldest(tx), unarchived = tx.archive and seen == 0 }
+  local must_wait = (tx.archive or tx.paused_at) and seen == 0
+  return { forgotten = forgotten, oldest = trimming.oldest(tx), must_wait = must_wait }
 end

@@ -1,7 +1,8 @@
--- Reads subscriptions: one by its id, a page of a tenant's, or those in most trouble.
+-- Reads subscriptions: one by its id, a page of a tenant's or of a listing, or those in most trouble.
 local commands = require('lib.commands')
 local describe = require('lib.describe')
 local keys = require('lib.keys')
+local listings = require('lib.listings')
 local subscriptions = require('lib.subscriptions')
 local By = require('codes.lookup_by')
 local Status = require('codes.subscription_status')
@@ -13,7 +14,7 @@ local MOST_BYTES = 2 * 1024 * 1024
 local function sids(tx, args)
   if args.by == By.ID then return { call('HGET', tx.keys.ids, args.name) or nil } end
   if args.by == By.TROUBLE then return call('ZRANGE', tx.keys.trouble, 0, args.limit - 1, 'REV') end
-  local list = keys.of_tenant(tx, args.name, 'tenant')
+  local list = args.by == By.LISTING and listings.key(tx, args.name) or keys.of_tenant(tx, args.name, 'tenant')
   return call('ZRANGE', list, '(' .. args.after, '+inf', 'BYSCORE', 'LIMIT', 0, args.limit)
 end
 

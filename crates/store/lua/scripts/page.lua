@@ -3,9 +3,9 @@ local events = require('lib.events')
 local gaps = require('lib.gaps')
 local holes = require('lib.holes')
 local keys = require('lib.keys')
+local pause = require('lib.pause')
 local search = require('lib.search')
 local subscriptions = require('lib.subscriptions')
-local withholding = require('lib.withholding')
 local Delivery = require('layout.delivery')
 
 local MOST_BYTES = 4 * 1024 * 1024
@@ -38,7 +38,7 @@ return function(tx, args)
     bytes = bytes + #r.attempts + (args.payloads and r.size or 0)
   end
   page.next_after = next_after
-  page.visible = withholding.last_visible(s)
+  page.visible = pause.feed_head(tx, s)
   page.hole_first, page.hole_last, page.hole_reason = gaps.next_hole(tx, s, args.low)
   page.expired = math.max(tx.archive and s.expired or s.trimmed, holes.last(tx, s))
   query[args.descending and 'low' or 'high'] = next_after or (args.descending and query.low or query.high)

@@ -44,9 +44,9 @@ end
 return function(tx, args)
   settle(tx, args)
   local claim = lease.new_claim(args.room)
-  if lease.has_room(tx, claim) then serve_in_turn(tx, claim) end
+  if lease.has_room(tx, claim) and not tx.paused_at then serve_in_turn(tx, claim) end
   local reply = lease.finish(tx, claim)
   commit(tx)
-  reply.still_ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready)
+  reply.still_ready = tx.paused_at and 0 or call('EXISTS', tx.keys.ready_ahead, tx.keys.ready)
   return reply
 end

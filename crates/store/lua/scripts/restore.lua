@@ -21,7 +21,8 @@ local max = math.max
 local LASTING = {
   'status', 'changed', 'version', 'max_in_flight', 'ordered', 'rate', 'batch_events', 'batch_bytes', 'batch_wait',
   'timeout', 'retry_span', 'on_exhausted', 'notice', 'notice_issued', 'notice_due', 'notice_tries', 'replays',
-  'replay_left', 'traceable_from', 'has_holes', 'failed', 'erased_away', 'undone',
+  'replay_left', 'traceable_from', 'has_holes', 'failed', 'erased_away', 'undone', 'last_error', 'failing_since',
+  'failing_for', 'paused_at', 'paused_head',
 }
 
 local function restore_subscription(tx, sid, old, progress)

@@ -4,6 +4,7 @@ local commit = require('lib.commit')
 local journal = require('lib.journal')
 local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
+local pause = require('lib.pause')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
@@ -28,7 +29,7 @@ local function fire_timers(tx)
   subscriptions.load(tx, sids)
   for _, s in ipairs(tx.loaded) do
     s.wake = 0
-    if s.status == Status.PAUSED and tx.now >= s.changed + policy.LONGEST_PAUSE then
+    if s.status == Status.PAUSED and tx.now >= pause.counting_from(tx, s.changed) + policy.LONGEST_PAUSE then
       lifecycle.disable(tx, s, 'paused')
     end
   end
@@ -53,14 +54,16 @@ local function expire_leases(tx)
   return #expired == STEP, #expired
 end
 
--- Since when the first in a line has waited for a deliverer. Those who have nothing to send any more leave it.
+-- Since when the first in a line has waited for a deliverer, outside a pause.
+-- Those who have nothing to send any more leave it.
 local function first_in_line(tx, line)
+  if tx.paused_at then return nil end
   for _ = 1, STEP do
     local sid = call('LINDEX', line, 0)
     if not sid then return nil end
     local s = subscriptions.get(tx, tonumber(sid))
     local due = s and pacing.next_request(tx, s)
-    if due and due <= tx.now then return s.ready end
+    if due and due <= tx.now then return pause.counting_from(tx, s.ready) end
     call('LPOP', line)
     if s then s.ready = 0 end
   end
@@ -74,8 +77,9 @@ return function(tx)
   local more_withheld = withholding.release(tx)
   commit(tx)
   return {
-    ready = call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0,
+    ready = not tx.paused_at and call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0,
     ready_since = ahead_since and others_since and math.min(ahead_since, others_since) or ahead_since or others_since,
+    paused_at = tx.paused_at,
     lag = lag,
     leases_expired = leases_expired,
     more = more_timers or more_leases or more_withheld,

@@ -1,7 +1,7 @@
 -- Tells which of some numbers are no longer the last that their subscription's feed would serve.
 local commands = require('lib.commands')
+local pause = require('lib.pause')
 local subscriptions = require('lib.subscriptions')
-local withholding = require('lib.withholding')
 local DeliveryKey = require('layout.delivery_key')
 local State = require('layout.state')
 
@@ -18,7 +18,7 @@ return function(tx, args)
     -- Most have not moved, which one field shows.
     if not raw or #raw < State.offset.cursor or struct.unpack(LAST, raw, State.offset.last + 1) ~= numbers[i] then
       local s = subscriptions.live(tx, sids[i])
-      if s and withholding.last_visible(s) == numbers[i] then
+      if s and pause.feed_head(tx, s) == numbers[i] then
         reply.withholds = true
       else
         commands.append(reply.moved, i - 1)

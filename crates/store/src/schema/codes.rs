@@ -123,6 +123,8 @@ codes! {
             Order = 5,
             Retry = 6,
             Rate = 7,
+            /// All sending is paused.
+            Installation = 8,
         }
         /// What became of an event that was offered for numbering.
         pub Admission as "admission" {
@@ -246,6 +248,14 @@ codes! {
             Id = 0,
             Tenant = 1,
             Trouble = 2,
+            Listing = 3,
+        }
+        /// Subscriptions that are listed across tenants.
+        pub Listing as "listing" {
+            /// Its last attempt failed.
+            Failing = 0,
+            Disabled = 1,
+            Paused = 2,
         }
         /// Whose an event's id is.
         pub Reservation as "reservation" {

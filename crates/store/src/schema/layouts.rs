@@ -146,6 +146,9 @@ layouts! {
         /// When its filter last failed on an event, and why.
         filter_failed: U48,
         filter_error: Text,
+        /// The last pause of the whole installation in which it gave numbers, and its last number before those.
+        paused_at: U48,
+        paused_head: U48,
     } + scratch {
         /// That wait is not over.
         is_withholding,
@@ -159,6 +162,9 @@ layouts! {
         stored,
         /// It was in the `trouble` set when read.
         was_in_trouble,
+        /// The listings that it was in then, by its status and by its last attempt.
+        status_listing,
+        attempt_listing,
         /// `next_due` is out of date.
         due_changed,
         /// Its tenant has no slot to spare; it is not to be ready before this time.

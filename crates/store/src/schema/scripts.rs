@@ -71,6 +71,8 @@ scripts! {
     Tick as "tick" {} -> Ticked {
         ready: bool,
         ready_since: u64,
+        /// Since when all sending has been paused.
+        paused_at: u64,
         /// How late the first timer fired, if any did.
         lag: Option<u64>,
         leases_expired: u64,
@@ -114,8 +116,8 @@ scripts! {
         forgotten: u64,
         /// When the oldest that is left was settled.
         oldest: u64,
-        /// What is due cannot go until the archive has it.
-        unarchived: bool,
+        /// What is due cannot go until the archive has it, or a pause is over.
+        must_wait: bool,
     }
 
     Evict as "evict" {
@@ -199,9 +201,13 @@ scripts! {
         description: Option<Packed>,
     }
 
+    Pause as "pause" {
+        pauses: bool,
+    } -> Value
+
     Lookup as "lookup" {
         by: LookupBy,
-        /// The id or the tenant.
+        /// The id, the tenant or the listing.
         name: String,
         /// A sid.
         after: u32,

@@ -13,6 +13,7 @@ pub mod keys;
 pub mod listen;
 mod openapi;
 pub mod output;
+pub mod pause;
 pub mod publish;
 mod records;
 pub mod rejected;

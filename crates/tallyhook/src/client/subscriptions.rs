@@ -39,7 +39,7 @@ const ONLY_SHOWN: [&str; 23] = [
 #[command(after_help = "Examples:
   tallyhook subscriptions create https://example.com/hooks --topic 'invoice.*' --tenant acme
   tallyhook subscriptions change sub_… --retry 5s,1m --rate-limit 10 --unset filter
-  tallyhook subscriptions list --json")]
+  tallyhook subscriptions list --state failing")]
 pub struct Args {
     #[command(subcommand)]
     action: Option<Action>,
@@ -50,7 +50,11 @@ pub struct Args {
 #[derive(Subcommand)]
 enum Action {
     /// List them (the default)
-    List,
+    List {
+        /// List those of all tenants that are in this state; `failing` if the last attempt failed
+        #[arg(long, value_parser = ["failing", "disabled", "paused"])]
+        state: Option<String>,
+    },
     /// Create one, and print its secret and feed token
     Create {
         /// Where requests go
@@ -203,8 +207,22 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
     let api = common.api()?;
     let json = common.json;
     let nothing = json!({});
-    let shown = match action.unwrap_or(Action::List) {
-        Action::List => {
+    let shown = match action.unwrap_or(Action::List { state: None }) {
+        Action::List { state: Some(state) } => {
+            let all = api.list("/v1/subscriptions", &[("state", Some(state.clone()))], usize::MAX).await?;
+            let columns = [
+                ("TENANT", "tenant"),
+                ("ID", "id"),
+                ("STATUS", "status"),
+                ("PENDING", "pending"),
+                ("FAILING SINCE", "failing_since"),
+                ("URL", "url"),
+                ("LAST ERROR", "last_error"),
+            ];
+            output::list(json, &all, &columns, &format!("No subscription is {state}."));
+            return Ok(());
+        }
+        Action::List { state: None } => {
             let all = api.list(&api.of_tenant("subscriptions"), &[], usize::MAX).await?;
             let columns = [
                 ("ID", "id"),

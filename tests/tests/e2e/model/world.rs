@@ -362,7 +362,7 @@ impl World {
 
     async fn expire(&self, cutoff: Timestamp) {
         let mut oldest = vec![(0, Timestamp(0))];
-        while self.store().expire(&mut oldest, cutoff).await.unwrap().is_some_and(|step| !step.unarchived) {}
+        while self.store().expire(&mut oldest, cutoff).await.unwrap().is_some_and(|step| !step.must_wait) {}
     }
 
     /// For the message of a failure.
