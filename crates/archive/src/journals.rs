@@ -4,6 +4,7 @@ use crate::{
     Result, facts,
     progress::{self, Advances},
     rows::{columns, from_micros, to_micros},
+    uncounted::Uncounted,
 };
 use std::collections::HashMap;
 use tallyhook_core::{
@@ -29,14 +30,17 @@ pub(crate) struct News<'a> {
     serial: u64,
     /// In microseconds.
     latest: u64,
+    uncounted: Uncounted,
 }
 
 impl<'a> News<'a> {
     /// A delivery that several entries name gets one row.
-    fn beyond(journal: &'a Journal, serial: u64, latest: u64) -> Self {
-        let mut news = Self { journal, changes: Vec::new(), serial, latest };
+    fn beyond(journal: &'a Journal, serial: u64, latest: u64, mut uncounted: Uncounted) -> Self {
+        let entries = &journal.entries[journal.entries.partition_point(|entry| entry.serial <= serial)..];
+        uncounted.follow(entries);
+        let mut news = Self { journal, changes: Vec::new(), serial, latest, uncounted };
         let mut places = HashMap::new();
-        for entry in journal.entries.iter().filter(|entry| entry.serial > serial) {
+        for entry in entries {
             news.serial = entry.serial;
             for change in &entry.changes {
                 let mut timed = Timed { at: entry.at, row_time: (entry.at.0 * 1000).max(latest + 1), change };
@@ -85,14 +89,15 @@ pub(crate) async fn find_news<'a>(
     epoch: &str,
     journals: &'a [Journal],
 ) -> Result<Vec<Option<News<'a>>>> {
-    const LOCK: &str = "SELECT partition, term, serial, at FROM watermarks WHERE epoch = $1 AND partition = ANY ($2) \
+    const LOCK: &str = "SELECT partition, term, serial, at, uncounted FROM watermarks WHERE epoch = $1 AND partition = ANY ($2) \
         ORDER BY partition FOR UPDATE";
     let partitions = Vec::from_iter(journals.iter().map(|journal| journal.partition as i16));
     let rows = client.query_typed(LOCK, &[(&epoch, Type::TEXT), (&partitions, Type::INT2_ARRAY)]).await?;
     let news = |journal: &'a Journal| {
         let row = rows.iter().find(|row| row.get::<_, i16>(0) == journal.partition as i16)?;
         let is_holder = row.get::<_, i32>(1) <= journal.term as i32;
-        is_holder.then(|| News::beyond(journal, row.get::<_, i64>(2) as u64, to_micros(row.get(3))))
+        let serial = row.get::<_, i64>(2) as u64;
+        is_holder.then(|| News::beyond(journal, serial, to_micros(row.get(3)), Uncounted::from_text(row.get(4))))
     };
     Ok(journals.iter().map(news).collect())
 }
@@ -100,9 +105,9 @@ pub(crate) async fn find_news<'a>(
 pub(crate) async fn move_watermarks(client: &Client, epoch: &str, all: &[News<'_>]) -> Result<()> {
     const MOVE: &str = "UPDATE watermarks SET serial = s, at = t, term = new.term, written_term = new.term, seen_at = now(), \
             numbered = greatest(numbered, n), last_sid = greatest(last_sid, sid), whole = coalesce(w, whole), \
-            in_doubt = in_doubt AND NOT opened \
-        FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) AS new (p, s, t, term, n, sid, w, opened) \
-        WHERE epoch = $9 AND partition = p";
+            in_doubt = in_doubt AND NOT opened, uncounted = u \
+        FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) AS new (p, s, t, term, n, sid, w, opened, u) \
+        WHERE epoch = $10 AND partition = p";
     let columns = columns!(all, |news|
         INT2_ARRAY: news.journal.partition as i16,
         INT8_ARRAY: news.serial as i64,
@@ -112,6 +117,7 @@ pub(crate) async fn move_watermarks(client: &Client, epoch: &str, all: &[News<'_
         INT8_ARRAY: i64::from(news.last_sid()),
         BOOL_ARRAY: news.is_whole(),
         BOOL_ARRAY: news.all().any(|change| matches!(change, Change::Opened)),
+        TEXT_ARRAY: news.uncounted.to_text(),
     );
     client.execute_typed(MOVE, &[&columns[..], &[(&epoch, Type::TEXT)]].concat()).await?;
     Ok(())

@@ -26,6 +26,8 @@ mod schema;
 mod tally;
 mod terms;
 mod turns;
+mod uncounted;
+mod usage;
 mod write;
 
 pub use address::Address;

@@ -5,7 +5,7 @@ use crate::{
     pool::Work,
     refused::{self, About},
     rows::{columns, sql_time, subscription_key},
-    schema,
+    schema, usage,
 };
 use tallyhook_core::{
     Span, Timestamp,
@@ -38,6 +38,9 @@ impl Archive {
         let work = async |client: &Client| {
             for (at, change) in missed {
                 end(client, *at, change).await?;
+                if let Change::TenantDeleted(tenant) = change {
+                    usage::disown(client, tenant).await?;
+                }
             }
             Ok(())
         };

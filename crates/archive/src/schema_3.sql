@@ -11,3 +11,22 @@ CREATE TABLE audit (
 CREATE INDEX ON audit (tenant, id);
 CREATE INDEX ON audit (actor, id);
 CREATE INDEX ON audit (actor_name, id);
+
+CREATE TABLE usage (
+    -- That of a deleted tenant starts with a slash.
+    tenant text,
+    -- Since 1970, in UTC.
+    day integer,
+    events bigint NOT NULL,
+    delivered bigint NOT NULL,
+    failed bigint NOT NULL,
+    attempts bigint NOT NULL,
+    bytes bigint NOT NULL,
+    replayed bigint NOT NULL,
+    replay_attempts bigint NOT NULL,
+    PRIMARY KEY (tenant, day)
+) WITH (fillfactor = 70);
+CREATE INDEX ON usage (day);
+
+-- As JSON: what has been copied before its counts were.
+ALTER TABLE watermarks ADD uncounted text NOT NULL DEFAULT '[]';

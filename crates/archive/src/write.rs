@@ -6,6 +6,7 @@ use crate::{
     pool::Work,
     purge, refused,
     rows::{attempts_json, columns, from_micros, responses_json, sql_time, subscription_key},
+    usage,
 };
 use std::collections::BTreeMap;
 use tallyhook_core::{
@@ -59,7 +60,8 @@ impl Archive {
             tokio::try_join!(
                 biased;
                 journals::move_watermarks(client, self.pool.epoch(), &news),
-                journals::write_state(client, &news)
+                journals::write_state(client, &news),
+                usage::write(client, &changes)
             )?;
             let named = self.add_subscriptions(client, &changes).await?;
             if with_care {

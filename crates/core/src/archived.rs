@@ -5,6 +5,7 @@ use crate::{
     audit::AuditEntry,
     delivery::{Attempt, Numbered, Status},
     ids::EventHash,
+    usage::Metered,
 };
 use serde::{Deserialize, Serialize};
 use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
@@ -83,6 +84,7 @@ pub enum Change {
     SubscriptionDeleted(String),
     TenantDeleted(String),
     Audited(AuditEntry),
+    Metered(Metered),
 }
 
 /// A key or a field of Redis that must outlast it.

@@ -25,6 +25,7 @@ pub mod text;
 pub mod time;
 pub mod token;
 pub mod topic;
+pub mod usage;
 
 mod invalid;
 mod secret;

@@ -36,6 +36,12 @@ impl Timestamp {
         DateTime::from_timestamp_millis(self.0 as i64).unwrap_or_default()
     }
 
+    /// Reads a time, or a date for the start of that day in UTC.
+    pub fn from_time_or_date(text: &str) -> Result<Self, String> {
+        let as_date = |cause| format!("{}T00:00:00Z", text.trim()).parse().map_err(|_| format!("{cause}, or a date"));
+        text.parse().or_else(as_date)
+    }
+
     /// `2026-01-02T03:04:05`, for formats that add their own fraction or zone.
     pub fn to_the_second(self) -> String {
         self.civil().format("%Y-%m-%dT%H:%M:%S").to_string()

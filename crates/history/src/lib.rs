@@ -9,6 +9,7 @@ mod open;
 mod page;
 mod restore;
 mod tally;
+mod usage;
 
 pub use events::{EventPage, EventQuery};
 pub use ids::{IdAnswer, IdQuestion, IdSweep};

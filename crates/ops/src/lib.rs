@@ -35,6 +35,7 @@ mod subscriptions;
 mod tenants;
 mod throttle;
 mod tokens;
+mod usage;
 mod visible;
 mod waiting;
 
@@ -63,6 +64,7 @@ pub use subscriptions::{Action, Creation};
 pub use tenants::TenantSettings;
 pub use throttle::RateStanding;
 pub use tokens::{NewToken, TokenDetails};
+pub use usage::DayOfUsage;
 pub use visible::Visible;
 
 // Plain data, which opens no store.

@@ -54,6 +54,7 @@ impl Keeper {
     }
 
     async fn restore(&self, archive: &Archive, partition: u16, token: &str) -> Result<()> {
+        archive.count_uncounted(partition).await?;
         let mut after = Default::default();
         loop {
             let page = archive.facts(partition, &after).await?;

@@ -123,9 +123,11 @@ impl Archiver {
 
     /// Deletes the rows of what has been deleted or has expired.
     pub async fn purge(&self, now: Timestamp) -> Result<()> {
-        let expired = self.archive.expire_facts(now).await.and(self.archive.expire_audit(now).await);
-        while self.archive.purge().await? {}
-        Ok(expired?)
+        let archive = &self.archive;
+        let expired =
+            [archive.expire_facts(now).await, archive.expire_audit(now).await, archive.expire_usage(now).await];
+        while archive.purge().await? {}
+        Ok(expired.into_iter().try_for_each(|outcome| outcome)?)
     }
 }
 

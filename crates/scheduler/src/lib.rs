@@ -6,6 +6,7 @@ mod clock;
 mod forgetting;
 mod gauges;
 mod lapsing;
+mod old_usage;
 mod recalling;
 mod reports;
 mod retention;
@@ -19,6 +20,7 @@ pub mod jobs {
         forgetting::Forgetting,
         gauges::Gauges,
         lapsing::Lapsing,
+        old_usage::OldUsage,
         recalling::Recalling,
         reports::Reports,
         retention::Retention,
@@ -28,7 +30,7 @@ pub mod jobs {
 
 use clock::Clock;
 use futures_util::future::OptionFuture;
-use jobs::{Archiver, Forgetting, Gauges, Lapsing, Recalling, Reports, Retention, Work};
+use jobs::{Archiver, Forgetting, Gauges, Lapsing, OldUsage, Recalling, Reports, Retention, Work};
 use rounds::each_round;
 use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{Span, metrics::Metrics};
@@ -60,6 +62,7 @@ impl Scheduler {
         let forgetting = Forgetting { history: self.history.clone(), queues: self.broker.exchanges() };
         let recalling = Recalling { history: self.history.clone() };
         let lapsing = Lapsing { store: store.clone() };
+        let old_usage = OldUsage::new(store.clone());
         let work = Work::new(self.history, self.notifier);
         let reports = Reports::new(store.clone(), self.publisher, &self.broker);
         let gauges = Gauges::new(metrics);
@@ -72,6 +75,7 @@ impl Scheduler {
                     each_round(seen.clone(), "remembered ids", |ticks| forgetting.pass(ticks)),
                     each_round(seen.clone(), "ids after a rebuild", |ticks| recalling.pass(ticks)),
                     each_round(seen.clone(), "expired items", |ticks| lapsing.pass(ticks)),
+                    each_round(seen.clone(), "old usage", |ticks| old_usage.pass(ticks)),
                     each_round(seen.clone(), "system events", |ticks| reports.pass(ticks)),
                     OptionFuture::from(archiver.map(|archiver| archiver.run(seen.clone()))),
                     gauges.watch_store(store, seen),

@@ -14,6 +14,7 @@ use crate::{
         },
         scripts::{self, JournalRead},
     },
+    usage::read_metered,
 };
 use std::{collections::HashMap, sync::Arc};
 use tallyhook_core::{
@@ -112,6 +113,7 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
             JournalKind::Backlog => ArchivedBacklog::each(body).map(backlog).collect(),
             JournalKind::Opened => [self.numbered(body), vec![Change::Opened]].concat(),
             JournalKind::Audited => Vec::from_iter(serde_json::from_slice(body).ok().map(Change::Audited)),
+            JournalKind::Metered => std::iter::from_fn(|| read_metered(&mut body)).map(Change::Metered).collect(),
             JournalKind::Unmatched => {
                 let tenant = UnmatchedHeader::read(&mut body).unwrap_or_default().tenant.into();
                 UnmatchedEvent::each(body).filter_map(|one| self.event(&tenant, &one.hash)).map(Change::Event).collect()

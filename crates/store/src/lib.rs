@@ -52,6 +52,7 @@ mod tally;
 mod tenants;
 mod trim;
 mod upkeep;
+mod usage;
 mod witness;
 mod work;
 

@@ -93,6 +93,8 @@ enum Command {
     Keys(keys::Args),
     /// Create, list and delete named tokens, for people and programs that work across tenants
     Tokens(tokens::Args),
+    /// Show how many events and deliveries each day has had
+    Usage(client::usage::Args),
     /// Show who has changed what
     Audit(audit::Args),
     /// Copy subscriptions from another webhook sender
@@ -133,6 +135,7 @@ impl Cli {
             Command::Import(from) => return import::run(from).await,
             Command::Rejected(args) => return rejected::run(args).await,
             Command::Tokens(args) => return tokens::run(args).await,
+            Command::Usage(args) => return client::usage::run(args).await,
             Command::Audit(args) => return audit::run(args).await,
             Command::Keys(args) => return keys::run(args).await,
             Command::Completions { shell } => {

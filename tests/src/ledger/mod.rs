@@ -6,7 +6,7 @@ mod inlet;
 
 pub use inlet::Inlet;
 
-use crate::{Reply, Rig, Sink, Sub, until};
+use crate::{Api, Reply, Rig, Sink, Sub, until};
 use books::{Books, Feed, KINDS, TENANTS, is_ordered};
 use follower::Follower;
 use serde_json::json;
@@ -65,6 +65,7 @@ impl Audit {
 
 pub struct Ledger {
     books: Arc<Mutex<Books>>,
+    api: Api,
     subs: Vec<Sub>,
     stop: CancellationToken,
     publishing: JoinHandle<()>,
@@ -113,8 +114,18 @@ impl Ledger {
                 confirming.lock().unwrap().confirmed = next;
             }
         });
-        let ledger =
-            Self { books, subs, stop, publishing, checks_feeds: false, allows_expiry: false, followers, _sink: sink };
+        let api = rig.api.clone();
+        let ledger = Self {
+            books,
+            api,
+            subs,
+            stop,
+            publishing,
+            checks_feeds: false,
+            allows_expiry: false,
+            followers,
+            _sink: sink,
+        };
         ledger.flows().await;
         ledger
     }
@@ -196,6 +207,20 @@ impl Ledger {
         holes
     }
 
+    /// The events and the deliveries that the product has counted.
+    async fn usage(&self) -> [u64; 2] {
+        let mut sums = [0, 0];
+        for tenant in 0..TENANTS {
+            let read =
+                async || self.api.get(&format!("/v1/tenants/t{tenant}/usage")).await.json["data"].as_array().cloned();
+            for day in crate::eventually("usage", read).await {
+                sums[0] += day["events"].as_u64().unwrap();
+                sums[1] += day["delivered"].as_u64().unwrap();
+            }
+        }
+        sums
+    }
+
     /// Stops the load, waits for the rest until nothing has changed for `quiet`, and checks the books.
     pub async fn close(mut self, quiet: Duration) -> Audit {
         self.stop.cancel();
@@ -219,7 +244,13 @@ impl Ledger {
             feeds.push(read_feed(sub).await);
         }
         let holes = self.holes().await;
+        let usage = self.usage().await;
         let mut books = self.books.lock().unwrap();
+        // After a declared hole, an event may have been counted never or twice.
+        let counted = [books.confirmed, books.arrived()];
+        if usage != counted && feeds.iter().all(|feed| feed.holes.is_empty()) {
+            books.violations.push(format!("usage has {usage:?} events and deliveries, and the ledger {counted:?}"));
+        }
         for (sub, head) in (0..).zip(heads) {
             books.audit(sub, head, feeds.get(sub as usize).map_or(&[], |feed| &feed.holes));
         }

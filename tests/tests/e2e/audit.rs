@@ -75,11 +75,7 @@ async fn it_moves_to_a_new_archive_outlasts_redis_and_goes_after_400_days() {
     let mut redis = OwnRedis::volatile("");
     let mut rig = rebuilding::on(&redis).with("archive_url", "").serve().await;
     let sub = rig.api.subscribe("a", json!({})).await;
-    rig.set("archive_url", &POSTGRES.setup.url());
-    rig.restart("serve", Signal::TERM).await;
-    until("the first copy", async || rig.keys().iter().all(|key| !key.contains(":audit"))).await;
-    let whole = "SELECT count(*) FROM watermarks WHERE whole";
-    until("the whole copy", async || POSTGRES.number(&rig.namespace, whole).await == 16).await;
+    rebuilding::attach_archive(&mut rig).await;
     rig.api.new_key("a").await;
     redis.replace(None);
     rebuilding::recovers(&mut rig, &sub).await;

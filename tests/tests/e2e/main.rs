@@ -76,6 +76,7 @@ mod tight;
 mod tokens;
 mod upgrade;
 mod upgrade_archived;
+mod usage;
 mod vendors_clients;
 
 mod prelude {

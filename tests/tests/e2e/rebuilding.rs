@@ -32,6 +32,14 @@ pub async fn recovers(rig: &mut Rig, sub: &Sub) {
     rig.ready().await;
 }
 
+/// Restarts `serve` with an archive, and waits until that has all that Redis had.
+pub async fn attach_archive(rig: &mut Rig) {
+    rig.set("archive_url", &POSTGRES.setup.url());
+    rig.restart("serve", Signal::TERM).await;
+    let whole = "SELECT count(*) FROM watermarks WHERE whole";
+    until("the first copy", async || POSTGRES.number(&rig.namespace, whole).await == 16).await;
+}
+
 async fn deliver(rig: &Rig, sub: &Sub, ids: std::ops::RangeInclusive<u64>) {
     rig.amqp().await.publish(counted("a", ids.clone())).await;
     sub.settles(*ids.end()).await;

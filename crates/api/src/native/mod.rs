@@ -13,6 +13,7 @@ mod rejected;
 mod subscriptions;
 mod tenants;
 mod tokens;
+mod usage;
 pub(crate) mod views;
 
 use crate::{
@@ -63,6 +64,8 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(deliveries::feed))
         .routes(routes!(pause::pause_all, pause::read_pause))
         .routes(routes!(pause::resume_all))
+        .routes(routes!(usage::read_tenant_usage))
+        .routes(routes!(usage::read_usage))
         .routes(routes!(tenants::list))
         .routes(routes!(tenants::read, tenants::put, tenants::delete))
         .routes(routes!(keys::create_key, keys::list_keys))

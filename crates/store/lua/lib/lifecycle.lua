@@ -5,6 +5,7 @@ local events = require('lib.events')
 local facts = require('lib.facts')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
+local metering = require('lib.metering')
 local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
@@ -146,6 +147,8 @@ function M.delete(tx, s, reason)
 end
 
 function M.fail(tx, s, r, cause)
+  local counts = metering.of(tx, s.tenant)
+  if not metering.is_replay(r) then counts.failed = counts.failed + 1 end
   queue.finish(tx, s, r, DeliveryStatus.FAILED)
   s.failed = s.failed + 1
   local event = events.info(tx, r.event)

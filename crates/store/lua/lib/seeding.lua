@@ -5,6 +5,7 @@ local facts = require('lib.facts')
 local items = require('lib.items')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
+local metering = require('lib.metering')
 local policy = require('lib.policy')
 local search = require('lib.search')
 local subscriptions = require('lib.subscriptions')
@@ -157,4 +158,15 @@ local function copy_pause(tx)
   facts.note(tx, FactKind.FIELD, 'meta', 'resumed_at', tostring(tx.resumed_at))
 end
 
-return { copy_subscriptions, copy_tenants, copy_collections, copy_loose_keys, move_audit, copy_pause }
+-- The cursor has a day, and how far that has been scanned.
+local function move_usage(tx, cursor)
+  local first, last = metering.days(tx)
+  local scanned = cursor[2] or 0
+  for day = tonumber(cursor[1]) or first, last do
+    local is_done, next_cursor = metering.move_to_archive(tx, day, scanned, STEP)
+    if next_cursor then return is_done and { day + 1 } or { day, next_cursor } end
+    scanned = 0
+  end
+end
+
+return { copy_subscriptions, copy_tenants, copy_collections, copy_loose_keys, move_audit, copy_pause, move_usage }

@@ -4,6 +4,7 @@ local commands = require('lib.commands')
 local constants = require('constants')
 local events = require('lib.events')
 local lifecycle = require('lib.lifecycle')
+local metering = require('lib.metering')
 local pacing = require('lib.pacing')
 local pause = require('lib.pause')
 local policy = require('lib.policy')
@@ -128,6 +129,7 @@ local function settle_one(tx, s, outcome, first, args)
   local delivered = outcome.disposition == Disposition.DELIVERED
   s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
   local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
+  metering.count_attempt(tx, s, members, delivered)
   local kept = unless_erased(members, outcome.attempt)
   for i = 1, #members do queue.add_attempt(tx, s, members[i], attempt_for(members[i], kept), #members, brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.

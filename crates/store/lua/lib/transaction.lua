@@ -50,6 +50,8 @@ function M.begin(meta_key, epoch, wanted_format)
     broken = {},
     -- Tenants' usage, by name.
     usages = {},
+    -- What this script has counted for each tenant's day.
+    metered = {},
     -- Tenants' tables of remembered ids, by key.
     id_tables = {},
     -- What may be held just now, once it has been worked out.

@@ -10,6 +10,7 @@ local journal = require('lib.journal')
 local keys = require('lib.keys')
 local lease = require('lib.lease')
 local lifecycle = require('lib.lifecycle')
+local metering = require('lib.metering')
 local pause = require('lib.pause')
 local provenance = require('lib.provenance')
 local queue = require('lib.queue')
@@ -93,6 +94,7 @@ local function number(tx, run, s, offer, record)
   local key = DeliveryKey.pack(s.sid, s.last)
   if is_feed_only(s) then
     s.sent = s.sent + 1
+    metering.count_delivered(metering.of(tx, s.tenant), offer.size)
     append(tx.log_writes, key, new_record(offer, DeliveryStatus.DELIVERED, tx.now))
     history.note_for_feed(tx, s, key)
     return key
@@ -159,6 +161,8 @@ local function store(tx, run, offer, deliveries)
   append(run.event_writes, offer.key, value)
   append(list_of(run.positions, offer.owner), events.position(offer.accepted, tx.micros + place), offer.hash)
   run.known[offer.key] = offer
+  local counts = metering.of(tx, offer.owner)
+  counts.events = counts.events + 1
   return cost
 end
 

@@ -69,6 +69,8 @@ codes! {
             Opened = 10,
             /// An entry of the audit trail, as JSON.
             Audited = 11,
+            /// For each tenant, a `MeteredHeader` and the `DayCounts` to add.
+            Metered = 12,
         }
 
         pub(crate) FactKind as "fact_kind" {

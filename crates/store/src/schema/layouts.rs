@@ -462,6 +462,22 @@ layouts! {
         asked_at: U48,
     }
 
+    /// A field of `day:<number>`, as in `tallyhook_core::usage::Usage`.
+    DayCounts as "day_counts" {
+        events: U48,
+        delivered: U48,
+        failed: U48,
+        attempts: U48,
+        bytes: U48,
+        replayed: U48,
+        replay_attempts: U48,
+    }
+
+    MeteredHeader as "metered_header" {
+        day: U32,
+        tenant: Text,
+    }
+
     /// As format 1 had them. Only the migration reads these.
     DeliveryV1 as "delivery_v1" {
         status: delivery::Status,

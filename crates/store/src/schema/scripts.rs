@@ -637,6 +637,22 @@ scripts! {
         most: u64,
     } -> Value
 
+    ReadDays as "read_days" {
+        /// Empty for the sum of all.
+        tenant: String,
+        first: u32,
+        last: u32,
+    } -> DaysRead {
+        /// For each day, its `DayCounts`.
+        counts: Vec<Option<Packed>>,
+    }
+
+    TrimDays as "trim_days" {
+        most: u64,
+    } -> DaysTrimmed {
+        dropped: u64,
+    }
+
     ShareSecret as "share_secret" {
         name: String,
         sealed: String,

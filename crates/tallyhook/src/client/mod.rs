@@ -20,6 +20,7 @@ pub mod rejected;
 pub mod subscriptions;
 pub mod tenants;
 pub mod tokens;
+pub mod usage;
 mod yaml;
 
 use crate::{dev::folder::find_running, settings::read_text};
@@ -107,7 +108,7 @@ impl Connection {
 
 #[derive(clap::Args)]
 struct Period {
-    /// From an RFC 3339 time, or from a while ago, like 2h
+    /// From an RFC 3339 time or a date, or from a while ago, like 2h
     #[arg(long, value_parser = time_or_age)]
     since: Option<Timestamp>,
     /// Up to such a time
@@ -123,7 +124,8 @@ impl Period {
 
 fn time_or_age(text: &str) -> Result<Timestamp, String> {
     let ago = |age: Span| Timestamp(Timestamp::now().0.saturating_sub(age.0));
-    text.parse().map(ago).or_else(|_| text.parse()).map_err(|cause: String| format!("{cause}, or a duration like 2h"))
+    let time = text.parse().map(ago).or_else(|_| Timestamp::from_time_or_date(text));
+    time.map_err(|cause| format!("{cause}, or a duration like 2h"))
 }
 
 /// Svix's API lists the fields at fault.

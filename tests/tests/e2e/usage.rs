@@ -1,0 +1,68 @@
+//! Usage. The fault tests' ledger checks its totals too.
+
+use crate::{prelude::*, rebuilding};
+
+with_and_without_archive!(each_day_is_counted_with_replays_apart);
+
+const COUNTS: [&str; 7] = ["events", "delivered", "failed", "attempts", "bytes", "replayed", "replay_attempts"];
+
+/// The days that have any.
+async fn used(rig: &Rig, path: &str) -> Vec<[u64; 7]> {
+    let reply = rig.api.get(&format!("{path}/usage?since=2020-01-01")).await.expect(200);
+    let days = reply["data"].as_array().unwrap().iter().map(|day| COUNTS.map(|name| day[name].as_u64().unwrap()));
+    days.filter(|counts| *counts != [0; 7]).collect()
+}
+
+/// So that no test meets midnight.
+fn advance_to_next_noon(rig: &Rig) {
+    let day = Span::hours(24).0;
+    rig.advance(Span(day - Timestamp::now().0 % day + day / 2));
+}
+
+async fn each_day_is_counted_with_replays_apart(rig: Rig) {
+    let rig = rig.with("archive_retention", "2400h").serve().await;
+    advance_to_next_noon(&rig);
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() != 2, 500));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": ["10ms"], "topics": ["x"] })).await;
+    let kept = rig.api.subscribe("b", json!({})).await;
+    let event = |tenant, kind, id| Outgoing::new(kind, "12345").tenant(tenant).id(id);
+    let events = [("a", "y", "unmatched"), ("a", "x", "1"), ("a", "x", "1"), ("a", "x", "2"), ("b", "x", "1")];
+    rig.amqp().await.publish(events.map(|(tenant, kind, id)| event(tenant, kind, id))).await;
+    sub.settles(2).await;
+    kept.settles(1).await;
+
+    rig.advance(Span::hours(24));
+    sub.post("replay", json!({})).await.expect(202);
+    sub.settles(2).await;
+    sub.delete().await;
+    let of_a = [[3, 1, 1, 3, 5, 0, 0], [0, 0, 0, 0, 0, 1, 3]];
+    assert_eq!(used(&rig, "/v1/tenants/a").await, of_a);
+    says(run(rig.client(&["usage", "--tenant", "a"]), b"").await.out, "DELIVERED");
+    assert_eq!(rig.api.get("/v1/usage").await.expect(200)["data"].as_array().unwrap().len(), 30);
+
+    rig.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
+    assert_eq!(used(&rig, "/v1/tenants/b").await.len(), 0);
+    assert_eq!(used(&rig, "/v1").await, [[4, 2, 1, 3, 10, 0, 0], of_a[1]]);
+    rig.advance(Span::hours(400 * 24));
+    assert_eq!(used(&rig, "/v1").await, of_a[1..]);
+}
+
+#[tokio::test]
+async fn it_moves_to_a_new_archive_and_outlasts_redis() {
+    let mut redis = OwnRedis::volatile("");
+    let mut rig = rebuilding::on(&redis).with("archive_url", "").serve().await;
+    advance_to_next_noon(&rig);
+    let sub = rig.api.subscribe("a", json!({})).await;
+    for tenant in ["a", "b"] {
+        let own = rig.api.subscribe(tenant, json!({})).await;
+        rig.api.publish(tenant, "x", "1").await;
+        own.settles(1).await;
+    }
+    rig.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
+    rebuilding::attach_archive(&mut rig).await;
+    redis.replace(None);
+    rebuilding::recovers(&mut rig, &sub).await;
+    advance_to_next_noon(&rig);
+    assert_eq!(used(&rig, "/v1/tenants/a").await, [[1, 2, 0, 0, 2, 0, 0]]);
+    assert_eq!(used(&rig, "/v1").await, [[2, 3, 0, 0, 3, 0, 0]]);
+}
