@@ -107,7 +107,7 @@ impl Archive {
                 FROM some_rows d WHERE {IS_LATEST} RETURNING event),
              their_events AS (
                 INSERT INTO events SELECT created_at, {today}, micros, erased, published_at, key, tenant, id, type,
-                    deliveries, payload, traceparent, channels, media_type
+                    deliveries, payload, traceparent, channels, media_type, canceled
                 FROM events WHERE day = {day} AND key = ANY (ARRAY (SELECT event FROM carried)) ON CONFLICT DO NOTHING)
              SELECT max(place)::text FROM some_rows"
         );

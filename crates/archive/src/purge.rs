@@ -64,23 +64,30 @@ pub(crate) async fn end(client: &Client, at: Timestamp, change: &Change) -> Resu
     }
 }
 
-pub(crate) async fn erase(client: &Client, Erasure { event, deliveries }: &Erasure) -> Result<()> {
+pub(crate) async fn erase(client: &Client, Erasure { event, deliveries, cancels }: &Erasure) -> Result<()> {
     schema::exclude_carrying(client).await?;
     let columns = columns!(deliveries, |one| INT8_ARRAY: subscription_key(&one.0), INT8_ARRAY: one.1 as i64,);
-    let erase = "UPDATE deliveries SET responses = NULL FROM unnest($1, $2) AS listed (s, n) \
-        WHERE subscription = s AND number = n AND responses IS NOT NULL";
     client.batch_execute(BY_INDEXES).await?;
-    client.execute_typed(erase, &columns).await?;
+    if !cancels {
+        let erase = "UPDATE deliveries SET responses = NULL FROM unnest($1, $2) AS listed (s, n) \
+            WHERE subscription = s AND number = n AND responses IS NOT NULL";
+        client.execute_typed(erase, &columns).await?;
+    }
     let Some(key) = event else {
         for (id, number) in deliveries {
             refused::delete(client, About::Delivery(id, *number)).await?;
         }
         return Ok(());
     };
-    let erase = format!("UPDATE events SET erased = true, payload = '{ERASED_PAYLOAD}' WHERE key = $1 AND NOT erased");
+    let change =
+        if *cancels { "canceled = true".into() } else { format!("erased = true, payload = '{ERASED_PAYLOAD}'") };
+    let erase = format!("UPDATE events SET {change} WHERE key = $1 AND NOT erased");
     client.execute_typed(&erase, &[(&&key.0[..], Type::BYTEA)]).await?;
     client.execute_typed("INSERT INTO erased SELECT * FROM unnest($1, $2) ON CONFLICT DO NOTHING", &columns).await?;
-    refused::delete(client, About::Event(*key)).await.map(drop)
+    if !cancels {
+        refused::delete(client, About::Event(*key)).await?;
+    }
+    Ok(())
 }
 
 async fn note_subscription(client: &Client, id: &str) -> Result<()> {

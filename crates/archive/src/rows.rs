@@ -70,7 +70,7 @@ pub(crate) fn read_attempts(attempts: Option<&str>, responses: Option<&str>) -> 
 pub(crate) fn event_columns(payload: bool, deliveries: bool) -> String {
     let bytes = |name: &str, is_wanted| if is_wanted { name.into() } else { format!("''::bytea AS {name}") };
     format!(
-        "key, tenant, id, type, created_at, micros, published_at, erased, traceparent, channels, media_type, {}, {}",
+        "key, tenant, id, type, created_at, micros, published_at, erased, canceled, traceparent, channels, media_type, {}, {}",
         bytes("payload", payload),
         bytes("deliveries", deliveries)
     )
@@ -79,6 +79,7 @@ pub(crate) fn event_columns(payload: bool, deliveries: bool) -> String {
 pub(crate) fn read_event(row: &Row) -> EventRecord {
     let text = |name: &str| row.get::<_, Option<&str>>(name);
     let position = to_micros(row.get("created_at"));
+    let [is_erased, is_canceled] = ["erased", "canceled"].map(|name| row.get::<_, bool>(name));
     let event = Numbered {
         increment_id: 0,
         id: text("id").unwrap_or_default().into(),
@@ -90,7 +91,8 @@ pub(crate) fn read_event(row: &Row) -> EventRecord {
         channels: text("channels").unwrap_or_default().split_terminator(',').map(str::to_owned).collect(),
         media_type: text("media_type").map(Arc::from),
         position,
-        erased: row.get("erased"),
+        erased: is_erased || is_canceled,
+        canceled: is_canceled && !is_erased,
     };
     let key = event_key(row.get("key"));
     let tenant = text("tenant").unwrap_or_default().into();

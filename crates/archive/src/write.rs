@@ -127,7 +127,7 @@ async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
     for event in events.iter().filter(|record| record.event.erased) {
         let its_own = rows.iter().filter(|(.., record)| record.event.as_ref().is_some_and(|own| own.key == event.key));
         let deliveries = its_own.map(|(_, subscription, record)| (subscription.to_string(), record.number)).collect();
-        purge::erase(client, &Erasure { event: Some(event.key), deliveries }).await?;
+        purge::erase(client, &Erasure { event: Some(event.key), deliveries, cancels: event.event.canceled }).await?;
     }
     audit::write(client, changes).await?;
     for Timed { at, change, .. } in changes {
@@ -167,13 +167,13 @@ async fn add_events(client: &Client, day: Day, events: &[&EventRecord]) -> Resul
     }
     let add = format!(
         "INSERT INTO events (day, created_at, micros, erased, published_at, key, tenant, id, type, deliveries, payload, \
-         traceparent, channels, media_type) \
-         SELECT {day}, * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13) ON CONFLICT DO NOTHING"
+         traceparent, channels, media_type, canceled) \
+         SELECT {day}, * FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) ON CONFLICT DO NOTHING"
     );
     let columns = columns!(events, |row|
         TIMESTAMPTZ_ARRAY: from_micros(row.event.position),
         INT2_ARRAY: (row.event.position - row.event.accepted_at.0 * 1000) as i16,
-        BOOL_ARRAY: row.event.erased,
+        BOOL_ARRAY: row.event.erased && !row.event.canceled,
         TIMESTAMPTZ_ARRAY: sql_time(row.event.published_at),
         BYTEA_ARRAY: &row.key.0[..],
         TEXT_ARRAY: &*row.tenant,
@@ -184,6 +184,7 @@ async fn add_events(client: &Client, day: Day, events: &[&EventRecord]) -> Resul
         TEXT_ARRAY: row.event.traceparent.as_deref(),
         TEXT_ARRAY: (!row.event.channels.is_empty()).then(|| row.event.channels.join(",")),
         TEXT_ARRAY: row.event.media_type.as_deref(),
+        BOOL_ARRAY: row.event.canceled,
     );
     client.execute_typed(&add, &columns).await?;
     for wide in events.iter().filter(|event| event.deliveries.len() > WIDE_EVENT_BYTES) {

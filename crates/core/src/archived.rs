@@ -138,6 +138,9 @@ pub struct Erasure {
     pub event: Option<EventKey>,
     /// The deliveries whose responses go, each a subscription's id and a number.
     pub deliveries: Vec<(String, u64)>,
+    /// The event is only canceled, so its payload and the responses stay.
+    #[serde(default)]
+    pub cancels: bool,
 }
 
 /// What an erased payload reads as.

@@ -1,6 +1,6 @@
 //! One event on its way to one subscription.
 
-use crate::{Invalid, Timestamp};
+use crate::{Invalid, Timestamp, archived::ERASED_PAYLOAD};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use utoipa::ToSchema;
@@ -131,8 +131,19 @@ pub struct Numbered {
     pub media_type: Option<Arc<str>>,
     /// Orders a tenant's events: about the microsecond at which it was taken in.
     pub position: u64,
-    /// Its payload has been erased, and is now `null`.
+    /// It is never sent again. Its payload has been erased and is now `null`, unless it is `canceled`.
     pub erased: bool,
+    /// It counts as erased, but its payload is kept for operators.
+    pub canceled: bool,
+}
+
+impl Numbered {
+    /// For anyone but an operator.
+    pub fn hide_if_canceled(&mut self) {
+        if self.canceled && !self.payload.is_empty() {
+            self.payload = ERASED_PAYLOAD.into();
+        }
+    }
 }
 
 /// A message about the subscription itself. It takes no number.

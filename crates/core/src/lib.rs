@@ -2,6 +2,7 @@
 
 pub mod archived;
 pub mod audit;
+pub mod bulk;
 pub mod catalog;
 pub mod channels;
 pub mod compression;

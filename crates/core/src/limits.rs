@@ -40,3 +40,6 @@ pub const EVENT_TYPE_BYTES: usize = 128 << 10;
 /// With the current one, as many signatures as our own verifier looks at.
 pub const RETIRING_SECRETS: usize = 7;
 pub const TOKENS: usize = 1000;
+/// How many may run at once, and how many are kept.
+pub const BULK_ACTIONS_AT_ONCE: usize = 10;
+pub const BULK_ACTIONS: usize = 100;

@@ -85,7 +85,11 @@ pub fn envelope(event: &Numbered) -> String {
     let kind = quote(&event.kind);
     let time = event.accepted_at;
     let number = event.increment_id;
-    let erased = if event.erased { r#""erased":true,"# } else { "" };
+    let erased = match (event.erased, event.canceled) {
+        (_, true) => r#""erased":true,"canceled":true,"#,
+        (true, false) => r#""erased":true,"#,
+        (false, false) => "",
+    };
     let head = format!(r#"{{"id":{id},"type":{kind},"timestamp":"{time}","increment_id":{number},{erased}"data":"#);
     [&head, &*event.payload, "}"].concat()
 }

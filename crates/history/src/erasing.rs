@@ -3,7 +3,12 @@
 
 use crate::{History, Result};
 use tallyhook_core::{
-    Span, TenantId, archived::EventRecord, delivery::Attempt, ids::EventHash, limits, recovery::Mark,
+    Span, TenantId,
+    archived::EventRecord,
+    delivery::{Attempt, Numbered},
+    ids::EventHash,
+    limits,
+    recovery::Mark,
 };
 use tallyhook_store::{Listed, Query, Stored};
 
@@ -30,6 +35,18 @@ impl History {
             }
         }
         Ok(mark)
+    }
+
+    /// Keeps an event from ever being sent again. `None` if it has expired meanwhile.
+    pub(crate) async fn cancel(&self, tenant: &TenantId, event: &Numbered) -> Result<Option<Mark>> {
+        let hash = EventHash::of(tenant.as_str(), &event.id);
+        let is_the_one = |record: &EventRecord| record.event.accepted_at == event.accepted_at;
+        let record = match (self.store.event(tenant, hash).await?.filter(is_the_one), self.archive_for(tenant)) {
+            (None, Some(archive)) => archive.namesakes(tenant.as_str(), hash).await?.into_iter().find(is_the_one),
+            (found, _) => found,
+        };
+        let Some(record) = record else { return Ok(None) };
+        Ok(Some(self.store.cancel(tenant, &record, &self.listed_by(tenant, &record).await?).await?))
     }
 
     /// The others that have a response to a request which carried this one.

@@ -1,6 +1,8 @@
 //! One history out of two stores: Redis, and the archive if there is one. Callers need not know which has a delivery.
 
 mod audit;
+mod bulk;
+mod bulk_steps;
 mod copying;
 mod erasing;
 mod events;

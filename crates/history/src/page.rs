@@ -4,12 +4,12 @@
 use crate::{History, Result};
 use tallyhook_archive::Search;
 use tallyhook_core::{
-    Timestamp,
+    Span, Timestamp,
     archived::DeliveryRecord,
-    delivery::{Numbered, Status},
+    delivery::{Numbered, Status, Statuses},
     ids::EventHash,
 };
-use tallyhook_store::{Entry, Page, Query, Stored, deliveries_of, unpack_payload};
+use tallyhook_store::{Entry, Page, Query, Selection, Stored, deliveries_of, unpack_payload};
 
 const PAYLOAD_BYTES: usize = 4 << 20;
 /// Delivered ones have no index in the archive, so a search for them goes through this many rows of any status.
@@ -69,6 +69,23 @@ impl History {
             page.next = page.entries.last().map(|entry| entry.event.increment_id);
         }
         Ok(Some(page))
+    }
+
+    /// The numbers whose events were accepted between two times. Both are included.
+    pub async fn numbers_between(
+        &self,
+        of: &Stored,
+        since: Option<Timestamp>,
+        until: Option<Timestamp>,
+    ) -> Result<Selection> {
+        let mut all = Selection { statuses: Statuses::Any, from: 1, to: of.state.last };
+        if let Some(time) = since {
+            all.from = self.first_since(of, time).await?;
+        }
+        if let Some(time) = until {
+            all.to = self.first_since(of, time + Span(1)).await? - 1;
+        }
+        Ok(all)
     }
 
     /// The first number whose event was accepted at or after `time`. Numbers and times rise together.

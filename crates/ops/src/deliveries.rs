@@ -2,10 +2,7 @@
 
 use crate::{Access, Backend, Entry, Error, Kind, Look, Page, Query, Result, Visible, subscriptions::missing};
 use serde::Deserialize;
-use tallyhook_core::{
-    Span, Timestamp,
-    delivery::{Statuses, Tally},
-};
+use tallyhook_core::{Timestamp, delivery::Tally};
 use tallyhook_store::{Selection, Stored};
 
 /// When events were created. Both ends are included, and either may be left open.
@@ -33,21 +30,17 @@ impl Backend {
     /// The numbers that were given in a period.
     pub(crate) async fn numbers_in(&self, of: &Stored, period: Period) -> Result<Selection> {
         let Period { since, until } = period.checked()?;
-        let mut all = Selection { statuses: Statuses::Any, from: 1, to: of.state.last };
-        if let Some(time) = since {
-            all.from = self.history.first_since(of, time).await?;
-        }
-        if let Some(time) = until {
-            all.to = self.history.first_since(of, time + Span(1)).await? - 1;
-        }
-        Ok(all)
+        Ok(self.history.numbers_between(of, since, until).await?)
     }
 }
 
 impl<R: Look> Access<R> {
     pub async fn page(&self, of: &Visible, query: &Query<'_>) -> Result<Page> {
         let mut page = self.backend().page(&of.stored, query).await?;
-        page.entries.iter_mut().for_each(|entry| of.redact(entry));
+        for entry in &mut page.entries {
+            of.redact(entry);
+            self.hide_if_canceled(&mut entry.event);
+        }
         Ok(page)
     }
 

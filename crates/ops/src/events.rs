@@ -34,6 +34,15 @@ impl FullEvent {
     }
 }
 
+impl<R> Access<R> {
+    /// It may have been published for the wrong tenant.
+    pub(crate) fn hide_if_canceled(&self, event: &mut Numbered) {
+        if self.actor().staff().is_err() {
+            event.hide_if_canceled();
+        }
+    }
+}
+
 impl<R: Look> Access<R> {
     /// Newest first, with the next page's cursor.
     pub async fn search_events(
@@ -64,7 +73,9 @@ impl<R: Look> Access<R> {
     }
 
     pub async fn event_by_hash(&self, hash: EventHash) -> Result<Option<FullEvent>> {
-        Ok(self.backend().history.event(self.tenant(), hash).await?.map(FullEvent::from))
+        let mut found = self.backend().history.event(self.tenant(), hash).await?.map(FullEvent::from);
+        found.iter_mut().for_each(|found| self.hide_if_canceled(&mut found.event));
+        Ok(found)
     }
 
     /// By its id, or by the `Webhook-Id` of a request that carried it.

@@ -109,7 +109,8 @@ impl Feed {
         let first = page.entries.first().map_or(page.head + 1, |entry| entry.event.increment_id);
         let numbered = page.entries.into_iter().zip(from..=head);
         let whole = numbered.take_while(|(entry, number)| entry.readable && entry.event.increment_id == *number);
-        let events: Vec<_> = whole.map(|(entry, _)| entry.event).collect();
+        let mut events: Vec<_> = whole.map(|(entry, _)| entry.event).collect();
+        events.iter_mut().for_each(Numbered::hide_if_canceled);
         if !events.is_empty() || from > head {
             return Ok(FeedPage { events, head, oldest: page.oldest });
         }

@@ -8,6 +8,7 @@ mod access;
 mod actor;
 mod applications;
 mod audit;
+mod bulk;
 mod catalog;
 mod deliveries;
 mod error;
@@ -43,6 +44,7 @@ pub use access::{Access, Look, Manage, Operator, Publish, Read, Right, Staff, St
 pub use actor::Actor;
 pub use applications::ApplicationChange;
 pub use audit::{AUDIT_TARGET, from_address};
+pub use bulk::{BulkCancel, BulkReplay};
 pub use catalog::{Catalog, EventTypeSettings};
 pub use deliveries::Period;
 pub use error::{Error, Kind, Result};

@@ -123,7 +123,9 @@ impl<R: Look> Access<R> {
 
     /// Waits a moment for it, if it is on its way through RabbitMQ.
     pub async fn awaited_event(&self, hash: EventHash) -> Result<Option<FullEvent>> {
-        self.backend().awaited_event(self.tenant(), hash).await
+        let mut found = self.backend().awaited_event(self.tenant(), hash).await?;
+        found.iter_mut().for_each(|found| self.hide_if_canceled(&mut found.event));
+        Ok(found)
     }
 }
 

@@ -11,7 +11,7 @@ use tallyhook_core::{
     delivery::{Status, Statuses, Tally},
     ids, subscription,
 };
-use tallyhook_store::{ReplayAdded, Selection, Stored};
+use tallyhook_store::{NewReplay, ReplayAdded, Selection, Stored};
 
 /// How long a request for a replay works on it before it answers.
 const REPLAY_IN_REQUEST: Duration = Duration::from_secs(1);
@@ -78,7 +78,8 @@ impl<R: Steers> Access<R> {
         let tally = loop {
             let tally = backend.history.tally(of, selection).await?;
             let count = tally.replayable(selection.statuses);
-            match backend.store.add_replay(of.location, &token, selection, count, resumes).await? {
+            let new = NewReplay { token: &token, selection, kind: None, count, resumes };
+            match backend.store.add_replay(of.location, new).await? {
                 ReplayAdded::Done => break tally,
                 ReplayAdded::Busy => drop(backend.store.work(of.location, None, Default::default()).await?),
                 ReplayAdded::Missing => return Err(missing()),

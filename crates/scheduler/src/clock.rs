@@ -111,7 +111,7 @@ impl Clock {
     /// How long a partition needs no round, if nothing is written to it.
     fn quiet_for(&self, tick: &Tick) -> Option<Span> {
         let is_working = tick.more || tick.ready || tick.in_flight || tick.parked || tick.work || tick.reports;
-        if is_working || tick.recalls_ids || tick.journal_since.is_some() {
+        if is_working || tick.bulk || tick.recalls_ids || tick.journal_since.is_some() {
             return Some(Span(0));
         }
         tick.oldest_history.map(|oldest| (oldest + self.retention).since(tick.now))

@@ -2,6 +2,7 @@
 //! of schedulers may run, with no leader.
 
 mod archiver;
+mod bulk;
 mod clock;
 mod forgetting;
 mod gauges;
@@ -17,6 +18,7 @@ mod work;
 pub mod jobs {
     pub use crate::{
         archiver::{Archiver, Meters as ArchiveMeters},
+        bulk::BulkActions,
         forgetting::Forgetting,
         gauges::Gauges,
         lapsing::Lapsing,
@@ -30,7 +32,7 @@ pub mod jobs {
 
 use clock::Clock;
 use futures_util::future::OptionFuture;
-use jobs::{Archiver, Forgetting, Gauges, Lapsing, OldUsage, Recalling, Reports, Retention, Work};
+use jobs::{Archiver, BulkActions, Forgetting, Gauges, Lapsing, OldUsage, Recalling, Reports, Retention, Work};
 use rounds::each_round;
 use tallyhook_broker::{Broker, Notifier, Publisher};
 use tallyhook_core::{Span, metrics::Metrics};
@@ -63,6 +65,7 @@ impl Scheduler {
         let recalling = Recalling { history: self.history.clone() };
         let lapsing = Lapsing { store: store.clone() };
         let old_usage = OldUsage::new(store.clone());
+        let bulk = BulkActions { history: self.history.clone() };
         let work = Work::new(self.history, self.notifier);
         let reports = Reports::new(store.clone(), self.publisher, &self.broker);
         let gauges = Gauges::new(metrics);
@@ -71,6 +74,7 @@ impl Scheduler {
                 tokio::join!(
                     clock.run(),
                     each_round(seen.clone(), "background work", |ticks| work.pass(ticks)),
+                    each_round(seen.clone(), "bulk actions", |ticks| bulk.pass(ticks)),
                     each_round(seen.clone(), "retention", |ticks| retention.pass(ticks)),
                     each_round(seen.clone(), "remembered ids", |ticks| forgetting.pass(ticks)),
                     each_round(seen.clone(), "ids after a rebuild", |ticks| recalling.pass(ticks)),

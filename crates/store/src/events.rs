@@ -2,7 +2,7 @@
 
 use crate::schema::{
     codec::{Codec, Record},
-    codes::{Compression, EventState},
+    codes::{Compression, EventState, PayloadState},
     constants::EVENT_COST,
     layouts::{self, DeliveryKey, EventExtras, EventHeader, EventInfo},
 };
@@ -65,7 +65,12 @@ pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
 
 pub(crate) fn pack_body(event: &Numbered, payload: &[u8]) -> Vec<u8> {
     let media_type = event.media_type.clone().unwrap_or_default();
-    let extras = EventExtras { erased: event.erased, channels: event.channels.join(","), media_type };
+    let state = match (event.erased, event.canceled) {
+        (_, true) => PayloadState::Canceled,
+        (true, false) => PayloadState::Erased,
+        (false, false) => PayloadState::Whole,
+    };
+    let extras = EventExtras { payload: state, channels: event.channels.join(","), media_type };
     let info = EventInfo {
         id: event.id.clone(),
         kind: event.kind.clone(),
@@ -109,7 +114,8 @@ fn read_description(raw: &mut &[u8]) -> Option<(Numbered, usize)> {
         channels: extras.channels.split_terminator(',').map(str::to_owned).collect(),
         media_type: Some(extras.media_type).filter(|name| !name.is_empty()),
         position: header.accepted * 1000 + u64::from(header.micros),
-        erased: extras.erased,
+        erased: extras.payload != PayloadState::Whole,
+        canceled: extras.payload == PayloadState::Canceled,
     };
     Some((event, header.deliveries as usize * DeliveryKey::SIZE))
 }

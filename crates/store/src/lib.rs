@@ -79,7 +79,7 @@ pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use recall::Recall;
 pub use records::{Put, Record, Versioned};
 pub use recovery::{Rebuild, Reopening, Resumption, Status};
-pub use replay::{ReplayAdded, Selection};
+pub use replay::{NewReplay, ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};
 pub use resolve::Resolved;
 pub use routes::{Holder, Route, Routes};

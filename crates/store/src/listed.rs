@@ -71,8 +71,23 @@ impl Store {
     /// Erases the responses to these deliveries, and the payload of their `event` if it is given. The payload goes
     /// last, so that no delivery is sent without it. The archive has all this once it is as far as the mark.
     pub async fn erase(&self, tenant: &TenantId, event: Option<&EventRecord>, deliveries: &[Listed]) -> Result<Mark> {
+        self.end_deliveries(tenant, event, deliveries, false).await
+    }
+
+    /// The same as erasing it, but its payload and the responses stay.
+    pub async fn cancel(&self, tenant: &TenantId, event: &EventRecord, deliveries: &[Listed]) -> Result<Mark> {
+        self.end_deliveries(tenant, Some(event), deliveries, true).await
+    }
+
+    async fn end_deliveries(
+        &self,
+        tenant: &TenantId,
+        event: Option<&EventRecord>,
+        deliveries: &[Listed],
+        cancels: bool,
+    ) -> Result<Mark> {
         let body = |record: &EventRecord| {
-            pack_body(&Numbered { erased: true, ..record.event.clone() }, ERASED_PAYLOAD.as_bytes())
+            pack_body(&Numbered { erased: true, canceled: false, ..record.event.clone() }, ERASED_PAYLOAD.as_bytes())
         };
         let mut mark = Mark::default();
         for some in deliveries.chunks(ERASED_AT_ONCE).chain(event.map(|_| &[][..])) {
@@ -84,7 +99,9 @@ impl Store {
                 hashes: event.into_iter().flat_map(hashes).collect(),
                 accepted: event.map_or(0, |record| record.event.accepted_at.0),
                 body: event.filter(|_| some.is_empty()).map(body).unwrap_or_default(),
-                erasure: json!(Erasure { event: event.map(|record| record.key), deliveries: named }).to_string(),
+                cancels,
+                erasure: json!(Erasure { event: event.map(|record| record.key), deliveries: named, cancels })
+                    .to_string(),
             };
             let reply = self.run_replicated(self.call(self.partition_of(tenant), script)).await?;
             // The earlier steps may have been lost with Redis.

@@ -8,6 +8,7 @@ use crate::{
 use serde::{Serialize, de::DeserializeOwned};
 use tallyhook_core::{
     Timestamp,
+    bulk::BulkRun,
     catalog::EventType,
     limits,
     tenant::{Tenant, uid_handle},
@@ -59,6 +60,20 @@ impl Record for Token {
 
     fn name(&self) -> &str {
         &self.id
+    }
+}
+
+impl Record for BulkRun {
+    const COLLECTION: &str = "bulk";
+    const LIMIT: usize = 2 * limits::BULK_ACTIONS;
+
+    fn name(&self) -> &str {
+        &self.bulk.id
+    }
+
+    fn handles(&self) -> Vec<String> {
+        let prefix = if self.bulk.is_over() { "ended " } else { Self::OPEN };
+        vec![format!("{prefix}{}", self.bulk.id), self.bulk.id.clone()]
     }
 }
 

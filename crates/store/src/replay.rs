@@ -20,6 +20,18 @@ pub struct Selection {
     pub to: u64,
 }
 
+pub struct NewReplay<'a> {
+    /// Names it.
+    pub token: &'a str,
+    pub selection: Selection,
+    /// It takes only the events of this type.
+    pub kind: Option<&'a str>,
+    /// About how many deliveries it has.
+    pub count: u64,
+    /// It resumes its subscription, in the same step.
+    pub resumes: bool,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum ReplayAdded {
     Done,
@@ -33,16 +45,8 @@ pub enum ReplayAdded {
 }
 
 impl Store {
-    /// Stores a replay under a token that names it. It has about `count` deliveries. One that `resumes` does that to its
-    /// subscription in the same step.
-    pub async fn add_replay(
-        &self,
-        of: Location,
-        token: &str,
-        selection: Selection,
-        count: u64,
-        resumes: bool,
-    ) -> Result<ReplayAdded> {
+    pub async fn add_replay(&self, of: Location, new: NewReplay<'_>) -> Result<ReplayAdded> {
+        let NewReplay { token, selection, kind, count, resumes } = new;
         let (filter, status) = StatusFilter::of(selection.statuses);
         let job = ReplayJob {
             filter,
@@ -51,6 +55,7 @@ impl Store {
             high: selection.to.min(HIGHEST),
             left: count,
             asked_at: 0,
+            kind: kind.unwrap_or_default().into(),
         };
         let limits = self.fresh_limits(of.partition).await;
         let script = scripts::AddReplay { sid: of.sid, token: token.into(), job: job.to_bytes(), resumes, limits };
@@ -62,5 +67,26 @@ impl Store {
             ResultCode::OverShare => return Err(Error::OverShare(Account::Settings)),
             _ => ReplayAdded::Missing,
         })
+    }
+
+    /// How many deliveries all the replays with this token have yet to make pending. `None` if there is no such replay,
+    /// as there is not once it `ends` them.
+    pub async fn follow_replays(&self, token: &str, ends: bool) -> Result<Option<u64>> {
+        let mut left = None;
+        for partition in 0..self.partitions() {
+            let mut cursor = 0;
+            loop {
+                let call = self.call(partition, scripts::FollowReplays { token: token.into(), cursor, ends });
+                let step = if ends { self.run_durably(call).await } else { self.run(call).await }?.value;
+                if step.replays > 0 {
+                    *left.get_or_insert(0) += step.left;
+                }
+                cursor = step.cursor;
+                if cursor == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(left)
     }
 }

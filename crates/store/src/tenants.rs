@@ -24,6 +24,10 @@ impl Store {
         Ok(names)
     }
 
+    pub async fn count_tenants(&self) -> Result<u64> {
+        Ok(self.run_everywhere::<u64>(|partition| self.read(partition, "ZCARD", "tenants")).await?.into_iter().sum())
+    }
+
     pub async fn has_tenant(&self, tenant: &TenantId) -> Result<bool> {
         let call = self.read(self.partition_of(tenant), "ZSCORE", "tenants").arg(tenant.as_str());
         Ok(self.run::<Option<f64>>(call).await?.value.is_some())

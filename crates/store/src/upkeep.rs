@@ -63,6 +63,8 @@ pub struct Tick {
     pub more: bool,
     /// Some subscription has background work.
     pub work: bool,
+    /// Some bulk action is not over.
+    pub bulk: bool,
     pub reports: bool,
     /// When the next link, sign-in or the like lapses.
     pub next_lapse: Option<Timestamp>,
@@ -120,6 +122,7 @@ impl Store {
                 leases_expired: tick.leases_expired,
                 more: tick.more,
                 work: tick.work,
+                bulk: tick.bulk,
                 reports: tick.reports,
                 next_lapse: Timestamp::unless_zero(tick.next_lapse),
                 oldest_ids: Timestamp::unless_zero(tick.oldest_ids),

@@ -69,6 +69,8 @@ enum Command {
     Replay(deliveries::ReplayArgs),
     /// Resume a subscription, and send all that it has not delivered
     Recover(deliveries::RecoverArgs),
+    /// Replay deliveries, or cancel events, across tenants
+    Bulk(client::bulk::Args),
     /// Hold all sending, for every tenant
     Pause(client::pause::Args),
     /// End that pause
@@ -126,6 +128,7 @@ impl Cli {
             Command::Deliveries(args) => return deliveries::run(args).await,
             Command::Replay(args) => return deliveries::replay(args).await,
             Command::Recover(args) => return deliveries::recover(args).await,
+            Command::Bulk(args) => return client::bulk::run(args).await,
             Command::Pause(args) => return client::pause::pause(args).await,
             Command::Resume(global) => return client::pause::resume(global).await,
             Command::Events(args) => return events::run(args).await,

@@ -29,6 +29,7 @@ mod audit;
 mod background;
 mod bad_input;
 mod batching;
+mod bulk;
 mod catalog;
 mod charges;
 mod commands;

@@ -101,8 +101,10 @@ pub(super) struct Envelope {
     r#type: String,
     timestamp: Timestamp,
     increment_id: u64,
-    /// Present only if the payload has been erased, and `data` is null.
+    /// Present only if the payload has been erased or the event canceled, and `data` is null.
     erased: Option<bool>,
+    /// Present only if the sender has taken the event back.
+    canceled: Option<bool>,
     /// The payload.
     data: serde_json::Value,
 }

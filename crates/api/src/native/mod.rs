@@ -1,6 +1,7 @@
 //! The native API.
 
 mod audit;
+mod bulk;
 mod deliveries;
 mod document;
 mod event_types;
@@ -66,6 +67,11 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(pause::resume_all))
         .routes(routes!(usage::read_tenant_usage))
         .routes(routes!(usage::read_usage))
+        .routes(routes!(bulk::bulk_replay))
+        .routes(routes!(bulk::bulk_cancel))
+        .routes(routes!(bulk::list_bulk))
+        .routes(routes!(bulk::read_bulk))
+        .routes(routes!(bulk::stop_bulk))
         .routes(routes!(tenants::list))
         .routes(routes!(tenants::read, tenants::put, tenants::delete))
         .routes(routes!(keys::create_key, keys::list_keys))

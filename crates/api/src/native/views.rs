@@ -186,6 +186,8 @@ pub(crate) struct Delivery {
     data: Option<Box<RawValue>>,
     /// Its payload has been erased.
     erased: bool,
+    /// It is never sent again, and only operators can read its payload.
+    canceled: bool,
     /// The `Webhook-Id` header, when one delivery is read. A batch has one of its own, which is not shown.
     #[serde(skip_serializing_if = "Option::is_none")]
     webhook_id: Option<String>,
@@ -215,7 +217,8 @@ impl From<&Entry> for Delivery {
             next_attempt_at: entry.next_attempt_at,
             attempts: entry.attempts.clone(),
             data: RawValue::from_string(entry.event.payload.to_string()).ok(),
-            erased: entry.event.erased,
+            erased: entry.event.erased && !entry.event.canceled,
+            canceled: entry.event.canceled,
             webhook_id: None,
             request: None,
         }
@@ -231,6 +234,8 @@ pub(crate) struct EventSummary {
     channels: Vec<String>,
     /// Its payload has been erased.
     erased: bool,
+    /// It is never sent again, and only operators can read its payload.
+    canceled: bool,
 }
 
 impl From<&Numbered> for EventSummary {
@@ -240,7 +245,8 @@ impl From<&Numbered> for EventSummary {
             kind: event.kind.to_string(),
             created_at: event.accepted_at,
             channels: event.channels.clone(),
-            erased: event.erased,
+            erased: event.erased && !event.canceled,
+            canceled: event.canceled,
         }
     }
 }

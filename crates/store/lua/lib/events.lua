@@ -9,6 +9,7 @@ local EventHeader = require('layout.event_header')
 local EventInfo = require('layout.event_info')
 local RememberedId = require('layout.remembered_id')
 local EventState = require('codes.event_state')
+local PayloadState = require('codes.payload_state')
 
 local M = {}
 
@@ -85,6 +86,14 @@ function M.replace_body(tx, hash, accepted, body)
   return header.cost - before
 end
 
+-- Changes one byte, so that it cannot bring back a payload that has been erased meanwhile.
+function M.cancel(tx, hash, accepted)
+  local key = keys.of_event(tx, hash)
+  local header = M.header(key)
+  if not header or header.accepted ~= accepted or M.is_erased(tx, hash) then return end
+  call('SETRANGE', key, EventHeader.size + EventExtras.offset.payload, string.char(PayloadState.CANCELED))
+end
+
 -- The start of an event's key: all but the payload.
 function M.head(tx, hash)
   return call('GETRANGE', keys.of_event(tx, hash), 0, EventHeader.size + EventExtras.most + EventInfo.most - 1)
@@ -97,13 +106,19 @@ end
 
 function M.is_erased(tx, hash)
   local ok, extras = pcall(EventExtras.decode, M.head(tx, hash), EventHeader.size + 1)
-  return ok and extras.erased
+  return ok and extras.payload ~= PayloadState.WHOLE
 end
 
 -- Its id and type; an empty table if they cannot be read.
 function M.info(tx, hash)
   local ok, info = pcall(read_info, M.head(tx, hash))
   return ok and info or {}
+end
+
+-- The type of a delivery's event, which may have come from the archive with it.
+function M.kind_of(tx, r)
+  local ok, info = pcall(read_info, r.archived_event or M.head(tx, r.event))
+  return ok and info.kind
 end
 
 -- The number that a subscription gave an event, or 0.

@@ -1,6 +1,7 @@
 -- Takes one step of a replay: makes a bounded stretch of deliveries pending again, each with a fresh schedule.
 local archive = require('lib.archive')
 local backlog = require('lib.backlog')
+local events = require('lib.events')
 local gaps = require('lib.gaps')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
@@ -99,6 +100,7 @@ local function step(tx, s, job, found, reach, has_room)
   for _, r in ipairs(found) do
     if r.n > reach then break end
     local is_wanted = not has_just_gone(job, r) and replays.would_send(tx, s, r)
+      and (job.kind == '' or events.kind_of(tx, r) == job.kind)
     if is_wanted and r.status ~= DeliveryStatus.PENDING then
       if not has_room() then return r.n - 1, count end
       send_again(tx, s, r)

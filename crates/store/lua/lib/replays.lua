@@ -30,7 +30,7 @@ end
 
 -- What is parked and still to be skipped stays pending, if a new replay would only send it again.
 function M.spare_parked(s, job)
-  if job.high < s.skip_to or not statuses.admit(job, DeliveryStatus.SKIPPED) then return end
+  if job.high < s.skip_to or job.kind ~= '' or not statuses.admit(job, DeliveryStatus.SKIPPED) then return end
   local skip_to = math.min(s.skip_to, math.max(0, job.next - 1))
   local spared = s.skip_to - math.max(skip_to, subscriptions.last_unparked(s))
   job.left = math.max(0, job.left - math.max(0, spared))

@@ -1,4 +1,5 @@
 -- One bounded step of erasing: the responses to some deliveries, and with them perhaps their event's payload.
+-- Canceling an event is the same, but keeps both.
 local commit = require('lib.commit')
 local events = require('lib.events')
 local journal = require('lib.journal')
@@ -25,8 +26,8 @@ local function skip(tx, s, r)
   end
 end
 
-local function erase(tx, s, r, with_payload)
-  local change = records.drop_responses(r)
+local function erase(tx, s, r, with_payload, cancels)
+  local change = cancels and 0 or records.drop_responses(r)
   local is_pending = r.status == DeliveryStatus.PENDING
   if is_pending then usage.count_attempts(tx, s, r, change) end
   if not is_pending then usage.count_records(usage.of(tx, s.tenant), 0, change) end
@@ -54,12 +55,16 @@ return function(tx, args)
     local s = subscriptions.live(tx, (DeliveryKey.unpack(key)))
     if s and with_payload and args.pending[i] == '1' then count_if_away(tx, s, r, key) end
     if s and r then
-      erase(tx, s, r, with_payload)
+      erase(tx, s, r, with_payload, args.cancels)
       since = with_payload and since or r.accepted
     end
   end
-  for _, hash in ipairs(args.body ~= '' and args.hashes or {}) do
-    usage.count_records(usage.of(tx, args.tenant), 0, events.replace_body(tx, hash, args.accepted, args.body))
+  for _, hash in ipairs(#args.deliveries == 0 and args.hashes or {}) do
+    if args.cancels then
+      events.cancel(tx, hash, args.accepted)
+    else
+      usage.count_records(usage.of(tx, args.tenant), 0, events.replace_body(tx, hash, args.accepted, args.body))
+    end
   end
   journal.add_ending(tx, JournalKind.ERASED, args.erasure, since)
   for _, s in ipairs(tx.loaded) do s.erased_serial = tx.totals.journaled end

@@ -84,6 +84,7 @@ return function(tx)
     leases_expired = leases_expired,
     more = more_timers or more_leases or more_withheld,
     work = call('EXISTS', tx.keys.agenda),
+    bulk = call('ZRANGEBYLEX', tx.keys.prefix .. 'records:bulk:order', '(open', '+', 'LIMIT', 0, 1)[1] ~= nil,
     reports = call('EXISTS', tx.keys.outbox),
     next_lapse = commands.first_score(tx.keys.lapsing),
     oldest_ids = commands.first_score(tx.keys.remembering),

@@ -111,6 +111,12 @@ codes! {
             /// Pending or failed.
             Unsuccessful = 3,
         }
+        pub(crate) PayloadState as "payload_state" {
+            Whole = 0,
+            Erased = 1,
+            /// Only operators may read it.
+            Canceled = 2,
+        }
         pub(crate) Compression as "compression" {
             None = 0,
             Zstd = 1,

@@ -275,7 +275,7 @@ layouts! {
         batched: Flag,
         /// It is pending because of a replay.
         replayed: Flag,
-        /// Its event's payload has been erased.
+        /// Its event has been erased or canceled.
         erased: Flag,
         /// Of its payload.
         size: U24,
@@ -355,7 +355,7 @@ layouts! {
     }
 
     EventExtras as "event_extras" {
-        erased: Flag,
+        payload: PayloadState,
         /// With commas between.
         channels: Long,
         media_type: Short,
@@ -460,6 +460,8 @@ layouts! {
         left: U48,
         /// When it was asked for; 0 in one from format 2.
         asked_at: U48,
+        /// The type of the events that it takes; empty for all.
+        kind: Text,
     }
 
     /// A field of `day:<number>`, as in `tallyhook_core::usage::Usage`.

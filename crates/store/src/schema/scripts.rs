@@ -79,6 +79,8 @@ scripts! {
         more: bool,
         /// Some subscription has background work.
         work: bool,
+        /// Some bulk action is not over.
+        bulk: bool,
         reports: bool,
         /// When the next item lapses, and the earliest cutoff at which ids are worth a sweep.
         next_lapse: u64,
@@ -300,6 +302,18 @@ scripts! {
         result: Coded<ResultCode>,
     }
 
+    FollowReplays as "follow_replays" {
+        token: String,
+        cursor: u64,
+        ends: bool,
+    } -> ReplaysFollowed {
+        /// 0 after the last step.
+        cursor: u64,
+        /// Those that go on, and the deliveries that they have yet to make pending.
+        replays: u64,
+        left: u64,
+    }
+
     ReadJournal as "read_journal" {
         /// Names the caller. One caller at a time is given a partition's entries.
         reader: String,
@@ -500,8 +514,9 @@ scripts! {
         /// Those under which the event may be stored, if its payload goes too; and when it was taken in.
         hashes: Vec<Packed>,
         accepted: u64,
-        /// What is to replace its body. Empty until all its deliveries have been dealt with.
+        /// What is to replace its body, in the last step, which has no deliveries.
         body: Packed,
+        cancels: bool,
         /// For the journal.
         erasure: String,
     } -> Erased {

@@ -5,7 +5,7 @@ use anyhow::{Result, anyhow, bail};
 use serde_json::{Value, json};
 use tallyhook_core::{Timestamp, json::Members};
 
-const STATUSES: [&str; 4] = ["pending", "delivered", "failed", "skipped"];
+pub(super) const STATUSES: [&str; 4] = ["pending", "delivered", "failed", "skipped"];
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

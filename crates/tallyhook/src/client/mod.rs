@@ -1,6 +1,7 @@
 //! The client commands, and how they reach the API.
 
 pub mod audit;
+pub mod bulk;
 mod declarations;
 pub mod deliveries;
 pub mod event_types;

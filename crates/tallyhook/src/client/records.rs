@@ -27,6 +27,8 @@ struct Record<'a> {
     /// The rest are in what `events show --json` prints.
     #[serde(default)]
     erased: bool,
+    #[serde(default)]
+    canceled: bool,
     #[serde(default, rename = "created_at")]
     _created_at: IgnoredAny,
     #[serde(default, rename = "deliveries")]
@@ -72,6 +74,7 @@ fn event(value: &str, defaults: &Defaults<'_>) -> Result<Event, Invalid> {
             format!("{}. Without a TYPE, each record is {{\"type\": …, \"data\": …}}", fault.cause),
         )
     })?;
+    Invalid::unless(!record.canceled, "data", "is that of a canceled event")?;
     Invalid::unless(!record.erased, "data", "has been erased")?;
     check(
         &record.kind,

@@ -270,8 +270,8 @@ impl World {
         let count = self.product.history.tally(&stored, selection).await.unwrap().replayable(selection.statuses);
         let token = self.product.now.0.to_string();
         self.subs[index].was_replayed = true;
-        if self.store().add_replay(stored.location, &token, selection, count, false).await.unwrap() == ReplayAdded::Done
-        {
+        let new = tallyhook_store::NewReplay { token: &token, selection, kind: None, count, resumes: false };
+        if self.store().add_replay(stored.location, new).await.unwrap() == ReplayAdded::Done {
             self.product.history.work(stored.location, Some(&token)).await.unwrap();
         }
     }

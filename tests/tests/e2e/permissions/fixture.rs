@@ -130,6 +130,9 @@ impl Fixture {
         }
         rig.api.call("PUT", &format!("/v1/event-types/{tenant}"), json!({ "description": "" })).await.expect(200);
 
+        let count = json!({ "since": "2020-01-01T00:00:00Z", "tenant": tenant, "type": "x", "dry_run": true });
+        names.insert("bulk", text(&rig.api.call("POST", "/v1/cancel", count).await.expect(200)["id"]));
+
         let credentials = Self::credentials(rig, &tenant, &sub).await;
         let secrets = vec![HUSH.into(), sub.secret, sub.feed_token, svix.secret, signature];
         Self { tenant, credentials, secrets, lasting_key, names }
@@ -170,6 +173,7 @@ impl Fixture {
         let meanings = [
             ("/keys/", "key"),
             ("/tokens/", "named"),
+            ("/bulk/", "bulk"),
             ("/subscriptions/", "subscription"),
             ("courierinvoice", "courierinvoice"),
             ("quaderno", "quaderno"),

@@ -79,7 +79,7 @@ pub(super) async fn resend(call: Call<Steer>) -> Result<(StatusCode, Json<Value>
     let (access, endpoint) = call.endpoint().await?;
     let message = messages::in_path(&call, &access).await?.event;
     if message.erased {
-        return Err(Fault::new(StatusCode::BAD_REQUEST, "the message's payload has been erased"));
+        return Err(Fault::new(StatusCode::BAD_REQUEST, "the message's payload has been erased, or it was canceled"));
     }
     let mut page = access.page(&endpoint, &Query { event_id: Some(&message.id), ..Query::default() }).await?;
     let delivery = page.entries.pop().ok_or_else(|| Fault::not_found("delivery of this message to this endpoint"))?;
