@@ -115,6 +115,14 @@ pub struct Attempt {
     pub is_manual: bool,
 }
 
+/// In an attempt's error, this comes before a redirect's target, which is all that the endpoint chose of it.
+pub const NOT_FOLLOWED: &str = "redirects are not followed";
+
+/// An attempt's error in our own words alone.
+pub fn without_redirect_target(error: &str) -> String {
+    error.split_once(NOT_FOLLOWED).map_or(error.into(), |(words, _)| format!("{words}{NOT_FOLLOWED})"))
+}
+
 /// An event with the number that one subscription gave it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Numbered {

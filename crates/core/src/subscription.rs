@@ -248,6 +248,11 @@ impl Spec {
         without_password(&self.url)
     }
 
+    /// The one part of its URL that is never a secret.
+    pub fn host(&self) -> Option<String> {
+        Url::parse(&self.url).ok()?.host_str().map(String::from)
+    }
+
     /// Whether its requests may carry a credential that the other's do not.
     pub fn has_credentials_beyond(&self, other: &Self) -> bool {
         let in_url = self.url != other.url && without_credentials(&self.url) != self.url;

@@ -29,6 +29,38 @@ pub struct Tenant {
     pub uid: Option<String>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
+    /// Where it is told of its endpoints' outages. Read it through `alert_address`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alert_email: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unconfirmed_email: Option<UnconfirmedEmail>,
+    /// When requests to confirm were lately mailed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub confirmations_sent_at: Vec<Timestamp>,
+}
+
+/// An address that a customer has typed.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct UnconfirmedEmail {
+    pub email: String,
+    /// Of the code that was mailed to it.
+    pub code_hash: String,
+    pub expires_at: Timestamp,
+}
+
+/// Where Svix's programs keep that address in an application's metadata.
+pub const SVIX_EMAIL: &str = "svix.email";
+
+/// One bare address, with nothing that a header or an SMTP command would read as more.
+pub fn check_email(field: &str, address: &str) -> Result<(), Invalid> {
+    let is_made_of = |text: &str, signs: &str| {
+        text.split('.')
+            .all(|part| !part.is_empty() && part.chars().all(|c| c.is_ascii_alphanumeric() || signs.contains(c)))
+    };
+    let fits = address.split_once('@').is_some_and(|(local, domain)| {
+        address.len() <= 254 && local.len() <= 64 && is_made_of(local, "#$&'*+-/=?^_{|}~") && is_made_of(domain, "-")
+    });
+    Invalid::unless(fits, field, "must be one mail address in ASCII, like ops@example.com")
 }
 
 impl Tenant {
@@ -46,8 +78,16 @@ impl Tenant {
             uid: can_be_uid(&id).then(|| id.to_string()),
             created_at: Timestamp(0),
             updated_at: Timestamp(0),
+            alert_email: None,
+            unconfirmed_email: None,
+            confirmations_sent_at: Vec::new(),
             id,
         }
+    }
+
+    pub fn alert_address(&self) -> Option<&str> {
+        let from_svix = self.metadata.get(SVIX_EMAIL).filter(|address| check_email("", address).is_ok());
+        self.alert_email.as_ref().or(from_svix).map(String::as_str)
     }
 
     /// Whether Svix's programs may call it by this name. Its own name counts if it cannot be a uid, which may change.
@@ -68,6 +108,7 @@ impl Tenant {
         Invalid::unless((1..=most).contains(&length), "name", format!("must have 1 to {most} characters"))?;
         self.uid.iter().try_for_each(|uid| check_uid(uid, "app_"))?;
         Invalid::unless(self.uid.as_deref() != Some(TenantId::SYSTEM), "uid", "is kept for Tallyhook's own events")?;
+        self.alert_email.iter().try_for_each(|address| check_email("alert_email", address))?;
         check_metadata(&self.metadata)
     }
 }

@@ -5,6 +5,7 @@ use futures_util::FutureExt;
 use http::{Method, StatusCode};
 use quick_cache::sync::Cache;
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
+use tallyhook_core::delivery::NOT_FOLLOWED;
 use tallyhook_core::{
     Invalid, Span, Subscription, TenantId, Timestamp,
     delivery::{Attempt, Verdict},
@@ -268,7 +269,6 @@ fn judge(destination: &Destination, task: &Task, result: Result<Answer, Failure>
 fn refusal(Answer { status, location, .. }: &Answer) -> String {
     let reason = StatusCode::from_u16(*status).ok().and_then(|code| code.canonical_reason()).unwrap_or_default();
     let target = location.as_ref().map(|url| format!("; it points to {}", text::printable(url))).unwrap_or_default();
-    let hint =
-        if (300..400).contains(status) { format!(" (redirects are not followed{target})") } else { String::new() };
+    let hint = if (300..400).contains(status) { format!(" ({NOT_FOLLOWED}{target})") } else { String::new() };
     format!("answered {}{hint}", format!("{status} {reason}").trim_end())
 }

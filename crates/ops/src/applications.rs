@@ -36,7 +36,7 @@ fn tenant_named(uid: &str) -> Option<TenantId> {
 }
 
 /// Its name stays its id, since a caller may have read it as that.
-fn first_record(id: &TenantId) -> Tenant {
+pub(crate) fn first_record(id: &TenantId) -> Tenant {
     Tenant { application_id: id.to_string(), ..Tenant::new(id.clone()) }
 }
 
@@ -99,7 +99,7 @@ impl Operator {
             Some(_) => Err(taken()),
             None => Ok(new.applied_to(blank.clone())),
         };
-        self.edit_tenant(&tenant, create).await
+        self.actor().edit_tenant(&tenant, create).await
     }
 
     /// Also returns whether it is new. A tenant that has this uid as its name becomes the application.
@@ -119,7 +119,11 @@ impl Operator {
         let Some(id) = self.holder_of(uid).await? else { return Ok(None) };
         match self.tenant_record(&id).await? {
             Some(record) => Ok(Some(record)),
-            None => self.edit_tenant(&id, |old| Ok(old.cloned().unwrap_or_else(|| first_record(&id)))).await.map(Some),
+            None => self
+                .actor()
+                .edit_tenant(&id, |old| Ok(old.cloned().unwrap_or_else(|| first_record(&id))))
+                .await
+                .map(Some),
         }
     }
 
@@ -148,6 +152,6 @@ impl Operator {
             None if exists => Ok(change.applied_to(first_record(id))),
             None => Err(Error::not_found("application")),
         };
-        self.edit_tenant(id, edit).await
+        self.actor().edit_tenant(id, edit).await
     }
 }

@@ -6,6 +6,7 @@
 
 mod access;
 mod actor;
+mod alert_email;
 mod applications;
 mod audit;
 mod bulk;
@@ -42,6 +43,7 @@ mod waiting;
 
 pub use access::{Access, Look, Manage, Operator, Publish, Read, Right, Staff, Steer, Steers};
 pub use actor::Actor;
+pub use alert_email::AlertEmail;
 pub use applications::ApplicationChange;
 pub use audit::{AUDIT_TARGET, from_address};
 pub use bulk::{BulkCancel, BulkReplay};
@@ -97,6 +99,9 @@ pub struct Config {
     pub subscriptions_per_tenant: usize,
     /// Requests a second for each tenant key, feed token and portal.
     pub rate_limit: u32,
+    /// Refuse new `http://` endpoints.
+    pub https_only: bool,
+    pub mailer: Option<tallyhook_mail::Mailer>,
     /// The options that new subscriptions start with, by dialect.
     pub default_options: HashMap<String, Options>,
 }

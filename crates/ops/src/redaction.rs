@@ -6,16 +6,17 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use percent_encoding::percent_decode_str;
 use std::ops::Range;
-use tallyhook_core::{Subscription, Timestamp, delivery::Attempt, headers::MASK};
+use tallyhook_core::{
+    Subscription, Timestamp,
+    delivery::{Attempt, NOT_FOLLOWED},
+    headers::MASK,
+};
 use url::Url;
 
 /// A shorter run is more likely a piece of the answer's own words.
 const SHORTEST_RUN: usize = 4;
 /// What follows one of these is a credential or a signature that was made for one request, and is not stored.
 const MARKERS: [&str; 5] = ["Bearer ", "Basic ", "v1,", "v1a,", "Token="];
-
-/// In an error, this comes before a redirect's target.
-const NOT_FOLLOWED: &str = "redirects are not followed";
 
 pub(crate) struct Redactor {
     runs: Vec<String>,

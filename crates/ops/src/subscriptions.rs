@@ -16,6 +16,7 @@ use tallyhook_core::{
 };
 use tallyhook_dialects::{Handshake, Sender, svix};
 use tallyhook_store::{self as store, Controlled, Save, Saved, Stored};
+use url::Url;
 
 const LONGEST_HEAD_CHECK: Span = Span::seconds(15);
 
@@ -248,6 +249,7 @@ impl Backend {
         let before = old.map(|old| &old.subscription.spec);
         let new_url = before.is_none_or(|before| before.url != spec.url);
         let new_endpoint = new_url || before.is_some_and(|b| b.oauth2 != spec.oauth2 || b.tls != spec.tls);
+        self.require_https(spec, before)?;
         if new_endpoint && !spec.is_feed_only() {
             self.egress.vet(spec).await?;
         }
@@ -274,6 +276,20 @@ impl Backend {
             self.wake(stored);
         }
         Ok(saved)
+    }
+
+    /// An endpoint from before the setting may stay as it is.
+    fn require_https(&self, spec: &Spec, before: Option<&Spec>) -> Result<(), Invalid> {
+        let token_url = |spec: &Spec| spec.oauth2.as_ref().map(|oauth2| oauth2.token_url.clone());
+        let urls = [
+            ("url", Some(spec.url.clone()), before.map(|before| before.url.clone())),
+            ("oauth2.token_url", token_url(spec), before.and_then(token_url)),
+        ];
+        for (field, url, old) in urls {
+            let is_plain = url.as_ref().and_then(|url| Url::parse(url).ok()).is_some_and(|url| url.scheme() == "http");
+            Invalid::unless(!(self.config.https_only && is_plain && url != old), field, "must start with https://")?;
+        }
+        Ok(())
     }
 
     async fn check_head(&self, spec: &Spec, sender: &Sender) -> Result<()> {

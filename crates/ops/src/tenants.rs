@@ -1,8 +1,14 @@
 //! Tenants, and what is said about them.
 
-use crate::{Access, Backend, Error, Operator, Read, Result, Staff, paged};
+use crate::{Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, paged};
 use std::collections::BTreeMap;
-use tallyhook_core::{TenantId, Timestamp, audit::changed_fields, event::Fence, tenant::Tenant};
+use tallyhook_core::{
+    TenantId, Timestamp,
+    audit::changed_fields,
+    draft::{Field, given},
+    event::Fence,
+    tenant::Tenant,
+};
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -11,6 +17,10 @@ pub struct TenantSettings {
     pub name: Option<String>,
     /// Texts of your own, up to 4,096 bytes in all.
     pub metadata: Option<BTreeMap<String, String>>,
+    /// Where it is told of its endpoints' outages. Left out, it stays as it is; null removes it.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<String>)]
+    pub alert_email: Field<String>,
 }
 
 fn is_alias_of(other: &TenantId) -> Error {
@@ -79,7 +89,7 @@ impl Staff {
     }
 }
 
-impl Operator {
+impl Actor {
     /// `edit` is given the present record, if there is one.
     pub(crate) async fn edit_tenant(
         &self,
@@ -94,7 +104,7 @@ impl Operator {
             new.check()?;
             Ok(new)
         };
-        let backend = self.backend();
+        let backend = &self.backend;
         let present = backend.tenant_record(id).await?;
         let before = present.as_ref().map(Tenant::aliases).unwrap_or_default();
         for name in checked(present.as_ref())?.aliases().iter().filter(|name| !before.contains(name)) {
@@ -113,18 +123,25 @@ impl Operator {
             backend.store.set_alias(name, id, true).await?;
         }
         let fields = changed_fields(&old.unwrap_or_else(|| Tenant::unrecorded(id.clone())), &saved);
-        self.actor().audit_change("tenant.saved", Some(id), id.as_str(), fields).await;
+        self.audit_change("tenant.saved", Some(id), id.as_str(), fields).await;
         Ok(saved)
     }
+}
 
-    pub async fn put_tenant(&self, id: &TenantId, TenantSettings { name, metadata }: TenantSettings) -> Result<Tenant> {
+impl Operator {
+    pub async fn put_tenant(&self, id: &TenantId, settings: TenantSettings) -> Result<Tenant> {
+        let TenantSettings { name, metadata, alert_email } = settings;
         let name = name.unwrap_or_else(|| id.to_string());
         let metadata = metadata.unwrap_or_default();
         let edit = |old: Option<&Tenant>| {
             let old = old.cloned().unwrap_or_else(|| Tenant::new(id.clone()));
-            Ok(Tenant { name: name.clone(), metadata: metadata.clone(), ..old })
+            let new = Tenant { name: name.clone(), metadata: metadata.clone(), ..old };
+            Ok(match alert_email.clone().filter(|email| *email != new.alert_email) {
+                Some(email) => with_address(new, email),
+                None => new,
+            })
         };
-        self.edit_tenant(id, edit).await
+        self.actor().edit_tenant(id, edit).await
     }
 
     /// The record goes last, so that a deletion that was cut off can be asked for again.

@@ -1,6 +1,7 @@
 //! Fires timers on time, and ticks every partition each second for what has no timer. While Redis is not written to, it
 //! rests until the next thing that it knows of is due.
 
+use crate::Config;
 use prometheus::{Histogram, IntCounter};
 use std::time::{Duration, Instant};
 use tallyhook_broker::Notifier;
@@ -19,7 +20,7 @@ pub(crate) struct Clock {
     store: Store,
     notifier: Notifier,
     rounds: watch::Sender<Vec<Tick>>,
-    retention: Span,
+    config: Config,
     changes: Changes,
     /// The earliest time for the next round, and when one is needed, if one is.
     next_round: Instant,
@@ -36,14 +37,14 @@ impl Clock {
         store: Store,
         notifier: Notifier,
         rounds: watch::Sender<Vec<Tick>>,
-        retention: Span,
+        config: Config,
         metrics: &Metrics,
     ) -> Self {
         let buckets = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0];
         Self {
             changes: store.watch_changes(),
             store,
-            retention,
+            config,
             notifier,
             rounds,
             next_round: Instant::now(),
@@ -114,7 +115,12 @@ impl Clock {
         if is_working || tick.bulk || tick.recalls_ids || tick.journal_since.is_some() {
             return Some(Span(0));
         }
-        tick.oldest_history.map(|oldest| (oldest + self.retention).since(tick.now))
+        let waits = [
+            (tick.oldest_history, self.config.retention),
+            (tick.first_watched, self.config.failing_after),
+            (tick.first_letter, self.config.letter_wait()),
+        ];
+        waits.into_iter().filter_map(|(since, wait)| Some((since? + wait).since(tick.now))).min()
     }
 
     async fn tick(&mut self, partitions: &[u16]) -> Vec<Result<Tick>> {

@@ -2,9 +2,10 @@
 //! portions, each once the queue has room.
 
 use crate::rounds::TURN;
+use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 use tallyhook_broker::{Broker, Depths, Publisher};
-use tallyhook_core::{Event, TenantId, topic};
+use tallyhook_core::{Event, TenantId, Timestamp, delivery::without_redirect_target, tenant::Tenant, topic};
 use tallyhook_store::{Report, Store, Tick};
 use tokio::sync::Mutex;
 
@@ -14,6 +15,8 @@ const PORTION: usize = 50;
 /// A queue that stays busy still gets a portion this often.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+
+const WARNINGS: [&str; 2] = ["subscription.failing", "subscription.expiring"];
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -55,6 +58,9 @@ impl Reports {
         reports.truncate(beyond.map_or(READ_AT_ONCE, |(index, _)| index));
         let Some(last) = reports.last().map(|report| report.serial) else { return Ok(false) };
         reports.retain(is_wanted);
+        for report in reports.iter_mut().filter(|report| WARNINGS.contains(&report.kind.as_str())) {
+            report.payload = self.complete_warning(&report.payload).await?;
+        }
         if !reports.is_empty() {
             self.publisher.events(reports.into_iter().map(event)).await?;
         }
@@ -64,6 +70,29 @@ impl Reports {
             tokio::time::sleep(if waiting == 0 { SHORTEST_PAUSE } else { LONGEST_PAUSE }).await;
         }
         Ok(is_storm || was_full)
+    }
+
+    /// Adds what no script can read: the sealed URL's host, and the tenant's record.
+    async fn complete_warning(&self, payload: &str) -> Result<String> {
+        let mut data: Value = serde_json::from_str(payload).unwrap_or_else(|_| json!({}));
+        let text = |name: &str| data[name].as_str().unwrap_or_default().to_owned();
+        let [tenant, id, error] = ["tenant", "subscription_id", "last_error"].map(text);
+        let record = self.store.record::<Tenant>(&tenant).await?.map(|found| found.record);
+        let record = record.filter(|record| record.id.as_str() == tenant);
+        let subscription = match self.store.subscription(&id).await {
+            Err(tallyhook_store::Error::Unreadable(_)) => None,
+            found => found?,
+        };
+        data["host"] = json!(subscription.and_then(|stored| stored.subscription.spec.host()));
+        data["last_error"] = without_redirect_target(&error).into();
+        data["tenant_name"] = json!(record.as_ref().map_or(&tenant, |record| &record.name));
+        data["tenant_metadata"] = json!(record.map(|record| record.metadata).unwrap_or_default());
+        for name in ["failing_since", "expires_at"] {
+            if let Some(time) = data[name].as_f64() {
+                data[name] = json!(Timestamp(time as u64));
+            }
+        }
+        Ok(data.to_string())
     }
 }
 

@@ -21,6 +21,7 @@ mod ids;
 mod items;
 mod journal;
 mod keys;
+mod letters;
 mod library;
 mod limits;
 mod link;
@@ -69,6 +70,7 @@ pub use heads::{Head, HeadsChecked};
 pub use ids::{DueIds, REMEMBER_IDS};
 pub use journal::{Receipt, Seeding};
 pub use keys::{AddedKey, Key, KeyReference, KeyTerms};
+pub use letters::Letter;
 pub use limits::Backlog;
 pub use listed::Listed;
 pub use log::{Entry, Hole, Page, Query};
@@ -84,7 +86,8 @@ pub use replies::{Earlier, Payer};
 pub use resolve::Resolved;
 pub use routes::{Holder, Route, Routes};
 pub use schema::codes::{
-    Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Listing, Phase, Purpose, Reservation,
+    Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Listing, Phase, Purpose, Reservation, Stage,
+    Warning,
 };
 pub use seal::MasterKey;
 pub use server::Server;

@@ -15,7 +15,7 @@ macro_rules! modules {
 }
 const MODULES: &[(&str, &str)] = modules!(
     "archive" "backlog" "chores" "commands" "commit" "describe" "dispatch" "events" "facts" "forgetting" "from_format_1"
-    "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle" "listings" "metering" "pause" "pacing" "phases" "policy"
+    "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle" "listings" "metering" "outages" "pause" "pacing" "phases" "policy"
     "provenance" "queue"
     "records" "replaying" "replays" "restoring" "search" "seeding" "sessions" "settle" "shares"
     "statuses" "subscriptions" "tenants" "transaction"

@@ -1,7 +1,7 @@
 //! Creating, reading, changing and controlling subscriptions.
 
 use crate::{
-    Account, ArchiveAnswer, Error, Hold, Result, Store,
+    Account, ArchiveAnswer, Error, Hold, Result, Store, Warning,
     schema::{
         codec::{Codec, Record},
         codes::{ActionCode, LookupBy, ResultCode, SubscriptionStatus},
@@ -68,6 +68,10 @@ pub struct State {
     pub last_sent: u64,
     pub last_error: String,
     pub failing_since: u64,
+    pub warning: Warning,
+    /// It has been reported as failing, disabled or overflowing, and has not recovered since.
+    pub is_in_outage: bool,
+    pub overflowed: bool,
     /// When its filter last failed on an event, and why.
     pub filter_error: Option<(Timestamp, String)>,
     pub hold: Hold,
@@ -105,6 +109,9 @@ impl State {
             last_sent: state.last_sent,
             last_error: state.last_error,
             failing_since: state.failing_since,
+            warning: state.warning,
+            is_in_outage: state.is_in_outage,
+            overflowed: state.overflowed,
             hold: description.hold,
             held_until: description.held_until,
         }

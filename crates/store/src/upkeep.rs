@@ -70,6 +70,9 @@ pub struct Tick {
     pub next_lapse: Option<Timestamp>,
     /// The earliest cutoff at which some tenant's ids are worth a sweep.
     pub oldest_ids: Option<Timestamp>,
+    /// The earliest times from which a failing subscription's next look, and the wait for a letter, count.
+    pub first_watched: Option<Timestamp>,
+    pub first_letter: Option<Timestamp>,
     /// It has been rebuilt, and ids have yet to come back.
     pub recalls_ids: bool,
     pub parked: bool,
@@ -126,6 +129,8 @@ impl Store {
                 reports: tick.reports,
                 next_lapse: Timestamp::unless_zero(tick.next_lapse),
                 oldest_ids: Timestamp::unless_zero(tick.oldest_ids),
+                first_watched: Timestamp::unless_zero(tick.first_watched),
+                first_letter: Timestamp::unless_zero(tick.first_letter),
                 recalls_ids: tick.recalls_ids,
                 parked: totals.parked > 0.0,
                 in_flight: totals.leased > 0.0,

@@ -114,6 +114,7 @@ pub async fn run(
     keeper.start().await;
     let keeping = last.clone().run_until_cancelled_owned(keeper.clone().run());
     helpers.spawn("recovery", async { keeping.await.unwrap_or_default() });
+    let mailer = settings.ops.mailer.clone();
     let express = tallyhook_store::Express::default();
     if let Some(listener) = listeners.api {
         tracing::info!(address = %listener.local_addr()?, "serving the API");
@@ -147,8 +148,15 @@ pub async fn run(
         let broker = broker.clone();
         let publisher = publisher.clone();
         let notifier = notifier.clone();
-        let scheduler =
-            Scheduler { retention: settings.retention, history, keeper: keeper.clone(), broker, publisher, notifier };
+        let scheduler = Scheduler {
+            config: settings.scheduler,
+            mailer,
+            history,
+            keeper: keeper.clone(),
+            broker,
+            publisher,
+            notifier,
+        };
         workers.spawn("scheduler", scheduler.run(metrics, stop.clone()));
     }
     if let Some(wakeups) = wakeups {

@@ -1,6 +1,7 @@
 //! The console for operators, and the portal for their customers: pages rendered on the server, over
 //! the same operations as the API.
 
+mod alerts;
 mod catalog;
 mod charts;
 mod credential;
@@ -64,6 +65,7 @@ pub(crate) fn routes(app: &Shared) -> Routes {
         .route("/signin", get(session::sign_in_by_link).post(session::sign_in))
         .route("/signout", post(session::sign_out))
         .route("/portal/{token}", get(session::enter_portal))
+        .route("/confirm-email/{code}", get(alerts::ask).post(alerts::confirm))
         .route("/reference", get(operator::reference))
         .route("/assets/console.css", asset(css, include_str!("../../assets/console.css")))
         .route("/assets/brand.css", get(async move || ([(CONTENT_TYPE, css)], brand)))

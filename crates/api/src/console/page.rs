@@ -25,7 +25,7 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
             all.add_template(concat!($name, ".html"), source).expect("the tests render every template");
         )*};
     }
-    add!("access" "catalog" "delete" "delivery" "event" "events" "form" "layout" "message" "overview" "parts" "reference" "rejected");
+    add!("access" "catalog" "confirm_email" "delete" "delivery" "event" "events" "form" "layout" "message" "overview" "parts" "reference" "rejected");
     add!("signin" "signing" "subscription" "subscription_layout" "subscriptions" "tenant" "tenants");
     all.set_undefined_behavior(UndefinedBehavior::Chainable);
     all.add_filter("segment", segment);
@@ -69,7 +69,8 @@ pub(super) async fn finish(State(app): State<Shared>, request: Request, next: Ne
     let may_be_framed = credential.in_path || path.starts_with("/portal/");
     // With no cookie at all, a tenant's page is most likely a customer's bookmark.
     let is_bookmark = credential.token.is_none() && path.starts_with("/console/tenants/");
-    let is_customer = may_be_framed || is_bookmark || (credential.is_customers() && path != "/signin");
+    let is_from_mail = path.starts_with("/confirm-email/");
+    let is_customer = may_be_framed || is_bookmark || is_from_mail || (credential.is_customers() && path != "/signin");
     let mut response = next.run(request).await;
     if let Some(fault) = response.extensions_mut().remove::<Fault>() {
         let asks_for_token = fault.status == StatusCode::UNAUTHORIZED && !is_customer;

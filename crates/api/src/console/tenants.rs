@@ -78,6 +78,8 @@ pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
     }
     let metadata =
         form.text("metadata").map(json::read).transpose().map_err(|bad| Fault::invalid("metadata", bad.cause))?;
-    operator.put_tenant(&tenant, TenantSettings { name: form.text("name").map(String::from), metadata }).await?;
+    operator
+        .put_tenant(&tenant, TenantSettings { name: form.text("name").map(String::from), metadata, alert_email: None })
+        .await?;
     Ok(visitor.go_home("/settings?done=saved"))
 }

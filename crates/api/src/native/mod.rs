@@ -12,7 +12,7 @@ mod pause;
 mod publishing;
 mod rejected;
 mod subscriptions;
-mod tenants;
+pub(crate) mod tenants;
 mod tokens;
 mod usage;
 pub(crate) mod views;
@@ -72,6 +72,7 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(bulk::list_bulk))
         .routes(routes!(bulk::read_bulk))
         .routes(routes!(bulk::stop_bulk))
+        .routes(routes!(tenants::read_alert_email, tenants::put_alert_email))
         .routes(routes!(tenants::list))
         .routes(routes!(tenants::read, tenants::put, tenants::delete))
         .routes(routes!(keys::create_key, keys::list_keys))

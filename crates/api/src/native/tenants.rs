@@ -7,10 +7,10 @@ use crate::{
     input::{Body, Fields},
 };
 use axum::{Json, http::StatusCode};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use tallyhook_core::tenant;
-use tallyhook_ops::{Manage, Read, TenantSettings};
+use tallyhook_ops::{AlertEmail, Manage, Read, TenantSettings};
 use utoipa::ToSchema;
 
 #[derive(Serialize, ToSchema)]
@@ -19,12 +19,17 @@ pub(super) struct TenantDetails {
     /// For people.
     name: String,
     metadata: BTreeMap<String, String>,
+    /// Where it is told of its endpoints' outages. Left out if it has none of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    alert_email: Option<String>,
 }
 
 impl TenantDetails {
     fn new(id: String, record: Option<tenant::Tenant>) -> Self {
-        let (name, metadata) = record.map_or((id.clone(), BTreeMap::new()), |record| (record.name, record.metadata));
-        Self { id, name, metadata }
+        match record {
+            Some(tenant::Tenant { name, metadata, alert_email, .. }) => Self { id, name, metadata, alert_email },
+            None => Self { name: id.clone(), id, metadata: BTreeMap::new(), alert_email: None },
+        }
     }
 }
 
@@ -50,7 +55,7 @@ pub(super) struct Tenant {
 pub(super) async fn list(Support(staff): Support, query: Fields) -> Result<Json<List<Tenant>>> {
     let (found, next) = staff.tenants(query.text("after"), query.limit()?).await?;
     let listed = found.into_iter().map(|(id, record)| {
-        let TenantDetails { id, name, metadata } = TenantDetails::new(id, record);
+        let TenantDetails { id, name, metadata, .. } = TenantDetails::new(id, record);
         Tenant { name: id.clone(), id, display_name: name, metadata }
     });
     Ok(Json(List { data: listed.collect(), next }))
@@ -81,4 +86,29 @@ pub(super) async fn put(access: Allowed<Manage>, body: Body) -> Result<Json<Tena
 pub(super) async fn delete(access: Allowed<Manage>) -> Result<StatusCode> {
     access.operator()?.delete_tenant(access.tenant()).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewAlertEmail {
+    /// Null for none.
+    #[serde(deserialize_with = "Option::deserialize")]
+    #[schema(required)]
+    pub email: Option<String>,
+}
+
+/// Read the alert address
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/alert-email", tag = "Tenants",
+    responses((status = 200, description = "Where it is told of its endpoints' outages.", body = AlertEmail)))]
+pub(super) async fn read_alert_email(access: Allowed<Read>) -> Result<Json<AlertEmail>> {
+    Ok(Json(access.alert_email().await?))
+}
+
+/// Set the alert address
+///
+/// An admin's holds at once. One that a tenant's key gives is mailed a link, and holds once that has been followed.
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/alert-email", tag = "Tenants", request_body = NewAlertEmail,
+    responses((status = 200, description = "Saved.", body = AlertEmail)))]
+pub(super) async fn put_alert_email(access: Allowed<Manage>, body: Body) -> Result<Json<AlertEmail>> {
+    Ok(Json(access.set_alert_email(body.json::<NewAlertEmail>()?.email).await?))
 }

@@ -6,6 +6,7 @@ local constants = require('constants')
 local ids = require('lib.ids')
 local keys = require('lib.keys')
 local listings = require('lib.listings')
+local outages = require('lib.outages')
 local policy = require('lib.policy')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
@@ -47,6 +48,7 @@ local function charge_subscriptions(tx)
       local cost = policy.SUBSCRIPTION_COST + call('HSTRLEN', tx.keys.subs, sid) + s.replays * policy.REPLAY_COST
       usage.charge(tx, s.tenant, 'settings', cost)
       listings.add(tx, s)
+      if s.failing_since > 0 then outages.watch(tx, s) end
       if s.parked > 0 then
         call('ZADD', tx.keys.agenda, 'NX', 0, sid)
         ids.leave_to_archive(tx, s.tenant, tx.now)

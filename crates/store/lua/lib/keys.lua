@@ -5,7 +5,7 @@ local WHOLE_PARTITION = {
   'meta', 'subs', 'ids', 'unique', 'versions', 'tenants', 'state', 'usage', 'log', 'ready', 'timers', 'leases',
   'expiry', 'holders', 'agenda', 'outbox', 'trouble', 'keys', 'journal', 'archiver', 'ready_ahead', 'lapsing',
   'remembering', 'withheld', 'sessions', 'sessions_seen', 'awaited', 'sources', 'recoverer', 'missed',
-  'audit', 'audit_sources',
+  'audit', 'audit_sources', 'watched', 'latest', 'outages', 'letters',
 }
 local MOST_CACHED = 4096
 

@@ -6,6 +6,7 @@ local facts = require('lib.facts')
 local journal = require('lib.journal')
 local keys = require('lib.keys')
 local metering = require('lib.metering')
+local outages = require('lib.outages')
 local pacing = require('lib.pacing')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
@@ -19,7 +20,9 @@ local DeliveryStatus = require('codes.delivery_status')
 local FactKind = require('codes.fact_kind')
 local JournalKind = require('codes.journal_kind')
 local OnExhausted = require('codes.on_exhausted')
+local Stage = require('codes.stage')
 local Status = require('codes.subscription_status')
+local Warning = require('codes.warning')
 
 local M = {}
 
@@ -84,11 +87,13 @@ function M.disable(tx, s, reason)
   pacing.close_breaker(s)
   M.skip_backlog(s)
   M.report(tx, s, 'subscription.disabled', { reason = reason })
+  if reason ~= 'requested' then outages.raise(tx, s, Stage.DISABLED) end
 end
 
 -- Its owner says that the endpoint is fixed, so what was learnt about it no longer holds, and no retry need wait.
 function M.start_afresh(tx, s)
   pacing.reset(s)
+  s.warning = Warning.NONE
   if s.waiting == 0 or s.chore == Chore.SKIP then return end
   s.released_through = 0
   if not queue.release_step(tx, s, records.STRETCH) then s.chore = Chore.RELEASE end
@@ -109,7 +114,7 @@ function M.note_change(tx, s)
 end
 
 function M.note_success(tx, s)
-  if s.opened > 0 then
+  if outages.note_success(tx, s) or s.opened > 0 then
     M.report(tx, s, 'subscription.recovered', { pending = subscriptions.outstanding(s) - s.failed })
   end
   pacing.close_breaker(s)

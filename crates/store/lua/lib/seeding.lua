@@ -101,7 +101,7 @@ local function copy_tenants(tx, cursor)
   return { tenant, list, done }
 end
 
-local COLLECTIONS = { 'shared', 'sessions', 'sources' }
+local COLLECTIONS = { 'shared', 'sessions', 'sources', 'outages', 'letters' }
 for _, name in ipairs({ 'tenants', 'event_types', 'tokens', 'bulk', 'imported' }) do
   for _, suffix in ipairs({ '', ':handles', ':order' }) do
     COLLECTIONS[#COLLECTIONS + 1] = 'records:' .. name .. suffix
@@ -112,7 +112,7 @@ local function copy_collections(tx, cursor)
   local index = tonumber(cursor[1]) or 1
   local key = COLLECTIONS[index]
   if not key then return nil end
-  local is_sorted = string.find(key, ':order$')
+  local is_sorted = key == 'letters' or string.find(key, ':order$')
   local page = call(is_sorted and 'ZSCAN' or 'HSCAN', tx.keys.prefix .. key, cursor[2] or 0, 'COUNT', STEP)
   note_pairs(tx, is_sorted and FactKind.MEMBER or FactKind.FIELD, key, page[2])
   return page[1] == '0' and { index + 1 } or { index, page[1] }

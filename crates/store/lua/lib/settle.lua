@@ -5,6 +5,7 @@ local constants = require('constants')
 local events = require('lib.events')
 local lifecycle = require('lib.lifecycle')
 local metering = require('lib.metering')
+local outages = require('lib.outages')
 local pacing = require('lib.pacing')
 local pause = require('lib.pause')
 local policy = require('lib.policy')
@@ -84,6 +85,7 @@ end
 local function count_failing_time(tx, s, first, disable_after)
   if s.failing_since == 0 then
     s.failing_since = tx.now
+    outages.watch(tx, s)
   else
     local since = pause.counting_from(tx, s.last_sent)
     local planned = math.max(first.tries > 0 and first.time or 0, s.probe_at) - since

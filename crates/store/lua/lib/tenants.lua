@@ -1,6 +1,7 @@
 -- Whether a tenant exists, its keys and its declaration, and when it was last deleted.
 local facts = require('lib.facts')
 local keys = require('lib.keys')
+local outages = require('lib.outages')
 local policy = require('lib.policy')
 local usage = require('lib.usage')
 local Declaration = require('layout.declaration')
@@ -19,6 +20,7 @@ end
 
 function M.forget_if_empty(tx, tenant)
   if call('EXISTS', keys.of_tenant(tx, tenant, 'tenant')) == 1 then return end
+  outages.forget(tx, tenant)
   -- Without a version, a producer's copy from before a fence or an alias would pass for current.
   if call('EXISTS', keys.of_tenant(tx, tenant, 'fences'), keys.of_tenant(tx, tenant, 'alias')) == 0 then
     call('HDEL', tx.keys.versions, tenant)

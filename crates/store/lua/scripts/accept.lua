@@ -11,6 +11,7 @@ local keys = require('lib.keys')
 local lease = require('lib.lease')
 local lifecycle = require('lib.lifecycle')
 local metering = require('lib.metering')
+local outages = require('lib.outages')
 local pause = require('lib.pause')
 local provenance = require('lib.provenance')
 local queue = require('lib.queue')
@@ -31,6 +32,7 @@ local IdTable = require('codes.id_table')
 local Offer = require('layout.offer')
 local Phase = require('codes.phase')
 local Recipient = require('layout.recipient')
+local Stage = require('codes.stage')
 local Status = require('codes.subscription_status')
 
 local call = redis.call
@@ -110,6 +112,7 @@ local function number(tx, run, s, offer, record)
   if overflows and not s.overflowed then
     s.overflowed = true
     lifecycle.report(tx, s, 'subscription.overflowed', { increment_id = s.last, pending = s.pending })
+    outages.raise(tx, s, Stage.OVERFLOWED)
   end
   if overflows or s.status == DISABLED then
     run.skipped = run.skipped + 1

@@ -4,6 +4,7 @@ local ids = require('lib.ids')
 local items = require('lib.items')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
+local outages = require('lib.outages')
 local phases = require('lib.phases')
 local policy = require('lib.policy')
 local subscriptions = require('lib.subscriptions')
@@ -22,7 +23,7 @@ local LASTING = {
   'status', 'changed', 'version', 'max_in_flight', 'ordered', 'rate', 'batch_events', 'batch_bytes', 'batch_wait',
   'timeout', 'retry_span', 'on_exhausted', 'notice', 'notice_issued', 'notice_due', 'notice_tries', 'replays',
   'replay_left', 'traceable_from', 'has_holes', 'failed', 'erased_away', 'undone', 'last_error', 'failing_since',
-  'failing_for', 'paused_at', 'paused_head',
+  'failing_for', 'paused_at', 'paused_head', 'warning', 'is_in_outage',
 }
 
 local function restore_subscription(tx, sid, old, progress)
@@ -43,6 +44,7 @@ local function restore_subscription(tx, sid, old, progress)
   call('ZADD', keys.of_tenant(tx, s.tenant, 'tenant'), sid, sid)
   usage.charge(tx, s.tenant, 'settings', s.replays * policy.REPLAY_COST)
   lifecycle.note_change(tx, s)
+  if s.failing_since > 0 then outages.watch(tx, s) end
 end
 
 local function index_settings(tx, sid)

@@ -88,6 +88,8 @@ return function(tx)
     reports = call('EXISTS', tx.keys.outbox),
     next_lapse = commands.first_score(tx.keys.lapsing),
     oldest_ids = commands.first_score(tx.keys.remembering),
+    first_watched = commands.first_score(tx.keys.watched),
+    first_letter = commands.first_score(tx.keys.letters),
     recalls_ids = call('HEXISTS', tx.keys.meta, 'recall'),
     oldest_history = trimming.oldest(tx),
     journal_since = journal.since(tx),

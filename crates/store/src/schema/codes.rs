@@ -121,6 +121,21 @@ codes! {
             None = 0,
             Zstd = 1,
         }
+        /// What has been reported of a subscription's present run of failures.
+        pub Warning as "warning" {
+            None = 0,
+            Failing = 1,
+            /// It is soon to be disabled.
+            Expiring = 2,
+        }
+        /// What a tenant is told by mail. Each is a bit.
+        pub Stage as "stage" {
+            Failing = 1,
+            Expiring = 2,
+            Disabled = 4,
+            Overflowed = 8,
+            Recovered = 16,
+        }
         /// What a subscription's pending deliveries wait for.
         pub Hold as "hold" {
             None = 0,

@@ -149,6 +149,9 @@ layouts! {
         /// The last pause of the whole installation in which it gave numbers, and its last number before those.
         paused_at: U48,
         paused_head: U48,
+        warning: Warning,
+        /// It has been reported as failing, disabled or overflowing, and has not recovered since.
+        is_in_outage: Flag,
     } + scratch {
         /// That wait is not over.
         is_withholding,
@@ -473,6 +476,18 @@ layouts! {
         bytes: U48,
         replayed: U48,
         replay_attempts: U48,
+    }
+
+    /// What a tenant is to be told, and has been: a field of `outages`.
+    Outage as "outage" {
+        /// The `Stage`s that have come up, and those that a scheduler has taken on.
+        due: U8,
+        claimed: U8,
+        /// When each stage was last mailed, since the last recovery.
+        failing: U48,
+        expiring: U48,
+        disabled: U48,
+        overflowed: U48,
     }
 
     MeteredHeader as "metered_header" {

@@ -23,7 +23,7 @@ pub(crate) mod constants {
     pub const EVENT_COST: usize = 224;
 
     /// The bytes that a subscription's state took at least in format 2.
-    pub const STATE_SIZE_2: usize = <super::layouts::State as super::codec::Record>::SIZE - (12 * 6 + 1 + 2);
+    pub const STATE_SIZE_2: usize = <super::layouts::State as super::codec::Record>::SIZE - (12 * 6 + 3 + 2);
     /// Above any status code.
     pub const MANUAL_ATTEMPT: u16 = 0x8000;
     const BATCH_SPAN: u64 = tallyhook_core::limits::BATCH_SPAN;

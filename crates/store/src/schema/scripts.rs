@@ -85,6 +85,9 @@ scripts! {
         /// When the next item lapses, and the earliest cutoff at which ids are worth a sweep.
         next_lapse: u64,
         oldest_ids: u64,
+        /// The first scores in `watched` and `letters`.
+        first_watched: u64,
+        first_letter: u64,
         recalls_ids: bool,
         oldest_history: u64,
         /// When the oldest entry of the journal was written.
@@ -650,6 +653,28 @@ scripts! {
         entry: String,
         /// How many entries Redis may keep.
         most: u64,
+    } -> Value
+
+    WatchFailing as "watch_failing" {
+        failing_after: u64,
+        disable_after: u64,
+    } -> FailingWatched {
+        more: bool,
+    }
+
+    ClaimLetter as "claim_letter" {
+        /// How long a letter waits for more to tell; and after how long one that is not finished comes up again.
+        wait: u64,
+        again_after: u64,
+    } -> LetterClaimed {
+        tenant: Option<String>,
+        /// An `Outage`.
+        outage: Packed,
+    }
+
+    FinishLetter as "finish_letter" {
+        tenant: String,
+        outage: Packed,
     } -> Value
 
     ReadDays as "read_days" {

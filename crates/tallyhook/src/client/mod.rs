@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod bulk;
+mod confirmation;
 mod declarations;
 pub mod deliveries;
 pub mod event_types;

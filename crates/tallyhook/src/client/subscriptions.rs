@@ -83,7 +83,11 @@ enum Action {
         fields: Fields,
     },
     /// Delete one, with its backlog and log
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        confirmation: super::confirmation::Confirmation,
+    },
     /// Number and hold its events
     Pause { id: String },
     /// Deliver again, after a pause or after it was disabled
@@ -243,7 +247,8 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
             );
             return Ok(());
         }
-        Action::Delete { id } => {
+        Action::Delete { id, confirmation } => {
+            confirmation.ask(&format!("Delete {id}, with its backlog and log?"))?;
             api.delete(&api.of_subscription(&id, "")).await?;
             output::done(json, &json!({ "deleted": id }), format!("Deleted {id}."));
             return Ok(());

@@ -1,6 +1,6 @@
 //! `tallyhook tenants` and `tallyhook portal-link`.
 
-use super::{Api, Common, output, segment};
+use super::{Api, Common, confirmation::Confirmation, output, segment};
 use anyhow::{Context, Result};
 use serde_json::{Map, json};
 
@@ -35,8 +35,20 @@ enum Action {
         #[arg(long, value_name = "NAME=VALUE")]
         metadata: Vec<String>,
     },
+    /// Show or set where one is told of its endpoints' outages
+    AlertEmail {
+        id: String,
+        email: Option<String>,
+        /// Send it no mail
+        #[arg(long, conflicts_with = "email")]
+        remove: bool,
+    },
     /// Delete one, with its keys, subscriptions and events
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        confirmation: Confirmation,
+    },
 }
 
 pub async fn list(api: &Api, json: bool) -> Result<()> {
@@ -62,7 +74,18 @@ pub async fn run(Args { action, common }: Args) -> Result<()> {
                 &["id", "name"],
             );
         }
-        Action::Delete { id } => {
+        Action::AlertEmail { id, email, remove } => {
+            let path = path(&id) + "/alert-email";
+            let reply = match email.is_some() || remove {
+                true => api.put(&path, &json!({ "email": email })).await?,
+                false => api.get(&path).await?,
+            };
+            let waiting = reply["unconfirmed"].as_str().map(|email| format!(" {email} has yet to be confirmed."));
+            let words = format!("Alerts go to {}.", reply["email"].as_str().unwrap_or("no one"));
+            output::done(json, &reply, words + &waiting.unwrap_or_default());
+        }
+        Action::Delete { id, confirmation } => {
+            confirmation.ask(&format!("Delete the tenant `{id}`, with its keys, subscriptions and events?"))?;
             api.delete(&path(&id)).await?;
             output::done(json, &json!({ "deleted": id }), "Deleted.");
         }

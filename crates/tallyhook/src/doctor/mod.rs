@@ -53,6 +53,12 @@ pub async fn run(args: Args, source: Result<Source>) -> Result<()> {
             if let Some(config) = &settings.producer.outbox {
                 outbox::check(config, &mut findings).await;
             }
+            if let Some(mailer) = &settings.ops.mailer {
+                match mailer.check().await {
+                    Ok(()) => findings.ok("The mail server answers."),
+                    Err(error) => findings.fail(format!("No mail can be sent, as {error}. Check TALLYHOOK_SMTP_URL.")),
+                }
+            }
             if let Some(epoch) = data::check(&settings, &args, is_reached, &mut findings).await
                 && let Err(error) = check_sign(&settings, epoch, &args, &mut findings).await
             {

@@ -14,7 +14,9 @@ use tallyhook_broker as broker;
 use tallyhook_core::{Span, limits, subscription::Options};
 use tallyhook_deliverer as deliverer;
 use tallyhook_egress as egress;
+use tallyhook_mail as mail;
 use tallyhook_producer as producer;
+use tallyhook_scheduler as scheduler;
 use tallyhook_store::{self as store, Backlog, MasterKey};
 
 const ANY_SIZE: std::ops::RangeInclusive<u64> = 1024..=1 << 46;
@@ -24,7 +26,7 @@ pub struct Settings {
     pub metrics_listen: SocketAddr,
     pub json_logs: bool,
     pub log_level: tracing::Level,
-    pub retention: Span,
+    pub scheduler: scheduler::Config,
     /// How long the API goes on serving once it has said that it is not ready.
     pub shutdown_delay: Span,
     pub broker: broker::Config,
@@ -52,6 +54,12 @@ impl Settings {
         let log_level = s.get("log_level", parse::one_of(&["error", "warn", "info", "debug"])).unwrap_or("info");
         let archive = read_archive(s);
         let retention = s.get("retention", parse::span).unwrap_or(Span::hours(if archive.is_some() { 1 } else { 72 }));
+        let scheduler = scheduler::Config {
+            retention,
+            failing_after: s.get("failing_after", parse::span).unwrap_or(Span::minutes(15)),
+            disable_after: s.get("disable_after", parse::span).unwrap_or(Span::hours(5 * 24)),
+        };
+        let portal = read_portal(s);
         let shutdown_delay = s.get("shutdown_delay", str::parse).unwrap_or_default();
         let broker = read_broker(s);
         let store = read_store(s);
@@ -64,6 +72,8 @@ impl Settings {
             max_payload: producer.max_payload,
             subscriptions_per_tenant: s.get("subscriptions_per_tenant", parse::number(1..=100_000)).unwrap_or(2500),
             rate_limit: s.get("api_rate_limit", parse::number(1..=1_000_000)).unwrap_or(200),
+            https_only: s.get("https_only", parse::flag).unwrap_or_default(),
+            mailer: read_mailer(s, &portal),
             default_options: read_default_options(s),
         };
         let api = api::Config {
@@ -71,21 +81,13 @@ impl Settings {
             sign_in_by_link: false,
             max_payload: producer.max_payload,
             trusted_proxies: s.list("trusted_proxies", parse::network),
-            portal: api::Portal {
-                name: s.get("portal_name", str::parse),
-                logo: s.get("portal_logo", parse::logo),
-                color: s.get("portal_color", parse::color),
-                dialects: s.list("portal_dialects", |name| {
-                    tallyhook_dialects::find(name).map(|one| one.name()).map_err(|bad| bad.cause)
-                }),
-                embed_origins: s.list("portal_embed_origins", parse::origin),
-            },
+            portal,
         };
         let max_in_flight = s.get("max_in_flight", parse::number(1..=1_000_000)).unwrap_or(8192);
         let deliverer = deliverer::Config {
             max_in_flight,
             tenant_in_flight: s.get("tenant_in_flight", parse::number(1..=10_000_000)),
-            disable_after: s.get("disable_after", parse::span).unwrap_or(Span::hours(5 * 24)),
+            disable_after: scheduler.disable_after,
             public_url,
         };
         let egress = egress::Config {
@@ -103,7 +105,7 @@ impl Settings {
             metrics_listen,
             json_logs,
             log_level,
-            retention,
+            scheduler,
             shutdown_delay,
             broker,
             store,
@@ -132,6 +134,34 @@ pub fn read_broker(s: &mut Source) -> Option<broker::Config> {
     let exchanges = s.get("events_exchanges", parse::number(1..=64)).unwrap_or(1);
     let nodes = nodes.or_else(|| broker::Nodes::parse("amqp://127.0.0.1", None).ok())?;
     Some(broker::Config { nodes, namespace: read_namespace(s), exchanges })
+}
+
+fn read_portal(s: &mut Source) -> api::Portal {
+    api::Portal {
+        name: s.get("portal_name", str::parse),
+        logo: s.get("portal_logo", parse::logo),
+        color: s.get("portal_color", parse::color),
+        dialects: s.list("portal_dialects", |name| {
+            tallyhook_dialects::find(name).map(|one| one.name()).map_err(|bad| bad.cause)
+        }),
+        embed_origins: s.list("portal_embed_origins", parse::origin),
+    }
+}
+
+fn read_mailer(s: &mut Source, portal: &api::Portal) -> Option<mail::Mailer> {
+    let authority = s.contents("smtp_ca_file");
+    let from = s.get("smtp_from", str::parse);
+    let server = s.secret("smtp_url", |url| mail::Server::parse(url, authority.as_deref()))?;
+    if !s.has("smtp_from") {
+        s.fault("smtp_from", "is required with TALLYHOOK_SMTP_URL");
+    }
+    let brand = mail::Brand {
+        name: portal.name.clone(),
+        // Mail programs show no image that is in its URL.
+        logo: portal.logo.clone().map(|(url, _)| url).filter(|url| !url.starts_with("data:")),
+        color: portal.color.map(|color| format!("#{}", hex::encode(color))),
+    };
+    Some(mail::Mailer::new(server, from?, brand))
 }
 
 fn read_namespace(s: &mut Source) -> String {

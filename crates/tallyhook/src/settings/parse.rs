@@ -37,6 +37,14 @@ pub fn one_of(words: &'static [&'static str]) -> impl Fn(&str) -> Result<&'stati
     }
 }
 
+pub fn flag(text: &str) -> Result<bool, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("must be true or false"),
+    }
+}
+
 pub fn namespace(text: &str) -> Result<String, &'static str> {
     let fits = text.len() <= 64 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     let reserved = text == "amq" || text.starts_with("amq.");

@@ -193,6 +193,7 @@ impl Fixture {
             ("number", "1"),
             ("increment_id", "1"),
             ("file", "none.pem"),
+            ("code", "61.none"),
             ("new", &new),
             ("url", &url),
             ("listener", url.trim_start_matches("http://")),

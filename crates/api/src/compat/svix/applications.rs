@@ -6,7 +6,10 @@ use super::{
     paging::{Page, Paging},
     request::{Call, Unsupported, required},
 };
-use crate::fault::{Fault, Result};
+use crate::{
+    fault::{Fault, Result},
+    native::tenants::NewAlertEmail,
+};
 use axum::{Json, http::StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -127,5 +130,10 @@ pub(super) async fn patch(call: Call<Manage>, body: Body) -> Result<Json<Value>>
 
 pub(super) async fn delete(call: Call<Manage>) -> Result<StatusCode> {
     call.operator()?.delete_tenant(&call.tenant().await?).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn set_alert_email(call: Call<Manage>, body: Body) -> Result<StatusCode> {
+    call.access().await?.set_alert_email(body.json::<NewAlertEmail>()?.email).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -50,6 +50,7 @@ fn table() -> Vec<(String, Vec<&'static str>, MethodRouter<Shared>)> {
     table! {
         "/app" => get(applications::list).post(applications::create),
         "/app/{app}" => get(applications::read).put(applications::put).patch(applications::patch).delete(applications::delete),
+        "/app/{app}/alert-email" => patch(applications::set_alert_email),
         "/app/{app}/endpoint" => get(endpoints::list).post(endpoints::create),
         "/app/{app}/endpoint/{endpoint}" => get(endpoints::read).put(endpoints::put).patch(endpoints::patch).delete(endpoints::delete),
         "/app/{app}/endpoint/{endpoint}/secret" => get(endpoint_parts::secret),
