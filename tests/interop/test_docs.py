@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import re
 import socket
 import subprocess
@@ -71,3 +72,29 @@ def test_the_archive_page_s_queries_run(tmp_path, sink):
             command = ["psql", url, "--no-align", "--command", query]
             environment = os.environ | {"PGTZ": "UTC"}
             eventually(query, lambda: wanted in subprocess.check_output(command, text=True, env=environment))  # noqa: B023
+
+
+def test_a_deletion_asks_first_on_a_terminal(product):
+    path = f"/tenants/asked/subscriptions/{product.subscribe('asked')['id']}"
+    command = [PROGRAM, "tenants", "delete", "asked", "--server", product.url, "--token", TOKEN]
+    for typed, is_deleted in [(b"\n", False), (b"y\n", True)]:
+        keyboard, terminal = pty.openpty()
+        os.write(keyboard, typed)
+        ran = subprocess.run(command, stdin=terminal, capture_output=True, text=True, timeout=60)
+        os.close(keyboard)
+        os.close(terminal)
+        assert "Delete the tenant `asked`" in ran.stderr and (ran.returncode == 0) == is_deleted
+        assert is_deleted or product.call("GET", path)
+
+
+def test_the_notices_reach_a_chat_as_text(tmp_path, sink):
+    settings = json.loads(code_blocks("alerts.md", "json")[0]) | {"url": f"{sink.url}/chat"}
+    sink.answer = lambda hit: (200 if hit.path == "/chat" else 500, b"")
+    with Product(tmp_path, failing_after="1s", disable_after="4s") as product:
+        product.subscribe("_system", **settings)
+        product.subscribe("acme", url=sink.url, retry=["200ms"] * 50)
+        product.publish("acme", "x", "1")
+        eventually("three notices", lambda: len([hit for hit in sink.hits if hit.path == "/chat"]) == 3)
+    texts = sorted(json.loads(hit.body)["text"] for hit in sink.hits if hit.path == "/chat")
+    assert [text.split(" for acme")[0] for text in texts] == [f"subscription.{kind}" for kind in ["disabled", "expiring", "failing"]]
+    assert "answered 500" in texts[2]

@@ -80,7 +80,8 @@ impl Embedded {
         let save = Save {
             subscription,
             replaces,
-            disabled: false,
+            status: tallyhook_core::subscription::Status::Active,
+            imported: Default::default(),
             unique: &[],
             limit: 100,
             new_endpoint: replaces == 0,

@@ -111,7 +111,7 @@ pub(crate) struct Problem {
     /// With 410: the first number after the hole. Go on from there.
     #[serde(skip_serializing_if = "Option::is_none")]
     oldest: Option<u64>,
-    /// With 410: `expired`, `damaged`, `redis_lost` or `archive_lost`.
+    /// With 410: `expired`, `damaged`, `redis_lost`, `archive_lost` or `imported`.
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<&'static str>,
 }

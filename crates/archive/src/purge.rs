@@ -47,6 +47,17 @@ impl Archive {
         self.pool.transaction(Work::Recovery, work).await
     }
 
+    /// For an id that is imported. False while it has rows of an earlier subscription with that id.
+    pub async fn admit_subscription(&self, id: &str, tenant: &str) -> Result<bool> {
+        let add = "INSERT INTO subscriptions VALUES ($1, $2, $3) ON CONFLICT (key) DO UPDATE SET tenant = $3 \
+            WHERE NOT subscriptions.deleted";
+        let work = async |client: &Client| {
+            let key = subscription_key(id);
+            Ok(client.execute_typed(add, &[(&key, Type::INT8), (&id, Type::TEXT), (&tenant, Type::TEXT)]).await?)
+        };
+        Ok(self.pool.transaction(Work::Write, work).await? > 0)
+    }
+
     /// Erases an event that has no row, as PostgreSQL refused that. False if there is none.
     pub async fn erase_refused(&self, hash: EventHash) -> Result<bool> {
         let about = About::Event(EventKey::new(hash, Timestamp(0)));

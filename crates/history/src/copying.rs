@@ -2,7 +2,7 @@
 
 use crate::{History, Result};
 use tallyhook_archive as archive;
-use tallyhook_core::recovery::Mark;
+use tallyhook_core::{TenantId, recovery::Mark};
 use tallyhook_store::Safety;
 
 impl History {
@@ -17,7 +17,14 @@ impl History {
         Err(archive::Error::Failed("it lacks the latest changes, since copying is behind".into()).into())
     }
 
-    /// The same for all that the partition has now.
+    /// For an id that is imported. False while the archive has rows of an earlier subscription with that id.
+    pub async fn admit_subscription(&self, tenant: &TenantId, id: &str) -> Result<bool> {
+        let Some(archive) = &self.archive else { return Ok(true) };
+        self.await_all(self.store.partition_of(tenant)).await?;
+        Ok(archive.admit_subscription(id, tenant.as_str()).await?)
+    }
+
+    /// Waits for all that the partition has now.
     pub(crate) async fn await_all(&self, partition: u16) -> Result<()> {
         self.await_copy(partition, self.store.mark(partition).await?).await
     }

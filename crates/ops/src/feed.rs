@@ -128,10 +128,10 @@ impl Feed {
 /// `first` is the next number that has an event, as far as that is known.
 fn declared(from: u64, first: u64, hole: &Hole) -> (u64, &'static str, String) {
     let oldest = first.min(hole.numbers.end() + 1);
-    let reason = if hole.reason == "archive_lost" { "archive_lost" } else { "redis_lost" };
-    (
-        oldest,
-        reason,
-        format!("the numbers from {from} to {} are a hole: the sender lost data, and skipped them", oldest - 1),
-    )
+    let (reason, cause) = match hole.reason.as_str() {
+        "imported" => ("imported", "another installation gave them"),
+        "archive_lost" => ("archive_lost", "the sender lost data, and skipped them"),
+        _ => ("redis_lost", "the sender lost data, and skipped them"),
+    };
+    (oldest, reason, format!("the numbers from {from} to {} are a hole: {cause}", oldest - 1))
 }

@@ -3,10 +3,9 @@
 use crate::{
     Access, Backend, Error, Look, Manage, Result, Steers, TRIES_AGAINST_OTHERS, Visible, feed::new_feed_token,
 };
-use http::Method;
 use std::collections::BTreeMap;
 use tallyhook_core::{
-    Invalid, Span, Spec, Subscription, TenantId, Timestamp,
+    Invalid, Spec, Subscription, TenantId, Timestamp,
     audit::changed_fields,
     draft::Draft,
     headers::Headers,
@@ -14,11 +13,8 @@ use tallyhook_core::{
     subscription::{Labels, Options, Status},
     tenant::Scope,
 };
-use tallyhook_dialects::{Handshake, Sender, svix};
-use tallyhook_store::{self as store, Controlled, Save, Saved, Stored};
-use url::Url;
-
-const LONGEST_HEAD_CHECK: Span = Span::seconds(15);
+use tallyhook_dialects::svix;
+use tallyhook_store::{self as store, Controlled, Saved, Stored};
 
 #[derive(Default)]
 pub struct Creation {
@@ -56,12 +52,12 @@ pub(crate) fn require_url(of: &Stored) -> Result<()> {
     }
 }
 
-fn unique_text(dialect: &str, text: &str) -> String {
+pub(crate) fn unique_text(dialect: &str, text: &str) -> String {
     format!("{dialect}\n{text}")
 }
 
 /// The names of the fields that differ.
-fn changes(old: &Subscription, new: &Subscription) -> Vec<String> {
+pub(crate) fn changes(old: &Subscription, new: &Subscription) -> Vec<String> {
     let mut fields = changed_fields(&old.spec, &new.spec);
     fields.extend(changed_fields(&old.labels, &new.labels));
     fields.extend((old.feed_token != new.feed_token).then(|| "feed_token".into()));
@@ -69,7 +65,7 @@ fn changes(old: &Subscription, new: &Subscription) -> Vec<String> {
     fields
 }
 
-fn taken(other: &Stored) -> Error {
+pub(crate) fn taken(other: &Stored) -> Error {
     match &other.subscription.labels.endpoint_id {
         Some(id) => Error::conflict(format!("is taken, by {id}")).on("uid"),
         None => Error::conflict(format!("is already subscribed, by {}", other.subscription.id)).on("url"),
@@ -132,17 +128,14 @@ impl Access<Manage> {
         let id = backend.store.new_subscription_id(self.tenant());
         let new =
             Subscription { notes, labels, ..Subscription::new(id, self.tenant().clone(), spec, new_feed_token()) };
-        match backend.save(&new, None, disabled).await? {
+        match backend.save(&new, None, if disabled { Status::Disabled } else { Status::Active }).await? {
             Saved::Done(stored) => {
                 self.audit("subscription.created", &new.id).await;
                 Ok(Visible { is_new: true, ..self.visible(stored) })
             }
             Saved::Taken(other) if or_existing => Ok(self.visible(other)),
             Saved::Taken(other) => Err(taken(&other)),
-            _ => {
-                let most = backend.config.subscriptions_per_tenant;
-                Err(Error::invalid("tenant", format!("has {most} subscriptions, which is the limit")))
-            }
+            _ => Err(backend.too_many_subscriptions()),
         }
     }
 
@@ -188,7 +181,7 @@ impl Access<Manage> {
                 true => backend.store.now().await?,
                 false => old.subscription.credentials_changed(),
             });
-            match backend.save(&new, Some(&old), false).await? {
+            match backend.save(&new, Some(&old), old.state.status).await? {
                 Saved::Done(stored) => {
                     self.actor().audit_change(action, Some(self.tenant()), id, changes(&old.subscription, &new)).await;
                     return Ok(self.visible(stored));
@@ -230,77 +223,12 @@ impl<R: Steers> Access<R> {
 
 impl Backend {
     pub(crate) async fn subscription(&self, tenant: &TenantId, id: &str) -> Result<Stored> {
-        self.store.subscription(id).await?.filter(|stored| stored.subscription.tenant == *tenant).ok_or_else(missing)
+        self.store.subscription_of(tenant, id).await?.ok_or_else(missing)
     }
 
     fn defaults(&self, dialect: &str, chosen: &Options) -> Result<Spec> {
         let options = self.config.default_options.get(dialect).cloned().unwrap_or_default();
         Ok(Spec { options, ..tallyhook_dialects::defaults(tallyhook_dialects::find(dialect)?, chosen) })
-    }
-
-    /// Every check that a subscription must pass, then the write.
-    async fn save(&self, subscription: &Subscription, old: Option<&Stored>, disabled: bool) -> Result<Saved> {
-        let spec = &subscription.spec;
-        spec.check()?;
-        let sender = Sender::new(subscription)?;
-        if !spec.is_feed_only() {
-            self.egress.endpoint(spec, sender.profile.connect_timeout)?;
-        }
-        let before = old.map(|old| &old.subscription.spec);
-        let new_url = before.is_none_or(|before| before.url != spec.url);
-        let new_endpoint = new_url || before.is_some_and(|b| b.oauth2 != spec.oauth2 || b.tls != spec.tls);
-        self.require_https(spec, before)?;
-        if new_endpoint && !spec.is_feed_only() {
-            self.egress.vet(spec).await?;
-        }
-        if new_url && sender.profile.handshake == Handshake::Head {
-            self.check_head(spec, &sender).await?;
-        }
-        if sender.profile.needs_identity {
-            self.identity().await?;
-        }
-        let Labels { endpoint_id, uid, .. } = subscription.labels.clone();
-        let texts = sender.dialect.unique(spec).into_iter().chain(endpoint_id).chain(uid);
-        let unique = texts.map(|text| unique_text(&spec.dialect, &text));
-        let save = Save {
-            subscription,
-            replaces: old.map_or(0, |old| old.state.version),
-            disabled,
-            unique: &unique.collect::<Vec<_>>(),
-            limit: self.config.subscriptions_per_tenant,
-            new_endpoint,
-            confirm: new_url && matches!(sender.profile.handshake, Handshake::Confirmation { .. }),
-        };
-        let saved = self.store.save(save).await?;
-        if let Saved::Done(stored) = &saved {
-            self.wake(stored);
-        }
-        Ok(saved)
-    }
-
-    /// An endpoint from before the setting may stay as it is.
-    fn require_https(&self, spec: &Spec, before: Option<&Spec>) -> Result<(), Invalid> {
-        let token_url = |spec: &Spec| spec.oauth2.as_ref().map(|oauth2| oauth2.token_url.clone());
-        let urls = [
-            ("url", Some(spec.url.clone()), before.map(|before| before.url.clone())),
-            ("oauth2.token_url", token_url(spec), before.and_then(token_url)),
-        ];
-        for (field, url, old) in urls {
-            let is_plain = url.as_ref().and_then(|url| Url::parse(url).ok()).is_some_and(|url| url.scheme() == "http");
-            Invalid::unless(!(self.config.https_only && is_plain && url != old), field, "must start with https://")?;
-        }
-        Ok(())
-    }
-
-    async fn check_head(&self, spec: &Spec, sender: &Sender) -> Result<()> {
-        let brief = Spec { timeout: spec.timeout.min(LONGEST_HEAD_CHECK), ..spec.clone() };
-        let endpoint = self.egress.endpoint(&brief, sender.profile.connect_timeout)?;
-        let outcome = match endpoint.send(Method::HEAD, sender.bare_headers(), Default::default()).await {
-            Ok(answer) if answer.status == 200 => return Ok(()),
-            Ok(answer) => format!("it answered {}", answer.status),
-            Err(failure) => failure.to_string(),
-        };
-        Err(Error::invalid("url", format!("must answer a HEAD request with 200: {outcome}")))
     }
 
     /// `None` once it is deleted.
@@ -318,7 +246,7 @@ impl Backend {
     }
 
     /// Tells deliverers, if the change may have let something go.
-    fn wake(&self, stored: &Stored) {
+    pub(crate) fn wake(&self, stored: &Stored) {
         if stored.state.pending > 0 || stored.state.status == Status::Unconfirmed {
             self.notifier.notify(&[stored.location.partition]);
         }

@@ -96,11 +96,20 @@ impl Actor {
         id: &TenantId,
         edit: impl Fn(Option<&Tenant>) -> Result<Tenant>,
     ) -> Result<Tenant> {
+        self.save_tenant(id, |old| Ok(Tenant { updated_at: Timestamp::now(), ..edit(old)? })).await
+    }
+
+    /// The same, with the times as `edit` gives them.
+    pub(crate) async fn save_tenant(
+        &self,
+        id: &TenantId,
+        edit: impl Fn(Option<&Tenant>) -> Result<Tenant>,
+    ) -> Result<Tenant> {
         let checked = |old: Option<&Tenant>| {
             if let Some(other) = old.filter(|old| old.id != *id) {
                 return Err(is_alias_of(&other.id));
             }
-            let new = Tenant { updated_at: Timestamp::now(), ..edit(old)? };
+            let new = edit(old)?;
             new.check()?;
             Ok(new)
         };

@@ -40,8 +40,8 @@ impl Default for Options {
 pub struct Hole {
     /// Store the last of them as the position.
     pub numbers: RangeInclusive<u64>,
-    /// `expired`, `damaged`, `redis_lost` or `archive_lost`. After `redis_lost`, an event that has been dealt with may
-    /// come again under a new number, with the same id.
+    /// `expired`, `damaged`, `imported`, `redis_lost` or `archive_lost`. After `redis_lost`, an event that has been dealt
+    /// with may come again under a new number, with the same id.
     pub reason: String,
 }
 

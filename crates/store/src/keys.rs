@@ -51,11 +51,6 @@ impl Key {
     /// How the ids and secrets that Tallyhook makes begin.
     pub const PREFIXES: [&str; 2] = [ID_PREFIX, SECRET_PREFIX];
 
-    /// Whether its id and secret are a caller's own.
-    fn is_own(&self) -> bool {
-        !self.id.starts_with(ID_PREFIX)
-    }
-
     pub fn reference(&self) -> KeyReference {
         KeyReference { id: self.id.clone(), nonce: self.nonce.clone() }
     }
@@ -95,7 +90,17 @@ impl Store {
         let created_at = self.now().await?;
         let expires_at = lifetime.map(|lifetime| created_at + lifetime);
         let nonce = ids::random_text(16);
-        let key = Key { id, tenant: tenant.clone(), secret, created_at, name, expires_at, scopes, nonce };
+        self.put_key(Key { id, tenant: tenant.clone(), secret, created_at, name, expires_at, scopes, nonce }).await
+    }
+
+    /// Whether its id fails to name its partition: it is a caller's own, or from another installation.
+    fn needs_pointers(&self, key: &Key) -> bool {
+        !key.id.starts_with(ID_PREFIX) || self.partition_of_id(&key.id) != Some(self.partition_of(&key.tenant))
+    }
+
+    /// The caller has checked that no key has its id or its secret.
+    pub async fn put_key(&self, key: Key) -> Result<AddedKey> {
+        let tenant = &key.tenant;
         let sealed = self.shared.cipher.seal(&key.id, json!(key).to_string().as_bytes());
         let partition = self.partition_of(tenant);
         let add = scripts::AddKey {
@@ -111,7 +116,7 @@ impl Store {
             ResultCode::OverShare => return Err(Error::OverShare(Account::Settings)),
             _ => return Ok(AddedKey::TooMany),
         }
-        if key.is_own() {
+        if self.needs_pointers(&key) {
             self.point(self.pointer(tenant, OWN_ID, &key.id), tenant.as_str()).await?;
             self.point(self.pointer(tenant, OWN_SECRET, key.secret.expose()), &key.id).await?;
         }
@@ -160,7 +165,7 @@ impl Store {
             keys => keys?,
         };
         for key in &keys {
-            if key.is_own() && is_ending(key) {
+            if self.needs_pointers(key) && is_ending(key) {
                 self.remove_pointers(key).await?;
             }
         }
@@ -188,11 +193,16 @@ impl Store {
 
     /// `None` once it has expired.
     pub async fn key(&self, id: &str) -> Result<Option<Key>> {
-        let partition = match id.starts_with(ID_PREFIX) {
-            true => self.partition_of_id(id),
-            false => self.follow(OWN_ID, id).await?.map(|tenant| ids::place(&tenant, self.partitions())),
-        };
-        let Some(partition) = partition else { return Ok(None) };
+        if let Some(partition) = self.partition_of_id(id).filter(|_| id.starts_with(ID_PREFIX))
+            && let Some(key) = self.key_in(partition, id).await?
+        {
+            return Ok(Some(key));
+        }
+        let Some(tenant) = self.follow(OWN_ID, id).await? else { return Ok(None) };
+        self.key_in(ids::place(&tenant, self.partitions()), id).await
+    }
+
+    async fn key_in(&self, partition: u16, id: &str) -> Result<Option<Key>> {
         let reply = self.run::<Option<String>>(self.read(partition, "HGET", "keys").arg(id)).await?;
         let key = reply.value.map(|sealed| self.open_key(id, &sealed)).transpose()?;
         Ok(key.filter(|key| key.expires_at.is_none_or(|end| end > reply.now)))

@@ -79,7 +79,7 @@ pub use missed::Missed;
 pub use overview::Sample;
 pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use recall::Recall;
-pub use records::{Put, Record, Versioned};
+pub use records::{ImportMark, Put, Record, Versioned};
 pub use recovery::{Rebuild, Reopening, Resumption, Status};
 pub use replay::{NewReplay, ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};
@@ -92,7 +92,7 @@ pub use schema::codes::{
 pub use seal::MasterKey;
 pub use server::Server;
 pub use sessions::{Presence, Session};
-pub use subscriptions::{Action, Controlled, Location, Save, Saved, State, Stored};
+pub use subscriptions::{Action, Controlled, Imported, Location, Save, Saved, State, Stored};
 pub use tally::Stretch;
 pub use trim::{Expired, Oldest};
 pub use upkeep::{Report, Tick, Totals};

@@ -77,6 +77,19 @@ impl Record for BulkRun {
     }
 }
 
+/// Names something that an import has made, so that no later one brings it back once it is deleted.
+#[derive(Serialize, serde::Deserialize)]
+pub struct ImportMark(pub String);
+
+impl Record for ImportMark {
+    const COLLECTION: &str = "imported";
+    const LIMIT: usize = u32::MAX as usize;
+
+    fn name(&self) -> &str {
+        &self.0
+    }
+}
+
 /// A record, with the text that it was read from.
 pub struct Versioned<R> {
     pub record: R,

@@ -129,8 +129,9 @@ pub struct Save<'a> {
     pub subscription: &'a Subscription,
     /// The version that this replaces; 0 to create.
     pub replaces: u32,
-    /// A new one starts disabled.
-    pub disabled: bool,
+    /// The one that a new subscription starts with.
+    pub status: Status,
+    pub imported: Imported,
     /// Texts that no other subscription of the tenant may have.
     pub unique: &'a [String],
     /// How many subscriptions the tenant may have.
@@ -139,6 +140,15 @@ pub struct Save<'a> {
     pub new_endpoint: bool,
     /// Make it unconfirmed, and ask the receiver.
     pub confirm: bool,
+}
+
+/// What a subscription had in the installation that it comes from. The default is for any other.
+#[derive(Clone, Copy, Default)]
+pub struct Imported {
+    /// A new one keeps this sid, if no later one has been given.
+    pub sid: u32,
+    /// Its numbers go on after this.
+    pub last: u64,
 }
 
 pub enum Saved {
@@ -219,7 +229,13 @@ impl Store {
             version: u32::from_be_bytes(ids::random_bytes()).max(1),
             limits: self.fresh_limits(partition).await,
             limit: save.limit,
-            status: if save.disabled { SubscriptionStatus::Disabled } else { SubscriptionStatus::Active },
+            status: match save.status {
+                Status::Disabled => SubscriptionStatus::Disabled,
+                Status::Paused => SubscriptionStatus::Paused,
+                Status::Active | Status::Unconfirmed => SubscriptionStatus::Active,
+            },
+            wanted_sid: save.imported.sid,
+            last: save.imported.last,
             new_endpoint: save.new_endpoint,
             confirm: save.confirm,
         };
@@ -274,7 +290,22 @@ impl Store {
 
     /// The subscription with this id, whoever's it is.
     pub async fn subscription(&self, id: &str) -> Result<Option<Stored>> {
-        let Some(partition) = self.partition_of_id(id) else { return Ok(None) };
+        let Some(named) = self.partition_of_id(id).or(id.starts_with("sub_").then_some(0)) else { return Ok(None) };
+        // An id names its partition, unless it was imported from an installation with another number of them.
+        for partition in [named].into_iter().chain((0..self.partitions()).filter(|other| *other != named)) {
+            if let Some(found) = self.subscription_in(partition, id).await? {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    pub async fn subscription_of(&self, tenant: &TenantId, id: &str) -> Result<Option<Stored>> {
+        let found = self.subscription_in(self.partition_of(tenant), id).await?;
+        Ok(found.filter(|stored| stored.subscription.tenant == *tenant))
+    }
+
+    async fn subscription_in(&self, partition: u16, id: &str) -> Result<Option<Stored>> {
         let lookup = scripts::Lookup { by: LookupBy::Id, name: id.into(), after: 0, limit: 1 };
         let found = self.run(self.call(partition, lookup)).await?.value.descriptions;
         found.first().map(|raw| self.read_description(partition, raw)).transpose()

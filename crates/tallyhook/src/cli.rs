@@ -99,7 +99,9 @@ enum Command {
     Usage(client::usage::Args),
     /// Show who has changed what
     Audit(audit::Args),
-    /// Copy subscriptions from another webhook sender
+    /// Print the catalog, tenants, keys and subscriptions, with their secrets
+    Export(client::moving::ExportArgs),
+    /// Copy subscriptions from another installation, or from Svix
     #[command(subcommand)]
     Import(import::Source),
     /// Print a completion script for a shell
@@ -135,6 +137,7 @@ impl Cli {
             Command::EventTypes(args) => return event_types::run(args).await,
             Command::Tenants(args) => return tenants::run(args).await,
             Command::PortalLink { link, common } => return link.make(&common).await,
+            Command::Export(args) => return client::moving::export(args).await,
             Command::Import(from) => return import::run(from).await,
             Command::Rejected(args) => return rejected::run(args).await,
             Command::Tokens(args) => return tokens::run(args).await,

@@ -21,7 +21,7 @@ export interface WebhookEvent {
 export interface Hole {
   readonly first: number;
   readonly last: number;
-  /** `expired`, `damaged`, `archive_lost` or `redis_lost`. */
+  /** `expired`, `damaged`, `archive_lost`, `redis_lost` or `imported`. */
   readonly reason: string;
 }
 

@@ -92,7 +92,7 @@ async fn canceled_events_are_never_sent(rig: Rig) {
     let customer = rig.api.with_token(&rig.api.new_key("a").await.1);
     for path in [&event, &format!("{}/deliveries/4", sub.path)] {
         let shown = rig.api.get(path).await.expect(200);
-        assert_eq!(json!([shown["erased"], shown["canceled"], shown["data"]["n"]]), json!([false, true, 4]));
+        assert_eq!(json!([shown["erased"], shown["canceled"], shown["data"].is_string()]), json!([false, true, true]));
         assert_eq!(customer.get(path).await.expect(200)["data"], Value::Null);
     }
     rig.api.call("DELETE", &format!("{event}/payload"), Value::Null).await.expect(204);

@@ -7,6 +7,7 @@ mod document;
 mod event_types;
 mod events;
 mod keys;
+mod moving;
 mod parameters;
 mod pause;
 mod publishing;
@@ -73,6 +74,8 @@ fn described() -> OpenApiRouter<Shared> {
         .routes(routes!(bulk::read_bulk))
         .routes(routes!(bulk::stop_bulk))
         .routes(routes!(tenants::read_alert_email, tenants::put_alert_email))
+        .routes(routes!(moving::export_page))
+        .routes(routes!(moving::import_item))
         .routes(routes!(tenants::list))
         .routes(routes!(tenants::read, tenants::put, tenants::delete))
         .routes(routes!(keys::create_key, keys::list_keys))

@@ -2,6 +2,7 @@
 local commands = require('lib.commands')
 local commit = require('lib.commit')
 local describe = require('lib.describe')
+local holes = require('lib.holes')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local shares = require('lib.shares')
@@ -18,6 +19,9 @@ local bulk = commands.bulk
 -- An edit that leaves the settings this short always fits, so that an endpoint can be fixed whatever else is stored.
 local ORDINARY_LENGTH = 4096
 
+-- A recovery and the first copy go through every sid.
+local LONGEST_LEAP = 1000 * 1000
+
 local function fits(tx, s, args)
   if s and #args.settings <= math.max(ORDINARY_LENGTH, call('HSTRLEN', tx.keys.subs, s.sid)) then return true end
   return shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'settings')
@@ -33,13 +37,23 @@ end
 local function create(tx, args)
   local list = keys.of_tenant(tx, args.tenant, 'tenant')
   if call('ZCARD', list) >= args.limit then return nil end
-  tx.last_sid = call('HINCRBY', tx.keys.meta, 'sid_serial', 1)
+  local leap = args.wanted_sid - tx.last_sid
+  tx.last_sid = call('HINCRBY', tx.keys.meta, 'sid_serial', leap > 0 and leap <= LONGEST_LEAP and leap or 1)
   local s = subscriptions.create(tx, tx.last_sid, args.tenant, args.id)
   lifecycle.set_status(tx, s, args.status)
   call('HSET', tx.keys.ids, args.id, s.sid)
   call('ZADD', list, s.sid, s.sid)
   call('ZADD', tx.keys.tenants, 0, args.tenant)
   return s
+end
+
+-- For numbers that another installation has given.
+local function go_on_after(tx, s, last)
+  if s.expired < s.last then return holes.skip(tx, s, last - s.last, 'imported') end
+  s.last = last
+  s.bottom = last
+  s.trimmed = last
+  s.expired = last
 end
 
 return function(tx, args)
@@ -59,6 +73,7 @@ return function(tx, args)
   for name, value in pairs(Pace.decode(args.pace)) do s[name] = value end
   s.version = args.version
   s.due_changed = true
+  if args.last > s.last then go_on_after(tx, s, args.last) end
   if args.new_endpoint then lifecycle.start_afresh(tx, s) end
   if args.confirm then
     lifecycle.set_status(tx, s, Status.UNCONFIRMED)

@@ -186,6 +186,9 @@ scripts! {
         limit: usize,
         /// The one that a new subscription starts with.
         status: SubscriptionStatus,
+        /// For one that is imported, as in `Imported`; otherwise 0.
+        wanted_sid: u32,
+        last: u64,
         new_endpoint: bool,
         confirm: bool,
     } -> Changed {

@@ -3,7 +3,7 @@
 use super::{
     Api, Connection, Refusal,
     import_checks::{check_endpoint, check_labels},
-    output, segment,
+    moving, output, segment,
 };
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
@@ -30,6 +30,12 @@ Example:
   tallyhook import svix --url https://api.eu.svix.com --token \"$SVIX_AUTH_TOKEN\" --dry-run"
     )]
     Svix(Args),
+    /// Read what `tallyhook export` printed
+    #[command(after_help = "It can be run again. Numbering never goes back, and no later change or deletion is undone.
+
+Example:
+  tallyhook import tallyhook acme.json --dry-run")]
+    Tallyhook(moving::ImportArgs),
 }
 
 #[derive(clap::Args)]
@@ -266,7 +272,14 @@ impl Import {
     }
 }
 
-pub async fn run(Source::Svix(args): Source) -> Result<()> {
+pub async fn run(source: Source) -> Result<()> {
+    match source {
+        Source::Svix(args) => from_svix(args).await,
+        Source::Tallyhook(args) => moving::import(args).await,
+    }
+}
+
+async fn from_svix(args: Args) -> Result<()> {
     let to = Connection { server: args.server, token: args.admin_token, token_file: args.admin_token_file }
         .api("default")?
         .repeating();

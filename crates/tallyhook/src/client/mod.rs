@@ -13,6 +13,7 @@ pub mod import;
 mod import_checks;
 pub mod keys;
 pub mod listen;
+pub mod moving;
 mod openapi;
 pub mod output;
 pub mod pause;

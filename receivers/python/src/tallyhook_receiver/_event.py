@@ -33,7 +33,7 @@ class Hole:
     first: int
     last: int
     reason: str
-    """`expired`, `damaged`, `archive_lost` or `redis_lost`."""
+    """`expired`, `damaged`, `archive_lost`, `redis_lost` or `imported`."""
 
 
 def parse_request(body: bytes) -> list[Event]:

@@ -1,0 +1,76 @@
+//! Export and import, and the guards on new endpoints and on deletions.
+
+use crate::prelude::*;
+
+async fn import(rig: &Rig, file: &[u8], more: &[&str]) -> tallyhook_tests::rig::Ran {
+    run(rig.client(&[&["import", "tallyhook", "-"], more].concat()), file).await
+}
+
+#[tokio::test]
+async fn a_tenant_moves_with_its_ids_secrets_and_numbers_and_nothing_is_undone_by_a_second_run() {
+    let from = Rig::new().serve().await;
+    // With another number of partitions, ids no longer say where things are.
+    let to = Rig::new().archived_in(&POSTGRES).with("partitions", "3").serve().await;
+    let sink = Sink::ok();
+    let example = r#"{"description": "", "example": {"total": 1.10}}"#;
+    from.api.try_call("PUT", "/v1/event-types/x", Some(example.into())).await.unwrap().expect(200);
+    from.api.call("PUT", "/v1/tenants/a", json!({ "name": "Acme", "alert_email": "ops@a.test" })).await.expect(200);
+    let (key_id, key) = from.api.new_key("a").await;
+    let old = from.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    let paused = from.api.subscribe("a", json!({ "url": sink.url("/"), "topics": ["y"] })).await;
+    paused.act("pause").await;
+    from.api.subscribe("b", json!({})).await;
+    from.amqp().await.publish(counted("a", 1..=3)).await;
+    old.settles(3).await;
+
+    let export = async || run(from.client(&["export", "--tenant", "a"]), b"").await;
+    let early = export().await;
+    says(&early.err, "holds secrets");
+    says(import(&to, early.out.as_bytes(), &["--dry-run"]).await.out, "Would create 5,");
+    assert_eq!(to.api.get("/v1/tenants").await.expect(200)["data"], json!([]));
+    says(import(&to, &early.out.as_bytes()[..900], &[]).await.err, "is cut short");
+    let utf16 = Vec::from_iter(format!("\u{feff}{}", early.out).encode_utf16().flat_map(u16::to_le_bytes));
+    says(import(&to, &utf16, &[]).await.out, "Created 5,");
+    from.amqp().await.publish(counted("a", 4..=5)).await;
+    old.settles(5).await;
+    says(import(&to, export().await.out.as_bytes(), &[]).await.out, "Created 0, updated 1 and left 4");
+
+    let new = to.api.with_token(&key).subscriptions("a").await.remove(0);
+    to.amqp().await.publish(counted("a", [6])).await;
+    assert_eq!(new.settles(6).await["id"], old.id);
+    assert!(sink.hits()[5].verifies(&old.secret) && sink.numbers()[5] == 6);
+    let feed = to.api.with_token(&old.feed_token);
+    assert_eq!(feed.get(&format!("{}/events?after=5", old.path)).await.expect(200)["head"], 6);
+    assert_eq!(feed.get(&format!("{}/events", old.path)).await.expect(410)["oldest"], 6);
+    assert_eq!(to.api.get(&paused.path).await.expect(200)["status"], "paused");
+    assert_eq!(to.api.get("/v1/tenants/a").await.expect(200)["alert_email"], "ops@a.test");
+    says(to.api.get("/v1/event-types/x").await.text, "1.10");
+
+    new.post("rotate-secret", Value::Null).await.expect(200);
+    to.api.call("DELETE", &paused.path, Value::Null).await.expect(204);
+    to.api.call("DELETE", &format!("/v1/tenants/a/keys/{key_id}"), Value::Null).await.expect(204);
+    let again = import(&to, early.out.as_bytes(), &[]).await.out;
+    assert_eq!(again.matches("has been deleted here").count(), 2, "{again}");
+    to.api.with_token(&key).get(&old.path).await.expect(401);
+    assert_eq!(to.api.get(&old.path).await.expect(200)["increment_id"], 6);
+    assert_ne!(to.api.get(&format!("{}/secret", old.path)).await.expect(200)["secret"], old.secret);
+
+    from.amqp().await.publish(counted("a", 6..=8)).await;
+    old.settles(8).await;
+    says(import(&to, export().await.out.as_bytes(), &[]).await.out, "numbers from 6 may name two events");
+    assert_eq!(feed.get(&format!("{}/events?after=6", old.path)).await.expect(410)["reason"], "imported");
+}
+
+#[tokio::test]
+async fn https_only_refuses_new_plain_endpoints_and_keeps_the_old() {
+    let mut rig = Rig::new().serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": "http://127.0.0.1:1/" })).await;
+    rig.set("https_only", "true");
+    rig.restart("serve", Signal::TERM).await;
+    says(rig.api.try_subscribe("a", json!({ "url": "HTTP://127.0.0.1:1/" })).await.text, "must start with https://");
+    sub.patch(json!({ "url": "http://127.0.0.1:1/other" })).await.expect(422);
+    let oauth2 = json!({ "token_url": "http://127.0.0.1:1/", "client_id": "a", "client_secret": "b" });
+    assert_eq!(sub.patch(json!({ "oauth2": oauth2 })).await.expect(422)["field"], "oauth2.token_url");
+    sub.patch(json!({ "timeout": "1s" })).await.expect(200);
+    sub.patch(json!({ "url": "https://127.0.0.1:1/" })).await.expect(200);
+}
