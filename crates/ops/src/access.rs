@@ -74,6 +74,10 @@ impl Actor {
             return Err(Error::not_found("tenant"));
         }
         R::require(self)?;
+        // It could forge Tallyhook's own notices.
+        if self.role() == Some(Role::Publish) && tenant == TenantId::SYSTEM {
+            return Err(Error::beyond_role(Role::Publish));
+        }
         Ok(Access { actor: self.clone(), tenant: TenantId::parse(tenant)?, right: PhantomData })
     }
 

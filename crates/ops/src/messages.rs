@@ -12,6 +12,7 @@ use tallyhook_core::{
     delivery::Numbered,
     event::Candidate,
     ids::{self, EventHash},
+    tenant::Scope,
 };
 use tallyhook_store::{Reservation, Reserved};
 
@@ -47,6 +48,17 @@ impl Receipt {
     }
 }
 
+fn as_published(event: &Event, published_at: Timestamp) -> Numbered {
+    Numbered {
+        id: event.id.as_str().into(),
+        kind: event.kind.as_str().into(),
+        channels: event.channels.clone(),
+        payload: event.payload.as_str().into(),
+        published_at,
+        ..Numbered::default()
+    }
+}
+
 impl Access<Publish> {
     /// Returns the event that it published, or that the same actor published before with the same key.
     pub async fn publish_message(&self, NewMessage { candidate, key }: NewMessage<'_>) -> Result<Numbered> {
@@ -58,6 +70,17 @@ impl Access<Publish> {
         };
         let made_up = event_id(UNNAMED_MESSAGE, &request, 0);
         let event = self.check_event(Candidate { id: candidate.id.or(Some(&made_up)), ..candidate })?;
+        // Tokens share their keys, so the earlier message may be another's.
+        let is_blind = self.actor().tenant().is_none() && !self.actor().may(Scope::Read);
+        let own = is_blind.then(|| as_published(&event, Timestamp(0)));
+        let published = self.publish_once(event, request, key).await?;
+        Ok(match own {
+            Some(own) => Numbered { id: published.id, published_at: published.published_at, ..own },
+            None => published,
+        })
+    }
+
+    async fn publish_once(&self, event: Event, request: String, key: Option<&str>) -> Result<Numbered> {
         // A key that an SDK made up comes again only within seconds, which the id's reservation covers.
         let Some(key) = key.filter(|key| !key.starts_with(SDK_KEY_PREFIX)) else {
             return self.reserve_and_publish(event, &request).await;
@@ -99,14 +122,7 @@ impl Access<Publish> {
         if !is_made_up && backend.was_archived_before(self.tenant(), hash, published_at).await? {
             return Err(used());
         }
-        let published = Numbered {
-            id: event.id.as_str().into(),
-            kind: event.kind.as_str().into(),
-            channels: event.channels.clone(),
-            payload: event.payload.as_str().into(),
-            published_at,
-            ..Numbered::default()
-        };
+        let published = as_published(&event, published_at);
         backend
             .publisher
             .events([Event { published_at: Some(published_at), generation: Some(generation), ..event }])

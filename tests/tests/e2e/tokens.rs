@@ -1,7 +1,7 @@
 //! Named tokens. What each role may do is in the table of permissions.
 
 use crate::{prelude::*, rebuilding};
-use tallyhook_tests::Browser;
+use tallyhook_tests::{Browser, rig::ADMIN_TOKEN};
 
 #[tokio::test]
 async fn a_token_ends_with_all_that_it_began_and_stays_ended_after_redis_is_lost() {
@@ -35,4 +35,20 @@ async fn a_token_ends_with_all_that_it_began_and_stays_ended_after_redis_is_lost
     brief.get(&sub.path).await.expect(200);
     rig.advance(Span::minutes(61));
     brief.get(&sub.path).await.expect(401);
+}
+
+#[tokio::test]
+async fn a_publish_token_reads_no_message_by_its_key_and_forges_no_notice() {
+    let rig = Rig::new().serve().await;
+    rig.api.subscribe("a", json!({})).await;
+    let (_, secret) = rig.api.new_token("publish").await;
+    let mut replies = Vec::new();
+    for (token, card) in [(ADMIN_TOKEN, "private"), (&secret, "own")] {
+        let body = json!({ "eventType": "x", "payload": { "card": card } }).to_string();
+        let request = rig.api.bare("POST", "/api/v1/app/a/msg").header("idempotency-key", "order-1");
+        replies.push(Answer::of(request.bearer_auth(token).body(body)).await.unwrap().expect(202));
+    }
+    assert_eq!((&replies[1]["id"], &replies[1]["payload"]["card"]), (&replies[0]["id"], &json!("own")));
+    let forged = json!({ "type": "subscription.disabled", "data": {} });
+    rig.api.with_token(&secret).call("POST", "/v1/tenants/_system/events", forged).await.expect(403);
 }
