@@ -7,6 +7,7 @@ import re
 import socket
 import ssl
 import subprocess
+import time
 
 import pytest
 import requests
@@ -103,6 +104,19 @@ def test_one_outage_is_one_mail_a_stage(product, inbox, sink):
     assert "answered 500" in text_of(first) and "127.0.0.1 (sub_" in text_of(first)
     assert "&lt;b&gt;Acme" in first.get_body(["html"]).get_content()
     assert not any("private" in text_of(mail) for mail in inbox.to("ops@acme.test"))
+
+
+def test_an_outage_ends_when_its_endpoint_is_deleted(product, inbox, sink):
+    sink.answer = lambda hit: (500, b"")
+    product.call("PUT", "/tenants/twice", json={"alert_email": "ops@twice.test"})
+    first, _ = (product.subscribe("twice", url=sink.url, topics=[kind], retry=["1h"]) for kind in "xy")
+    product.publish("twice", "x", "1")
+    inbox.subjects("ops@twice.test", 1)
+    product.call("DELETE", f"/tenants/twice/subscriptions/{first['id']}")
+    # Longer than a letter waits.
+    time.sleep(4)
+    product.publish("twice", "y", "1")
+    eventually("a second", lambda: sum("are failing" in mail["Subject"] for mail in inbox.to("ops@twice.test")) == 2)
 
 
 def test_a_customers_address_is_confirmed_first(product, inbox):

@@ -81,6 +81,7 @@ impl Letters {
             return Ok(());
         };
         let troubled = self.troubled(letter).await?;
+        let may_have_ended = letter.has(Stage::Failing);
         for stage in STAGES {
             let listed = Vec::from_iter(troubled.iter().filter(|one| concerns(stage, one)));
             if letter.has(stage) && is_news(letter, stage, listed.len(), troubled.len()) {
@@ -92,6 +93,10 @@ impl Letters {
                 }
             }
             letter.strike_off(stage);
+        }
+        // An outage also ends when the last subscription that was in it is deleted.
+        if troubled.is_empty() && may_have_ended {
+            letter.note_told(Stage::Recovered);
         }
         Ok(())
     }

@@ -145,6 +145,8 @@ function M.delete(tx, s, reason)
   M.store_settings(tx, s, nil)
   call('ZREM', keys.of_tenant(tx, s.tenant, 'tenant'), s.sid)
   M.note_change(tx, s)
+  -- Its tenant's outage may be over now, which the next letter finds out.
+  if s.is_in_outage then outages.raise(tx, s, Stage.FAILING) end
   tenants.forget_if_empty(tx, s.tenant)
   facts.note(tx, FactKind.REMOVED, 'state', s.sid, '')
   if s.has_holes then facts.remove(tx, 'holes:' .. s.sid) end
