@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tallyhook_core::{
     Invalid, Subscription, audit::changed_fields, catalog::EventType, ids, limits, subscription::Status, tenant::Tenant,
 };
-use tallyhook_store::{Action, AddedKey, ImportMark, Imported, Key, Saved, Stored};
+use tallyhook_store::{AddedKey, ImportMark, Imported, Key, Saved, Stored};
 use utoipa::ToSchema;
 
 /// The dialects whose management APIs call a subscription by its sid.
@@ -132,6 +132,9 @@ impl Import<'_> {
     async fn tenant(&self, new: Tenant) -> Result<ImportOutcome> {
         new.check()?;
         let old = self.operator.backend().tenant_record(&new.id).await?;
+        if !self.was_here && old.as_ref().is_some_and(|old| old.created_at != new.created_at) {
+            return Err(Error::conflict("another tenant here has this name; delete that one, or import it elsewhere"));
+        }
         let is_newer = |old: Tenant| new.updated_at > old.updated_at && !changed_fields(&old, &new).is_empty();
         let outcome = self.plan(old.map(is_newer));
         if self.must_write(outcome) {
@@ -173,18 +176,21 @@ impl Import<'_> {
         let backend = self.operator.backend();
         let tenant = &new.settings.tenant;
         check_id(&new.settings.id, "sub_")?;
+        Invalid::unless(new.settings.feed_token.expose().len() >= 20, "feed_token", "is too short")?;
         Invalid::unless(new.increment_id <= HIGHEST_NUMBER, "increment_id", "is too high")?;
         let old = backend.store.subscription(&new.settings.id).await?;
         if old.as_ref().is_some_and(|old| old.subscription.tenant != *tenant) {
             return Err(Error::conflict("another tenant's subscription has this id"));
         }
-        let outcome = self.plan(old.as_ref().map(|old| {
-            has_newer_settings(&new, old) || new.increment_id > old.state.last || self.action(&new, old).is_some()
-        }));
+        let outcome =
+            self.plan(old.as_ref().map(|old| has_newer_settings(&new, old) || new.increment_id > old.state.last));
         let mut warning = old.as_ref().filter(|old| self.may_share_numbers(&new, old)).map(|old| {
             let first = old.state.expired + 1;
             format!("both installations have numbered events for it, so numbers from {first} may name two events")
         });
+        if let Some(status) = old.as_ref().map(|old| old.state.status).filter(|status| *status != new.status) {
+            warning.get_or_insert(format!("it is {} in the file, and stays {} here", new.status.name(), status.name()));
+        }
         if matches!(outcome, ImportOutcome::Created | ImportOutcome::Updated)
             && let Some(saved) = self.save(&new, old.as_ref()).await?
             && old.is_none()
@@ -198,18 +204,6 @@ impl Import<'_> {
 
     fn may_share_numbers(&self, new: &ExportedSubscription, old: &Stored) -> bool {
         !self.is_own && old.state.expired < old.state.last.min(new.increment_id)
-    }
-
-    /// Its status follows the export only until it has had an event here.
-    fn action(&self, new: &ExportedSubscription, old: &Stored) -> Option<Action> {
-        let follows = !self.is_own && old.state.expired == old.state.last && old.state.status != Status::Unconfirmed;
-        match new.status {
-            _ if !follows || new.status == old.state.status => None,
-            Status::Active => Some(Action::Resume),
-            Status::Paused => Some(Action::Pause),
-            Status::Disabled => Some(Action::Disable),
-            Status::Unconfirmed => None,
-        }
     }
 
     /// `None` in a dry run. Its endpoint is not contacted, since one that is down must move too.
@@ -243,9 +237,6 @@ impl Import<'_> {
         };
         let fields = old.map(|old| changes(&old.subscription, subscription)).unwrap_or_default();
         self.operator.actor().audit_change("subscription.imported", Some(tenant), id, fields).await;
-        if let Some(action) = old.and_then(|old| self.action(new, old)) {
-            backend.control(tenant, id, action).await?;
-        }
         Ok(Some(saved))
     }
 }

@@ -46,6 +46,8 @@ async fn a_tenant_moves_with_its_ids_secrets_and_numbers_and_nothing_is_undone_b
     assert_eq!(to.api.get("/v1/tenants/a").await.expect(200)["alert_email"], "ops@a.test");
     says(to.api.get("/v1/event-types/x").await.text, "1.10");
 
+    new.act("pause").await;
+    says(import(&to, early.out.as_bytes(), &[]).await.out, "is active in the file, and stays paused here");
     new.post("rotate-secret", Value::Null).await.expect(200);
     to.api.call("DELETE", &paused.path, Value::Null).await.expect(204);
     to.api.call("DELETE", &format!("/v1/tenants/a/keys/{key_id}"), Value::Null).await.expect(204);
@@ -59,6 +61,16 @@ async fn a_tenant_moves_with_its_ids_secrets_and_numbers_and_nothing_is_undone_b
     old.settles(8).await;
     says(import(&to, export().await.out.as_bytes(), &[]).await.out, "numbers from 6 may name two events");
     assert_eq!(feed.get(&format!("{}/events?after=6", old.path)).await.expect(410)["reason"], "imported");
+
+    from.api.subscribe("a", json!({})).await;
+    to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    says(import(&to, export().await.out.as_bytes(), &[]).await.out, "Created 0,");
+    for rig in [&from, &to] {
+        rig.api.call("PUT", "/v1/tenants/b", json!({ "name": "One of two" })).await.expect(200);
+    }
+    let namesake = run(from.client(&["export", "--tenant", "b"]), b"").await.out;
+    says(import(&to, namesake.as_bytes(), &[]).await.out, "another tenant here has this name");
+    assert!(to.api.subscriptions("b").await.is_empty());
 }
 
 #[tokio::test]

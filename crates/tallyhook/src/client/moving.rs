@@ -8,7 +8,7 @@ use reqwest::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     io::{Read, Write},
     path::{Path, PathBuf},
 };
@@ -118,12 +118,22 @@ struct Report {
     counts: BTreeMap<String, u64>,
     warnings: Vec<String>,
     not_imported: Vec<String>,
+    /// The tenants that were deleted or refused. Their keys and subscriptions would bring them back, or go to another.
+    #[serde(skip)]
+    left_out: BTreeSet<String>,
 }
 
 impl Report {
     /// Fails on what every other item would meet too.
     async fn import(&mut self, api: &Api, installation: &str, item: &RawValue) -> Result<()> {
-        let name = describe(&tree(item));
+        let fields = tree(item);
+        let name = describe(&fields);
+        let owner = fields["key"]["tenant"].as_str().or(fields["subscription"]["settings"]["tenant"].as_str());
+        if owner.is_some_and(|owner| self.left_out.contains(owner)) {
+            self.warnings.push(format!("{name}: it is left out with its tenant"));
+            return Ok(());
+        }
+        let tenant = fields["tenant"]["id"].as_str().map(String::from);
         let body = format!(r#"{{"installation":{},"dry_run":{},"item":{item}}}"#, json!(installation), self.dry_run);
         let is_its_own = |refusal: &Refusal| matches!(refusal.status.as_u16(), 409 | 413 | 422);
         match api.send(Method::POST, "/v1/import", Some(body)).await {
@@ -132,10 +142,12 @@ impl Report {
                 let outcome = output::plain(&reply["outcome"]);
                 let deleted = (outcome == "deleted").then_some("it has been deleted here, and is not brought back");
                 self.warnings.extend(reply["warning"].as_str().or(deleted).map(|warning| format!("{name}: {warning}")));
+                self.left_out.extend(tenant.filter(|_| deleted.is_some()));
                 *self.counts.entry(outcome).or_default() += 1;
             }
             Err(error) if error.downcast_ref().is_some_and(is_its_own) => {
-                self.not_imported.push(format!("{name}: {error}"))
+                self.left_out.extend(tenant);
+                self.not_imported.push(format!("{name}: {error}"));
             }
             Err(error) => return Err(error.context(format!("the import stopped at {name}, and can be run again"))),
         }
