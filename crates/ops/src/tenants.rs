@@ -163,6 +163,7 @@ impl Operator {
             let names = Vec::from_iter(record.iter().flat_map(Tenant::aliases).chain([id.clone()]));
             backend.discard_rejected_of(&names).await?;
         }
+        let has_left_usage = !existed && backend.has_usage(id).await;
         backend.store.delete_tenant(id).await?;
         if existed {
             backend.give_up_name(id).await?;
@@ -174,6 +175,6 @@ impl Operator {
             backend.remove::<Tenant>(id.as_str()).await?;
         }
         self.actor().audit("tenant.deleted", Some(id), id.as_str()).await;
-        if existed { Ok(()) } else { Err(Error::not_found("tenant")) }
+        if existed || has_left_usage { Ok(()) } else { Err(Error::not_found("tenant")) }
     }
 }

@@ -17,6 +17,12 @@ pub struct DayOfUsage {
 }
 
 impl Backend {
+    /// False if that cannot be told.
+    pub(crate) async fn has_usage(&self, tenant: &TenantId) -> bool {
+        let days = self.usage(Some(tenant), Period { since: Some(Default::default()), until: None }).await;
+        days.is_ok_and(|days| days.iter().any(|day| day.usage != Usage::default()))
+    }
+
     /// Each day that the period touches, as far as it is kept and has begun.
     async fn usage(&self, tenant: Option<&TenantId>, period: Period) -> Result<Vec<DayOfUsage>> {
         let Period { since, until } = period.checked()?;

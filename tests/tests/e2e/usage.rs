@@ -43,6 +43,7 @@ async fn each_day_is_counted_with_replays_apart(rig: Rig) {
     rig.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
     assert_eq!(used(&rig, "/v1/tenants/b").await.len(), 0);
     assert_eq!(used(&rig, "/v1").await, [[4, 2, 1, 3, 10, 0, 0], of_a[1]]);
+    rig.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     rig.advance(Span::hours(400 * 24));
     assert_eq!(used(&rig, "/v1").await, of_a[1..]);
 }
