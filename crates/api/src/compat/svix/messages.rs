@@ -19,7 +19,7 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
-use tallyhook_core::{
+use tallyhook_core::{archived::ERASED_PAYLOAD, 
     Span, TenantId, Timestamp, delivery::Numbered, event::Candidate, ids::EventHash, json::quote, ksuid,
 };
 use tallyhook_dialects::svix::message_id;
@@ -46,7 +46,8 @@ impl Message {
         // It must be an object, whatever was published.
         let payload = match &*event.payload {
             _ if !with_content => "{}".into(),
-            text if event.erased || text.is_empty() => r#"{"expired":true}"#.into(),
+            // Only an operator is given a canceled event's payload.
+            text if (event.erased && text == ERASED_PAYLOAD) || text.is_empty() => r#"{"expired":true}"#.into(),
             text if text.starts_with('{') => text.into(),
             text => format!(r#"{{"raw":{text}}}"#),
         };
