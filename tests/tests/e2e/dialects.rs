@@ -58,7 +58,7 @@ async fn quaderno_takes_only_200_tries_for_48_hours_and_then_deletes_the_subscri
     let rig = Rig::new().serve().await;
     let sink = Sink::new(|hit| Reply::ok_or(hit.method == "HEAD", 204));
     let system = Sink::ok();
-    rig.api.subscribe("_system", json!({ "url": system.url("/"), "topics": ["subscription.*"] })).await;
+    rig.api.subscribe("_system", json!({ "url": system.url("/"), "topics": ["subscription.deleted"] })).await;
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "dialect": "quaderno" })).await;
     let delays: Vec<Span> = serde_json::from_value(sub.read().await["retry"].clone()).unwrap();
     assert!(delays.is_sorted() && delays.iter().map(|delay| delay.0).sum::<u64>() == Span::hours(48).0);

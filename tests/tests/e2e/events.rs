@@ -164,8 +164,9 @@ async fn a_deleted_tenant_leaves_nothing_behind(rig: Rig) {
         rig.api.get(gone).await.expect(404);
     }
     assert_eq!(rig.api.get(&format!("{path}/events")).await.expect(200)["data"], json!([]));
-    // The time of its deletion and a counter stay until they expire.
-    let is_its_own = |key: &String| key.contains("leaver") && !key.contains("deleted:") && !key.contains("remembered:");
+    // The time of its deletion, a counter and its part of the audit trail stay until they expire.
+    let stays = |key: &str| ["deleted:", "remembered:", "audited:"].iter().any(|name| key.contains(name));
+    let is_its_own = |key: &String| key.contains("leaver") && !stays(key);
     until("its keys to go", async || !rig.keys().iter().any(is_its_own)).await;
     until("all but the other's events to go", async || {
         rig.keys().iter().filter(|key| key.contains(":e:")).count() <= 3
