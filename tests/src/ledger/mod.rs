@@ -207,8 +207,11 @@ impl Ledger {
         holes
     }
 
-    /// The events and the deliveries that the product has counted.
-    async fn usage(&self) -> [u64; 2] {
+    /// The events and the deliveries that the product has counted. `None` from a release that has no usage.
+    async fn usage(&self) -> Option<[u64; 2]> {
+        if self.api.get("/v1/usage").await.status == 404 {
+            return None;
+        }
         let mut sums = [0, 0];
         for tenant in 0..TENANTS {
             let read =
@@ -218,7 +221,7 @@ impl Ledger {
                 sums[1] += day["delivered"].as_u64().unwrap();
             }
         }
-        sums
+        Some(sums)
     }
 
     /// Stops the load, waits for the rest until nothing has changed for `quiet`, and checks the books.
@@ -248,7 +251,7 @@ impl Ledger {
         let mut books = self.books.lock().unwrap();
         // After a declared hole, an event may have been counted never or twice.
         let counted = [books.confirmed, books.arrived()];
-        if usage != counted && feeds.iter().all(|feed| feed.holes.is_empty()) {
+        if usage.is_some_and(|usage| usage != counted) && feeds.iter().all(|feed| feed.holes.is_empty()) {
             books.violations.push(format!("usage has {usage:?} events and deliveries, and the ledger {counted:?}"));
         }
         for (sub, head) in (0..).zip(heads) {

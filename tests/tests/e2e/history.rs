@@ -155,9 +155,8 @@ fn census(rig: &Rig) -> BTreeMap<String, u64> {
             redis::cmd(measure.map_or("STRLEN", |(_, command)| command)).arg(&key).query(&mut redis).unwrap();
         *sizes.entry(key.split(':').nth(2).unwrap().to_owned()).or_default() += size;
     }
-    sizes.retain(|kind, size| {
-        *size > 0 && !["meta", "samples", "intake", "sessions", "sessions_seen"].contains(&kind.as_str())
-    });
+    let lasting = "meta samples intake sessions sessions_seen day audit audit_sources audited";
+    sizes.retain(|kind, size| *size > 0 && !lasting.split(' ').any(|one| one == kind));
     sizes
 }
 
@@ -192,9 +191,10 @@ async fn after_retention_every_kind_of_key_has_shrunk() {
     );
 
     rig.forget_ids().await;
-    let of_subscriptions = ["changes", "ids", "state", "subs", "tenant", "tenants", "trouble", "usage", "versions"];
+    let of_subscriptions =
+        "changes ids state subs tenant tenants trouble usage versions listed watched latest outages letters";
     until("only the subscriptions to be left", async || {
-        census(&rig).keys().all(|kind| of_subscriptions.contains(&kind.as_str()))
+        census(&rig).keys().all(|kind| of_subscriptions.split(' ').any(|one| one == kind))
     })
     .await;
     amqp.publish(counted("a", [1])).await;

@@ -11,7 +11,10 @@ const IDS: &str = "ids many_ids reserved last_reserved remembering";
 const SETTINGS: &str = "subs state unique tenant changes replays keys declared alias";
 const ITEMS: &str = "items grant reply lapsing";
 /// These have an entry for each tenant or subscription, which its fixed cost covers.
-const INDEXES: &str = "usage tenants versions ready ready_ahead timers agenda trouble expiry holders withheld sources";
+const INDEXES: &str = "usage tenants versions ready ready_ahead timers agenda trouble expiry holders withheld sources \
+    listed watched latest outages letters";
+/// Each is bounded by a share of the budget, and drops its oldest.
+const USAGE_AND_AUDIT: &str = "day audit audit_sources audited";
 /// Of a fixed size, but for the last three: a few bytes for a minute after an erasure, and for up to a week after a
 /// tenant has gone.
 const OWN: &str = "meta intake archiver sessions sessions_seen erasing deleted fences";
@@ -173,7 +176,7 @@ fn kind_of(key: &str) -> &str {
 
 pub async fn check(world: &World) {
     let mut books = Books::open(world);
-    let known = [BACKLOG_AND_HISTORY, IDS, SETTINGS, ITEMS, INDEXES, OWN].join(" ");
+    let known = [BACKLOG_AND_HISTORY, IDS, SETTINGS, ITEMS, INDEXES, USAGE_AND_AUDIT, OWN].join(" ");
     for key in &books.keys {
         assert!(known.split(' ').any(|kind| kind == kind_of(key)), "no account pays for {key}");
     }

@@ -19,8 +19,9 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
-use tallyhook_core::{archived::ERASED_PAYLOAD, 
-    Span, TenantId, Timestamp, delivery::Numbered, event::Candidate, ids::EventHash, json::quote, ksuid,
+use tallyhook_core::{
+    Span, TenantId, Timestamp, archived::ERASED_PAYLOAD, delivery::Numbered, event::Candidate, ids::EventHash,
+    json::quote, ksuid,
 };
 use tallyhook_dialects::svix::message_id;
 use tallyhook_ops::{self as ops, Access, EventQuery, FullEvent, Look, Manage, Publish, Read, UNNAMED_MESSAGE};
