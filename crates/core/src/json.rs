@@ -165,10 +165,27 @@ pub fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Invalid> {
         match (cause.strip_prefix("missing field `").map(|name| name.trim_end_matches('`')), path.as_str()) {
             (Some(name), ".") => Invalid::new(name, "is required"),
             (Some(name), _) => Invalid::new(format!("{path}.{name}"), "is required"),
-            (None, ".") => Invalid::new("body", cause),
-            (None, _) => Invalid::new(path, cause),
+            (None, ".") => Invalid::new("body", in_plain_words(cause)),
+            (None, _) => Invalid::new(path, in_plain_words(cause)),
         }
     })
+}
+
+/// serde speaks of Rust's types, and quotes the value, which may be a secret.
+fn in_plain_words(cause: &str) -> String {
+    let Some((fault, expected)) = cause.rsplit_once(", expected ") else { return cause.into() };
+    let wanted = match expected {
+        _ if fault.starts_with("unknown variant") => expected,
+        _ if !fault.starts_with("invalid ") => return cause.into(),
+        "u8" | "u16" | "u32" | "u64" | "usize" => "a whole number, not negative and not too large",
+        "f64" => "a number",
+        "a string" | "a borrowed string" => "text",
+        "a boolean" => "true or false",
+        "a sequence" => "a list",
+        _ if expected == "a map" || expected.starts_with("struct ") => "an object",
+        _ => expected,
+    };
+    format!("must be {wanted}")
 }
 
 #[cfg(test)]
