@@ -123,6 +123,10 @@ impl Archive {
         self.pool.check_outage()
     }
 
+    pub async fn ping(&self) -> Result<()> {
+        self.pool.with(pool::Work::Read, async |client| Ok(client.batch_execute("SELECT 1").await?)).await
+    }
+
     pub fn retention(&self) -> Span {
         self.retention
     }

@@ -181,6 +181,15 @@ impl Outbox {
         Ok(age.map(|age| Span(age.parse().unwrap_or_default())))
     }
 
+    /// How many rows wait, up to `most`.
+    pub async fn count(&mut self, most: u64) -> Result<u64> {
+        let connection = self.connection().await?;
+        let query = format!("{SETTINGS}; SELECT count(*) FROM (SELECT FROM {} LIMIT {most}) first", self.config.table);
+        let count = first_value(&connection.client, &query).await?;
+        self.connection = Some(connection);
+        Ok(count.and_then(|count| count.parse().ok()).unwrap_or_default())
+    }
+
     /// The first rows. `None` while another process has a batch.
     pub async fn take(&mut self) -> Result<Option<Taken<'_>>> {
         let connection = self.connection().await?;

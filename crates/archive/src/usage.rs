@@ -85,6 +85,16 @@ impl Archive {
         Ok(rows.iter().map(|row| (row.get::<_, i32>("day") as u32, read_usage(row))).collect())
     }
 
+    /// The tenants with the most events and attempts on one day, but for deleted ones.
+    pub async fn busiest(&self, day: u32, limit: usize) -> Result<Vec<(String, Usage)>> {
+        let select = format!(
+            "SELECT * FROM usage WHERE day = {day} AND tenant NOT LIKE '/%' ORDER BY events + attempts DESC LIMIT {limit}"
+        );
+        let work = async |client: &Client| Ok(client.query_typed(&select, &[]).await?);
+        let rows = self.pool.transaction(Work::Count, work).await?;
+        Ok(rows.iter().map(|row| (row.get("tenant"), read_usage(row))).collect())
+    }
+
     /// For a partition that is being rebuilt, whose journal is gone.
     pub async fn count_uncounted(&self, partition: u16) -> Result<()> {
         let own = format!("epoch = $1 AND partition = {partition}");

@@ -22,7 +22,7 @@ pub use nodes::Nodes;
 pub use publisher::{Publisher, Refusal};
 pub use rejected::Disposal;
 pub use tallyhook_core::event::WAITING_QUEUE;
-pub use topology::{Binding, Depths};
+pub use topology::{Binding, Depths, Queues};
 pub use witness::Testimonies;
 
 use std::{sync::Arc, time::Duration};

@@ -51,6 +51,10 @@ impl Publisher {
         self.send(events.into_iter().map(outgoing).collect()).await
     }
 
+    pub fn depths(&self) -> crate::Depths {
+        self.broker.depths()
+    }
+
     pub(crate) fn exchange_of(&self, tenant: &str) -> String {
         self.broker.events_name(ids::place(tenant, self.broker.exchanges()))
     }

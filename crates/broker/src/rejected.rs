@@ -1,4 +1,4 @@
-//! Taking messages out of the rejected queue.
+//! Reading the rejected queue, and taking messages out of it.
 
 use crate::{
     Message, Publisher, Result,
@@ -8,10 +8,18 @@ use crate::{
 };
 use futures_util::future::BoxFuture;
 use lapin::options::QueueDeclareOptions;
-use std::time::Duration;
-use tallyhook_core::{TenantId, event::Cause};
+use std::{
+    ops::ControlFlow,
+    time::{Duration, Instant},
+};
+use tallyhook_core::{
+    TenantId, Timestamp,
+    event::{Cause, Rejected},
+    text,
+};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const LONGEST_BROWSE: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Disposal {
@@ -24,6 +32,28 @@ impl Disposal {
     /// One that may be for its name's former tenant is published again only if it is asked for by its id.
     pub fn suits_any(self, reason: &str) -> bool {
         self == Self::Discard || !reason.starts_with(Cause::NameReused.label())
+    }
+}
+
+impl Message {
+    /// Without its time, which only the list in Redis has.
+    fn as_rejected(&self) -> Rejected {
+        let header = |name| self.header(name).flatten().map(String::from);
+        let reason = header(REASON).unwrap_or("RabbitMQ moved it here itself".into());
+        Rejected { at: Timestamp(0), ..self.rejected_as(header(REJECTION).unwrap_or_default(), reason) }
+    }
+
+    pub fn rejected_as(&self, id: String, reason: String) -> Rejected {
+        Rejected {
+            id,
+            at: Timestamp::now(),
+            tenant: self.tenant().map(|name| text::excerpt(name.as_bytes(), 512)),
+            kind: self.kind().into(),
+            event_id: self.id().map(str::to_owned),
+            reason,
+            bytes: self.body().len(),
+            excerpt: text::excerpt(self.body(), 200),
+        }
     }
 }
 
@@ -43,6 +73,22 @@ impl Publisher {
             }
         };
         within(LONGEST_WAIT, wait).await
+    }
+
+    /// Shows `visit` the messages in the queue's order, and leaves them there. False if that took too long to finish.
+    pub async fn browse_rejected(&self, mut visit: impl FnMut(Rejected, &[u8]) -> ControlFlow<()>) -> Result<bool> {
+        let session = self.broker.bare_session("rejected", true).await?;
+        let queue = self.broker.rejected_name();
+        self.take_turn(&session).await?;
+        let began = Instant::now();
+        let mut is_over = false;
+        while !is_over && began.elapsed() < LONGEST_BROWSE {
+            let next = session.channel.basic_get(queue.as_str().into(), Default::default());
+            let message = within(COMMAND_TIMEOUT, next).await?.map(|got| Message(got.delivery));
+            is_over = message.is_none_or(|message| visit(message.as_rejected(), message.body()).is_break());
+        }
+        session.close().await;
+        Ok(is_over)
     }
 
     /// Discards the messages for any of these names.

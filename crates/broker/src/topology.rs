@@ -139,19 +139,44 @@ impl Depths {
 
     /// In the order of `QUEUES`, with all events queues together.
     pub async fn read(&mut self) -> Result<[u64; 3]> {
+        self.survey().await.map(|Queues { events, jobs, rejected, .. }| [events, jobs, rejected])
+    }
+
+    pub async fn survey(&mut self) -> Result<Queues> {
         let broker = &self.broker;
-        let session = match self.session.take() {
+        let session = match self.session.take().filter(Session::is_open) {
             Some(session) => session,
             None => broker.session("depths").await?,
         };
-        let events = Vec::from_iter(broker.events_names().map(|name| (0, name)));
-        let mut depths = [0; 3];
-        for (slot, name) in events.into_iter().chain([(1, broker.jobs_name()), (2, broker.rejected_name())]) {
-            depths[slot] += u64::from(look_at(&session.channel, &name).await?.message_count());
+        let jobs = look_at(&session.channel, &broker.jobs_name()).await?;
+        let mut queues = Queues {
+            events: 0,
+            jobs: jobs.message_count().into(),
+            rejected: look_at(&session.channel, &broker.rejected_name()).await?.message_count().into(),
+            producers: u32::MAX,
+            deliverers: jobs.consumer_count(),
+        };
+        for index in (0..broker.exchanges()).chain([WAITING_QUEUE]) {
+            let queue = look_at(&session.channel, &broker.events_name(index)).await?;
+            queues.events += u64::from(queue.message_count());
+            if index != WAITING_QUEUE {
+                queues.producers = queues.producers.min(queue.consumer_count());
+            }
         }
         self.session = Some(session);
-        Ok(depths)
+        Ok(queues)
     }
+}
+
+/// How many messages wait, and who takes them.
+#[derive(Clone, Copy)]
+pub struct Queues {
+    pub events: u64,
+    pub jobs: u64,
+    pub rejected: u64,
+    /// On the events queue that has the fewest.
+    pub producers: u32,
+    pub deliverers: u32,
 }
 
 pub(crate) async fn look_at(channel: &Channel, queue: &str) -> Result<lapin::Queue> {

@@ -95,7 +95,11 @@ pub struct Subject(Context<'static, 'static>);
 
 impl Subject {
     pub fn of(event: &Event) -> Self {
-        Self::new(&event.kind, convert(json::tree(&event.payload)))
+        Self::from_payload(&event.kind, &event.payload)
+    }
+
+    pub fn from_payload(kind: &str, payload: &str) -> Self {
+        Self::new(kind, convert(json::tree(payload)))
     }
 
     fn new(kind: &str, data: Value) -> Self {

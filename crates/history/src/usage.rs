@@ -19,4 +19,18 @@ impl History {
         }
         Ok(sums)
     }
+
+    /// The tenants with the most events and attempts on one day.
+    pub async fn busiest(&self, day: u32, limit: usize) -> Result<Vec<(String, Usage)>> {
+        let mut sums = self.store.usage_by_tenant(day).await?;
+        if let Some(archive) = &self.archive {
+            for (tenant, usage) in archive.busiest(day, limit).await? {
+                *sums.entry(tenant).or_default() += usage;
+            }
+        }
+        let mut ranked = Vec::from_iter(sums);
+        ranked.sort_by_key(|(_, usage)| std::cmp::Reverse(usage.events + usage.attempts));
+        ranked.truncate(limit);
+        Ok(ranked)
+    }
 }

@@ -4,10 +4,10 @@ use crate::{Meters, Producer, fences::Places, rejection_list::RejectionList};
 use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Message, Owner, Refusal, WAITING_QUEUE};
 use tallyhook_core::{
-    TenantId, Timestamp,
+    TenantId,
     event::{Cause, Rejected, Rejection},
     health::Part,
-    ids, text,
+    ids,
 };
 
 pub(crate) const NAME_REUSED: &str = "was another tenant's when this was queued";
@@ -79,15 +79,6 @@ impl Rejecter {
 
     fn note(&self, message: &Message, rejection: &Rejection) -> Rejected {
         self.meters.rejected[rejection.cause as usize].inc();
-        Rejected {
-            id: format!("rej_{}", ids::random_text(16)),
-            at: Timestamp::now(),
-            tenant: message.tenant().map(|name| text::excerpt(name.as_bytes(), 512)),
-            kind: message.kind().into(),
-            event_id: message.id().map(str::to_owned),
-            reason: rejection.to_string(),
-            bytes: message.body().len(),
-            excerpt: text::excerpt(message.body(), 200),
-        }
+        message.rejected_as(format!("rej_{}", ids::random_text(16)), rejection.to_string())
     }
 }

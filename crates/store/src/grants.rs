@@ -4,8 +4,9 @@ use crate::{
     Result, Store,
     items::{Item, Terms},
     schema::{
-        codec::Code,
+        codec::{Code, Record},
         codes::{AtShare, ItemKind},
+        layouts::ItemCharge,
     },
 };
 use serde::{Deserialize, Serialize};
@@ -118,6 +119,17 @@ impl Store {
         let (text, now) = self.read_grant(id).await?;
         let stored = text.as_deref().and_then(Stored::from_text).filter(|stored| stored.until > now);
         Ok(stored.map(|stored| (stored.holder.to_owned(), stored.until.since(now))))
+    }
+
+    /// A tenant's portal links, those that last longest first. Some may have lapsed.
+    pub async fn links(&self, tenant: &TenantId) -> Result<Vec<GrantId>> {
+        let list = format!("items:{}:{tenant}", ItemKind::Link.code());
+        let call = self.read::<Vec<Vec<u8>>>(self.partition_of(tenant), "ZRANGE", &list).arg(&["0", "-1", "REV"]);
+        let id_of = |charge: &Vec<u8>| {
+            let name = String::from_utf8(ItemCharge::from_bytes(charge)?.name).ok()?;
+            Some(GrantId(name.strip_prefix("grant:")?.into()))
+        };
+        Ok(self.run(call).await?.value.iter().filter_map(id_of).collect())
     }
 
     /// Stores a grant that stands for nothing, for the caller to look for by its `id`.

@@ -50,6 +50,7 @@ mod server;
 mod sessions;
 mod subscriptions;
 mod tally;
+mod tenant_search;
 mod tenants;
 mod trim;
 mod upkeep;

@@ -36,14 +36,24 @@ impl Store {
         Ok(self.run_everywhere::<u64>(|partition| self.read(partition, "ZCARD", &key)).await?.into_iter().sum())
     }
 
-    /// Failing, disabled or overflowing subscriptions, those with the most pending or failed first.
-    pub async fn troubled(&self, limit: usize) -> Result<Vec<Stored>> {
-        let lookup = || scripts::Lookup { by: LookupBy::Trouble, name: String::new(), after: 0, limit };
-        let each = self.run_everywhere(|partition| self.call(partition, lookup())).await?;
-        let mut all: Vec<_> =
-            (0..).zip(each).flat_map(|(partition, found)| self.readable(partition, found.descriptions)).collect();
-        all.sort_by_key(|stored| std::cmp::Reverse(stored.state.pending + stored.state.failed));
-        all.truncate(limit);
-        Ok(all)
+    /// A page of those that are failing, unreliable, disabled or overflowing, and how many there are. Those with the most
+    /// undelivered come first.
+    pub async fn troubled(&self, skip: usize, limit: usize) -> Result<(Vec<Stored>, u64)> {
+        let top = |p| self.read(p, "ZRANGE", "trouble").arg(0).arg(skip + limit - 1).arg(&["REV", "WITHSCORES"]);
+        let mut ranked = Vec::new();
+        for (partition, scores) in (0..).zip(self.run_everywhere::<Vec<(u32, f64)>>(top).await?) {
+            ranked.extend(scores.into_iter().map(|(sid, score)| (Location { partition, sid }, score as u64)));
+        }
+        ranked.sort_by_key(|(_, score)| std::cmp::Reverse(*score));
+        let page = Vec::from_iter(ranked.into_iter().skip(skip).take(limit).map(|(location, _)| location));
+        let lookup = |partition| {
+            let sids = Vec::from_iter(page.iter().filter(|one| one.partition == partition).map(|one| one.sid));
+            self.call(partition, scripts::Lookup { by: LookupBy::Sids, name: format!("{sids:?}"), after: 0, limit })
+        };
+        let each = (0..).zip(self.run_everywhere(lookup).await?);
+        let mut all = Vec::from_iter(each.flat_map(|(partition, found)| self.readable(partition, found.descriptions)));
+        all.sort_by_key(|stored| page.iter().position(|location| *location == stored.location));
+        let sizes = self.run_everywhere::<u64>(|partition| self.read(partition, "ZCARD", "trouble")).await?;
+        Ok((all, sizes.into_iter().sum()))
     }
 }

@@ -16,12 +16,14 @@ const RECORD_COST: usize = 1024;
 impl Store {
     /// Tenants that have a subscription, a key or a record, by name.
     pub async fn tenants(&self, after: &str, limit: usize) -> Result<Vec<String>> {
-        let call =
-            |p| self.read(p, "ZRANGEBYLEX", "tenants").arg(format!("({after}")).arg(&["+", "LIMIT", "0"]).arg(limit);
-        let mut names = self.run_everywhere::<Vec<String>>(call).await?.concat();
+        let mut names = self.run_everywhere(|partition| self.tenants_of(partition, after, limit)).await?.concat();
         names.sort();
         names.truncate(limit);
         Ok(names)
+    }
+
+    pub(crate) fn tenants_of(&self, partition: u16, after: &str, limit: usize) -> Call<Vec<String>> {
+        self.read(partition, "ZRANGEBYLEX", "tenants").arg(format!("({after}")).arg(&["+", "LIMIT", "0"]).arg(limit)
     }
 
     pub async fn count_tenants(&self) -> Result<u64> {

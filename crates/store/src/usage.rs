@@ -8,7 +8,10 @@ use crate::{
         scripts,
     },
 };
-use std::ops::RangeInclusive;
+use std::{
+    collections::BTreeMap,
+    ops::{ControlFlow, RangeInclusive},
+};
 use tallyhook_core::{
     TenantId,
     usage::{Metered, Usage},
@@ -44,6 +47,20 @@ impl Store {
         let replies = self.run_on(self.partitions_of(tenant), |partition| self.call(partition, script())).await?;
         let each = replies.into_iter().flat_map(|reply| days.clone().zip(reply.counts));
         Ok(each.filter_map(|(day, raw)| Some((day, DayCounts::from_bytes(&raw?)?.into()))).collect())
+    }
+
+    /// Each tenant's usage on one day.
+    pub async fn usage_by_tenant(&self, day: u32) -> Result<BTreeMap<String, Usage>> {
+        let mut all = BTreeMap::new();
+        for partition in 0..self.partitions() {
+            self.scan(partition, &format!("day:{day}"), |tenant, raw| {
+                // The field with no name is the sum.
+                all.extend(DayCounts::from_bytes(raw).filter(|_| !tenant.is_empty()).map(|used| (tenant, used.into())));
+                ControlFlow::Continue(())
+            })
+            .await?;
+        }
+        Ok(all)
     }
 
     /// Drops the oldest days, if usage takes too much memory. Returns whether it did.

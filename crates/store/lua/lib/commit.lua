@@ -93,7 +93,7 @@ local function save_subscriptions(tx)
       if raw ~= s.stored then append(states, s.sid, raw) end
     end
     if subscriptions.in_trouble(s) then
-      append(troubled, subscriptions.outstanding(s), s.sid)
+      append(troubled, subscriptions.trouble_score(s), s.sid)
     elseif s.was_in_trouble then
       append(recovered, s.sid)
     end

@@ -31,9 +31,14 @@ local function in_archive(s)
   return s.parked - s.parked_holes + s.restore_left
 end
 
--- Its score in `trouble`.
 function M.outstanding(s)
   return s.pending + in_archive(s) + s.failed
+end
+
+-- Its score in `trouble`. Skipped deliveries have no count, so for one that skips it takes all that is not delivered.
+function M.trouble_score(s)
+  if s.status ~= Status.DISABLED and not s.overflowed then return M.outstanding(s) end
+  return math.max(M.outstanding(s), s.last - math.max(s.sent - s.undone, s.expired))
 end
 
 function M.last_unparked(s)

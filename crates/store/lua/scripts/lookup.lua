@@ -1,4 +1,4 @@
--- Reads subscriptions: one by its id, a page of a tenant's or of a listing, or those in most trouble.
+-- Reads subscriptions: one by its id, a page of a tenant's or of a listing, or those whose sids `name` lists.
 local commands = require('lib.commands')
 local describe = require('lib.describe')
 local keys = require('lib.keys')
@@ -13,7 +13,7 @@ local MOST_BYTES = 2 * 1024 * 1024
 
 local function sids(tx, args)
   if args.by == By.ID then return { call('HGET', tx.keys.ids, args.name) or nil } end
-  if args.by == By.TROUBLE then return call('ZRANGE', tx.keys.trouble, 0, args.limit - 1, 'REV') end
+  if args.by == By.SIDS then return cjson.decode(args.name) end
   local list = args.by == By.LISTING and listings.key(tx, args.name) or keys.of_tenant(tx, args.name, 'tenant')
   return call('ZRANGE', list, '(' .. args.after, '+inf', 'BYSCORE', 'LIMIT', 0, args.limit)
 end

@@ -1,7 +1,7 @@
 -- Runs one ordinary command behind the marker check. Only reads are let through, so that no write can go uncharged.
 local READS = {
-  EXISTS = true, GET = true, HGET = true, HGETALL = true, LRANGE = true, ZCARD = true, ZCOUNT = true,
-  ZRANGE = true, ZRANGEBYLEX = true, ZREVRANGEBYLEX = true, ZSCORE = true,
+  EXISTS = true, GET = true, HGET = true, HGETALL = true, HSCAN = true, LRANGE = true, ZCARD = true,
+  ZCOUNT = true, ZRANGE = true, ZRANGEBYLEX = true, ZREVRANGEBYLEX = true, ZSCORE = true,
 }
 
 return function(tx, args)

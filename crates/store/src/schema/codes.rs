@@ -270,7 +270,7 @@ codes! {
         pub(crate) LookupBy as "lookup_by" {
             Id = 0,
             Tenant = 1,
-            Trouble = 2,
+            Sids = 2,
             Listing = 3,
         }
         /// Subscriptions that are listed across tenants.

@@ -1,0 +1,62 @@
+//! Finding tenants by a part of what they are called. It goes through them all, in small steps.
+
+use crate::{Result, Store};
+use serde::Deserialize;
+use std::{collections::BTreeSet, ops::ControlFlow};
+
+const STEP: usize = 1000;
+
+#[derive(Deserialize)]
+struct Names {
+    name: String,
+    uid: Option<String>,
+    application_id: String,
+}
+
+impl Store {
+    /// Goes through the fields of a hash. One may come twice.
+    pub(crate) async fn scan(
+        &self,
+        partition: u16,
+        key: &str,
+        mut visit: impl FnMut(String, &[u8]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut cursor = "0".to_owned();
+        loop {
+            let step = self.read(partition, "HSCAN", key).arg(&cursor).arg("COUNT").arg(STEP);
+            let (next, fields): (String, Vec<(String, Vec<u8>)>) = self.run(step).await?.value;
+            if fields.into_iter().try_for_each(|(name, value)| visit(name, &value)).is_break() || next == "0" {
+                return Ok(());
+            }
+            cursor = next;
+        }
+    }
+
+    /// The ids of up to `most` tenants whose id, name, uid or application id holds `text`, in any case.
+    pub async fn search_tenants(&self, text: &str, most: usize) -> Result<BTreeSet<String>> {
+        let text = text.to_lowercase();
+        let matches = |name: &String| name.to_lowercase().contains(&text);
+        let mut found = BTreeSet::new();
+        self.scan(0, "records:tenants", |id, record| {
+            let Ok(Names { name, uid, application_id }) = serde_json::from_slice(record) else {
+                return ControlFlow::Continue(());
+            };
+            // An application's id is random, so a short text would be in many by chance.
+            let application_id = text.starts_with("app_").then_some(application_id);
+            if [Some(name), uid, application_id].iter().flatten().any(matches) {
+                found.insert(id);
+            }
+            if found.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })
+        .await?;
+        for partition in 0..self.partitions() {
+            let mut after = Some(String::new());
+            while let Some(start) = after.filter(|_| found.len() < most) {
+                let ids = self.run(self.tenants_of(partition, &start, STEP)).await?.value;
+                after = ids.get(STEP - 1).cloned();
+                found.extend(ids.into_iter().filter(matches));
+            }
+        }
+        Ok(found.into_iter().take(most).collect())
+    }
+}
