@@ -152,6 +152,10 @@ impl Actor {
         if let Credential::Key(key) = &self.credential { Some(key) } else { None }
     }
 
+    pub fn token_name(&self) -> Option<&str> {
+        self.token().map(|token| token.name.as_str())
+    }
+
     pub(crate) fn token(&self) -> Option<&Token> {
         if let Credential::Token(token) = &self.credential { Some(token) } else { None }
     }

@@ -1,6 +1,6 @@
 //! Where a tenant is told of its endpoints' outages. An address that a customer gives is confirmed first.
 
-use crate::{Access, Error, Kind, Look, Manage, Ops, Result, applications::first_record};
+use crate::{Access, Actor, Error, Kind, Look, Manage, Ops, Result, applications::first_record};
 use tallyhook_core::{
     Span, TenantId, Timestamp, ids, same_bytes,
     tenant::{SVIX_EMAIL, Tenant, UnconfirmedEmail, check_email},
@@ -47,9 +47,11 @@ impl<R: Look> Access<R> {
         let record = self.backend().tenant_record(self.tenant()).await?;
         Ok(AlertEmail::of(&record.unwrap_or_else(|| Tenant::unrecorded(self.tenant().clone()))))
     }
+}
 
+impl Actor {
     pub fn can_mail(&self) -> bool {
-        self.backend().config.mailer.is_some()
+        self.backend.config.mailer.is_some()
     }
 }
 

@@ -117,7 +117,7 @@ impl Operator {
     async fn adopt(&self, new: &ApplicationChange) -> Result<Option<Tenant>> {
         let Some(uid) = new.uid() else { return Ok(None) };
         let Some(id) = self.holder_of(uid).await? else { return Ok(None) };
-        match self.tenant_record(&id).await? {
+        match self.backend().tenant_record(&id).await? {
             Some(record) => Ok(Some(record)),
             None => self
                 .actor()

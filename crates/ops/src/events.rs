@@ -1,9 +1,17 @@
 //! Listing, finding and erasing a tenant's events.
 
 use crate::{Access, Entry, Error, EventPage, EventQuery, Look, Manage, Query, Result, Visible};
-use tallyhook_core::{Timestamp, archived::EventRecord, delivery::Numbered, ids::EventHash, ksuid, topic};
+use tallyhook_core::{
+    Timestamp,
+    archived::EventRecord,
+    delivery::{Numbered, Status},
+    ids::EventHash,
+    ksuid, topic,
+};
 use tallyhook_dialects::MessageId;
 use tallyhook_store::{deliveries_of, unpack_payload};
+
+const MOST_AT_A_GLANCE: usize = 100;
 
 pub struct EventSearch<'a> {
     /// A type, or a pattern as in topics.
@@ -58,6 +66,17 @@ impl<R: Look> Access<R> {
         let query = EventQuery { since, until, beyond: after, newest_first: true, limit, wanted };
         let EventPage { events, reached } = self.events(&query).await?;
         Ok((events, reached.map(|last| last.position.to_string())))
+    }
+
+    /// The statuses of a listed event's deliveries. `None` if they cannot be told at a glance.
+    pub async fn outcome(&self, event: &Numbered) -> Option<Vec<Status>> {
+        let history = &self.backend().history;
+        let record = history.event(self.tenant(), EventHash::of(self.tenant().as_str(), &event.id)).await.ok()??;
+        if record.event.accepted_at != event.accepted_at || deliveries_of(&record).count() > MOST_AT_A_GLANCE {
+            return None;
+        }
+        let deliveries = history.deliveries_of(self.tenant(), &record).await.ok()?;
+        Some(deliveries.into_iter().map(|(_, entry)| entry.status).collect())
     }
 
     pub async fn events(&self, query: &EventQuery<'_>) -> Result<EventPage> {

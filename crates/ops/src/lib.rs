@@ -16,13 +16,16 @@ mod error;
 mod events;
 mod export;
 mod feed;
+mod health;
 mod idempotency;
 mod identity;
 mod import;
 mod keys;
+mod link_list;
 mod listings;
 mod messages;
 mod overview;
+mod passed_over;
 mod pause;
 mod portal_links;
 mod publishing;
@@ -33,6 +36,7 @@ mod rejected;
 mod replays;
 mod requests;
 mod resolver;
+mod return_url;
 mod saving;
 mod secrets;
 mod sessions;
@@ -40,6 +44,7 @@ mod subscriptions;
 mod tenants;
 mod throttle;
 mod tokens;
+mod trial;
 mod usage;
 mod visible;
 mod waiting;
@@ -56,6 +61,7 @@ pub use error::{Error, Kind, Result};
 pub use events::{EventSearch, FullEvent};
 pub use export::ExportPage;
 pub use feed::{FEED_TOKEN_PREFIX, Feed, FeedPage};
+pub use health::Health;
 pub use idempotency::{Idempotent, Ran, SDK_KEY_PREFIX};
 pub use import::{ImportRequest, ImportResult};
 pub use keys::{KeyDetails, NewKey};
@@ -65,6 +71,7 @@ pub use overview::Overview;
 pub use pause::Pause;
 pub use portal_links::{LinkRequest, Pass, PortalLink};
 pub use publishing::TestEvent;
+pub use rejected::Rejections;
 pub use replays::Replay;
 pub use requests::SentRequest;
 pub use secrets::{Rotation, Secrets, Signing};
@@ -107,6 +114,8 @@ pub struct Config {
     /// Refuse new `http://` endpoints.
     pub https_only: bool,
     pub mailer: Option<tallyhook_mail::Mailer>,
+    /// The overview shows what waits there.
+    pub outbox: Option<tallyhook_archive::OutboxConfig>,
     /// The options that new subscriptions start with, by dialect.
     pub default_options: HashMap<String, Options>,
 }
@@ -121,6 +130,7 @@ struct Backend {
     egress: Egress,
     throttle: Throttle,
     auditor: Auditor,
+    probes: health::Probes,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
     resolver: Resolver,
     waiting: Waiting,
@@ -137,6 +147,7 @@ impl Ops {
         let backend = Backend {
             throttle: Throttle::new(config.rate_limit),
             auditor: Auditor::new(),
+            probes: health::Probes::new(&config, &publisher),
             store: history.store().clone(),
             resolver: Resolver::start(history.store().clone()),
             waiting: Waiting::new(history.store().clone()),

@@ -25,6 +25,16 @@ fn parse_cursor(cursor: &str) -> Option<Location> {
 }
 
 impl Staff {
+    /// Those that are failing, unreliable, disabled or overflowing, with the most undelivered first.
+    pub async fn troubled(&self, skip: u32, limit: usize) -> Result<Listed> {
+        let (found, total) = self.backend().store.troubled(skip as usize, limit).await?;
+        Ok(Listed {
+            subscriptions: found.into_iter().map(|stored| Visible::new(stored, self.actor())).collect(),
+            next: Some(u64::from(skip) + limit as u64).filter(|end| *end < total).map(|end| end.to_string()),
+            total,
+        })
+    }
+
     pub async fn subscriptions_in_state(&self, state: &str, after: Option<&str>, limit: usize) -> Result<Listed> {
         let store = &self.backend().store;
         let listing = parse_state(state)?;

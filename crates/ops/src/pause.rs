@@ -1,6 +1,6 @@
 //! Holding all sending.
 
-use crate::{Operator, Result, Staff};
+use crate::{Actor, Operator, Result, Staff};
 use tallyhook_core::Timestamp;
 
 #[derive(serde::Serialize, utoipa::ToSchema)]
@@ -9,9 +9,16 @@ pub struct Pause {
     since: Option<Timestamp>,
 }
 
+impl Actor {
+    /// Anyone who is signed in may know, since it explains why nothing is sent.
+    pub async fn paused_since(&self) -> Result<Option<Timestamp>> {
+        Ok(self.backend.store.paused_at().await?)
+    }
+}
+
 impl Staff {
     pub async fn pause(&self) -> Result<Pause> {
-        let since = self.backend().store.paused_at().await?;
+        let since = self.actor().paused_since().await?;
         Ok(Pause { paused: since.is_some(), since })
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::{Access, Actor, Backend, Error, Kind, Result, Steers, tokens::check_name};
 use serde::{Deserialize, Serialize};
-use tallyhook_core::{Span, TenantId, Timestamp, ids, subscription::parse_url, tenant::Scope};
+use tallyhook_core::{Span, TenantId, Timestamp, subscription::parse_url, tenant::Scope};
 use tallyhook_store::{Grant, GrantId, GrantKind, KeyReference};
 
 const PURPOSE: &str = "portal link";
@@ -52,14 +52,14 @@ pub struct Pass {
     pub(crate) actor: Option<String>,
     /// The link, which a visit ends with. Visits from before this was noted have none.
     link: Option<GrantId>,
-    issued: Timestamp,
+    pub(crate) issued: Timestamp,
     pub read_only: bool,
     pub return_url: Option<String>,
     /// The format of the subscriptions that it makes, unless a setting says otherwise.
     pub dialect: Option<String>,
 }
 
-fn public_id(link: &GrantId) -> String {
+pub(crate) fn public_id(link: &GrantId) -> String {
     format!("link_{}", link.abridged())
 }
 
@@ -126,7 +126,8 @@ impl<R: Steers> Access<R> {
         };
         let holder = &pass.to_text();
         let grant = Grant { kind: GrantKind::Link, purpose: PURPOSE, tenant: Some(tenant), holder, lifetime };
-        let (token, until) = backend.store.grant(grant, || ids::random_text(40)).await?;
+        let (token, until) =
+            backend.store.grant(grant, || backend.new_portal_token(pass.return_url.as_deref())).await?;
         let makers_end =
             maker.and_then(|key| key.expires_at).or(self.actor().token().and_then(|token| token.expires_at));
         let expires_at = makers_end.map_or(until, |end| end.min(until));
@@ -162,11 +163,13 @@ impl Backend {
 
     /// With how long it has left.
     pub(crate) async fn open_link(&self, token: &str) -> Result<Option<(Pass, Span)>> {
-        let link = self.store.grant_id(PURPOSE, token);
-        let Some((text, left)) = self.store.holder(&link).await? else { return Ok(None) };
-        let Some(pass) = Pass::from_text(&text) else { return Ok(None) };
-        let pass = Pass { link: Some(link), ..pass };
+        let Some((pass, left)) = self.read_link(self.store.grant_id(PURPOSE, token)).await? else { return Ok(None) };
         Ok(self.admit_pass(&pass).await?.then_some((pass, left)))
+    }
+
+    pub(crate) async fn read_link(&self, link: GrantId) -> Result<Option<(Pass, Span)>> {
+        let Some((text, left)) = self.store.holder(&link).await? else { return Ok(None) };
+        Ok(Pass::from_text(&text).map(|pass| (Pass { link: Some(link), ..pass }, left)))
     }
 
     /// Counts a request against a pass, if it still holds.

@@ -1,7 +1,8 @@
 //! The messages that could not be events.
 
-use crate::{Backend, Disposal, Operator, Result, Staff, paged};
+use crate::{Backend, Disposal, Error, Operator, Result, Staff, paged};
 use futures_util::FutureExt;
+use std::{collections::HashSet, ops::ControlFlow};
 use tallyhook_core::{TenantId, event::Rejected};
 
 impl Backend {
@@ -19,7 +20,70 @@ impl Backend {
     }
 }
 
+#[derive(serde::Serialize)]
+pub struct Rejections {
+    /// The newest first. Those beyond the list in Redis come last, and have no time.
+    pub found: Vec<Rejected>,
+    pub next: Option<String>,
+    /// In the queue. `None` while RabbitMQ is away.
+    total: Option<u64>,
+    /// The queue itself was read.
+    has_browsed: bool,
+    /// It is too long to read in one request, so some are missing.
+    is_partial: bool,
+}
+
+/// `text` is in lower case.
+fn mentions(rejected: &Rejected, text: &str) -> bool {
+    let Rejected { id, tenant, kind, event_id, reason, excerpt, .. } = rejected;
+    [id, kind, reason, excerpt].into_iter().chain(tenant).chain(event_id).any(|one| one.to_lowercase().contains(text))
+}
+
 impl Staff {
+    /// Those that mention `text`. Redis lists only the newest, so the last page reads the rest from the queue.
+    pub async fn search_rejected(&self, text: &str, after: Option<&str>, limit: usize) -> Result<Rejections> {
+        let backend = self.backend();
+        let text = text.to_lowercase();
+        let mut all = backend.store.rejected().await?;
+        let total = backend.queues().await.ok().map(|queues| queues.rejected);
+        let unlisted = (total.unwrap_or(0) as usize).saturating_sub(all.len());
+        let page_of = |all: &[Rejected]| {
+            let start = all.iter().position(|one| Some(&*one.id) == after).map(|index| index + 1);
+            let rest = all[start.unwrap_or(if after.is_some() { all.len() } else { 0 })..].iter();
+            paged(rest.filter(|one| mentions(one, &text)).cloned().collect(), limit, |one| one.id.clone())
+        };
+        let has_browsed = unlisted > 0 && page_of(&all).1.is_none();
+        let mut is_partial = false;
+        if has_browsed {
+            let listed = HashSet::<_>::from_iter(all.iter().map(|one| one.id.clone()));
+            let mut older = Vec::new();
+            let collect = |one: Rejected, _: &[u8]| {
+                older.extend((!listed.contains(&one.id)).then_some(one));
+                if older.len() < unlisted { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            };
+            is_partial = !backend.publisher.browse_rejected(collect).await?;
+            // Reading the queue may change its order, and pages need one that lasts.
+            older.sort_by(|a, b| b.id.cmp(&a.id));
+            all.extend(older);
+        }
+        let (found, next) = page_of(&all);
+        Ok(Rejections { found, next, total, has_browsed, is_partial })
+    }
+
+    /// With its whole body.
+    pub async fn rejected_message(&self, id: &str) -> Result<(Rejected, Vec<u8>)> {
+        let mut found = None;
+        let look = |one: Rejected, body: &[u8]| {
+            found = (one.id == id).then(|| (one, body.to_vec()));
+            if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        let is_over = self.backend().publisher.browse_rejected(look).await?;
+        found.ok_or_else(|| match is_over {
+            true => Error::not_found("message in the rejected queue"),
+            false => Error::conflict("too many messages wait before this one; republish or discard some first"),
+        })
+    }
+
     /// The newest first, from beyond the one with the id `after`.
     pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<(Vec<Rejected>, Option<String>)> {
         let mut all = self.backend().store.rejected().await?;

@@ -1,11 +1,12 @@
 //! A delivery's request, written again for people to look at. Requests are not stored.
 
-use crate::{Access, Look, Result, Visible};
+use crate::{Access, Backend, Look, Result, Visible};
 use tallyhook_core::{
     Timestamp,
+    delivery::Numbered,
     headers::{self, Headers, MASK},
 };
-use tallyhook_dialects::{Addressee, Content, Message, MessageId, Sender};
+use tallyhook_dialects::{Addressee, Content, Message, MessageId, Request, Sender};
 use tallyhook_store::{Entry, Stored};
 
 /// Headers that hold no credential and no signature.
@@ -28,11 +29,28 @@ pub struct SentRequest {
     pub body: String,
 }
 
+impl Backend {
+    /// The inner error is why this event cannot be written with these settings.
+    pub(crate) async fn write_request(
+        &self,
+        Stored { subscription, location, state }: &Stored,
+        sender: &Sender,
+        event: &Numbered,
+        at: Timestamp,
+    ) -> Result<Result<Request, String>> {
+        let identity = if sender.profile.needs_identity { Some(self.identity().await?) } else { None };
+        let is_batch = subscription.spec.batch.is_some();
+        let content = if is_batch { Content::Batch(std::slice::from_ref(event)) } else { Content::One(event) };
+        let to = Addressee { id: &subscription.id, sid: location.sid, traceable_from: state.traceable_from };
+        Ok(sender.write(&Message { id: MessageId::new(to, content, &[]), content, sent_at: at, now: at, identity }))
+    }
+}
+
 impl<R: Look> Access<R> {
     /// `None` if it cannot be written: there is no URL, its payload is erased, or it goes in a batch, whose other members
     /// are not known.
     pub async fn request_of(&self, of: &Visible, entry: &Entry) -> Result<Option<SentRequest>> {
-        let Stored { subscription, location, state } = &of.stored;
+        let subscription = &of.stored.subscription;
         let with_signatures = of.redactor.is_none();
         if subscription.spec.is_feed_only()
             || subscription.spec.batch.is_some()
@@ -42,12 +60,10 @@ impl<R: Look> Access<R> {
             return Ok(None);
         }
         let sender = Sender::new(subscription)?;
-        let identity = if sender.profile.needs_identity { Some(self.backend().identity().await?) } else { None };
-        let content = Content::One(&entry.event);
         let at = entry.attempts.last().map_or_else(Timestamp::now, |last| last.at);
-        let to = Addressee { id: &subscription.id, sid: location.sid, traceable_from: state.traceable_from };
-        let message = Message { id: MessageId::new(to, content, &[]), content, sent_at: at, now: at, identity };
-        let Ok(request) = sender.write(&message) else { return Ok(None) };
+        let Ok(request) = self.backend().write_request(&of.stored, &sender, &entry.event, at).await? else {
+            return Ok(None);
+        };
         let extra = headers::masked(&subscription.spec.headers);
         let shown = request.headers.iter().map(|(name, value)| {
             let own =
@@ -58,7 +74,7 @@ impl<R: Look> Access<R> {
         let body = String::from_utf8_lossy(&request.body);
         let body = match &of.redactor {
             // A body that is signed inside also holds a link that ends the subscription.
-            Some(_) if identity.is_some() => MASK.into(),
+            Some(_) if sender.profile.needs_identity => MASK.into(),
             // A template may quote the URL.
             Some(redactor) if subscription.spec.dialect == "custom" => redactor.text(&body),
             _ => body.into(),

@@ -48,6 +48,9 @@ pub struct Rotation {
     pub overlap: Option<Span>,
     /// Replace the feed token as well, at once.
     pub feed_token: bool,
+    /// End the secrets from earlier rotations too.
+    #[serde(skip)]
+    pub ends_earlier: bool,
 }
 
 fn still_signing(subscription: &Subscription) -> impl Iterator<Item = &(Secret, Timestamp)> {
@@ -91,7 +94,7 @@ impl Rotation {
         let overlap = self.overlap(dialect.profile().can_overlap)?;
         let new = self.secret.clone().unwrap_or_else(|| dialect.new_secret(&spec.options, Some(&spec.secret)));
         // The same request twice changes nothing. The present secret with no overlap ends all the old ones.
-        old.retain(|(secret, _)| *secret != new && (new != spec.secret || overlap.0 > 0));
+        old.retain(|(secret, _)| !self.ends_earlier && *secret != new && (new != spec.secret || overlap.0 > 0));
         let replaced = std::mem::replace(&mut spec.secret, new);
         if replaced != spec.secret && overlap.0 > 0 {
             old.insert(0, (replaced, now + overlap));
@@ -141,6 +144,16 @@ impl Access<Manage> {
         let mut keys = self.backend().store.keys(self.tenant()).await?;
         keys.retain(|key| self.actor().key().is_none_or(|own| own.id != key.id));
         Ok(keys)
+    }
+
+    /// Ends the old secret that would have signed until this time.
+    pub async fn end_old_secret(&self, id: &str, until: Timestamp) -> Result<()> {
+        let end = |subscription: &mut Subscription| {
+            let others = subscription.old_secrets().filter(|(_, end)| *end != until).cloned().collect();
+            subscription.set_old_secrets(others);
+            Ok(())
+        };
+        self.rewrite(id, "secret.ended", end).await.map(drop)
     }
 
     pub async fn rotate(&self, id: &str, rotation: Rotation) -> Result<Secrets> {

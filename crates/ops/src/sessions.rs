@@ -17,6 +17,8 @@ const KEY_LIFETIME: Span = Span::hours(24);
 pub struct Session {
     pub token: String,
     pub lifetime: Span,
+    /// For a visit to the portal.
+    pub tenant: Option<TenantId>,
 }
 
 impl Ops {
@@ -51,23 +53,23 @@ impl Ops {
             return Ok(None);
         };
         let kind = if pass.read_only { GrantKind::ReadOnlyVisit } else { GrantKind::Visit };
-        let session = self.begin_visit(kind, Some(&pass.tenant), &pass.to_text(), lifetime).await?;
+        let session = self.begin_visit(kind, Some(&pass), &pass.to_text(), lifetime).await?;
         let visitor = self.actor(Credential::Portal(pass));
         visitor.audit("sign_in", visitor.tenant(), "portal").await;
         Ok(Some(session))
     }
 
-    async fn begin_visit(
-        &self,
-        kind: GrantKind,
-        tenant: Option<&TenantId>,
-        holder: &str,
-        lifetime: Span,
-    ) -> Result<Session> {
-        let prefix = if tenant.is_some() { PORTAL_SESSION_PREFIX } else { "" };
+    async fn begin_visit(&self, kind: GrantKind, pass: Option<&Pass>, holder: &str, lifetime: Span) -> Result<Session> {
+        let tenant = pass.map(|pass| &pass.tenant);
+        let new_token = || match pass {
+            Some(pass) => {
+                format!("{PORTAL_SESSION_PREFIX}{}", self.backend.new_portal_token(pass.return_url.as_deref()))
+            }
+            None => ids::random_text(40),
+        };
         let grant = Grant { kind, purpose: &self.console_purpose(), tenant, holder, lifetime };
-        let (token, _) = self.backend.store.grant(grant, || format!("{prefix}{}", ids::random_text(40))).await?;
-        Ok(Session { token, lifetime })
+        let (token, _) = self.backend.store.grant(grant, new_token).await?;
+        Ok(Session { token, lifetime, tenant: tenant.cloned() })
     }
 
     /// Whom a session in the console or the portal stands for, unless it has ended.

@@ -79,13 +79,28 @@ impl Staff {
     ) -> Result<(Vec<(String, Option<Tenant>)>, Option<String>)> {
         let store = &self.backend().store;
         let (ids, next) = paged(store.tenants(after.unwrap_or_default(), limit + 1).await?, limit, String::clone);
-        let found = store.records::<Tenant>(&ids).await?.into_iter();
-        let mut records: BTreeMap<_, _> = found.map(|one| (one.record.id.to_string(), one.record)).collect();
-        Ok((ids.into_iter().map(|id| (id.clone(), records.remove(&id))).collect(), next))
+        Ok((self.with_records(ids).await?, next))
     }
 
-    pub async fn tenant_record(&self, id: &TenantId) -> Result<Option<Tenant>> {
-        self.backend().tenant_record(id).await
+    /// Up to `limit` whose id, name or uid holds `text`. One that has it as its id or uid comes first.
+    pub async fn search_tenants(&self, text: &str, limit: usize) -> Result<Vec<(String, Option<Tenant>)>> {
+        let store = &self.backend().store;
+        let mut ids = Vec::new();
+        if let Ok(name) = TenantId::parse(text) {
+            let exact = if store.has_tenant(&name).await? { Some(name) } else { store.alias_of(&name).await? };
+            ids.extend(exact.map(|id| id.to_string()));
+        }
+        let mut found = store.search_tenants(text, limit).await?;
+        found.retain(|id| !ids.contains(id));
+        ids.extend(found);
+        ids.truncate(limit);
+        self.with_records(ids).await
+    }
+
+    pub async fn with_records(&self, ids: Vec<String>) -> Result<Vec<(String, Option<Tenant>)>> {
+        let found = self.backend().store.records::<Tenant>(&ids).await?.into_iter();
+        let records: BTreeMap<_, _> = found.map(|one| (one.record.id.to_string(), one.record)).collect();
+        Ok(ids.into_iter().map(|id| (id.clone(), records.get(&id).cloned())).collect())
     }
 }
 

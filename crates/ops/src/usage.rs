@@ -2,7 +2,7 @@
 
 use crate::{Access, Backend, Period, Read, Result, Staff};
 use tallyhook_core::{
-    TenantId,
+    TenantId, Timestamp,
     usage::{DAYS_KEPT, Usage, day_of, start_of},
 };
 
@@ -41,6 +41,13 @@ impl Access<Read> {
 }
 
 impl Staff {
+    /// The tenants with the most events and attempts on the day of `time`, or today.
+    pub async fn busiest(&self, time: Option<Timestamp>, limit: usize) -> Result<Vec<(String, Usage)>> {
+        let backend = self.backend();
+        let day = day_of(time.unwrap_or(backend.store.now().await?));
+        Ok(backend.history.busiest(day, limit).await?)
+    }
+
     /// The sum over all tenants.
     pub async fn usage(&self, period: Period) -> Result<Vec<DayOfUsage>> {
         self.backend().usage(None, period).await

@@ -74,6 +74,7 @@ impl Settings {
             rate_limit: s.get("api_rate_limit", parse::number(1..=1_000_000)).unwrap_or(200),
             https_only: s.get("https_only", parse::flag).unwrap_or_default(),
             mailer: read_mailer(s, &portal),
+            outbox: producer.outbox.clone(),
             default_options: read_default_options(s),
         };
         let api = api::Config {

@@ -46,7 +46,7 @@ pub(super) async fn rotate(call: Call<Manage>, headers: HeaderMap, body: Body) -
     let (access, endpoint) = call.endpoint().await?;
     let given: NewSecret = body.json_or_default()?;
     let overlap = given.grace_period_seconds.map(|seconds| Span::seconds(seconds.into()));
-    let rotation = Rotation { secret: given.key, overlap, feed_token: false };
+    let rotation = Rotation { secret: given.key, overlap, ..Rotation::default() };
     let rotated = access.rotate(&endpoint.subscription.id, rotation).await;
     let secrets = rotated.map_err(|error| renamed(error.into(), &[("secret", "key")]))?;
     Ok(if needs_no_content(&headers) {
