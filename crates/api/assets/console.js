@@ -5,8 +5,16 @@ const REFRESH_MS = 2000;
 /** @type {[number, Intl.RelativeTimeFormatUnit][]} */
 const UNITS = [[86400, "day"], [3600, "hour"], [60, "minute"], [1, "second"]];
 const relative = new Intl.RelativeTimeFormat("en");
+/** A page that is slow to make waits this many times as long, up to a limit. */
+const REFRESH_SHARE = 4;
+const LONGEST_REFRESH_MS = 10000;
+const RESUBMIT_MS = 3000;
+/** Without the token that its forms are given anew each time. @type {(part: Element) => string} */
+const content = (part) => part.innerHTML.replace(/name="once" value="\w*"/g, "");
 /** What the server last sent for each live part. @type {Map<string, string>} */
-const shown = new Map([...document.querySelectorAll("[data-live]")].map((part) => [part.id, part.innerHTML]));
+const shown = new Map([...document.querySelectorAll("[data-live], [data-follows]")].map((part) => [part.id, content(part)]));
+/** When each form was last sent. @type {WeakMap<HTMLFormElement, number>} */
+const sent = new WeakMap();
 
 /** @returns {void} */
 function localiseTimes() {
@@ -30,8 +38,8 @@ function replace(part, fresh) {
   if (selection && !selection.isCollapsed && part.contains(selection.anchorNode)) return;
   const focused = part.contains(document.activeElement) ? document.activeElement : null;
   /** @type {(element: Element) => string | null} */
-  const aim = (element) => element.getAttribute("href") ?? element.closest("form")?.innerHTML ?? null;
-  shown.set(part.id, fresh.innerHTML);
+  const aim = (element) => element.getAttribute("href") ?? content(element.closest("form") ?? element);
+  shown.set(part.id, content(fresh));
   part.replaceWith(fresh);
   const same = focused && [...fresh.querySelectorAll("a, button")].find((one) => aim(one) === aim(focused));
   if (same instanceof HTMLElement) same.focus({ preventScroll: true });
@@ -39,25 +47,27 @@ function replace(part, fresh) {
 
 /** @returns {Promise<boolean>} whether the page is up to date */
 async function refresh() {
-  const response = await fetch(location.href, { signal: AbortSignal.timeout(10000) });
+  const response = await fetch(location.href, { signal: AbortSignal.timeout(30000) });
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
   let whole = response.ok;
   for (const [id, before] of shown) {
     const [part, fresh] = [document.getElementById(id), page.getElementById(id)];
     whole &&= fresh !== null;
-    if (part && fresh && fresh.innerHTML !== before) replace(part, fresh);
+    if (part && fresh && content(fresh) !== before) replace(part, fresh);
   }
   return whole;
 }
 
 /** @returns {Promise<void>} */
 async function keepFresh() {
+  const began = performance.now();
   if (!document.hidden) {
     const fresh = await refresh().catch(() => false);
     document.getElementById("stale")?.toggleAttribute("hidden", fresh);
     localiseTimes();
   }
-  setTimeout(keepFresh, REFRESH_MS);
+  const wait = (performance.now() - began) * REFRESH_SHARE;
+  setTimeout(keepFresh, Math.min(Math.max(wait, REFRESH_MS), LONGEST_REFRESH_MS));
 }
 
 /**
@@ -65,17 +75,23 @@ async function keepFresh() {
  * @param {HTMLFormElement} form
  * @returns {void}
  */
-function addZone(form) {
-  const [time, zone] = [form.elements.namedItem("since"), form.elements.namedItem("zone")];
-  if (!(time instanceof HTMLInputElement && zone instanceof HTMLInputElement)) return;
-  const behind = new Date(time.value).getTimezoneOffset();
-  zone.value = (behind > 0 ? "-" : "+") + new Date(Math.abs(behind) * 60000).toISOString().slice(11, 16);
+function addZones(form) {
+  for (const time of form.querySelectorAll("input")) {
+    const zone = form.elements.namedItem(`${time.name}_zone`);
+    if (!(zone instanceof HTMLInputElement) || !time.value) continue;
+    const behind = new Date(time.value).getTimezoneOffset();
+    zone.value = (behind > 0 ? "-" : "+") + new Date(Math.abs(behind) * 60000).toISOString().slice(11, 16);
+  }
 }
 
 document.addEventListener("submit", (event) => {
-  if (event.target instanceof HTMLFormElement) addZone(event.target);
-  const question = event.target instanceof HTMLElement && event.target.dataset.confirm;
-  if (question && !confirm(question)) event.preventDefault();
+  const form = event.target;
+  if (!(form instanceof HTMLFormElement)) return;
+  addZones(form);
+  // The server acts once in any case. This only spares a second question, and a second request.
+  const isRepeat = form.method === "post" && Date.now() - (sent.get(form) ?? 0) < RESUBMIT_MS;
+  if (isRepeat || (form.dataset.confirm && !confirm(form.dataset.confirm))) return event.preventDefault();
+  sent.set(form, Date.now());
 });
 
 document.addEventListener("click", async ({ target }) => {
@@ -88,4 +104,4 @@ document.addEventListener("click", async ({ target }) => {
 });
 
 localiseTimes();
-if (shown.size > 0) setTimeout(keepFresh, REFRESH_MS / 4);
+if (document.querySelector("body:not([data-still]) [data-live]")) setTimeout(keepFresh, REFRESH_MS / 4);

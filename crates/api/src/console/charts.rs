@@ -1,9 +1,9 @@
-//! The overview's four figures, each with a bar for every minute of the last hour.
+//! Figures with bars: the overview's for each minute of the last hour, and usage for each day.
 
 use super::page::grouped;
 use serde_json::{Value, json};
-use tallyhook_core::Timestamp;
-use tallyhook_ops::Sample;
+use tallyhook_core::{Timestamp, usage::Usage};
+use tallyhook_ops::{DayOfUsage, Sample};
 
 const MINUTES: u64 = 60;
 
@@ -37,7 +37,7 @@ fn amount(number: f64) -> String {
     if number < 10.0 && number.fract() != 0.0 { format!("{number:.2}") } else { grouped(number.round() as u64) }
 }
 
-fn duration(milliseconds: f64) -> String {
+pub(super) fn duration(milliseconds: f64) -> String {
     let units = [(3_600_000.0, "h"), (60_000.0, "min"), (1000.0, "s")];
     let fitting = units.into_iter().find(|(size, _)| milliseconds >= *size);
     fitting.map_or_else(|| format!("{milliseconds:.0} ms"), |(size, unit)| format!("{:.1} {unit}", milliseconds / size))
@@ -64,7 +64,10 @@ pub(super) fn of(samples: &[Sample]) -> Value {
             )
         };
         let bars: Vec<_> = values.iter().filter_map(bar).collect();
-        json!({ "title": title, "note": note, "value": headline.map(label), "top": label(top), "bars": bars })
+        json!({
+            "title": title, "note": note, "value": headline.map(label), "top": label(top), "bars": bars,
+            "slots": MINUTES, "first": "an hour ago", "last": "now",
+        })
     };
     let rate = |period: Period| ratio(period.delivered, period.seconds);
     let share = |period: Period| ratio(period.delivered, period.delivered + period.failures);
@@ -79,6 +82,28 @@ pub(super) fn of(samples: &[Sample]) -> Value {
         )),
         chart("Lateness", "mean from intake to delivery, last hour", hour.and_then(lateness), lateness, duration),
         chart("Backlog", "deliveries pending now", Some(now.pending), |period| Some(period.most_pending), amount),
+    ])
+}
+
+pub(super) fn of_days(days: &[DayOfUsage]) -> Value {
+    let chart = |title: &str, pick: fn(&Usage) -> u64| {
+        let counts = || days.iter().map(|day| pick(&day.usage));
+        let top = counts().max().unwrap_or(0);
+        let bar = |(index, (day, count)): (usize, (&DayOfUsage, u64))| {
+            let label = format!("{}: {}", day.day, grouped(count));
+            (count > 0).then(|| json!({ "x": index * 10, "height": (count * 100 / top).max(1), "label": label }))
+        };
+        json!({
+            "title": title, "note": "in all", "value": grouped(counts().sum()), "top": grouped(top),
+            "bars": Vec::from_iter(days.iter().zip(counts()).enumerate().filter_map(bar)),
+            "slots": days.len().max(1), "first": days.first().map_or("", |one| &one.day), "last": days.last().map_or("", |one| &one.day),
+        })
+    };
+    json!([
+        chart("Events", |usage| usage.events),
+        chart("Delivered", |usage| usage.delivered),
+        chart("Attempts", |usage| usage.attempts),
+        chart("Failed", |usage| usage.failed),
     ])
 }
 

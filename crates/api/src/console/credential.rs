@@ -4,12 +4,14 @@ use crate::App;
 use axum::{
     extract::OriginalUri,
     http::{Extensions, HeaderMap, header},
-    response::{IntoResponse, Redirect, Response},
+    response::{AppendHeaders, IntoResponse, Redirect, Response},
 };
-use tallyhook_core::Span;
-use tallyhook_ops::PORTAL_SESSION_PREFIX;
+use tallyhook_core::{Span, text::segment};
+use tallyhook_ops::{PORTAL_SESSION_PREFIX, Session};
 
 const COOKIE: &str = "tallyhook_session";
+/// A customer's second cookie, under their tenant's path. It stays when another tenant's link replaces the first.
+const TENANT_COOKIE: &str = "tallyhook_portal";
 /// A cookie outlives its session by this long, so that a customer who comes back late is not asked for the admin token.
 const LINGER: Span = Span::hours(30 * 24);
 
@@ -24,17 +26,21 @@ impl Credential {
     pub fn of(headers: &HeaderMap, extensions: &Extensions) -> Self {
         let path = extensions.get::<OriginalUri>().map_or("", |uri| uri.path());
         if let Some(rest) = path.strip_prefix("/embed/") {
-            let is_plain = |token: &&str| token.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+            let is_plain =
+                |token: &&str| token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
             let token =
                 rest.split('/').next().filter(|token| token.starts_with(PORTAL_SESSION_PREFIX)).filter(is_plain);
             return Self { token: token.map(String::from), in_path: true };
         }
-        let cookies =
-            headers.get_all(header::COOKIE).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b';'));
-        let token = cookies
-            .filter_map(|cookie| std::str::from_utf8(cookie).ok())
-            .find_map(|cookie| cookie.trim().strip_prefix(COOKIE)?.strip_prefix('='));
-        Self { token: token.map(String::from), in_path: false }
+        let cookie = |name: &str| {
+            let all =
+                headers.get_all(header::COOKIE).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b';'));
+            all.filter_map(|one| std::str::from_utf8(one).ok())
+                .find_map(|one| one.trim().strip_prefix(name)?.strip_prefix('='))
+        };
+        let latest = cookie(COOKIE);
+        let operators = latest.filter(|token| !token.starts_with(PORTAL_SESSION_PREFIX));
+        Self { token: operators.or(cookie(TENANT_COOKIE)).or(latest).map(String::from), in_path: false }
     }
 
     pub fn is_customers(&self) -> bool {
@@ -49,16 +55,24 @@ impl Credential {
         }
     }
 
-    /// Goes to the first page, which takes the link's token out of the address bar.
-    pub fn hand_over(&self, app: &App, lifetime: Span) -> Response {
-        let start = Redirect::to(&format!("{}/", self.root(app)));
-        let Some(token) = self.token.as_ref().filter(|_| !self.in_path) else { return start.into_response() };
+    /// Goes to the page `next`, which takes a link's token out of the address bar.
+    pub fn hand_over(app: &App, Session { token, lifetime, tenant }: Session, in_path: bool, next: &str) -> Response {
+        let root = Self { token: Some(token.clone()), in_path }.root(app);
+        let start = Redirect::to(&format!("{root}{next}"));
+        if in_path {
+            return start.into_response();
+        }
         let secure = if app.config.public_url.starts_with("https") { "; Secure" } else { "" };
-        // Lax, not Strict: a portal link is followed from another site.
-        let path = app.base_path();
         let seconds = (lifetime.0 + LINGER.0) / 1000;
-        let cookie = format!("{COOKIE}={token}; Path={path}/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
-        ([(header::SET_COOKIE, cookie)], start).into_response()
+        // Lax, not Strict: a portal link is followed from another site.
+        let cookie = |(name, path): (&str, String)| {
+            (
+                header::SET_COOKIE,
+                format!("{name}={token}; Path={root}{path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"),
+            )
+        };
+        let own = tenant.map(|tenant| (TENANT_COOKIE, format!("/console/tenants/{}", segment(tenant.as_str()))));
+        (AppendHeaders([(COOKIE, "/".into())].into_iter().chain(own).map(cookie)), start).into_response()
     }
 }
 

@@ -1,20 +1,36 @@
 //! The subscription form. It is turned into the API's own JSON, so both give the same errors.
 
+use super::merge::Values;
 use crate::{
     fault::{Fault, Result},
     input::Fields,
 };
-use serde_json::{Map, Value, json};
-use std::collections::BTreeMap;
+use serde_json::{Map, Value, json, value::RawValue};
 use tallyhook_core::{draft::Draft, headers, json};
 use tallyhook_dialects::{Dialect, Shape};
-
-/// Each field's text, by its name in the API with a dot for nesting.
-pub(super) type Values = BTreeMap<String, String>;
 
 const TEXTS: [&str; 6] = ["url", "secret", "description", "filter", "on_exhausted", "timeout"];
 const NUMBERS: [&str; 4] = ["max_in_flight", "rate_limit", "batch.max_events", "batch.max_bytes"];
 const GROUPS: [&str; 4] = ["options", "batch", "oauth2", "tls"];
+
+const OTHERS: [&str; 6] = ["topics", "channels", "retry", "headers", "ordered", "feed_only"];
+
+/// A field has its name in the API, with a dot for nesting.
+fn is_field(name: &str) -> bool {
+    match name.split_once('.') {
+        Some((group, _)) => GROUPS.contains(&group),
+        None => TEXTS.iter().chain(&NUMBERS).chain(&OTHERS).any(|known| *known == name),
+    }
+}
+
+/// `None` if it is empty.
+pub(super) fn json_field(values: &Values, name: &str) -> Result<Option<Box<RawValue>>> {
+    let not_json = |why: serde_json::Error| {
+        Fault::invalid(name, format!("is not JSON. Look at line {}, column {}", why.line(), why.column()))
+    };
+    let text = values.get(name).filter(|text| !text.trim().is_empty());
+    text.map(|text| serde_json::from_str(text)).transpose().map_err(not_json)
+}
 
 /// The form's values for a subscription as the API shows it.
 pub(super) fn values_of(view: &Value) -> Values {
@@ -37,8 +53,9 @@ pub(super) fn values_of(view: &Value) -> Values {
     values.extend([("topics".into(), joined("topics", "\n")), ("retry".into(), retry), ("headers".into(), headers)]);
     values.insert("channels".into(), joined("channels", ", "));
     if view.get("url").is_some_and(Value::is_null) {
-        values.insert("feed_only".into(), "on".into());
+        values.insert("feed_only".into(), "true".into());
     }
+    values.retain(|name, _| is_field(name));
     values
 }
 
@@ -47,6 +64,7 @@ pub(super) fn posted(form: &Fields) -> Values {
     let mut values: Values = form.0.iter().map(|(name, text)| (name.clone(), text.replace("\r\n", "\n"))).collect();
     let typed = values.remove("topics").unwrap_or_default();
     values.insert("topics".into(), form.all("picked").chain(typed.lines()).collect::<Vec<_>>().join("\n"));
+    values.retain(|name, _| is_field(name));
     values
 }
 
@@ -66,7 +84,7 @@ pub(super) fn draft(values: &Values, dialect: &dyn Dialect, old_topics: &[String
             }
             "oauth2.credentials_in_body" => true.into(),
             name if shape == Some(Shape::Object) => serde_json::from_str::<Map<_, _>>(text)
-                .map_err(|why| Fault::invalid(name, format!("must be a JSON object: {why}")))?
+                .map_err(|_| Fault::invalid(name, r#"must be a JSON object, like {"name": "value"}"#))?
                 .into(),
             _ if shape == Some(Shape::Template) => whole.as_str().into(),
             _ => text.into(),

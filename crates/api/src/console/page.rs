@@ -1,10 +1,10 @@
 //! Rendering: the templates, the headers that every page gets, and errors as pages.
 
-use super::credential::Credential;
+use super::{arrival::Arrival, credential::Credential};
 use crate::{App, Shared, fault::Fault};
 use axum::{
     extract::{Request, State},
-    http::{HeaderValue, StatusCode, header},
+    http::{HeaderValue, Method, StatusCode, header},
     middleware::Next,
     response::{Html, IntoResponse, Response},
 };
@@ -25,11 +25,13 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
             all.add_template(concat!($name, ".html"), source).expect("the tests render every template");
         )*};
     }
-    add!("access" "catalog" "confirm_email" "delete" "delivery" "event" "events" "form" "layout" "message" "overview" "parts" "reference" "rejected");
-    add!("signin" "signing" "subscription" "subscription_layout" "subscriptions" "tenant" "tenants");
+    add!("access" "alerts" "audit" "bulk" "bulk_action" "catalog" "confirm_email" "delete" "delivery" "event" "events");
+    add!("form" "health" "layout" "message" "overview" "parts" "reference" "rejected" "rejected_message" "signin");
+    add!("signing" "subscription" "subscription_layout" "subscriptions" "tenant" "tenants" "tokens" "trial" "trouble" "usage");
     all.set_undefined_behavior(UndefinedBehavior::Chainable);
     all.add_filter("segment", segment);
     all.add_filter("grouped", grouped);
+    all.add_filter("duration", |seconds: f64| super::charts::duration(seconds * 1000.0));
     all
 });
 
@@ -63,21 +65,37 @@ pub(super) fn render(app: &App, audience: Audience, template: &str, mut values: 
     }
 }
 
-pub(super) async fn finish(State(app): State<Shared>, request: Request, next: Next) -> Response {
+/// `target` is the path and the query. A visitor who signs in is taken there, if it can be asked for again.
+fn error_page(app: &App, arrival: &Arrival, fault: &Fault, target: &str, is_get: bool) -> Response {
+    let link = target.strip_prefix("/portal/").and_then(|rest| rest.split('?').next());
+    let mut audience = arrival.audience(app);
+    audience.is_customer |= link.is_some() || target.starts_with("/confirm-email/");
+    let has_ended = matches!(fault.status, StatusCode::UNAUTHORIZED | StatusCode::GONE);
+    let token = link.or(arrival.credential.token.as_deref()).filter(|_| has_ended);
+    let asks_for_token = fault.status == StatusCode::UNAUTHORIZED && !audience.is_customer;
+    let values = json!({
+        "status": fault.status.as_u16(),
+        "cause": fault.detail(),
+        "next": is_get.then_some(target),
+        "return_url": token.and_then(|token| app.ops.return_url_in(token)),
+        "section": "none",
+    });
+    fault.dress(render(app, audience, if asks_for_token { "signin.html" } else { "message.html" }, values))
+}
+
+pub(super) async fn finish(State(app): State<Shared>, mut request: Request, next: Next) -> Response {
     let credential = Credential::of(request.headers(), request.extensions());
-    let path = request.uri().path();
-    let may_be_framed = credential.in_path || path.starts_with("/portal/");
-    // With no cookie at all, a tenant's page is most likely a customer's bookmark.
-    let is_bookmark = credential.token.is_none() && path.starts_with("/console/tenants/");
-    let is_from_mail = path.starts_with("/confirm-email/");
-    let is_customer = may_be_framed || is_bookmark || is_from_mail || (credential.is_customers() && path != "/signin");
+    let target = request.uri().path_and_query().map(ToString::to_string).unwrap_or_default();
+    let may_be_framed = credential.in_path || target.starts_with("/portal/");
+    let is_get = request.method() == Method::GET;
+    let arrival = Arrival::of(&app, credential, &target).await;
+    if let Ok(actor) = &arrival.actor {
+        request.extensions_mut().insert(actor.clone());
+    }
+    request.extensions_mut().insert(arrival.clone());
     let mut response = next.run(request).await;
     if let Some(fault) = response.extensions_mut().remove::<Fault>() {
-        let asks_for_token = fault.status == StatusCode::UNAUTHORIZED && !is_customer;
-        let values = json!({ "status": fault.status.as_u16(), "cause": fault.detail() });
-        let audience = Audience { credential, is_customer, visitor: None };
-        response =
-            fault.dress(render(&app, audience, if asks_for_token { "signin.html" } else { "message.html" }, values));
+        response = error_page(&app, &arrival, &fault, &target, is_get);
     }
     // A policy that cannot be a header must not leave the page without one.
     let policy = HeaderValue::try_from(app.config.portal.security_policy(may_be_framed));

@@ -1,10 +1,13 @@
 //! The page with a subscription's secrets. They are in it only after its visitor has asked for them.
 
-use super::visitor::{Posted, Visitor};
-use crate::{fault::Result, input::Fields, native::views::Subscription};
+use super::{
+    subscriptions,
+    visitor::{Posted, Visitor},
+};
+use crate::fault::Result;
 use axum::response::Response;
 use serde_json::{Value, json};
-use tallyhook_core::{Spec, headers::MASK, text::segment};
+use tallyhook_core::{Span, Spec, headers::MASK, text::segment};
 use tallyhook_ops::{Access, Look, Manage, Read, Rotation, Visible};
 
 /// A whole receiver: what it is for, and its source, which the packages' tests run.
@@ -33,17 +36,14 @@ fn values<R: Look>(visitor: &Visitor, access: &Access<R>, of: &Visible) -> Resul
     let base = &visitor.app.config.public_url;
     let tenant = segment(access.tenant().as_str());
     let mut values = json!(access.signing(of)?);
-    values["subscription"] = json!(Subscription::from(of));
     values["feed_url"] = format!("{base}/v1/tenants/{tenant}/subscriptions/{}/events", of.subscription.id).into();
     values["receivers"] = json!(receivers(&of.subscription.spec));
     Ok(values)
 }
 
-pub(super) async fn show(visitor: Visitor, query: Fields) -> Result<Response> {
+pub(super) async fn show(visitor: Visitor) -> Result<Response> {
     let (access, of) = visitor.subscription::<Read>().await?;
-    let mut values = values(&visitor, &access, &of)?;
-    values["rotated"] = query.text("done").is_some().into();
-    Ok(visitor.show("signing.html", values))
+    subscriptions::show(&visitor, &of, "signing.html", values(&visitor, &access, &of)?).await
 }
 
 pub(super) async fn reveal(Posted(visitor, _): Posted) -> Result<Response> {
@@ -53,12 +53,18 @@ pub(super) async fn reveal(Posted(visitor, _): Posted) -> Result<Response> {
     if values["secrets"]["secret"] == MASK {
         values["secrets"]["secret"] = "(the secret of the API key that made this subscription)".into();
     }
-    Ok(visitor.show("signing.html", values))
+    subscriptions::show(&visitor, &of, "signing.html", values).await
 }
 
 pub(super) async fn rotate(Posted(visitor, form): Posted) -> Result<Response> {
     let access = visitor.access::<Manage>()?;
-    access.rotate(visitor.path.get("id"), Rotation { overlap: form.span("overlap")?, ..Rotation::default() }).await?;
+    let id = visitor.path.get("id");
+    if let Some(until) = form.time("end")? {
+        access.end_old_secret(id, until).await?;
+        return Ok(visitor.go("/secret?done=ended"));
+    }
+    let overlap = form.span("overlap")?;
+    access.rotate(id, Rotation { overlap, ends_earlier: overlap == Some(Span(0)), ..Rotation::default() }).await?;
     // Not the page itself: reloading that would rotate again.
     Ok(visitor.go("/secret?done=rotated"))
 }

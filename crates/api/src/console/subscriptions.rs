@@ -1,9 +1,8 @@
 //! Pages that list, create, change, control and delete subscriptions.
 
 use super::{
-    catalog,
-    form::{self, Values},
-    operator::PAGE,
+    PAGE, catalog, form,
+    merge::{self, Values},
     visitor::{Posted, Visitor, redirect},
 };
 use crate::{
@@ -12,25 +11,40 @@ use crate::{
     native::views::Subscription,
 };
 use axum::response::Response;
-use serde_json::json;
+use serde_json::{Value, json};
+use tallyhook_core::topic;
 use tallyhook_dialects::Dialect;
 use tallyhook_ops::{Action, Creation, Manage, Read, Steer, Visible};
 
+const MOST_TEST_TYPES: usize = 200;
+
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
-    let after = query.number("after")?;
-    let (found, next) = visitor.access::<Read>()?.subscriptions(after.unwrap_or(0), PAGE).await?;
+    let (found, next) = visitor.access::<Read>()?.subscriptions(query.number("after")?.unwrap_or(0), PAGE).await?;
     let subscriptions: Vec<_> = found.iter().map(Subscription::from).collect();
-    let values = json!({ "subscriptions": subscriptions, "next": next, "after": after, "done": query.text("done") });
-    Ok(visitor.show("subscriptions.html", values))
+    Ok(visitor.show("subscriptions.html", json!({ "subscriptions": subscriptions, "next": next })))
 }
 
-/// The form, with any fault that its owner can fix beside its field.
+/// Shows one of a subscription's pages, under the head that they all share.
+pub(super) async fn show(visitor: &Visitor, of: &Visible, template: &str, mut values: Value) -> Result<Response> {
+    let access = visitor.access::<Read>()?;
+    let mut names = access.catalog().names().await?;
+    names.retain(|name| of.subscription.spec.topics.iter().any(|one| topic::matches(one, name)));
+    names.truncate(MOST_TEST_TYPES);
+    let types = access.catalog().find_all(&names).await?.into_iter();
+    values["examples"] = types.filter(|one| !one.deprecated && !one.archived).map(|one| one.name).collect();
+    values["subscription"] = json!(Subscription::with_warnings(&access, of).await);
+    Ok(visitor.show(template, values))
+}
+
+fn values_of(of: &Visible) -> Values {
+    form::values_of(&json!(Subscription::from(of)))
+}
+
 async fn show_form(
     visitor: &Visitor,
     dialect: &dyn Dialect,
     editing: Option<&Visible>,
     mut values: Values,
-    fault: Option<Fault>,
 ) -> Result<Response> {
     let profile = dialect.profile();
     let types = visitor.actor.catalog()?.current().await?;
@@ -48,19 +62,17 @@ async fn show_form(
         topics.lines().partition(|topic| types.iter().any(|one| one.name == *topic));
     values.insert("topics".into(), if picked.is_empty() && typed == ["*"] { String::new() } else { typed.join("\n") });
     let page = json!({
-        "subscription": editing.map(Subscription::from), "values": values, "dialects": offered, "picked": picked,
+        "opened": editing.map(|of| merge::fingerprint(&values_of(of))), "values": values, "dialects": offered, "picked": picked,
         "groups": catalog::grouped(types.iter().filter(|one| !one.deprecated || picked.contains(&one.name.as_str()))),
-        "fault": fault.as_ref().map(|fault| json!({ "field": fault.field, "cause": fault.cause })),
         "dialect": {
             "name": dialect.name(), "title": profile.title, "options": profile.options, "can_batch": profile.can_batch,
             "retry": profile.retry, "timeout": profile.timeout,
         },
     });
-    let page = visitor.show("form.html", page);
-    Ok(match fault {
-        Some(fault) => fault.dress(page),
-        None => page,
-    })
+    match editing {
+        Some(of) => show(visitor, of, "form.html", page).await,
+        None => Ok(visitor.show("form.html", page)),
+    }
 }
 
 fn chosen_dialect(visitor: &Visitor, fields: &Fields) -> Result<&'static dyn Dialect> {
@@ -79,35 +91,39 @@ pub(super) async fn blank(visitor: Visitor, query: Fields) -> Result<Response> {
     let profile = dialect.profile();
     let mut values = form::values_of(&json!({ "batch": profile.batch, "on_exhausted": profile.on_exhausted }));
     values.remove("retry");
-    show_form(&visitor, dialect, None, values, None).await
+    show_form(&visitor, dialect, None, values).await
 }
 
-pub(super) async fn create(Posted(visitor, fields): Posted) -> Result<Response> {
+pub(super) async fn create(Posted(mut visitor, fields): Posted) -> Result<Response> {
     let access = visitor.access::<Manage>()?;
     let dialect = chosen_dialect(&visitor, &fields)?;
     let values = form::posted(&fields);
     let created = async {
         let creation = Creation { draft: form::draft(&values, dialect, &[])?, ..Creation::default() };
-        Ok(access.create(creation).await?)
+        Result::<_>::Ok(access.create(creation).await?)
     };
     match created.await {
         Ok(created) => Ok(redirect(visitor.subscription_link(&created.subscription.id), "?done=created")),
-        Err(fault) => show_form(&visitor, dialect, None, values, Some(fault)).await,
+        Err(fault) => {
+            visitor.refuse(fault)?;
+            show_form(&visitor, dialect, None, values).await
+        }
     }
 }
 
 pub(super) async fn edit(visitor: Visitor) -> Result<Response> {
     let (_, editing) = visitor.subscription::<Read>().await?;
     let dialect = tallyhook_dialects::find(&editing.subscription.spec.dialect)?;
-    show_form(&visitor, dialect, Some(&editing), form::values_of(&json!(Subscription::from(&editing))), None).await
+    show_form(&visitor, dialect, Some(&editing), values_of(&editing)).await
 }
 
-pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> {
+pub(super) async fn change(Posted(mut visitor, fields): Posted) -> Result<Response> {
     let (access, editing) = visitor.subscription::<Manage>().await?;
-    let values = form::posted(&fields);
+    let (values, conflict) = merge::merge(&fields, form::posted(&fields), &values_of(&editing));
     let tallyhook_core::Subscription { id, spec, .. } = &editing.subscription;
     let dialect = tallyhook_dialects::find(&spec.dialect)?;
     let changed = async {
+        conflict.map_or(Ok(()), Err)?;
         let draft = form::draft(&values, dialect, &spec.topics)?;
         // The form was opened before someone gave it a URL.
         if draft.url.is_none() && !spec.is_feed_only() {
@@ -117,7 +133,10 @@ pub(super) async fn change(Posted(visitor, fields): Posted) -> Result<Response> 
     };
     match changed.await {
         Ok(_) => Ok(visitor.go("?done=saved")),
-        Err(fault) => show_form(&visitor, dialect, Some(&editing), values, Some(fault)).await,
+        Err(fault) => {
+            visitor.refuse(fault)?;
+            show_form(&visitor, dialect, Some(&editing), values).await
+        }
     }
 }
 
@@ -136,7 +155,7 @@ pub(super) async fn resume(Posted(visitor, _): Posted) -> Result<Response> {
 
 pub(super) async fn confirm(visitor: Visitor) -> Result<Response> {
     let (_, found) = visitor.subscription::<Manage>().await?;
-    Ok(visitor.show("delete.html", json!({ "subscription": Subscription::from(&found) })))
+    show(&visitor, &found, "delete.html", json!({})).await
 }
 
 pub(super) async fn delete(Posted(visitor, _): Posted) -> Result<Response> {

@@ -1,7 +1,9 @@
-//! An operator's pages about tenants: the list, their names, their keys and their portal links.
+//! An operator's pages about tenants: finding them, and their settings.
 
 use super::{
-    operator::PAGE,
+    PAGE,
+    form::json_field,
+    merge::{self, Values},
     visitor::{Posted, Visitor, redirect},
 };
 use crate::{
@@ -9,77 +11,64 @@ use crate::{
     input::Fields,
 };
 use axum::response::Response;
-use serde_json::{Value, json};
-use tallyhook_core::{TenantId, json, tenant::Scope};
-use tallyhook_ops::{LinkRequest, NewKey, Steer, TenantSettings};
+use serde_json::json;
+use tallyhook_core::{TenantId, tenant::Tenant};
+use tallyhook_ops::TenantSettings;
 
 pub(super) async fn list(visitor: Visitor, query: Fields) -> Result<Response> {
     let staff = visitor.staff()?;
-    if let Some(name) = query.text("name") {
-        return Ok(redirect(visitor.tenant_link(TenantId::parse(name)?.as_str()), ""));
-    }
-    let (tenants, next) = staff.tenants(query.text("after"), PAGE).await?;
-    Ok(visitor.show(
-        "tenants.html",
-        json!({ "tenants": tenants, "next": next, "after": query.text("after"), "done": query.text("done") }),
-    ))
-}
-
-async fn show_access(visitor: &Visitor, made: Value) -> Result<Response> {
-    let keys = visitor.staff()?.keys(&visitor.tenant()?).await?;
-    Ok(visitor.show("access.html", json!({ "keys": keys, "made": made, "scopes": Scope::all() })))
-}
-
-pub(super) async fn access(visitor: Visitor) -> Result<Response> {
-    show_access(&visitor, Value::Null).await
-}
-
-/// Makes a key or a portal link, which is shown this once, or deletes a key.
-pub(super) async fn grant(Posted(visitor, form): Posted) -> Result<Response> {
-    visitor.staff()?;
-    let tenant = visitor.tenant()?;
-    let expires_in = form.span("expires_in")?;
-    let made = match (form.text("delete"), form.text("make")) {
-        (Some(id), _) => visitor.operator()?.delete_key(&tenant, id).await.map(|()| json!({ "deleted": id }))?,
-        (None, Some("link")) => {
-            let request =
-                LinkRequest { expires_in, read_only: Some(form.text("read_only").is_some()), ..LinkRequest::default() };
-            json!(visitor.access::<Steer>()?.portal_link(request).await?)
-        }
-        (None, _) => {
-            let ticked = Scope::all().into_iter().filter(|scope| form.text(scope.name()).is_some()).collect();
-            let new = NewKey {
-                name: form.text("name").map(String::from),
-                expires_in,
-                scopes: Some(ticked),
-                ..NewKey::default()
-            };
-            json!(visitor.operator()?.create_key(&tenant, new).await?)
-        }
+    let search = query.text("name").map(str::trim).filter(|text| !text.is_empty());
+    let (found, next) = match search {
+        Some(text) => (staff.search_tenants(text, PAGE).await?, None),
+        None => staff.tenants(query.text("after"), PAGE).await?,
     };
-    show_access(&visitor, made).await
+    let tenants = Vec::from_iter(found.into_iter().map(|(id, record)| (id, record.map(|one| (one.name, one.uid)))));
+    let values = json!({
+        "has_more": search.is_some() && tenants.len() == PAGE, "tenants": tenants, "next": next, "search": search,
+        "can_be_id": search.is_some_and(|text| TenantId::parse(text).is_ok()),
+    });
+    Ok(visitor.show("tenants.html", values))
 }
 
-pub(super) async fn settings(visitor: Visitor, query: Fields) -> Result<Response> {
-    let record = visitor.staff()?.tenant_record(&visitor.tenant()?).await?;
-    let metadata = record
-        .as_ref()
-        .filter(|record| !record.metadata.is_empty())
-        .map(|record| format!("{:#}", json!(record.metadata)));
-    Ok(visitor.show("tenant.html", json!({ "record": record, "metadata": metadata, "done": query.text("done") })))
+fn values_of(Tenant { name, metadata, .. }: &Tenant) -> Values {
+    let metadata = if metadata.is_empty() { String::new() } else { format!("{:#}", json!(metadata)) };
+    Values::from([("name".into(), name.clone()), ("metadata".into(), metadata)])
 }
 
-pub(super) async fn change(Posted(visitor, form): Posted) -> Result<Response> {
+fn show_settings(visitor: &Visitor, typed: Option<Values>) -> Response {
+    let current = visitor.record.as_ref().map(values_of).unwrap_or_default();
+    visitor.show("tenant.html", json!({ "opened": merge::fingerprint(&current), "values": typed.unwrap_or(current) }))
+}
+
+pub(super) async fn settings(visitor: Visitor) -> Result<Response> {
+    visitor.staff()?;
+    Ok(show_settings(&visitor, None))
+}
+
+fn read_settings(values: &Values) -> Result<TenantSettings> {
+    let not_texts =
+        |_| Fault::invalid("metadata", r#"must be a JSON object whose values are all text, like {"plan": "pro"}"#);
+    let metadata = json_field(values, "metadata")?.map(|raw| serde_json::from_str(raw.get())).transpose();
+    let name = Some(values["name"].trim().to_owned()).filter(|name| !name.is_empty());
+    Ok(TenantSettings { name, metadata: metadata.map_err(not_texts)?, alert_email: None })
+}
+
+pub(super) async fn change(Posted(mut visitor, form): Posted) -> Result<Response> {
     let operator = visitor.operator()?;
     let tenant = visitor.tenant()?;
     if form.text("delete").is_some() {
         operator.delete_tenant(&tenant).await?;
         return Ok(redirect(visitor.link("tenants"), "?done=deleted"));
     }
-    let metadata =
-        form.text("metadata").map(json::read).transpose().map_err(|bad| Fault::invalid("metadata", bad.cause))?;
-    operator
-        .put_tenant(&tenant, TenantSettings { name: form.text("name").map(String::from), metadata, alert_email: None })
-        .await?;
+    let current = values_of(visitor.existing_tenant()?);
+    let (values, conflict) = merge::merge(&form, merge::posted(&form, current.keys()), &current);
+    let saved = async {
+        conflict.map_or(Ok(()), Err)?;
+        Result::<_>::Ok(operator.put_tenant(&tenant, read_settings(&values)?).await?)
+    };
+    if let Err(fault) = saved.await {
+        visitor.refuse(fault)?;
+        return Ok(show_settings(&visitor, Some(values)));
+    }
     Ok(visitor.go_home("/settings?done=saved"))
 }

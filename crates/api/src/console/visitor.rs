@@ -1,7 +1,7 @@
 //! Who is looking, what they may see, and protection against cross-site requests.
 
 use super::{
-    credential::Credential,
+    arrival::Arrival,
     page::{Audience, render},
 };
 use crate::{
@@ -11,47 +11,72 @@ use crate::{
 };
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
-    http::request::Parts,
+    http::{Method, StatusCode, request::Parts},
     response::{IntoResponse, Redirect, Response},
 };
-use serde_json::{Value, json};
-use tallyhook_core::{TenantId, ids, same_bytes, tenant::Scope, text::segment};
-use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Right, Staff, Visible};
+use serde_json::{Map, Value, json};
+use tallyhook_core::{TenantId, same_bytes, tenant::Tenant, text::segment};
+use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Read, Right, Staff, Visible};
+
+/// The parts of a query that do not carry over to a list's other pages.
+const PASSING: [&str; 4] = ["after", "before", "done", "count"];
 
 pub(super) struct Visitor {
     pub app: Shared,
     pub actor: Actor,
     pub path: Segments,
-    pub credential: Credential,
+    pub arrival: Arrival,
+    /// The tenant in the path, if it exists and may be seen.
+    pub record: Option<Tenant>,
+    /// The query, or the form that was posted.
+    pub typed: Fields,
+    has_posted: bool,
+    /// What is wrong with that.
+    fault: Option<Fault>,
 }
 
 impl FromRequestParts<Shared> for Visitor {
     type Rejection = Fault;
 
     async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self> {
-        let credential = Credential::of(&parts.headers, &parts.extensions);
-        let token = credential.token.as_deref().ok_or_else(|| Fault::unauthorized(""))?;
-        let actor = app.ops.visitor(token).await?.ok_or_else(|| Fault::unauthorized("Your session has ended."))?;
-        parts.extensions.insert(actor.clone());
-        Ok(Self { app: app.clone(), actor, path: Segments::from_request_parts(parts, app).await?, credential })
+        let arrival = parts.extensions.get::<Arrival>().cloned().ok_or_else(|| Fault::unauthorized(""))?;
+        let actor = arrival.actor.clone()?;
+        let path = Segments::from_request_parts(parts, app).await?;
+        let record = match actor.access::<Read>(path.get("tenant")) {
+            Ok(access) => match access.details().await {
+                Err(error) if error.kind == Kind::NotFound => None,
+                found => Some(found?),
+            },
+            Err(_) => None,
+        };
+        let typed = Fields::parse(parts.uri.query().unwrap_or_default());
+        let has_posted = parts.method == Method::POST;
+        Ok(Self { app: app.clone(), actor, path, arrival, record, typed, has_posted, fault: None })
     }
 }
 
 impl Visitor {
-    /// What each form must send back. Another site cannot know it, since it cannot read the session's token.
-    fn csrf(&self) -> String {
-        hex::encode(ids::digest(&[b"form", self.credential.token.as_deref().unwrap_or_default().as_bytes()]))
+    pub fn audience(&self) -> Audience {
+        self.arrival.audience(&self.app)
     }
 
-    pub fn audience(&self) -> Audience {
-        let pass = self.actor.pass();
-        let visitor = json!({
-            "csrf": self.csrf(), "read_only": !self.actor.may(Scope::Manage), "tenant": pass.map(|pass| &pass.tenant),
-            "name": pass.map(|pass| pass.name.as_deref().unwrap_or(pass.tenant.as_str())),
-            "home": pass.map(|pass| self.tenant_link(pass.tenant.as_str())),
-            "return_url": pass.map(|pass| &pass.return_url),
-        });
-        Audience { credential: self.credential.clone(), is_customer: pass.is_some(), visitor: Some(visitor) }
+    /// Has the next page show a fault, with all that was typed. One that typing cannot fix gets an error's page.
+    pub fn refuse(&mut self, fault: impl Into<Fault>) -> Result<()> {
+        let fault = fault.into();
+        let is_missing = fault.status == StatusCode::NOT_FOUND && fault.field.is_none();
+        if is_missing || matches!(fault.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            return Err(fault);
+        }
+        self.fault = Some(fault);
+        Ok(())
+    }
+
+    /// For a list's filter. A bad one is refused, and the list is shown without it.
+    pub fn filter<T: Default>(&mut self, read: impl FnOnce(&Fields) -> Result<T>) -> Result<T> {
+        match self.has_posted {
+            true => Ok(T::default()),
+            false => read(&self.typed).or_else(|fault| self.refuse(fault).map(|()| T::default())),
+        }
     }
 
     /// A customer is not told that an operator's page exists.
@@ -67,6 +92,11 @@ impl Visitor {
     /// The one in the path.
     pub fn tenant(&self) -> Result<TenantId> {
         TenantId::parse(self.path.get("tenant")).map_err(|_| Fault::not_found("page"))
+    }
+
+    /// For a change that would otherwise make a tenant of a mistyped name.
+    pub fn existing_tenant(&self) -> Result<&Tenant> {
+        self.record.as_ref().ok_or_else(|| Fault::not_found("tenant"))
     }
 
     /// To the tenant in the path.
@@ -85,7 +115,7 @@ impl Visitor {
     }
 
     pub fn link(&self, path: &str) -> String {
-        format!("{}/console/{path}", self.credential.root(&self.app))
+        format!("{}/console/{path}", self.arrival.credential.root(&self.app))
     }
 
     pub fn tenant_link(&self, tenant: &str) -> String {
@@ -111,7 +141,22 @@ impl Visitor {
         values["tenant"] = tenant.into();
         values["home"] = self.tenant_link(tenant).into();
         values["here"] = self.subscription_link(self.path.get("id")).into();
-        render(&self.app, self.audience(), template, values)
+        values["tenant_name"] = self.record.as_ref().map_or(tenant, |record| &record.name).into();
+        values["tenant_exists"] = self.record.is_some().into();
+        values["has_posted"] = self.has_posted.into();
+        let keeps_typed = !self.has_posted || self.fault.is_some();
+        let typed =
+            self.typed.0.iter().filter(|_| keeps_typed).map(|(name, text)| (name.clone(), text.as_str().into()));
+        values["typed"] = Map::from_iter(typed).into();
+        values["same"] = format!("?{}", self.lasting_query()).into();
+        let Some(fault) = &self.fault else { return render(&self.app, self.audience(), template, values) };
+        values["fault"] = json!({ "field": fault.field, "cause": fault.cause, "status": fault.status.as_u16() });
+        fault.dress(render(&self.app, self.audience(), template, values))
+    }
+
+    fn lasting_query(&self) -> String {
+        let lasting = self.typed.0.iter().filter(|(name, _)| !self.has_posted && !PASSING.contains(&name.as_str()));
+        form_urlencoded::Serializer::new(String::new()).extend_pairs(lasting).finish()
     }
 }
 
@@ -148,7 +193,8 @@ impl FromRequest<Shared> for Posted {
         let (mut parts, body) = request.into_parts();
         let visitor = Visitor::from_request_parts(&mut parts, app).await?;
         let Form(fields) = Form::from_request(Request::from_parts(parts, body), app).await?;
-        let is_genuine = same_bytes(visitor.csrf().as_bytes(), fields.text("csrf").unwrap_or_default().as_bytes());
-        if is_genuine { Ok(Self(visitor, fields)) } else { Err(forged()) }
+        let is_genuine =
+            same_bytes(visitor.arrival.csrf().as_bytes(), fields.text("csrf").unwrap_or_default().as_bytes());
+        if is_genuine { Ok(Self(Visitor { typed: fields.clone(), ..visitor }, fields)) } else { Err(forged()) }
     }
 }

@@ -1,0 +1,74 @@
+//! The pages of bulk actions. Each begins as a dry run, and is started from the page with that run's count.
+
+use super::{
+    dates,
+    visitor::{Posted, Visitor, redirect},
+};
+use crate::{
+    fault::{Fault, Result},
+    input::Fields,
+};
+use axum::response::Response;
+use serde_json::json;
+use tallyhook_core::bulk::{Bulk, BulkAction};
+use tallyhook_ops::{BulkCancel, BulkReplay, Operator};
+
+pub(super) async fn list(visitor: Visitor) -> Result<Response> {
+    let actions = visitor.staff()?.bulk_actions().await?;
+    Ok(visitor.show("bulk.html", json!({ "actions": actions })))
+}
+
+pub(super) async fn one(visitor: Visitor) -> Result<Response> {
+    let bulk = visitor.staff()?.bulk_action(visitor.path.get("id")).await?;
+    Ok(visitor.show("bulk_action.html", json!({ "bulk": bulk })))
+}
+
+async fn start(operator: &Operator, action: BulkAction, request: BulkReplay) -> Result<Bulk> {
+    if action == BulkAction::Replay {
+        return Ok(operator.bulk_replay(request).await?);
+    }
+    let BulkReplay { since, until, tenant, kind, dry_run, .. } = request;
+    Ok(operator.bulk_cancel(BulkCancel { kind: kind.unwrap_or_default(), since, until, tenant, dry_run }).await?)
+}
+
+async fn dry_run(operator: &Operator, form: &Fields) -> Result<Bulk> {
+    let period = dates::period(form)?;
+    let text = |name| form.text(name).map(|text| text.trim().to_owned());
+    let request = BulkReplay {
+        since: period.since.ok_or_else(|| Fault::invalid("since", "is required"))?,
+        until: period.until,
+        status: form.text("status").map(str::parse).transpose()?,
+        tenant: text("tenant"),
+        kind: text("type"),
+        dry_run: Some(true),
+    };
+    let action = if form.text("action") == Some("cancel") { BulkAction::Cancel } else { BulkAction::Replay };
+    start(operator, action, request).await
+}
+
+fn go_to(visitor: &Visitor, bulk: &Bulk) -> Response {
+    redirect(visitor.link("bulk/"), &bulk.id)
+}
+
+pub(super) async fn count(Posted(mut visitor, form): Posted) -> Result<Response> {
+    match dry_run(&visitor.operator()?, &form).await {
+        Ok(bulk) => Ok(go_to(&visitor, &bulk)),
+        Err(fault) => {
+            visitor.refuse(fault)?;
+            list(visitor).await
+        }
+    }
+}
+
+/// Stops one, or does in earnest what a dry run has counted.
+pub(super) async fn act(Posted(visitor, form): Posted) -> Result<Response> {
+    let operator = visitor.operator()?;
+    let id = visitor.path.get("id");
+    if form.text("run").is_none() {
+        return Ok(go_to(&visitor, &operator.stop_bulk(id).await?));
+    }
+    let Bulk { action, since, until, status, tenant, kind, .. } = operator.bulk_action(id).await?;
+    let tenant = tenant.map(|tenant| tenant.to_string());
+    let request = BulkReplay { since, until: Some(until), status, tenant, kind, dry_run: None };
+    Ok(go_to(&visitor, &start(&operator, action, request).await?))
+}
