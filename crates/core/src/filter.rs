@@ -115,6 +115,10 @@ fn parse(source: &str) -> Result<IdedExpr, String> {
     let run = || {
         let parsed = STANDARD.parser().max_recursion_depth(MOST_DEPTH).parse(source);
         parsed.map_err(|faults| match faults.errors.first() {
+            // The parser would list its grammar's tokens.
+            Some(first) if first.msg.starts_with("Syntax error") => {
+                format!("something is missing or out of place at line {}, column {}", first.pos.0, first.pos.1)
+            }
             Some(first) => format!("column {}: {}", first.pos.1, first.msg),
             None => faults.to_string(),
         })

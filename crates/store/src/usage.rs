@@ -8,10 +8,7 @@ use crate::{
         scripts,
     },
 };
-use std::{
-    collections::BTreeMap,
-    ops::{ControlFlow, RangeInclusive},
-};
+use std::{collections::BTreeMap, ops::RangeInclusive};
 use tallyhook_core::{
     TenantId,
     usage::{Metered, Usage},
@@ -56,7 +53,6 @@ impl Store {
             self.scan(partition, &format!("day:{day}"), |tenant, raw| {
                 // The field with no name is the sum.
                 all.extend(DayCounts::from_bytes(raw).filter(|_| !tenant.is_empty()).map(|used| (tenant, used.into())));
-                ControlFlow::Continue(())
             })
             .await?;
         }

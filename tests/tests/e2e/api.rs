@@ -83,7 +83,7 @@ async fn an_invalid_subscription_is_refused_with_the_field_and_the_cause() {
         (json!({ "url": format!("http://127.0.0.1/{}", "a".repeat(4096)) }), "url", "4096"),
         (json!({ "colour": "red" }), "colour", "unknown field"),
         (json!({ "topics": [] }), "topics", "1 to 500"),
-        (json!({ "topics": "a" }), "topics", "sequence"),
+        (json!({ "topics": "a" }), "topics", "must be a list"),
         (json!({ "topics": ["a", ""] }), "topics[1]", "1 to 255"),
         (json!({ "dialect": "nope" }), "dialect", "standard"),
         (json!({ "secret": "short" }), "secret", "whsec_"),

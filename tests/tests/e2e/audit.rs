@@ -29,7 +29,8 @@ async fn it_names_who_did_what_from_where_and_no_secret(rig: Rig) {
     Answer::of(change.body(body.to_string())).await.unwrap().expect(200);
     let link = rig.api.call("POST", "/v1/tenants/a/portal-links", json!({ "actor": "ann@a.test" })).await.expect(201);
     let visit = Browser::at_portal(&rig.api, link["url"].as_str().unwrap().rsplit('/').next().unwrap()).await;
-    says(visit.post(&format!("/console/tenants/a/subscriptions/{}/secret", sub.id), "").await.text, &sub.secret);
+    let revealed = visit.post(&format!("/console/tenants/a/subscriptions/{}/secret", sub.id), "").await;
+    says(revealed.text.replace("&#x2f;", "/"), &sub.secret);
     for _ in 0..5 {
         assert_eq!(Answer::of(rig.api.bare("POST", "/signin").body("token=hush-wrong")).await.unwrap().status, 401);
     }

@@ -11,16 +11,25 @@ use crate::{
 use axum::response::Response;
 use serde_json::json;
 use tallyhook_core::bulk::{Bulk, BulkAction};
-use tallyhook_ops::{BulkCancel, BulkReplay, Operator};
+use tallyhook_ops::{BulkCancel, BulkReplay, Operator, Staff};
 
 pub(super) async fn list(visitor: Visitor) -> Result<Response> {
     let actions = visitor.staff()?.bulk_actions().await?;
     Ok(visitor.show("bulk.html", json!({ "actions": actions })))
 }
 
+/// The action that was started from a dry run.
+async fn run_of(staff: &Staff, counted: &Bulk) -> Result<Option<Bulk>> {
+    let terms = |one: &Bulk| (one.action, one.since, one.until, one.status, one.tenant.clone(), one.kind.clone());
+    let is_its_run = |one: &Bulk| !one.dry_run && one.created_at >= counted.created_at && terms(one) == terms(counted);
+    Ok(staff.bulk_actions().await?.into_iter().find(is_its_run))
+}
+
 pub(super) async fn one(visitor: Visitor) -> Result<Response> {
-    let bulk = visitor.staff()?.bulk_action(visitor.path.get("id")).await?;
-    Ok(visitor.show("bulk_action.html", json!({ "bulk": bulk })))
+    let staff = visitor.staff()?;
+    let bulk = staff.bulk_action(visitor.path.get("id")).await?;
+    let run = if bulk.dry_run { run_of(&staff, &bulk).await? } else { None };
+    Ok(visitor.show("bulk_action.html", json!({ "bulk": bulk, "run": run })))
 }
 
 async fn start(operator: &Operator, action: BulkAction, request: BulkReplay) -> Result<Bulk> {
@@ -67,7 +76,11 @@ pub(super) async fn act(Posted(visitor, form): Posted) -> Result<Response> {
     if form.text("run").is_none() {
         return Ok(go_to(&visitor, &operator.stop_bulk(id).await?));
     }
-    let Bulk { action, since, until, status, tenant, kind, .. } = operator.bulk_action(id).await?;
+    let counted = operator.bulk_action(id).await?;
+    if let Some(run) = run_of(&operator, &counted).await? {
+        return Ok(go_to(&visitor, &run));
+    }
+    let Bulk { action, since, until, status, tenant, kind, .. } = counted;
     let tenant = tenant.map(|tenant| tenant.to_string());
     let request = BulkReplay { since, until: Some(until), status, tenant, kind, dry_run: None };
     Ok(go_to(&visitor, &start(&operator, action, request).await?))

@@ -73,11 +73,11 @@ fn edited(old: &EventType, values: &Values) -> Result<EventType> {
     }
     if values["schema"] != before["schema"] {
         new.schema = json_field(values, "schema")?;
-        if let Some(versions) = &mut new.schemas {
-            let latest = versions.keys().max_by_key(|version| version.parse::<u64>().ok()).cloned().unwrap_or_default();
-            versions.remove(&latest);
-            versions.extend(new.schema.clone().map(|schema| (latest, schema)));
-        }
+        // It is the latest version's. Clearing it clears them all, since the form would then show none.
+        new.schemas = new.schemas.zip(new.schema.clone()).and_then(|(mut versions, schema)| {
+            *versions.iter_mut().max_by_key(|(version, _)| version.parse::<u64>().ok())?.1 = schema;
+            Some(versions)
+        });
     }
     Ok(new)
 }
@@ -97,7 +97,9 @@ pub(super) async fn change(Posted(mut visitor, form): Posted) -> Result<Response
     let edit = |old: Option<&EventType>| match (old, editing, &conflict) {
         (Some(old), None, _) if old.archived => Err(Fault::conflict("is that of an archived type").on("name")),
         (Some(_), None, _) => Err(Fault::conflict("is taken. Change that type from the list below").on("name")),
-        (None, Some(_), _) => Err(Fault::conflict("this type has been deleted meanwhile")),
+        (_, Some(_), _) if old.is_none_or(|old| old.archived) => {
+            Err(Fault::conflict("this type has been deleted meanwhile"))
+        }
         (_, _, Some(conflict)) => Err(conflict.clone()),
         _ => edited(old.unwrap_or(&blank), &values),
     };

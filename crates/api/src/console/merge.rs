@@ -3,19 +3,25 @@
 
 use crate::{fault::Fault, input::Fields};
 use std::collections::{BTreeMap, BTreeSet};
-use tallyhook_core::ids;
+use tallyhook_core::{ids, text::excerpt};
+
+const QUOTED_BYTES: usize = 200;
 
 /// Each field's text, by its name.
 pub(super) type Values = BTreeMap<String, String>;
 
-/// Browsers change the ends of lines, and a picker the order of its items.
+/// Without what a browser changes by itself.
 fn hash(name: &str, text: Option<&String>) -> String {
-    let mut lines = Vec::from_iter(text.map_or("", |text| text.trim()).lines());
-    if name == "topics" {
-        lines.retain(|line| *line != "*");
-        lines.sort_unstable();
-    }
-    hex::encode(&ids::digest(&[lines.join("\n").as_bytes()])[..6])
+    let text = text.map(|text| text.replace('\r', "")).unwrap_or_default();
+    let text = match name {
+        "topics" => {
+            Vec::from_iter(BTreeSet::from_iter(text.lines().filter(|line| !["", "*"].contains(line)))).join("\n")
+        }
+        // These are shown on one line.
+        "name" | "group" => text.replace('\n', ""),
+        _ => text,
+    };
+    hex::encode(&ids::digest(&[text.as_bytes()])[..6])
 }
 
 /// For the form's hidden field `opened`.
@@ -34,7 +40,7 @@ pub(super) fn merge(form: &Fields, mut posted: Values, current: &Values) -> (Val
     let Some(opened) = form.text("opened").and_then(|text| serde_json::from_str::<Values>(text).ok()) else {
         return (posted, None);
     };
-    let mut conflict = None;
+    let mut conflicts = Vec::new();
     for name in BTreeSet::from_iter(posted.keys().chain(current.keys()).cloned()) {
         let before = opened.get(&name).cloned().unwrap_or_else(|| hash(&name, None));
         let own = hash(&name, posted.get(&name));
@@ -42,9 +48,13 @@ pub(super) fn merge(form: &Fields, mut posted: Values, current: &Values) -> (Val
         if own == before {
             posted.insert(name.clone(), current.get(&name).cloned().unwrap_or_default());
         } else if theirs != before && theirs != own {
-            let cause = "was changed by someone else while this form was open. Save again to replace their change";
-            conflict = Some(Fault::conflict(cause).on(&name));
+            let theirs = excerpt(current.get(&name).map_or(&[], |text| text.as_bytes()), QUOTED_BYTES);
+            conflicts.push(format!("{} is now `{theirs}`", name.replace(['_', '.'], " ")));
         }
     }
-    (posted, conflict)
+    let cause = format!(
+        "nothing was saved, because someone else has changed the same thing meanwhile: {}. Save again to replace that",
+        conflicts.join(", and ")
+    );
+    (posted, (!conflicts.is_empty()).then(|| Fault::conflict(cause)))
 }

@@ -50,6 +50,7 @@ pub(super) async fn guard(State(app): State<Shared>, request: Request, next: Nex
         Err(error) if matches!(error.kind, Kind::Throttled | Kind::Unavailable) => {
             Ran::Now(run_unless_begun(waiting).await)
         }
+        Err(error) if error.kind == Kind::Conflict => return Err(repeated()),
         ran => ran?,
     };
     Ok(match ran {
@@ -63,7 +64,7 @@ pub(super) async fn guard(State(app): State<Shared>, request: Request, next: Nex
 }
 
 fn repeated() -> Fault {
-    Fault::conflict("this form has been sent already")
+    Fault::conflict("this form has been sent already, and may still be at work")
 }
 
 async fn run_unless_begun(waiting: Arc<Mutex<Option<impl Future<Output = Response>>>>) -> Response {

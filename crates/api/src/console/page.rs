@@ -80,7 +80,9 @@ fn error_page(app: &App, arrival: &Arrival, fault: &Fault, target: &str, is_get:
         "return_url": token.and_then(|token| app.ops.return_url_in(token)),
         "section": "none",
     });
-    fault.dress(render(app, audience, if asks_for_token { "signin.html" } else { "message.html" }, values))
+    let page = render(app, audience, if asks_for_token { "signin.html" } else { "message.html" }, values);
+    // The first page is the sign-in's own.
+    if asks_for_token && target.split('?').next() == Some("/") { page } else { fault.dress(page) }
 }
 
 pub(super) async fn finish(State(app): State<Shared>, mut request: Request, next: Next) -> Response {

@@ -88,6 +88,7 @@ local function save_subscriptions(tx)
     if s.status == Status.DELETED and s.chore == Chore.NONE and s.leased == 0 then
       call('HDEL', keys.state, s.sid)
       call('ZREM', keys.timers, s.sid)
+      call('ZREM', keys.watched, s.sid)
     else
       local raw = State.encode(s)
       if raw ~= s.stored then append(states, s.sid, raw) end

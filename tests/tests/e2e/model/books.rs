@@ -199,7 +199,8 @@ pub fn check_nothing_is_left(world: &World) {
     let mut books = Books::open(world);
     let mut left = books.keys.clone();
     // Redis expires a key by its own clock, which the walk does not move.
-    left.retain(|key| !OWN.split(' ').any(|kind| kind == kind_of(key)) && books.ask::<i64>("PTTL", key, &[]) < 0);
+    let lasting = [OWN, USAGE_AND_AUDIT].join(" ");
+    left.retain(|key| !lasting.split(' ').any(|kind| kind == kind_of(key)) && books.ask::<i64>("PTTL", key, &[]) < 0);
     assert_eq!(left, Vec::<String>::new());
     let totals = floats(&books.ask::<Vec<u8>>("HGET", "meta", &["totals"]));
     let [backlog, held, standing] = [11, 12, 19].map(|field| totals[field]);

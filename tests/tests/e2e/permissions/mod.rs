@@ -124,10 +124,8 @@ impl Trial<'_> {
 
         let is_admin = credential.scopes.contains(&"admin");
         let manages = is_allowed && credential.scopes.contains(&"manage") && !credential.foreign;
-        assert!(
-            manages || fixture.secrets.iter().all(|secret| !answer.text.contains(secret)),
-            "a secret shows: {told}"
-        );
+        let unescaped = answer.text.replace("&#x2f;", "/");
+        assert!(manages || fixture.secrets.iter().all(|secret| !unescaped.contains(secret)), "a secret shows: {told}");
         assert!(is_admin || !answer.text.contains(&fixture.lasting_key), "another key shows: {told}");
         assert!((is_allowed && !credential.foreign) || !answer.text.contains(PRIVATE), "its data shows: {told}");
     }
