@@ -1,6 +1,8 @@
 """A running Tallyhook, and a receiver for it, for checks by tools that we did not write."""
 
 import shutil
+import ssl
+import subprocess
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -47,3 +49,14 @@ def page(browser, product):
     yield opened
     context.close()
     assert faults == []
+
+
+@pytest.fixture(scope="session")
+def certificate(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tls")
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=loopback -keyout key.pem -out cert.pem"
+    extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
+    subprocess.run(["openssl", *request.split(), *extensions], cwd=folder, check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(folder / "cert.pem", folder / "key.pem")
+    return str(folder / "cert.pem"), context

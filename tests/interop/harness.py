@@ -86,6 +86,13 @@ class Product:
     def subscribe(self, tenant, **settings):
         return self.call("POST", f"/tenants/{tenant}/subscriptions", json=settings)
 
+    def act(self, subscription, action="", method="POST", **arguments):
+        path = f"/tenants/{subscription['tenant']}/subscriptions/{subscription['id']}/{action}"
+        return self.call(method, path.rstrip("/"), **arguments)
+
+    def reaches(self, subscription, **state):
+        eventually(state, lambda: state.items() <= self.act(subscription, method="GET").items())
+
     def publish(self, tenant, kind, payload):
         """`payload` is JSON text, sent as it is."""
         return self.call("POST", f"/tenants/{tenant}/events", data=f'{{"type": "{kind}", "data": {payload}}}'.encode())

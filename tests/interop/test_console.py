@@ -19,13 +19,13 @@ def product(tmp_path_factory, request):
         yield running
 
 
-def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page, product, sink):
+def test_an_operator_sees_a_delivery_fail_fixes_the_endpoint_and_replays_it(page, product, sink):
     page.goto("/")
-    page.get_by_label("Admin token").fill("not the token")
+    page.get_by_label("Admin or support token").fill("not the token")
     page.keyboard.press("Enter")
     expect(page.get_by_role("alert")).to_have_text("That is not an admin or support token.")
     look(page, "signin")
-    page.get_by_label("Admin token").fill(TOKEN)
+    page.get_by_label("Admin or support token").fill(TOKEN)
     page.keyboard.press("Enter")
     click(page, "Create the first one", "link")
 
@@ -43,6 +43,7 @@ def test_an_operator_sees_a_delivery_fail_mends_the_endpoint_and_replays_it(page
     # Nothing below reloads the page: it refreshes by itself.
     sink.answer = lambda hit: (500, MARKUP.encode()) if hit.path.startswith("/broken") else (200, b"thanks")
     product.call("POST", "/tenants/default/events", json={"type": f"a{MARKUP}", "id": MARKUP, "data": {"html": MARKUP}})
+    expect(page.locator("#held")).to_contain_text(re.compile("will not be tried again.*answered 500", re.S))
     click(page, "Number 1, failed", "link")
     expect(page.locator(".attempt")).to_contain_text("answered 500 Internal Server Error")
     expect(page.locator(".attempt pre")).to_have_text(MARKUP)
@@ -85,8 +86,9 @@ def test_a_customer_finds_a_gap_and_manages_their_own_subscription(page, product
     link = portal(product, "acme")
     page.goto(link)
     assert link.rsplit("/", 1)[1] not in page.url
-    (cookie,) = page.context.cookies()
-    assert cookie["httpOnly"] and cookie["sameSite"] == "Lax" and not cookie["secure"]
+    assert {(one["httpOnly"], one["sameSite"], one["secure"]) for one in page.context.cookies()} == {
+        (True, "Lax", False)
+    }
     look(page, "subscriptions")
     click(page, f"{sink.url}/hooks", "link")
     click(page, "Pause")
@@ -107,10 +109,12 @@ def test_a_customer_finds_a_gap_and_manages_their_own_subscription(page, product
     click(page, "Older", "link")
     expect(page.locator("#deliveries tbody tr")).to_have_count(10)
     page.get_by_text("Replay only some").click()
-    page.get_by_label("From").fill("3")
+    page.get_by_label("From", exact=True).fill("3")
     page.get_by_label("to", exact=True).fill("4")
     click(page, "Replay the range")
     expect(page.get_by_text("Replaying 2 deliveries.")).to_be_visible()
+    page.set_viewport_size({"width": 390, "height": 700})
+    assert page.locator(".strip small").first.evaluate("number => parseFloat(getComputedStyle(number).fontSize)") >= 12
     click(page, "Send a test event")
     expect(page.locator(".attempt")).to_contain_text("answered 200")
 
@@ -183,7 +187,7 @@ def test_the_operators_other_pages(page, product):
     expect(page.locator("#rejected code")).to_have_text(MARKUP)
     look(page, "rejected")
     click(page, "Discard")
-    expect(page.get_by_text("Nothing has been rejected")).to_be_visible()
+    expect(page.get_by_text("No rejected message is waiting")).to_be_visible()
 
     click(page, "Tenants", "link")
     look(page, "tenants")
@@ -212,7 +216,7 @@ def test_the_operators_other_pages(page, product):
     click(page, "x", "link")
     click(page, "Erase the payload")
     expect(page.get_by_text("The payload has been erased.")).to_be_visible()
-    click(page, "shop one", "link")
+    click(page, MARKUP, "link")
     click(page, "Settings", "link")
     click(page, "Delete for good")
     expect(page.get_by_text("The tenant is deleted.")).to_be_visible()

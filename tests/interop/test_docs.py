@@ -96,5 +96,7 @@ def test_the_notices_reach_a_chat_as_text(tmp_path, sink):
         product.publish("acme", "x", "1")
         eventually("three notices", lambda: len([hit for hit in sink.hits if hit.path == "/chat"]) == 3)
     texts = sorted(json.loads(hit.body)["text"] for hit in sink.hits if hit.path == "/chat")
-    assert [text.split(" for acme")[0] for text in texts] == [f"subscription.{kind}" for kind in ["disabled", "expiring", "failing"]]
+    assert [text.split(" for acme")[0] for text in texts] == [
+        f"subscription.{kind}" for kind in ["disabled", "expiring", "failing"]
+    ]
     assert "answered 500" in texts[2]

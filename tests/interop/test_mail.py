@@ -5,7 +5,6 @@ import email
 import email.policy
 import re
 import socket
-import ssl
 import subprocess
 import time
 
@@ -14,6 +13,7 @@ import requests
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
+from browsing import click, look, portal, says
 from harness import PROGRAM, TOKEN, Product, eventually, free_port
 
 
@@ -46,17 +46,6 @@ def mail_server(port, **options):
         yield inbox
     finally:
         controller.stop()
-
-
-@pytest.fixture(scope="module")
-def certificate(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tls")
-    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=mail -keyout key.pem -out cert.pem"
-    extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
-    subprocess.run(["openssl", *request.split(), *extensions], cwd=folder, check=True, capture_output=True)
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(folder / "cert.pem", folder / "key.pem")
-    return str(folder / "cert.pem"), context
 
 
 SMTP_PORT = free_port()
@@ -137,8 +126,26 @@ def test_a_customers_address_is_confirmed_first(product, inbox):
     assert [ask(f"{n}@typed.test").status_code for n in range(4)] == [200, 200, 200, 409]
 
     admin = {"Authorization": f"Bearer {TOKEN}"}
-    requests.patch(f"{product.url}/api/v1/app/typed/alert-email", json={"email": "svix@typed.test"}, headers=admin, timeout=30)
+    requests.patch(
+        f"{product.url}/api/v1/app/typed/alert-email", json={"email": "svix@typed.test"}, headers=admin, timeout=30
+    )
     assert product.call("GET", path)["email"] == "svix@typed.test"
+
+
+def test_a_customer_sets_the_address_in_the_portal(page, product, inbox):
+    product.subscribe("shop", url=None)
+    page.goto(portal(product, "shop"))
+    click(page, "Alerts", "link")
+    page.get_by_label("Mail address").fill("ops@shop.test")
+    click(page, "Save")
+    says(page, "A link has been mailed to ops@shop.test")
+    look(page, "alerts")
+    page.goto(re.search(r"http://\S+", text_of(inbox.to("ops@shop.test")[0]))[0])
+    click(page, "Confirm")
+    page.goto("/console/tenants/shop/alerts")
+    says(page, "Alerts go to ops@shop.test")
+    click(page, "Stop the alerts")
+    says(page, "Alerts go to no one")
 
 
 def count_mails(product, outcome):

@@ -43,7 +43,7 @@ def test_a_customer_with_no_public_url_gets_events_by_the_portal_s_command(page,
     page.goto(portal(product, "laptop"))
     page.goto("/console/tenants/laptop/new")
     click(page, "Create the subscription")
-    expect(page.get_by_role("alert")).to_contain_text("url: is required")
+    expect(page.get_by_role("alert")).to_contain_text('"URL" is required')
     page.get_by_label("No public URL").check()
     look(page, "feed-only-form")
     click(page, "Create the subscription")

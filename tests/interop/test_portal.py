@@ -108,6 +108,9 @@ def test_a_customer_picks_types_sends_an_example_finds_it_and_retries_it(page, p
     click(frame, "Send a test event")
     hit = sink.wait(1)[0]
     assert json.loads(hit.body)["data"] == TYPES["invoice.paid"]["example"]
+    click(frame, "Usage", "link")
+    expect(frame.get_by_role("img", name=re.compile("^Events from .* at most 1$"))).to_be_visible()
+    check(page, frame, "usage")
     click(frame, "Events", "link")
     check(page, frame, "events")
     frame.get_by_label("Event id or Webhook-Id").fill(hit.headers["Webhook-Id"])
@@ -131,6 +134,7 @@ def test_a_customer_picks_types_sends_an_example_finds_it_and_retries_it(page, p
     product.call("DELETE", "/tenants/acme")
     click(frame, "Events", "link")
     expect(frame.get_by_role("heading")).to_have_text("This link has expired")
+    expect(frame.get_by_role("link", name="Go back")).to_have_attribute("href", f"{site}/back")
     check(page, frame, "expired")
 
 
@@ -189,4 +193,4 @@ def test_only_the_listed_origins_may_frame_it_and_only_the_portal(browser, produ
         for parent, link in [(site.replace("localhost", "127.0.0.1"), portal(product, "x")), (site, product.url)]:
             assert framed(page, parent, link).url.startswith("chrome-error:")
         page.goto(portal(product, "x"))
-        assert "/embed/" not in page.url and len(context.cookies()) == 1
+        assert "/embed/" not in page.url and len(context.cookies()) == 2
