@@ -15,7 +15,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: No producer, no scheduler or no deliverer is reporting.
-              runbook: docs/runbook.md#tallyhookrolemissing
+              runbook_url: http://localhost:8470/runbook#tallyhookrolemissing
 
   - name: TallyhookDisconnected fires
     interval: 1m
@@ -29,7 +29,7 @@ tests:
           - exp_labels: { severity: page, server: redis }
             exp_annotations:
               summary: A process cannot use redis.
-              runbook: docs/runbook.md#tallyhookdisconnected
+              runbook_url: http://localhost:8470/runbook#tallyhookdisconnected
 
   - name: TallyhookIntakeStopped fires
     interval: 1m
@@ -42,7 +42,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Intake has stopped, and events wait in RabbitMQ.
-              runbook: docs/runbook.md#tallyhookintakestopped
+              runbook_url: http://localhost:8470/runbook#tallyhookintakestopped
 
   - name: TallyhookEventsBacklog fires
     interval: 1m
@@ -56,7 +56,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Over two minutes' worth of events wait to be numbered.
-              runbook: docs/runbook.md#tallyhookeventsbacklog
+              runbook_url: http://localhost:8470/runbook#tallyhookeventsbacklog
 
   - name: TallyhookDeliveriesLate fires
     interval: 1m
@@ -69,7 +69,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Deliveries that could be sent wait for a deliverer.
-              runbook: docs/runbook.md#tallyhookdeliverieslate
+              runbook_url: http://localhost:8470/runbook#tallyhookdeliverieslate
 
   - name: TallyhookSchedulerLate fires
     interval: 1m
@@ -84,7 +84,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: Retries fire over a second late.
-              runbook: docs/runbook.md#tallyhookschedulerlate
+              runbook_url: http://localhost:8470/runbook#tallyhookschedulerlate
 
   - name: TallyhookMostEndpointsDown fires
     interval: 1m
@@ -98,7 +98,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Most endpoints seem to be down at once.
-              runbook: docs/runbook.md#tallyhookmostendpointsdown
+              runbook_url: http://localhost:8470/runbook#tallyhookmostendpointsdown
 
   - name: TallyhookHistoryTrimmedEarly fires
     interval: 1m
@@ -111,7 +111,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: History goes before its retention, for want of memory.
-              runbook: docs/runbook.md#tallyhookhistorytrimmedearly
+              runbook_url: http://localhost:8470/runbook#tallyhookhistorytrimmedearly
 
   - name: TallyhookEventsRejected fires
     interval: 1m
@@ -124,7 +124,7 @@ tests:
           - exp_labels: { severity: ticket, cause: not_json }
             exp_annotations:
               summary: Events are being rejected as not_json.
-              runbook: docs/runbook.md#tallyhookeventsrejected
+              runbook_url: http://localhost:8470/runbook#tallyhookeventsrejected
 
   - name: one customer's dead endpoint, with most of the traffic, fires nothing
     interval: 1m
@@ -156,7 +156,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: The archive is over two minutes behind, and Redis holds what it lacks.
-              runbook: docs/runbook.md#tallyhookarchivebehind
+              runbook_url: http://localhost:8470/runbook#tallyhookarchivebehind
 
   - name: TallyhookArchiveBehind stays quiet
     interval: 1m
@@ -177,7 +177,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: The archive's oldest day should have been dropped hours ago.
-              runbook: docs/runbook.md#tallyhookarchivenotexpiring
+              runbook_url: http://localhost:8470/runbook#tallyhookarchivenotexpiring
 
   - name: TallyhookArchiveNotExpiring stays quiet
     interval: 1m
@@ -198,7 +198,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: The archive is over 100 GB, and has doubled in a day.
-              runbook: docs/runbook.md#tallyhookarchivegrowing
+              runbook_url: http://localhost:8470/runbook#tallyhookarchivegrowing
 
   - name: TallyhookArchiveGrowing stays quiet
     interval: 1m
@@ -218,7 +218,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: Over ten million deliveries are parked.
-              runbook: docs/runbook.md#tallyhookmanyparked
+              runbook_url: http://localhost:8470/runbook#tallyhookmanyparked
 
   - name: TallyhookManyParked stays quiet
     interval: 1m
@@ -239,7 +239,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: PostgreSQL refused rows, or Redis went back in time.
-              runbook: docs/runbook.md#tallyhookarchiveincomplete
+              runbook_url: http://localhost:8470/runbook#tallyhookarchiveincomplete
 
   - name: TallyhookArchiveIncomplete stays quiet
     interval: 1m
@@ -260,7 +260,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Redis has the only copy of the latest events and changes.
-              runbook: docs/runbook.md#tallyhookredisunprotected
+              runbook_url: http://localhost:8470/runbook#tallyhookredisunprotected
 
   - name: TallyhookRedisUnprotected stays quiet
     interval: 1m
@@ -280,7 +280,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: PostgreSQL lacks what it had confirmed.
-              runbook: docs/runbook.md#tallyhookarchivewentback
+              runbook_url: http://localhost:8470/runbook#tallyhookarchivewentback
 
   - name: TallyhookArchiveWentBack stays quiet
     interval: 1m
@@ -300,7 +300,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Redis has not been recovered after two minutes.
-              runbook: docs/runbook.md#tallyhookrecoverystuck
+              runbook_url: http://localhost:8470/runbook#tallyhookrecoverystuck
 
   - name: TallyhookRecoveryStuck stays quiet
     interval: 1m
@@ -320,7 +320,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: Subscriptions have skipped numbers after a loss of Redis.
-              runbook: docs/runbook.md#tallyhooknumbersskipped
+              runbook_url: http://localhost:8470/runbook#tallyhooknumbersskipped
 
   - name: TallyhookNumbersSkipped stays quiet
     interval: 1m
@@ -341,7 +341,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Rows wait in the outbox, or it cannot be read.
-              runbook: docs/runbook.md#tallyhookoutboxstuck
+              runbook_url: http://localhost:8470/runbook#tallyhookoutboxstuck
 
   - name: TallyhookOutboxStuck fires while its database is away
     interval: 1m
@@ -355,7 +355,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Rows wait in the outbox, or it cannot be read.
-              runbook: docs/runbook.md#tallyhookoutboxstuck
+              runbook_url: http://localhost:8470/runbook#tallyhookoutboxstuck
 
   - name: TallyhookOutboxStuck stays quiet
     interval: 1m
@@ -381,4 +381,18 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: All sending has been paused for half an hour.
-              runbook: docs/runbook.md#tallyhookstillpaused
+              runbook_url: http://localhost:8470/runbook#tallyhookstillpaused
+
+  - name: A runbook link starts with the external label
+    interval: 1m
+    external_labels: { tallyhook_url: "https://hooks.example.com" }
+    input_series:
+      - { series: 'tallyhook_paused', values: 1x40 }
+    alert_rule_test:
+      - alertname: TallyhookStillPaused
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: All sending has been paused for half an hour.
+              runbook_url: https://hooks.example.com/runbook#tallyhookstillpaused

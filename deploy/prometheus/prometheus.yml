@@ -1,6 +1,9 @@
 global:
   scrape_interval: 15s
   evaluation_interval: 15s
+  external_labels:
+    # Where alerts' runbook links lead. Set it to Tallyhook's PUBLIC_URL, with no slash at the end.
+    tallyhook_url: http://localhost:8470
 
 rule_files:
   - alerts.yml

@@ -85,13 +85,21 @@ def test_promtool_passes_the_metrics_the_settings_and_the_alerts_unit_tests(prod
     run("promtool", "test", "rules", "alerts.test.yml", cwd=DEPLOY / "prometheus")
 
 
-def test_alerts_use_real_metrics_and_the_docs_cover_both(product):
-    exposed, runbook = metrics(product), (ROOT / "docs/runbook.md").read_text()
+def test_alerts_use_real_metrics_and_the_docs_list_every_metric(product):
+    exposed = metrics(product)
     for rule in RULES:
-        assert f"## {rule['alert']}\n" in runbook
         assert all(f"\n{name}" in exposed for name in re.findall(r"tallyhook_\w+", rule["expr"])), rule["expr"]
     operations = (ROOT / "docs/operations.md").read_text()
     assert [name for name in re.findall(r"# TYPE tallyhook_(\w+)", exposed) if f"`{name}" not in operations] == []
+
+
+def test_each_alert_links_to_its_own_heading_of_the_runbook():
+    # The same text in every alert, so that a chart can replace it.
+    base = '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}'
+    headings = re.findall(r"^## (.+)", (ROOT / "docs/runbook.md").read_text(), re.M)
+    for rule in RULES:
+        assert rule["alert"] in headings
+        assert rule["annotations"]["runbook_url"] == f"{base}/runbook#{rule['alert'].lower()}"
 
 
 def test_the_files_that_cannot_be_started_here_are_valid(tmp_path):
