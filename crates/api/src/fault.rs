@@ -19,11 +19,13 @@ pub(crate) struct Fault {
     pub hole: Option<(u64, &'static str)>,
     /// Only the admin may do it, which each API says in its own way.
     pub needs_admin: bool,
+    /// In place of the one that goes with its status.
+    pub code: Option<&'static str>,
 }
 
 impl Fault {
     pub fn new(status: StatusCode, cause: impl Into<String>) -> Self {
-        Self { status, field: None, cause: cause.into(), hole: None, needs_admin: false }
+        Self { status, field: None, cause: cause.into(), hole: None, needs_admin: false, code: None }
     }
 
     pub fn invalid(field: &str, cause: impl Into<String>) -> Self {
@@ -50,6 +52,24 @@ impl Fault {
         Self { field: Some(field.into()), ..self }
     }
 
+    fn code(&self) -> &'static str {
+        self.code.unwrap_or(match self.status {
+            StatusCode::UNAUTHORIZED if self.needs_admin => "admin_required",
+            StatusCode::UNAUTHORIZED => "unauthorized",
+            StatusCode::FORBIDDEN => "forbidden",
+            StatusCode::NOT_FOUND => "not_found",
+            StatusCode::METHOD_NOT_ALLOWED => "method_not_allowed",
+            StatusCode::REQUEST_TIMEOUT => "request_timeout",
+            StatusCode::CONFLICT => "conflict",
+            StatusCode::GONE => "feed_hole",
+            StatusCode::PAYLOAD_TOO_LARGE => "payload_too_large",
+            StatusCode::TOO_MANY_REQUESTS => "rate_limited",
+            StatusCode::SERVICE_UNAVAILABLE => "unavailable",
+            status if status.is_client_error() => "invalid",
+            _ => "internal",
+        })
+    }
+
     /// The field and the cause as one phrase.
     pub fn detail(&self) -> String {
         match &self.field {
@@ -69,7 +89,7 @@ impl Fault {
 }
 
 impl From<Error> for Fault {
-    fn from(Error { kind, field, cause }: Error) -> Self {
+    fn from(Error { kind, field, cause, code }: Error) -> Self {
         let status = match kind {
             Kind::Unauthorized | Kind::NeedsAdmin => StatusCode::UNAUTHORIZED,
             Kind::Forbidden => StatusCode::FORBIDDEN,
@@ -83,7 +103,7 @@ impl From<Error> for Fault {
             Kind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
         };
         let hole = if let Kind::Hole { oldest, reason } = kind { Some((oldest, reason)) } else { None };
-        Self { status, field, cause, hole, needs_admin: kind == Kind::NeedsAdmin }
+        Self { status, field, cause, hole, code, needs_admin: kind == Kind::NeedsAdmin }
     }
 }
 
@@ -104,6 +124,8 @@ impl From<Rejection> for Fault {
 pub(crate) struct Problem {
     title: &'static str,
     status: u16,
+    /// For programs, such as `invalid` or `rate_limited`. A code keeps its meaning, and more may be added.
+    code: &'static str,
     /// What is wrong, and with which field.
     detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -121,6 +143,7 @@ impl IntoResponse for Fault {
         let problem = Problem {
             title: self.status.canonical_reason().unwrap_or_default(),
             status: self.status.as_u16(),
+            code: self.code(),
             detail: self.detail(),
             field: self.field.clone(),
             oldest: self.hole.map(|(oldest, _)| oldest),

@@ -124,7 +124,10 @@ async fn without_erased_payload(actor: &Actor, tenant: Option<&TenantId>, body: 
 
 fn repeat(earlier: Reply, hash: &str) -> Result<Response> {
     if earlier.request != hash {
-        return Err(Fault::invalid("Idempotency-Key", "was used before, with another body"));
+        return Err(Fault {
+            code: Some("idempotency_key_reused"),
+            ..Fault::invalid("Idempotency-Key", "was used before, with another body")
+        });
     }
     let headers = [("content-type", "application/json"), ("idempotent-replayed", "true")];
     Ok((StatusCode::from_u16(earlier.status).unwrap_or_default(), headers, earlier.body).into_response())

@@ -10,6 +10,8 @@ use tallyhook_core::{
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+const REDIS_CODE: &str = "redis_unavailable";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Unauthorized,
@@ -36,11 +38,13 @@ pub struct Error {
     pub kind: Kind,
     pub field: Option<String>,
     pub cause: String,
+    /// For programs, where its kind says too little. A code never changes.
+    pub code: Option<&'static str>,
 }
 
 impl Error {
     pub(crate) fn new(kind: Kind, cause: impl Into<String>) -> Self {
-        Self { kind, field: None, cause: cause.into() }
+        Self { kind, field: None, cause: cause.into(), code: None }
     }
 
     pub(crate) fn invalid(field: &str, cause: impl Into<String>) -> Self {
@@ -63,13 +67,17 @@ impl Error {
         Self { field: Some(field.into()), ..self }
     }
 
+    pub(crate) fn coded(self, code: &'static str) -> Self {
+        Self { code: Some(code), ..self }
+    }
+
     pub(crate) fn intake_is_behind(cause: &str) -> Self {
         log_cause(&RABBITMQ, &cause);
         Self::new(Kind::Unavailable, cause)
     }
 
     pub fn redis_unavailable() -> Self {
-        Self::new(Kind::Unavailable, "Redis is unavailable; try again")
+        Self::new(Kind::Unavailable, "Redis is unavailable; try again").coded(REDIS_CODE)
     }
 }
 
@@ -109,11 +117,13 @@ impl From<tallyhook_store::Error> for Error {
                     Account::Settings => (Kind::Invalid, "delete some, or make them smaller"),
                     Account::Items | Account::Ids => (Kind::Throttled, "try again once some have expired"),
                 };
-                Self::new(kind, format!("is at its share of memory for {account}; {advice}")).on("tenant")
+                Self::new(kind, format!("is at its share of memory for {account}; {advice}"))
+                    .on("tenant")
+                    .coded("over_share")
             }
-            Full => Self::new(Kind::Unavailable, "Redis is out of memory; try again later"),
-            Lost => Self::new(Kind::Unavailable, "Redis has lost its data; the operator must act"),
-            Recovering => Self::new(Kind::Unavailable, "Redis is being recovered; try again"),
+            Full => Self::new(Kind::Unavailable, "Redis is out of memory; try again later").coded(REDIS_CODE),
+            Lost => Self::new(Kind::Unavailable, "Redis has lost its data; the operator must act").coded(REDIS_CODE),
+            Recovering => Self::new(Kind::Unavailable, "Redis is being recovered; try again").coded(REDIS_CODE),
             Unavailable(_) | Unfit(_) => Self::redis_unavailable(),
         }
     }
@@ -125,7 +135,7 @@ impl From<tallyhook_history::Error> for Error {
             return error.into();
         }
         log_cause(&ARCHIVE, &error);
-        Self::new(Kind::Unavailable, "the archive is unavailable; try again")
+        Self::new(Kind::Unavailable, "the archive is unavailable; try again").coded("archive_unavailable")
     }
 }
 
@@ -136,6 +146,6 @@ impl From<tallyhook_broker::Error> for Error {
             tallyhook_broker::Error::Unavailable(_) => "RabbitMQ is unavailable".into(),
             other => other.to_string(),
         };
-        Self::new(Kind::Unavailable, format!("{cause}; try again, with the same id"))
+        Self::new(Kind::Unavailable, format!("{cause}; try again, with the same id")).coded("rabbitmq_unavailable")
     }
 }

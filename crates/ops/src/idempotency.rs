@@ -107,7 +107,8 @@ impl Actor {
                 Earlier::Replied(reply) => return Ok(Some(reply)),
                 Earlier::Running if began.elapsed() < WAIT_FOR_TWIN => tokio::time::sleep(LOOK_EVERY).await,
                 Earlier::Running => {
-                    return Err(Error::conflict("a request with this Idempotency-Key is still running; try again"));
+                    return Err(Error::conflict("a request with this Idempotency-Key is still running; try again")
+                        .coded("request_in_progress"));
                 }
             }
         }

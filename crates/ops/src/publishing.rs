@@ -125,10 +125,13 @@ impl Backend {
             admission = self.store.accept_alone(offer).await?;
         }
         match admission {
-            Admission::Unwitnessed => Err(Error::intake_is_behind("RabbitMQ is unavailable; try again")),
+            Admission::Unwitnessed => {
+                Err(Error::intake_is_behind("RabbitMQ is unavailable; try again").coded("rabbitmq_unavailable"))
+            }
             Admission::Accepted => Ok(()),
             Admission::AtCap | Admission::Draining => Err(Error::conflict("the subscription's backlog is at its cap")),
-            _ => Err(Error::conflict("the subscription gets no events until its receiver confirms it")),
+            _ => Err(Error::conflict("the subscription gets no events until its receiver confirms it")
+                .coded("subscription_stopped")),
         }
     }
 }

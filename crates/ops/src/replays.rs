@@ -84,7 +84,8 @@ impl<R: Steers> Access<R> {
                 ReplayAdded::Busy => drop(backend.store.work(of.location, None, Default::default()).await?),
                 ReplayAdded::Missing => return Err(missing()),
                 ReplayAdded::Stopped => {
-                    return Err(Error::conflict("the subscription is disabled or unconfirmed; resume it first"));
+                    return Err(Error::conflict("the subscription is disabled or unconfirmed; resume it first")
+                        .coded("subscription_stopped"));
                 }
                 ReplayAdded::TooMany => {
                     return Err(Error::conflict("the subscription has too many replays under way; let them finish"));

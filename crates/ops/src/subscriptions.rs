@@ -42,7 +42,7 @@ pub(crate) fn missing() -> Error {
 }
 
 pub(crate) fn unconfirmed() -> Error {
-    Error::conflict("the subscription's receiver has not confirmed it")
+    Error::conflict("the subscription's receiver has not confirmed it").coded("subscription_stopped")
 }
 
 pub(crate) fn require_url(of: &Stored) -> Result<()> {

@@ -163,3 +163,29 @@ async fn the_openapi_document_is_whole() {
     ids.sort_unstable();
     assert!(ids.len() > 20 && ids.windows(2).all(|pair| pair[0] != pair[1]), "{ids:?}");
 }
+
+#[tokio::test]
+async fn every_error_has_a_code_that_the_docs_list() {
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|_| Reply::status(410));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    rig.api.publish("a", "x", "1").await;
+    sub.reaches(json!({ "status": "disabled" })).await;
+    let key = rig.api.with_token(&rig.api.new_key("a").await.1);
+    let keyed = async |body: &'static str| {
+        let request = rig.api.request("POST", "/v1/tenants/a/keys").header("idempotency-key", "k");
+        Answer::of(request.body(body)).await.unwrap()
+    };
+    keyed("{}").await.expect(201);
+    for (answer, code) in [
+        (rig.api.with_token("wrong").get(&sub.path).await, "unauthorized"),
+        (key.get("/v1/tenants").await, "admin_required"),
+        (key.get("/v1/tenants/b").await, "not_found"),
+        (sub.patch(json!({ "timeout": "soon" })).await, "invalid"),
+        (sub.post("replay", json!({})).await, "subscription_stopped"),
+        (keyed(r#"{"name": "other"}"#).await, "idempotency_key_reused"),
+    ] {
+        assert_eq!(answer.json["code"], code, "{}", answer.text);
+        says(include_str!("../../../docs/api.md"), &format!("`{code}`"));
+    }
+}
