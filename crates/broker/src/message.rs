@@ -11,6 +11,7 @@ use tallyhook_core::{
     event::{Candidate, Cause, Rejection, UNREADABLE},
     tenant::Generation,
     text,
+    trace::TraceContext,
 };
 
 pub(crate) const REASON: &str = "x-tallyhook-reason";
@@ -126,6 +127,7 @@ impl Message {
         let encoding = properties.content_encoding().as_ref().map_or("", ShortString::as_str);
         let body = compression::inflate(self.body(), encoding, max_payload)?;
         let traceparent = self.header("traceparent").flatten();
+        let tracestate = self.header("tracestate").flatten();
         let media_type = self.header(RAW).flatten();
         let long_id = self.header(LONG_ID).flatten();
         let long_type = self.header(LONG_TYPE).flatten();
@@ -136,6 +138,7 @@ impl Message {
             body: &body,
             charset: declared.or(compression::charset_in(encoding)),
             traceparent: traceparent.as_deref(),
+            tracestate: tracestate.as_deref(),
             channels: &self.channels()?,
             media_type: media_type.as_deref(),
         };
@@ -231,7 +234,10 @@ pub(crate) fn outgoing(exchange: String, event: Event) -> Outgoing {
         headers.insert(GENERATION.into(), AMQPValue::LongLongInt(generation as i64));
     }
     let channels = (!event.channels.is_empty()).then(|| event.channels.join(","));
-    for (name, text) in [("traceparent", event.traceparent), ("channels", channels), (RAW, event.media_type)] {
+    for (name, text) in event.traceparent.as_deref().map(TraceContext::of).into_iter().flat_map(TraceContext::headers) {
+        headers.insert(name.into(), AMQPValue::LongString(text.into()));
+    }
+    for (name, text) in [("channels", channels), (RAW, event.media_type)] {
         if let Some(text) = text {
             headers.insert(name.into(), AMQPValue::LongString(text.into()));
         }

@@ -1,6 +1,6 @@
 //! One event on its way to one subscription.
 
-use crate::{Invalid, Timestamp, archived::ERASED_PAYLOAD};
+use crate::{Invalid, Timestamp, archived::ERASED_PAYLOAD, trace::TraceContext};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use utoipa::ToSchema;
@@ -133,6 +133,7 @@ pub struct Numbered {
     /// As far as is known; never after `accepted_at`.
     pub published_at: Timestamp,
     pub payload: Arc<str>,
+    /// A [`TraceContext`], as its text.
     pub traceparent: Option<Arc<str>>,
     pub channels: Vec<String>,
     /// If set, the payload is a JSON string that stands for a body of this media type.
@@ -146,6 +147,10 @@ pub struct Numbered {
 }
 
 impl Numbered {
+    pub fn trace(&self) -> Option<TraceContext<'_>> {
+        self.traceparent.as_deref().map(TraceContext::of)
+    }
+
     /// For anyone but an operator.
     pub fn hide_if_canceled(&mut self) {
         if self.canceled && !self.payload.is_empty() {

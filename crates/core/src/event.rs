@@ -1,6 +1,8 @@
 //! An event, and the checks that it passes on the way in.
 
-use crate::{Invalid, Span, TenantId, Timestamp, channels, ids, json, limits, tenant::Generation, text};
+use crate::{
+    Invalid, Span, TenantId, Timestamp, channels, ids, json, limits, tenant::Generation, text, trace::TraceContext,
+};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Event {
@@ -12,7 +14,7 @@ pub struct Event {
     pub kind: String,
     /// Valid JSON: the publisher's bytes, less any white space around them.
     pub payload: String,
-    /// A W3C trace context to pass on.
+    /// A [`TraceContext`] to pass on, as its text.
     pub traceparent: Option<String>,
     /// When its message says that it was published.
     pub published_at: Option<Timestamp>,
@@ -187,6 +189,7 @@ pub struct Candidate<'a> {
     pub body: &'a [u8],
     pub charset: Option<&'a str>,
     pub traceparent: Option<&'a str>,
+    pub tracestate: Option<&'a str>,
     pub channels: &'a [String],
     pub media_type: Option<&'a str>,
 }
@@ -210,7 +213,7 @@ impl Candidate<'_> {
             id,
             kind: self.kind.to_owned(),
             payload,
-            traceparent: self.traceparent.filter(|header| is_traceparent(header)).map(str::to_owned),
+            traceparent: TraceContext::from_headers(self.traceparent, self.tracestate).map(TraceContext::to_text),
             published_at: None,
             channels: self.channels.into(),
             media_type: self.media_type.map(str::to_owned),
@@ -256,10 +259,6 @@ pub fn check_name(name: &str, cause: Cause) -> Result<(), Rejection> {
     Ok(())
 }
 
-fn is_traceparent(header: &str) -> bool {
-    header.split('-').map(str::len).eq([2, 32, 16, 2]) && header.bytes().all(|b| b == b'-' || b.is_ascii_hexdigit())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -284,11 +283,5 @@ mod tests {
         assert_eq!(check(b"\"\xff\""), Err(Cause::NotText));
         assert!(check(&[b'1'; 300]).is_ok());
         assert_eq!(check(&[b'1'; 301]), Err(Cause::TooLarge));
-    }
-
-    #[test]
-    fn a_malformed_traceparent_is_left_behind() {
-        assert!(is_traceparent("00-0123456789abcdef0123456789abcdef-0123456789abcdef-01"));
-        assert!(!is_traceparent("00-0123456789abcdef0123456789abcdef-0123456789abcdef-\r\n"));
     }
 }

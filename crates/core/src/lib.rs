@@ -26,6 +26,7 @@ pub mod text;
 pub mod time;
 pub mod token;
 pub mod topic;
+pub mod trace;
 pub mod usage;
 
 mod invalid;

@@ -16,6 +16,7 @@ use tallyhook_core::{
 use tallyhook_dialects::{Addressee, Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
 use tallyhook_store::{Disposition, EndpointHealth, Error, Location, Outcome, Store, Task, Version, Work};
+use tallyhook_traces::{AttemptSpan, Origin};
 use tokio::sync::{OnceCell, Semaphore};
 
 const INTERNAL_ERROR: &str = "an internal error stopped the request";
@@ -28,6 +29,7 @@ struct Destination {
     retry: Schedule,
     sender: Sender,
     endpoint: Endpoint,
+    origin: Origin,
 }
 
 enum Unopened {
@@ -102,7 +104,7 @@ impl Worker {
             false => Some(write(&destination, task, identity.as_deref())),
         };
         let Some(written) = written else { return Ok(Outcome::unsent(task)) };
-        let request = written.inspect_err(|cause| {
+        let mut request = written.inspect_err(|cause| {
             self.meters.attempt(destination.sender.dialect.name(), Class::Invalid);
             tracing::debug!(subscription = destination.id, cause, "a request could not be written");
         })?;
@@ -110,9 +112,14 @@ impl Worker {
         if started > task.start_by {
             return Ok(Outcome::unsent(task));
         }
+        let span = begin_span(&destination, task, &mut request);
         let result = destination.endpoint.send(Method::POST, request.headers, request.body).await;
         let took = started.elapsed();
         let (mut outcome, class) = judge(&destination, task, result);
+        if let Some(span) = span {
+            let failure = if matches!(class, Class::Timeout) { "timeout" } else { "unreachable" };
+            span.end(outcome.attempt.status_code, outcome.attempt.error.is_some().then_some(failure));
+        }
         outcome.attempt.duration_ms = took.as_millis() as u32;
         self.meters.request_time.observe(took.as_secs_f64());
         self.meters.attempt(destination.sender.dialect.name(), class);
@@ -164,7 +171,7 @@ impl Worker {
                 self.destinations.remove(&before);
             }
             self.latest.insert(version.location, version);
-            Ok(Arc::new(Destination { id, tenant, retry: spec.retry, sender, endpoint }))
+            Ok(Arc::new(Destination { origin: Origin::of(&spec.url), id, tenant, retry: spec.retry, sender, endpoint }))
         };
         self.destinations.get_or_insert_async(&version, open).await
     }
@@ -187,7 +194,7 @@ impl Worker {
             }
             Disposition::Retry | Disposition::Unsent | Disposition::Erased => {}
         }
-        let traceparent = events.iter().find_map(|event| event.traceparent.as_deref());
+        let traceparent = events.iter().find_map(|event| Some(event.trace()?.parent));
         macro_rules! line {
             ($level:ident) => {
                 tracing::$level!(
@@ -204,9 +211,23 @@ impl Worker {
                 )
             };
         }
-        // A line for every attempt would flood; a trace whose flags say "sampled" asks to be followed.
-        if traceparent.is_some_and(|header| header.ends_with(['1', '3'])) { line!(info) } else { line!(debug) }
+        // A line for every attempt would flood; a trace whose flags say "sampled" asks to be followed, unless spans do that.
+        let is_followed = traceparent.is_some_and(|header| header.ends_with(['1', '3'])) && !tallyhook_traces::is_on();
+        if is_followed { line!(info) } else { line!(debug) }
     }
+}
+
+/// The request's `traceparent` then names it.
+fn begin_span(destination: &Destination, task: &Task, request: &mut Request) -> Option<AttemptSpan> {
+    let span = AttemptSpan::begin(tallyhook_traces::Attempt {
+        origin: &destination.origin,
+        tenant: destination.tenant.as_str(),
+        subscription: &destination.id,
+        events: task.work.events(),
+        tries: task.tries,
+    })?;
+    request.headers.insert("traceparent", span.traceparent().try_into().ok()?);
+    Some(span)
 }
 
 fn write(destination: &Destination, task: &Task, identity: Option<&Identity>) -> Result<Request, String> {

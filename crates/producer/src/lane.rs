@@ -13,6 +13,7 @@ use std::{
 use tallyhook_core::{Event, TenantId, Timestamp};
 use tallyhook_history::{IdAnswer, IdQuestion};
 use tallyhook_store::{Admission, Archived, MOST_DELIVERIES, Offer};
+use tallyhook_traces::IntakeSpan;
 
 /// How far a lane reads ahead of what Redis has taken. Reading a message takes time, and memory for a copy.
 const EVENTS_AHEAD: usize = 512;
@@ -26,6 +27,7 @@ const USUAL_DRAIN: Duration = Duration::from_secs(5);
 pub(crate) struct Pending {
     pub serial: Serial,
     pub event: Arc<Event>,
+    pub span: Option<IntakeSpan>,
     remember_id: bool,
     /// A dialect may have made several events of one message.
     is_first: bool,
@@ -171,19 +173,20 @@ impl Lane {
         self.unread.pop_front_if(|serial| has_room || self.events.back().is_some_and(|last| *serial < last.serial))
     }
 
-    pub fn add_events(&mut self, serial: Serial, remember_id: bool, events: Vec<Event>) {
+    pub fn add_events(&mut self, serial: Serial, remember_id: bool, events: Vec<(Event, Option<IntakeSpan>)>) {
         let count = events.len();
         // Nothing goes before a message that Redis has taken in part.
         let begun = self.events.front().filter(|first| first.is_begun()).map(|first| first.serial);
         let before = self.events.iter().rposition(|other| other.serial < serial || Some(other.serial) == begun);
         let place = before.map_or(0, |index| index + 1);
-        for (index, event) in events.into_iter().enumerate() {
+        for (index, (event, span)) in events.into_iter().enumerate() {
             self.bytes += event.payload.len();
             let is_first = index == 0;
             let is_last = index + 1 == count;
             let pending = Pending {
                 serial,
                 event: Arc::new(event),
+                span,
                 remember_id,
                 is_first,
                 is_last,

@@ -93,6 +93,7 @@ pub async fn run(
     let mut helpers = Tasks::default();
     let last = CancellationToken::new();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), ?roles, metrics = %listeners.metrics.local_addr()?, "starting");
+    let _exporting = tallyhook_traces::start();
     let broker = Broker::new(settings.broker.clone());
     let (publisher, publishing) = broker.publisher(probes.health.part("publisher"));
     helpers.spawn("publisher", publishing);

@@ -41,6 +41,7 @@ impl NewEvent {
             kind: &self.kind,
             body: self.data.get().as_bytes(),
             traceparent: header_text(headers, "traceparent"),
+            tracestate: header_text(headers, "tracestate"),
             channels: self.channels.as_deref().unwrap_or_default(),
             ..Candidate::default()
         };

@@ -232,6 +232,9 @@ pub(crate) struct EventSummary {
     kind: String,
     created_at: Timestamp,
     channels: Vec<String>,
+    /// Left out unless it is part of a trace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trace_id: Option<String>,
     /// Its payload has been erased.
     erased: bool,
     /// It is never sent again, and only operators can read its payload.
@@ -245,6 +248,7 @@ impl From<&Numbered> for EventSummary {
             kind: event.kind.to_string(),
             created_at: event.accepted_at,
             channels: event.channels.clone(),
+            trace_id: event.trace().and_then(|trace| trace.trace_id()),
             erased: event.erased && !event.canceled,
             canceled: event.canceled,
         }

@@ -25,12 +25,14 @@ use std::{
     time::{Duration, Instant},
 };
 use tallyhook_broker::{Inbox, Message, WAITING_QUEUE};
+use tallyhook_core::trace::TraceContext;
 use tallyhook_core::{
     Event, TenantId, Timestamp,
     event::{Cause, Rejection},
     health::Part,
 };
 use tallyhook_store::{Admission, Error, Offer, Origin, REMEMBER_IDS, Session};
+use tallyhook_traces::IntakeSpan;
 use tokio::task::JoinSet;
 
 const MIXED_PRIORITIES: &str = "messages in an events queue have different priorities. From RabbitMQ 4.0 the higher leave \
@@ -231,6 +233,10 @@ impl Numbering {
     }
 
     fn read(&mut self) {
+        let traced = |mut event: Event| {
+            let span = IntakeSpan::begin(&mut event, || self.producer.broker.events_name(self.session.queue));
+            (event, span)
+        };
         for (tenant, lane) in &mut self.lanes.by_name {
             while let Some(serial) = lane.next_unread() {
                 let Some(message) = self.unacked.get(serial) else { continue };
@@ -240,7 +246,9 @@ impl Numbering {
                     .map(|event| Event { tenant: tenant.clone(), ..event });
                 match event.and_then(tallyhook_dialects::expand) {
                     Ok(events) if events.is_empty() => self.unacked.mark_stored(serial),
-                    Ok(events) => lane.add_events(serial, message.id().is_some(), events),
+                    Ok(events) => {
+                        lane.add_events(serial, message.id().is_some(), events.into_iter().map(traced).collect())
+                    }
                     Err(rejection) => {
                         self.bad.insert(serial, rejection);
                     }
@@ -379,7 +387,7 @@ impl Numbering {
             _ => Some(Cause::Unreadable.because("matches a subscription that is damaged in Redis")),
         };
         let event = &pending.event;
-        let traceparent = event.traceparent.as_deref();
+        let traceparent = event.traceparent.as_deref().map(|stored| TraceContext::of(stored).parent);
         tracing::debug!(
             tenant = tenant.as_str(),
             event_id = event.id,
@@ -388,6 +396,9 @@ impl Numbering {
             "event taken in"
         );
         self.has_numbered = true;
+        if let Some(span) = pending.span.take() {
+            span.end(rejection.as_ref().map(|rejection| rejection.cause.label()));
+        }
         match rejection {
             Some(rejection) => self.reject(pending.serial, rejection),
             None => {
