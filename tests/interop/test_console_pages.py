@@ -109,6 +109,8 @@ def test_all_in_trouble_are_listed_and_one_that_skips_much_comes_first(page, pro
 def test_rejections_beyond_the_list_are_counted_found_and_discarded(page, product):
     with pika.BlockingConnection(pika.URLParameters(product.amqp_url)) as connection:
         channel = connection.channel()
+        # RabbitMQ may drop what it has not confirmed when the connection closes.
+        channel.confirm_delivery()
         for n in range(1103):
             properties = pika.BasicProperties(message_id=f"bad-{n}-")
             channel.basic_publish("tallyhook.events", "x", f"{'no JSON ' * 40} end of {n}", properties)
@@ -212,3 +214,10 @@ def test_buttons_claim_only_what_happened(page, product, sink):
     page.get_by_label("The old one also signs for").select_option("0s")
     click(page, "Rotate")
     assert product.act(made, "secret", "GET")["previous"] == []
+
+
+def test_the_runbook_is_a_page_with_an_anchor_for_each_alert(page):
+    page.goto("/runbook#tallyhookstillpaused")
+    expect(page.locator("h2:target, h3:target")).to_have_text("TallyhookStillPaused")
+    assert page.locator("main a:not([href^='#'])").count() == 0
+    look(page, "runbook")

@@ -11,7 +11,7 @@ use tallyhook_core::{Timestamp, ids, tenant::Scope, text::segment};
 use tallyhook_ops::{Actor, Right, Steer};
 
 /// These need no session, and must work whatever has become of one.
-const OPEN_PATHS: [&str; 4] = ["/assets/", "/portal/", "/confirm-email/", "/signin"];
+const OPEN_PATHS: [&str; 5] = ["/assets/", "/runbook", "/portal/", "/confirm-email/", "/signin"];
 
 #[derive(Clone)]
 pub(super) struct Arrival {

@@ -20,6 +20,7 @@ mod page;
 mod payload;
 mod portal;
 mod rejected;
+mod runbook;
 mod sending;
 mod session;
 mod signing;
@@ -96,6 +97,7 @@ pub(crate) fn routes(app: &Shared) -> Routes {
         .route("/portal/{token}", get(session::enter_portal))
         .route("/confirm-email/{code}", get(alerts::ask).post(alerts::confirm))
         .route("/reference", get(overview::reference))
+        .route("/runbook", get(runbook::show))
         .route("/assets/console.css", asset(css, include_str!("../../assets/console.css")))
         .route("/assets/brand.css", get(async move || ([(CONTENT_TYPE, css)], brand)))
         .route("/assets/console.js", asset("text/javascript; charset=utf-8", include_str!("../../assets/console.js")))

@@ -26,7 +26,7 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
         )*};
     }
     add!("access" "alerts" "audit" "bulk" "bulk_action" "catalog" "confirm_email" "delete" "delivery" "event" "events");
-    add!("form" "health" "layout" "message" "overview" "parts" "reference" "rejected" "rejected_message" "signin");
+    add!("form" "health" "layout" "message" "overview" "parts" "reference" "rejected" "rejected_message" "runbook" "signin");
     add!("signing" "subscription" "subscription_layout" "subscriptions" "tenant" "tenants" "tokens" "trial" "trouble" "usage");
     all.set_undefined_behavior(UndefinedBehavior::Chainable);
     all.add_filter("segment", segment);
