@@ -153,6 +153,11 @@ impl Rig {
         self.settings.insert(format!("TALLYHOOK_{}", name.to_uppercase()), value.into());
     }
 
+    /// A variable that is none of Tallyhook's own settings.
+    pub fn set_variable(&mut self, name: &str, value: &str) {
+        self.settings.insert(name.into(), value.into());
+    }
+
     /// All roles in one process.
     pub async fn serve(self) -> Self {
         self.running(&["serve"]).await

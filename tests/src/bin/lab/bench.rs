@@ -14,7 +14,8 @@ use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, tls::Author
 
 const USUAL: [&str; 8] = ["latency", "rate", "release", "redis", "outbox", "catch-up", "retries", "neighbours"];
 /// These run only when they are named.
-const LONG: [&str; 14] = [
+const LONG: [&str; 15] = [
+    "traces",
     "http",
     "readers",
     "eval",
@@ -71,6 +72,7 @@ pub async fn run(args: Args) -> bool {
             "http" => bench.http().await,
             "outbox" => bench.outbox().await,
             "readers" => bench.readers().await,
+            "traces" => bench.traces().await,
             "build" => bench.build(),
             "retries" => bench.retries().await,
             "isolation" => bench.isolation().await,

@@ -12,6 +12,7 @@ mod receiver;
 mod relay;
 mod release;
 mod stand;
+mod traces;
 
 use clap::Parser;
 use std::process::ExitCode;

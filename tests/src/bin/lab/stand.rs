@@ -82,6 +82,14 @@ impl Stand {
         stand.serve(load, json!({})).await
     }
 
+    pub async fn traced(load: &Load, collector: &str, share: &str) -> Self {
+        let mut stand = Self::new(Receiver::start(Duration::ZERO, None));
+        stand.rig.set_variable("OTEL_EXPORTER_OTLP_ENDPOINT", collector);
+        stand.rig.set_variable("OTEL_TRACES_SAMPLER", "parentbased_traceidratio");
+        stand.rig.set_variable("OTEL_TRACES_SAMPLER_ARG", share);
+        stand.serve(load, json!({})).await
+    }
+
     pub async fn with_outbox(load: &Load, postgres: &OwnPostgres) -> Self {
         let mut stand = Self::new(Receiver::start(Duration::ZERO, None));
         Outbox::create(&mut stand.rig, postgres).await;
