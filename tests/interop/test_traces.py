@@ -12,7 +12,7 @@ from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
 from browsing import look, portal, says
 from database import Database, query
-from harness import PROGRAM, TOKEN, Product, Sink, eventually
+from harness import PROGRAM, TOKEN, Product, Sink, eventually, free_port
 
 PARENT = "00f067aa0ba902b7"
 STATE = "vendor=a1,other=b2"
@@ -54,6 +54,7 @@ def product(tmp_path_factory, collector, database):
         "OTEL_EXPORTER_OTLP_ENDPOINT": collector.url,
         "OTEL_EXPORTER_OTLP_HEADERS": "x-team=blue",
         "OTEL_BSP_SCHEDULE_DELAY": "50",
+        "OTEL_RESOURCE_ATTRIBUTES": "service.namespace=shop",
     }
     with traced:
         yield traced
@@ -75,7 +76,9 @@ def test_an_event_continues_its_publishers_trace_through_each_attempt(product, c
     if way == "amqp":
         with pika.BlockingConnection(pika.URLParameters(product.amqp_url)) as connection:
             properties = pika.BasicProperties(headers=context | {"tenant": way})
-            connection.channel().basic_publish("tallyhook.events", "x", '"hush"', properties)
+            channel = connection.channel()
+            channel.confirm_delivery()
+            channel.basic_publish("tallyhook.events", "x", '"hush"', properties)
     elif way == "http":
         publish_by_http(product, way, context)
     else:
@@ -104,13 +107,13 @@ def test_an_event_continues_its_publishers_trace_through_each_attempt(product, c
 def test_a_batch_links_to_its_events_and_an_unsampled_trace_gets_no_span(page, product, collector, sink):
     product.subscribe("batch", url=sink.url, batch={"max_events": 3, "max_wait": "1h"})
     unsampled = secrets.token_hex(16)
-    contexts = [{}, {}, {"traceparent": f"00-{unsampled}-{PARENT}-00"}]
+    contexts = [{"traceparent": f"00-{unsampled}-{PARENT}-00"}, {}, {}]
     ids = [publish_by_http(product, "batch", context)["id"] for context in contexts]
     sink.wait(1)
     traces = [product.call("GET", f"/tenants/batch/events/{one}")["trace_id"] for one in ids]
-    intake, attempt = collector.spans(traces[0], 2)
+    intake, attempt = collector.spans(traces[1], 2)
     assert intake.parent_span_id == b""
-    assert [link.trace_id.hex() for link in attempt.links] == [traces[1], unsampled]
+    assert [link.trace_id.hex() for link in attempt.links] == [unsampled, traces[2]]
     assert collector.of_trace(unsampled) == []
     page.goto(portal(product, "batch"))
     page.goto(f"/console/tenants/batch/event?id={ids[0]}")
@@ -135,3 +138,20 @@ def test_a_collector_that_never_answers_holds_up_neither_deliveries_nor_stopping
             connection, _ = mute.accept()
             assert connection.recv(15) == b"POST /v1/traces"
         connection.close()
+
+
+@pytest.mark.parametrize("wrong", ["TRACES_SAMPLER_ARG=1%", "BSP_SCHEDULE_DELAY=0", "EXPORTER_OTLP_PROTOCOL=grpc"])
+def test_a_wrong_variable_is_named(collector, wrong):
+    name, value = f"OTEL_{wrong}".split("=")
+    environment = {
+        "OTEL_EXPORTER_OTLP_ENDPOINT": collector.url,
+        name: value,
+        "TALLYHOOK_AMQP_URL": f"amqp://127.0.0.1:{free_port()}",
+        "TALLYHOOK_REDIS_URL": f"redis://127.0.0.1:{free_port()}",
+        "TALLYHOOK_MASTER_KEY": "A" * 43 + "=",
+        "TALLYHOOK_METRICS_LISTEN": "127.0.0.1:0",
+    }
+    with subprocess.Popen([PROGRAM, "deliverer"], env=environment, stderr=subprocess.PIPE, text=True) as process:
+        line = next(line for line in process.stderr if "traces" in line or "unavailable" in line)
+        process.kill()
+    assert f"no traces are exported: {name} must be" in line

@@ -27,6 +27,11 @@ pub(crate) fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a 
     std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
 }
 
+/// A list may come as several headers.
+pub(crate) fn header_list(headers: &HeaderMap, name: &str) -> String {
+    Vec::from_iter(headers.get_all(name).iter().filter_map(|value| value.to_str().ok())).join(",")
+}
+
 /// A request's body, decoded.
 pub(crate) struct Body(pub String);
 

@@ -12,6 +12,7 @@ use tallyhook_core::{
     limits,
     retry::Schedule,
     text,
+    trace::TraceContext,
 };
 use tallyhook_dialects::{Addressee, Content, Message, MessageId, Request, Sender, sns::Identity};
 use tallyhook_egress::{Answer, Egress, Endpoint, Failure};
@@ -194,7 +195,8 @@ impl Worker {
             }
             Disposition::Retry | Disposition::Unsent | Disposition::Erased => {}
         }
-        let traceparent = events.iter().find_map(|event| Some(event.trace()?.parent));
+        let trace = TraceContext::leading(events);
+        let traceparent = trace.map(|trace| trace.parent);
         macro_rules! line {
             ($level:ident) => {
                 tracing::$level!(
@@ -212,7 +214,7 @@ impl Worker {
             };
         }
         // A line for every attempt would flood; a trace whose flags say "sampled" asks to be followed, unless spans do that.
-        let is_followed = traceparent.is_some_and(|header| header.ends_with(['1', '3'])) && !tallyhook_traces::is_on();
+        let is_followed = trace.is_some_and(TraceContext::is_sampled) && !tallyhook_traces::is_on();
         if is_followed { line!(info) } else { line!(debug) }
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::{Dialect, Message, Profile, Request, Snippet, Writer};
 use http::{HeaderMap, HeaderName, HeaderValue, header::USER_AGENT};
-use tallyhook_core::{Invalid, Subscription, delivery::Numbered, headers, trace::TraceContext};
+use tallyhook_core::{Invalid, Subscription, headers, trace::TraceContext};
 
 pub struct Sender {
     pub dialect: &'static dyn Dialect,
@@ -44,7 +44,7 @@ impl Sender {
             let numbers: Vec<_> = events.iter().map(|event| event.increment_id.to_string()).collect();
             request = request.with("webhook-increment-id", numbers.join(","));
         }
-        for (name, value) in events.iter().find_map(Numbered::trace).into_iter().flat_map(TraceContext::headers) {
+        for (name, value) in TraceContext::leading(events).into_iter().flat_map(TraceContext::headers) {
             request = request.with(name, value.into());
         }
         self.add_extra(&mut request.headers);

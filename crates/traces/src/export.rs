@@ -41,8 +41,9 @@ impl fmt::Debug for Watched {
 impl SpanExporter for Watched {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         // The error itself may quote the collector's URL, with a credential in it.
-        let warn =
-            |_: &_| self.1.warn("the collector at OTEL_EXPORTER_OTLP_ENDPOINT takes no spans, so they are dropped");
+        let warn = |_: &_| {
+            self.1.warn("the collector at OTEL_EXPORTER_OTLP_ENDPOINT is away or refuses spans, so they are dropped")
+        };
         self.0.export(batch).await.inspect_err(warn)
     }
 
@@ -61,25 +62,48 @@ fn otlp_variable(name: &str) -> Option<String> {
 }
 
 fn is_wanted() -> bool {
-    let is_named = variable("TRACES_EXPORTER").map(|names| names.split(',').any(|name| name.trim() == "otlp"));
+    let is_named = variable("TRACES_EXPORTER").map(|names| names != "none");
     variable("SDK_DISABLED").as_deref() != Some("true") && is_named.unwrap_or(otlp_variable("ENDPOINT").is_some())
 }
 
+/// The SDK would take each of these in silence, and then fill memory, spin, or trace everything.
+fn check_variables() -> Result<(), &'static str> {
+    let is_within = |name, low: f64, high: f64| {
+        variable(name).is_none_or(|text| text.parse().is_ok_and(|number| (low..=high).contains(&number)))
+    };
+    let is_plain_http =
+        |url: url::Url| url.scheme().starts_with("http") && url.username().is_empty() && url.password().is_none();
+    let rules = [
+        (
+            otlp_variable("PROTOCOL").is_none_or(|protocol| protocol.starts_with("http/")),
+            "OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf, with the collector's HTTP port",
+        ),
+        (
+            otlp_variable("ENDPOINT").is_none_or(|text| text.parse().is_ok_and(is_plain_http)),
+            "OTEL_EXPORTER_OTLP_ENDPOINT must be like http://localhost:4318; credentials go in OTEL_EXPORTER_OTLP_HEADERS",
+        ),
+        (
+            variable("TRACES_EXPORTER").is_none_or(|names| names.split(',').any(|name| name.trim() == "otlp")),
+            "OTEL_TRACES_EXPORTER must be otlp or none",
+        ),
+        (is_within("TRACES_SAMPLER_ARG", 0.0, 1.0), "OTEL_TRACES_SAMPLER_ARG must be a number from 0 to 1"),
+        (is_within("BSP_MAX_QUEUE_SIZE", 1.0, 1e5), "OTEL_BSP_MAX_QUEUE_SIZE must be from 1 to 100000"),
+        (is_within("BSP_SCHEDULE_DELAY", 1.0, 1e9), "OTEL_BSP_SCHEDULE_DELAY must be 1 millisecond or more"),
+    ];
+    rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, cause)| Err(cause))
+}
+
+fn has_service_name() -> bool {
+    let is_name = |attribute: &str| attribute.split('=').next().map(str::trim) == Some("service.name");
+    variable("SERVICE_NAME").is_some() || variable("RESOURCE_ATTRIBUTES").is_some_and(|all| all.split(',').any(is_name))
+}
+
 fn provider() -> Result<SdkTracerProvider, &'static str> {
-    if otlp_variable("PROTOCOL").is_some_and(|protocol| !protocol.starts_with("http/")) {
-        return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf, with the collector's HTTP port");
-    }
-    let is_http = |text: &str| url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
-    if otlp_variable("ENDPOINT").is_some_and(|text| !is_http(&text)) {
-        return Err("OTEL_EXPORTER_OTLP_ENDPOINT must be a URL like http://localhost:4318");
-    }
+    check_variables()?;
     let exporter = opentelemetry_otlp::SpanExporter::builder().with_http().with_protocol(Protocol::HttpBinary).build();
-    let exporter =
-        exporter.map_err(|_| "an OTEL_EXPORTER_OTLP_… variable is not supported, such as one for compression")?;
+    let exporter = exporter.map_err(|_| "an OTEL_EXPORTER_OTLP_… variable is not supported")?;
     let mut resource = Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
-    if variable("SERVICE_NAME").is_none()
-        && !variable("RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name"))
-    {
+    if !has_service_name() {
         resource = resource.with_service_name("tallyhook");
     }
     let watched = Watched(exporter, Part::new("traces"));

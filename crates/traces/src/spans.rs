@@ -9,8 +9,7 @@ use opentelemetry::{
 use opentelemetry_sdk::trace::Span;
 use tallyhook_core::{Event, Timestamp, delivery::Numbered, trace::TraceContext};
 
-fn remote(stored: &str) -> Option<SpanContext> {
-    let context = TraceContext::of(stored);
+fn remote(context: TraceContext<'_>) -> Option<SpanContext> {
     let mut parts = context.parent.split('-').skip(1);
     let trace = TraceId::from_hex(parts.next()?).ok()?;
     let span = SpanId::from_hex(parts.next()?).ok()?;
@@ -43,7 +42,7 @@ impl IntakeSpan {
     /// If it is sampled, the event carries its context from now on.
     pub fn begin(event: &mut Event, queue: impl FnOnce() -> String) -> Option<Self> {
         TRACER.get()?;
-        let stored = event.traceparent.as_deref();
+        let stored = event.traceparent.as_deref().map(TraceContext::of);
         let mut span = begin(SpanBuilder::from_name("process").with_kind(SpanKind::Consumer), stored.and_then(remote))?;
         let queue = queue();
         span.update_name(format!("process {queue}"));
@@ -59,13 +58,16 @@ impl IntakeSpan {
         if let Some(published) = event.published_at {
             span.set_attribute(KeyValue::new("tallyhook.queue_time_ms", Timestamp::now().since(published).0 as i64));
         }
-        let state = stored.and_then(|stored| TraceContext::of(stored).state);
+        let state = stored.and_then(|stored| stored.state);
         event.traceparent = Some(TraceContext { parent: &traceparent(&span), state }.to_text());
         Some(Self(span))
     }
 
     /// `rejection` is the label of its cause.
-    pub fn end(mut self, rejection: Option<&'static str>) {
+    pub fn end(mut self, is_repeat: bool, rejection: Option<&'static str>) {
+        if is_repeat {
+            self.0.set_attribute(KeyValue::new("tallyhook.duplicate", true));
+        }
         if let Some(cause) = rejection {
             fail(&mut self.0, cause.into());
         }
@@ -103,11 +105,12 @@ pub struct Attempt<'a> {
 pub struct AttemptSpan(Box<Span>);
 
 impl AttemptSpan {
-    /// A batch continues the trace of the first event that has one, and links to those of the others.
+    /// A batch continues one event's trace, and links to those of the others.
     pub fn begin(Attempt { origin, tenant, subscription, events, tries }: Attempt<'_>) -> Option<Self> {
         TRACER.get()?;
-        let mut contexts = events.iter().filter_map(|event| remote(event.traceparent.as_deref()?));
-        let parent = contexts.next()?;
+        let leading = TraceContext::leading(events)?;
+        let parent = remote(leading)?;
+        let contexts = events.iter().filter_map(Numbered::trace).filter(|other| *other != leading).filter_map(remote);
         let builder = SpanBuilder::from_name("POST").with_kind(SpanKind::Client);
         let mut span = begin(builder.with_links(contexts.map(Link::with_context).collect()), Some(parent))?;
         span.set_attributes([

@@ -4,7 +4,7 @@ use crate::{
     auth::Allowed,
     fault::{Fault, Result},
     idempotency,
-    input::{Body, header_text},
+    input::{Body, header_list, header_text},
 };
 use axum::{
     Json,
@@ -41,7 +41,7 @@ impl NewEvent {
             kind: &self.kind,
             body: self.data.get().as_bytes(),
             traceparent: header_text(headers, "traceparent"),
-            tracestate: header_text(headers, "tracestate"),
+            tracestate: Some(&header_list(headers, "tracestate")),
             channels: self.channels.as_deref().unwrap_or_default(),
             ..Candidate::default()
         };

@@ -397,7 +397,7 @@ impl Numbering {
         );
         self.has_numbered = true;
         if let Some(span) = pending.span.take() {
-            span.end(rejection.as_ref().map(|rejection| rejection.cause.label()));
+            span.end(admission == Admission::Repeated, rejection.as_ref().map(|rejection| rejection.cause.label()));
         }
         match rejection {
             Some(rejection) => self.reject(pending.serial, rejection),

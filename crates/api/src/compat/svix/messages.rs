@@ -10,7 +10,7 @@ use super::{
 use crate::{
     fault::{Fault, Result},
     idempotency,
-    input::header_text,
+    input::{header_list, header_text},
 };
 use axum::{
     Json,
@@ -147,7 +147,7 @@ pub(super) async fn create(call: Call<Publish>, headers: HeaderMap, body: Body) 
         kind: &given.event_type,
         body: payload.as_bytes(),
         traceparent: header_text(&headers, "traceparent"),
-        tracestate: header_text(&headers, "tracestate"),
+        tracestate: Some(&header_list(&headers, "tracestate")),
         channels: given.channels.as_deref().unwrap_or_default(),
         media_type,
         ..Candidate::default()
