@@ -15,6 +15,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: No producer, no scheduler or no deliverer is reporting.
+              runbook: docs/runbook.md#tallyhookrolemissing
               runbook_url: http://localhost:8470/runbook#tallyhookrolemissing
 
   - name: TallyhookDisconnected fires
@@ -29,6 +30,7 @@ tests:
           - exp_labels: { severity: page, server: redis }
             exp_annotations:
               summary: A process cannot use redis.
+              runbook: docs/runbook.md#tallyhookdisconnected
               runbook_url: http://localhost:8470/runbook#tallyhookdisconnected
 
   - name: TallyhookIntakeStopped fires
@@ -42,6 +44,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Intake has stopped, and events wait in RabbitMQ.
+              runbook: docs/runbook.md#tallyhookintakestopped
               runbook_url: http://localhost:8470/runbook#tallyhookintakestopped
 
   - name: TallyhookEventsBacklog fires
@@ -56,6 +59,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Over two minutes' worth of events wait to be numbered.
+              runbook: docs/runbook.md#tallyhookeventsbacklog
               runbook_url: http://localhost:8470/runbook#tallyhookeventsbacklog
 
   - name: TallyhookDeliveriesLate fires
@@ -69,6 +73,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Deliveries that could be sent wait for a deliverer.
+              runbook: docs/runbook.md#tallyhookdeliverieslate
               runbook_url: http://localhost:8470/runbook#tallyhookdeliverieslate
 
   - name: TallyhookSchedulerLate fires
@@ -84,6 +89,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: Retries fire over a second late.
+              runbook: docs/runbook.md#tallyhookschedulerlate
               runbook_url: http://localhost:8470/runbook#tallyhookschedulerlate
 
   - name: TallyhookMostEndpointsDown fires
@@ -98,6 +104,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Most endpoints seem to be down at once.
+              runbook: docs/runbook.md#tallyhookmostendpointsdown
               runbook_url: http://localhost:8470/runbook#tallyhookmostendpointsdown
 
   - name: TallyhookHistoryTrimmedEarly fires
@@ -111,6 +118,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: History goes before its retention, for want of memory.
+              runbook: docs/runbook.md#tallyhookhistorytrimmedearly
               runbook_url: http://localhost:8470/runbook#tallyhookhistorytrimmedearly
 
   - name: TallyhookEventsRejected fires
@@ -124,6 +132,7 @@ tests:
           - exp_labels: { severity: ticket, cause: not_json }
             exp_annotations:
               summary: Events are being rejected as not_json.
+              runbook: docs/runbook.md#tallyhookeventsrejected
               runbook_url: http://localhost:8470/runbook#tallyhookeventsrejected
 
   - name: one customer's dead endpoint, with most of the traffic, fires nothing
@@ -156,6 +165,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: The archive is over two minutes behind, and Redis holds what it lacks.
+              runbook: docs/runbook.md#tallyhookarchivebehind
               runbook_url: http://localhost:8470/runbook#tallyhookarchivebehind
 
   - name: TallyhookArchiveBehind stays quiet
@@ -177,6 +187,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: The archive's oldest day should have been dropped hours ago.
+              runbook: docs/runbook.md#tallyhookarchivenotexpiring
               runbook_url: http://localhost:8470/runbook#tallyhookarchivenotexpiring
 
   - name: TallyhookArchiveNotExpiring stays quiet
@@ -198,6 +209,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: The archive is over 100 GB, and has doubled in a day.
+              runbook: docs/runbook.md#tallyhookarchivegrowing
               runbook_url: http://localhost:8470/runbook#tallyhookarchivegrowing
 
   - name: TallyhookArchiveGrowing stays quiet
@@ -218,6 +230,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: Over ten million deliveries are parked.
+              runbook: docs/runbook.md#tallyhookmanyparked
               runbook_url: http://localhost:8470/runbook#tallyhookmanyparked
 
   - name: TallyhookManyParked stays quiet
@@ -239,6 +252,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: PostgreSQL refused rows, or Redis went back in time.
+              runbook: docs/runbook.md#tallyhookarchiveincomplete
               runbook_url: http://localhost:8470/runbook#tallyhookarchiveincomplete
 
   - name: TallyhookArchiveIncomplete stays quiet
@@ -260,6 +274,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Redis has the only copy of the latest events and changes.
+              runbook: docs/runbook.md#tallyhookredisunprotected
               runbook_url: http://localhost:8470/runbook#tallyhookredisunprotected
 
   - name: TallyhookRedisUnprotected stays quiet
@@ -280,6 +295,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: PostgreSQL lacks what it had confirmed.
+              runbook: docs/runbook.md#tallyhookarchivewentback
               runbook_url: http://localhost:8470/runbook#tallyhookarchivewentback
 
   - name: TallyhookArchiveWentBack stays quiet
@@ -300,6 +316,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Redis has not been recovered after two minutes.
+              runbook: docs/runbook.md#tallyhookrecoverystuck
               runbook_url: http://localhost:8470/runbook#tallyhookrecoverystuck
 
   - name: TallyhookRecoveryStuck stays quiet
@@ -320,6 +337,7 @@ tests:
           - exp_labels: { severity: ticket }
             exp_annotations:
               summary: Subscriptions have skipped numbers after a loss of Redis.
+              runbook: docs/runbook.md#tallyhooknumbersskipped
               runbook_url: http://localhost:8470/runbook#tallyhooknumbersskipped
 
   - name: TallyhookNumbersSkipped stays quiet
@@ -341,6 +359,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Rows wait in the outbox, or it cannot be read.
+              runbook: docs/runbook.md#tallyhookoutboxstuck
               runbook_url: http://localhost:8470/runbook#tallyhookoutboxstuck
 
   - name: TallyhookOutboxStuck fires while its database is away
@@ -355,6 +374,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: Rows wait in the outbox, or it cannot be read.
+              runbook: docs/runbook.md#tallyhookoutboxstuck
               runbook_url: http://localhost:8470/runbook#tallyhookoutboxstuck
 
   - name: TallyhookOutboxStuck stays quiet
@@ -381,6 +401,7 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: All sending has been paused for half an hour.
+              runbook: docs/runbook.md#tallyhookstillpaused
               runbook_url: http://localhost:8470/runbook#tallyhookstillpaused
 
   - name: A runbook link starts with the external label
@@ -395,4 +416,5 @@ tests:
           - exp_labels: { severity: page }
             exp_annotations:
               summary: All sending has been paused for half an hour.
+              runbook: docs/runbook.md#tallyhookstillpaused
               runbook_url: https://hooks.example.com/runbook#tallyhookstillpaused

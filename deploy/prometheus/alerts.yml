@@ -9,6 +9,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "No producer, no scheduler or no deliverer is reporting."
+          runbook: docs/runbook.md#tallyhookrolemissing
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookrolemissing'
 
       - alert: TallyhookDisconnected
@@ -17,6 +18,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "A process cannot use {{ $labels.server }}."
+          runbook: docs/runbook.md#tallyhookdisconnected
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookdisconnected'
 
       - alert: TallyhookIntakeStopped
@@ -25,6 +27,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Intake has stopped, and events wait in RabbitMQ."
+          runbook: docs/runbook.md#tallyhookintakestopped
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookintakestopped'
 
       - alert: TallyhookEventsBacklog
@@ -33,6 +36,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Over two minutes' worth of events wait to be numbered."
+          runbook: docs/runbook.md#tallyhookeventsbacklog
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookeventsbacklog'
 
       - alert: TallyhookOutboxStuck
@@ -41,6 +45,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Rows wait in the outbox, or it cannot be read."
+          runbook: docs/runbook.md#tallyhookoutboxstuck
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookoutboxstuck'
 
       - alert: TallyhookDeliveriesLate
@@ -49,6 +54,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Deliveries that could be sent wait for a deliverer."
+          runbook: docs/runbook.md#tallyhookdeliverieslate
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookdeliverieslate'
 
       - alert: TallyhookStillPaused
@@ -57,6 +63,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "All sending has been paused for half an hour."
+          runbook: docs/runbook.md#tallyhookstillpaused
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookstillpaused'
 
       - alert: TallyhookSchedulerLate
@@ -65,6 +72,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "Retries fire over a second late."
+          runbook: docs/runbook.md#tallyhookschedulerlate
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookschedulerlate'
 
       - alert: TallyhookMostEndpointsDown
@@ -73,6 +81,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Most endpoints seem to be down at once."
+          runbook: docs/runbook.md#tallyhookmostendpointsdown
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookmostendpointsdown'
 
       - alert: TallyhookHistoryTrimmedEarly
@@ -81,6 +90,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "History goes before its retention, for want of memory."
+          runbook: docs/runbook.md#tallyhookhistorytrimmedearly
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookhistorytrimmedearly'
 
       - alert: TallyhookEventsRejected
@@ -89,6 +99,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "Events are being rejected as {{ $labels.cause }}."
+          runbook: docs/runbook.md#tallyhookeventsrejected
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookeventsrejected'
 
       - alert: TallyhookArchiveBehind
@@ -97,6 +108,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "The archive is over two minutes behind, and Redis holds what it lacks."
+          runbook: docs/runbook.md#tallyhookarchivebehind
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookarchivebehind'
 
       - alert: TallyhookArchiveNotExpiring
@@ -105,6 +117,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "The archive's oldest day should have been dropped hours ago."
+          runbook: docs/runbook.md#tallyhookarchivenotexpiring
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookarchivenotexpiring'
 
       - alert: TallyhookArchiveGrowing
@@ -113,6 +126,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "The archive is over 100 GB, and has doubled in a day."
+          runbook: docs/runbook.md#tallyhookarchivegrowing
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookarchivegrowing'
 
       - alert: TallyhookManyParked
@@ -121,6 +135,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "Over ten million deliveries are parked."
+          runbook: docs/runbook.md#tallyhookmanyparked
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookmanyparked'
 
       - alert: TallyhookArchiveIncomplete
@@ -129,6 +144,7 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "PostgreSQL refused rows, or Redis went back in time."
+          runbook: docs/runbook.md#tallyhookarchiveincomplete
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookarchiveincomplete'
 
       - alert: TallyhookRedisUnprotected
@@ -137,6 +153,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Redis has the only copy of the latest events and changes."
+          runbook: docs/runbook.md#tallyhookredisunprotected
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookredisunprotected'
 
       - alert: TallyhookArchiveWentBack
@@ -145,6 +162,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "PostgreSQL lacks what it had confirmed."
+          runbook: docs/runbook.md#tallyhookarchivewentback
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookarchivewentback'
 
       - alert: TallyhookRecoveryStuck
@@ -153,6 +171,7 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "Redis has not been recovered after two minutes."
+          runbook: docs/runbook.md#tallyhookrecoverystuck
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhookrecoverystuck'
 
       - alert: TallyhookNumbersSkipped
@@ -161,4 +180,5 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: "Subscriptions have skipped numbers after a loss of Redis."
+          runbook: docs/runbook.md#tallyhooknumbersskipped
           runbook_url: '{{ or $externalLabels.tallyhook_url "http://localhost:8470" }}/runbook#tallyhooknumbersskipped'
