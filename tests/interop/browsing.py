@@ -35,7 +35,8 @@ def look(page, name):
         assert overflow(frame) <= 0, name
         if folder := os.environ.get("SCREENSHOTS"):
             page.screenshot(path=f"{folder}/{name}-{width}.png", full_page=True)
-        assert serious_findings(frame) == [], name
+        findings = serious_findings(frame)
+        assert findings == [], (name, findings)
 
 
 def click(page, name, role="button"):

@@ -179,7 +179,9 @@ def test_one_tenants_link_opens_nothing_of_anothers(page, product, sink):
 
 def test_the_operators_other_pages(page, product):
     with pika.BlockingConnection(pika.URLParameters(product.amqp_url)) as connection:
-        connection.channel().basic_publish("tallyhook.events", "order.placed", MARKUP)
+        channel = connection.channel()
+        channel.confirm_delivery()
+        channel.basic_publish("tallyhook.events", "order.placed", MARKUP)
     product.subscribe("shop one", url=f"http://127.0.0.1:{free_port()}/")
     sign_in(page, product)
     click(page, "Rejected", "link")

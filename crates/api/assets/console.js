@@ -60,13 +60,13 @@ async function refresh() {
 
 /** @returns {Promise<void>} */
 async function keepFresh() {
-  const began = performance.now();
+  const began = Date.now();
   if (!document.hidden) {
     const fresh = await refresh().catch(() => false);
     document.getElementById("stale")?.toggleAttribute("hidden", fresh);
     localiseTimes();
   }
-  const wait = (performance.now() - began) * REFRESH_SHARE;
+  const wait = (Date.now() - began) * REFRESH_SHARE;
   setTimeout(keepFresh, Math.min(Math.max(wait, REFRESH_MS), LONGEST_REFRESH_MS));
 }
 

@@ -58,6 +58,7 @@ impl Record for Token {
     const COLLECTION: &str = "tokens";
     const LIMIT: usize = limits::TOKENS;
 
+    #[expect(clippy::misnamed_getters, reason = "a token's own name is for people, and need not be unique")]
     fn name(&self) -> &str {
         &self.id
     }
