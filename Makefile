@@ -8,12 +8,12 @@ RUFF := --quiet --no-cache --config tests/tools/ruff.toml
 # Each end-to-end test runs several processes, and mostly waits for them.
 TEST_THREADS ?= 4
 
-.PHONY: help run test interop newest model chaos bench dist lint build release released released-optimised servers postgres
+.PHONY: help run test interop newest model chaos bench deploy-check dist lint build release released released-optimised servers postgres
 # The released version and this one are built through the same files.
 .NOTPARALLEL:
 
 help:
-	@grep -E '^[a-z]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 10
+	@grep -E '^[a-z-]+:.*## ' Makefile | sed 's/:.*## /\t/' | expand -t 14
 
 run: servers ## Start Tallyhook with private servers, and show it at work
 	$(CARGO) build --package tallyhook --locked
@@ -44,6 +44,9 @@ chaos: postgres release ## Inject faults under load, and count what arrives (ARG
 bench: postgres released released-optimised release ## Measure it beside a bare relay and the last release, on Linux (ARGS='--only rate,latency')
 	target/release/lab bench $(ARGS)
 
+deploy-check: servers postgres $(TOOLS)/installed ## Have Kubernetes admit the chart, and build and run the image (Debian, as root)
+	sh tests/deploy/check.sh $(STEPS)
+
 dist: ## Pack the binary, with the docs and deploy/, into dist/
 	@$(INSTALL) compiler
 	$(CARGO) build --workspace --bin tallyhook --release --locked
@@ -64,7 +67,7 @@ lint: $(TOOLS)/installed ## Check formatting, lints and types, in every language
 	$(TOOLS)/node_modules/.bin/eslint --config $(TOOLS)/eslint.config.mjs crates/api/assets tests receivers
 	$(TOOLS)/node_modules/.bin/tsc --noEmit --strict --allowJs --checkJs --target es2022 crates/api/assets/console.js
 	$(TOOLS)/node_modules/.bin/tsc --noEmit --project receivers/typescript --typeRoots $(TOOLS)/node_modules/@types
-	shellcheck .ci/run tests/tools/*.sh
+	shellcheck .ci/run tests/tools/*.sh tests/deploy/*.sh
 
 # As the tests need it.
 build: servers
