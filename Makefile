@@ -25,7 +25,7 @@ test: postgres released build ## Run every test, against private servers
 
 interop: postgres build $(TOOLS)/installed ## Check the running product with tools that we did not write
 	@$(INSTALL) php openssl curl prometheus chromium systemd pgbouncer
-	$(PYTHON)/pytest -q -p no:cacheprovider tests/interop
+	$(PYTHON)/pytest -q -p no:cacheprovider --numprocesses 2 --dist loadfile tests/interop
 
 newest: postgres released build ## Run the end-to-end tests and some faults on the newest RabbitMQ, Redis and Valkey (Debian)
 	@$(INSTALL) openssl patchelf
