@@ -114,7 +114,7 @@ def test_a_customer_finds_a_gap_and_manages_their_own_subscription(page, product
     click(page, "Replay the range")
     expect(page.get_by_text("Replaying 2 deliveries.")).to_be_visible()
     page.set_viewport_size({"width": 390, "height": 700})
-    assert page.locator(".strip small").first.evaluate("number => parseFloat(getComputedStyle(number).fontSize)") >= 12
+    assert page.evaluate("parseFloat(getComputedStyle(document.querySelector('.strip small')).fontSize)") >= 12
     click(page, "Send a test event")
     expect(page.locator(".attempt")).to_contain_text("answered 200")
 
