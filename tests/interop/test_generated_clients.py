@@ -3,6 +3,7 @@
 import importlib
 import subprocess
 import sys
+from datetime import UTC, datetime
 from pathlib import Path
 
 from harness import TOKEN, TOOLS, node
@@ -100,6 +101,21 @@ def test_python(product, sink, tmp_path, monkeypatch):
     assert [one.id for one in call("list_keys", "py").data] == [key.id] and call("list_rejected").data == []
     for name in ("republish", "discard"):
         call(name, body=models.Selection())
+    assert call("pause_all").paused and call("read_pause").paused and not call("resume_all").paused
+    assert call("read_tenant_usage", "py").data[-1].day == call("read_usage").data[-1].day
+    since = datetime(2020, 1, 1, tzinfo=UTC)
+    call("bulk_replay", body=models.BulkReplay(since=since, dry_run=True))
+    bulk = call("bulk_cancel", body=models.BulkCancel(type_="b", since=since, tenant="py", dry_run=True))
+    assert call("read_bulk", bulk.id).count == call("stop_bulk", bulk.id).count == 2 and call("list_bulk").data
+    token = call("create_token", body=models.NewToken(name="CI", role=models.Role.PUBLISH))
+    assert [one.id for one in call("list_tokens").data] == [token.id]
+    call("delete_token", token.id)
+    assert call("list_audit").data[0].action == "token.deleted" and call("list_in_state", state="paused").total == 0
+    call("put_alert_email", "py", body=models.NewAlertEmail(email="ops@py.test"))
+    assert call("read_alert_email", "py").email == "ops@py.test"
+    exported = call("export_page", tenant="py").to_dict()
+    again = models.ImportRequest.from_dict({"installation": exported["installation"], "item": exported["data"][-1]})
+    assert call("import_item", body=again).outcome == "unchanged"
     call("erase_payload", "py", event)
     call("delete_key", "py", key.id)
     call("delete_subscription", *own)

@@ -16,7 +16,7 @@ import requests
 from harness import TOKEN, TOOLS, eventually, node
 
 # Routes that no SDK calls, or only one generation does. The end-to-end tests have them.
-NOT_IN_SDKS = re.compile(r"ping$|dashboard-access|\{(msg|endpoint)\}/attempt$")
+NOT_IN_SDKS = re.compile(r"alert-email|ping$|dashboard-access|\{(msg|endpoint)\}/attempt$")
 
 
 @pytest.fixture(params=["1", "2"])
