@@ -110,7 +110,8 @@ def test_python(product, sink, tmp_path, monkeypatch):
     token = call("create_token", body=models.NewToken(name="CI", role=models.Role.PUBLISH))
     assert [one.id for one in call("list_tokens").data] == [token.id]
     call("delete_token", token.id)
-    assert call("list_audit").data[0].action == "token.deleted" and call("list_in_state", state="paused").total == 0
+    assert call("list_audit").data[0].action == "token.deleted"
+    assert call("list_subscriptions_in_state", state="paused").total == 0
     call("put_alert_email", "py", body=models.NewAlertEmail(email="ops@py.test"))
     assert call("read_alert_email", "py").email == "ops@py.test"
     exported = call("export_page", tenant="py").to_dict()
