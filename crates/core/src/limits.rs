@@ -30,6 +30,8 @@ pub const BATCH_BYTES: u32 = 8 << 20;
 pub const BATCH_WAIT: Span = Span::hours(1);
 pub const FILTER_BYTES: usize = 2048;
 pub const PAGE: usize = 1000;
+/// How many of the newest rejected messages Redis lists.
+pub const REJECTED_LISTED: usize = 1000;
 pub const PUBLISHED_AT_ONCE: usize = 1000;
 /// How much of a response an attempt keeps.
 pub const RESPONSE_BYTES: usize = 512;

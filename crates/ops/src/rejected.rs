@@ -3,7 +3,7 @@
 use crate::{Backend, Disposal, Error, Operator, Result, Staff, paged};
 use futures_util::FutureExt;
 use std::{collections::HashSet, ops::ControlFlow};
-use tallyhook_core::{TenantId, event::Rejected};
+use tallyhook_core::{TenantId, event::Rejected, limits};
 
 impl Backend {
     /// For a tenant that is being deleted, with all its names. RabbitMQ may be away if none is known to be there.
@@ -40,19 +40,33 @@ fn mentions(rejected: &Rejected, text: &str) -> bool {
 }
 
 impl Staff {
-    /// Those that mention `text`. Redis lists only the newest, so the last page reads the rest from the queue.
+    /// Those that mention `text`, however many there are.
     pub async fn search_rejected(&self, text: &str, after: Option<&str>, limit: usize) -> Result<Rejections> {
+        self.find_rejected(text, after, limit, usize::MAX).await
+    }
+
+    /// Up to as many in all as Redis lists, so that reading every page is quick.
+    pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<Rejections> {
+        self.find_rejected("", after, limit, limits::REJECTED_LISTED).await
+    }
+
+    /// Redis's list may lack some, so the last page reads them from the queue, until there are `most` in all.
+    async fn find_rejected(&self, text: &str, after: Option<&str>, limit: usize, most: usize) -> Result<Rejections> {
         let backend = self.backend();
         let text = text.to_lowercase();
         let mut all = backend.store.rejected().await?;
         let total = backend.queues().await.ok().map(|queues| queues.rejected);
-        let unlisted = (total.unwrap_or(0) as usize).saturating_sub(all.len());
+        let unlisted = (total.unwrap_or(0) as usize).min(most).saturating_sub(all.len());
+        let start_in = |all: &[Rejected]| match after {
+            Some(id) => all.iter().position(|one| one.id == id).map(|index| index + 1),
+            None => Some(0),
+        };
+        // If the message that a cursor names has been taken out, so have those before it, as a rule.
         let page_of = |all: &[Rejected]| {
-            let start = all.iter().position(|one| Some(&*one.id) == after).map(|index| index + 1);
-            let rest = all[start.unwrap_or(if after.is_some() { all.len() } else { 0 })..].iter();
+            let rest = all[start_in(all).unwrap_or(0)..].iter();
             paged(rest.filter(|one| mentions(one, &text)).cloned().collect(), limit, |one| one.id.clone())
         };
-        let has_browsed = unlisted > 0 && page_of(&all).1.is_none();
+        let has_browsed = unlisted > 0 && (start_in(&all).is_none() || page_of(&all).1.is_none());
         let mut is_partial = false;
         if has_browsed {
             let listed = HashSet::<_>::from_iter(all.iter().map(|one| one.id.clone()));
@@ -82,13 +96,6 @@ impl Staff {
             true => Error::not_found("message in the rejected queue"),
             false => Error::conflict("too many messages wait before this one; republish or discard some first"),
         })
-    }
-
-    /// The newest first, from beyond the one with the id `after`.
-    pub async fn rejected(&self, after: Option<&str>, limit: usize) -> Result<(Vec<Rejected>, Option<String>)> {
-        let mut all = self.backend().store.rejected().await?;
-        all.drain(..all.iter().position(|one| Some(&*one.id) == after).map_or(0, |index| index + 1));
-        Ok(paged(all, limit, |one| one.id.clone()))
     }
 }
 

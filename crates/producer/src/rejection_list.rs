@@ -8,11 +8,10 @@ use tallyhook_core::{
     Timestamp,
     event::Rejected,
     health::{Part, lock},
+    limits,
 };
 use tallyhook_store::{Result, Store};
 
-/// As many as the list keeps.
-const MOST_WAITING: usize = 1000;
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -38,7 +37,7 @@ impl RejectionList {
             tokio::spawn(self.clone().catch_up());
         }
         waiting.extend(notes);
-        let surplus = waiting.len().saturating_sub(MOST_WAITING);
+        let surplus = waiting.len().saturating_sub(limits::REJECTED_LISTED);
         waiting.drain(..surplus);
     }
 

@@ -463,8 +463,29 @@ async fn a_message_that_is_rejected_while_redis_is_away_is_listed_once_it_is_bac
     amqp.publish([Outgoing::new("x", "not JSON").tenant("a")]).await;
     until("its rejection", async || rig.logs().contains(r#"part="rejecting""#)).await;
     redis.replace(None);
-    let listed = async || rig.api.get("/v1/rejected").await.json["data"].as_array().map_or(0, Vec::len);
-    until("it to be listed", async || listed().await == 1).await;
+    let time = async || rig.api.get("/v1/rejected").await.json["data"][0]["at"].as_str().map(String::from);
+    until("it to be listed", async || time().await.is_some_and(|at| !at.starts_with("1970"))).await;
+}
+
+#[tokio::test]
+async fn a_rejection_that_a_stopped_producer_could_not_list_is_read_from_the_queue() {
+    let redis = OwnRedis::start("");
+    let link = Proxy::to(redis.setup.port).await;
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).running(&["api"]).await;
+    rig.set("redis_url", &format!("redis://127.0.0.1:{}", link.port));
+    rig.start("producer").await;
+    link.switch_to(new_port());
+    link.cut();
+    let amqp = rig.amqp().await;
+    amqp.publish(Vec::from_iter((1..=3).map(|n| Outgoing::new("x", format!("not JSON {n}"))))).await;
+    until("their rejection", async || amqp.depth("rejected").await == 3).await;
+    rig.stop("producer", Signal::TERM).await;
+
+    let first = rig.api.get("/v1/rejected?limit=2").await.expect(200);
+    let rest = rig.api.get(&format!("/v1/rejected?after={}", first["next"].as_str().unwrap())).await.expect(200);
+    assert_eq!([&first, &rest].map(|page| page["data"].as_array().unwrap().len()), [2, 1]);
+    let chosen = json!({ "ids": [rest["data"][0]["id"]] });
+    assert_eq!(rig.api.call("POST", "/v1/rejected/discard", chosen).await.expect(200)["count"], 1);
 }
 
 #[tokio::test]
@@ -486,7 +507,8 @@ async fn rejections_that_are_listed_late_are_the_newest_in_order_and_none_is_a_d
     let wanted = Vec::from_iter((101..1100).rev().map(|n| json!(format!("not JSON {n}"))));
     let listed = async || {
         let page = rig.api.get("/v1/rejected?limit=1000").await.expect(200);
-        Vec::from_iter(page["data"].as_array().unwrap().iter().map(|one| one["excerpt"].clone()))
+        let dated = page["data"].as_array().unwrap().iter().filter(|one| one["at"].as_str() > Some("1971"));
+        Vec::from_iter(dated.map(|one| one["excerpt"].clone()))
     };
     until("the newest to be listed", async || listed().await == wanted).await;
 }

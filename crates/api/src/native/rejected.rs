@@ -14,7 +14,8 @@ use utoipa::ToSchema;
 
 /// List rejected messages
 ///
-/// Admin or support only. The newest 1000 are listed; the queue itself keeps them all.
+/// Admin or support only. The newest 1000 are listed; the queue itself keeps them all. One whose time of rejection is
+/// not known comes last, and has the start of 1970 as its `at`.
 #[utoipa::path(get, path = "/v1/rejected", tag = "Rejected",
     params(
         ("after" = Option<String>, Query, description = "The `next` of the page before."),
@@ -22,8 +23,8 @@ use utoipa::ToSchema;
     ),
     responses((status = 200, description = "Newest first.", body = List<Rejected>)))]
 pub(super) async fn list_rejected(Support(staff): Support, query: Fields) -> Result<Json<List<Rejected>>> {
-    let (data, next) = staff.rejected(query.text("after"), query.limit()?).await?;
-    Ok(Json(List { data, next }))
+    let page = staff.rejected(query.text("after"), query.limit()?).await?;
+    Ok(Json(List { data: page.found, next: page.next }))
 }
 
 #[derive(Default, Deserialize, ToSchema)]
