@@ -100,8 +100,7 @@ impl Draft {
                 self.$field.map_or_else(|| current.$field.clone(), |new| new.unwrap_or_else(|| defaults.$field.clone()))
             };
         }
-        // The feed has the standard envelope, whatever the dialect.
-        let needs_url = self.url.is_some() || current.dialect != "standard";
+        let names_url = self.url.is_some();
         let mut spec = Spec {
             url: self.url.unwrap_or_else(|| current.url.clone()),
             dialect: current.dialect.clone(),
@@ -125,7 +124,12 @@ impl Draft {
             oauth2: self.oauth2.unwrap_or_else(|| current.oauth2.clone()),
             tls: self.tls.unwrap_or_else(|| current.tls.clone()),
         };
-        Invalid::unless(!(needs_url && spec.is_feed_only()), "url", "is required")?;
+        if spec.is_feed_only() {
+            Invalid::unless(!names_url, "url", "is required")?;
+            let cause = "is required with this dialect. Only a `standard` subscription can do without one, since the \
+                feed has that format";
+            Invalid::unless(spec.dialect == "standard", "url", cause)?;
+        }
         // One that is stored already may stay, so that its subscription can still be changed.
         for (index, new) in spec.topics.iter().enumerate().filter(|(_, topic)| !current.topics.contains(topic)) {
             if let Some(correction) = crate::topic::correction(new) {
