@@ -92,7 +92,8 @@ pub(crate) fn read_event(row: &Row) -> EventRecord {
         media_type: text("media_type").map(Arc::from),
         position,
         erased: is_erased || is_canceled,
-        canceled: is_canceled && !is_erased,
+        canceled: is_canceled,
+        keeps_payload: is_canceled && !is_erased,
     };
     let key = event_key(row.get("key"));
     let tenant = text("tenant").unwrap_or_default().into();

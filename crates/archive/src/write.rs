@@ -127,7 +127,8 @@ async fn apply(client: &Client, day: Day, changes: &[Timed<'_>]) -> Result<()> {
     for event in events.iter().filter(|record| record.event.erased) {
         let its_own = rows.iter().filter(|(.., record)| record.event.as_ref().is_some_and(|own| own.key == event.key));
         let deliveries = its_own.map(|(_, subscription, record)| (subscription.to_string(), record.number)).collect();
-        purge::erase(client, &Erasure { event: Some(event.key), deliveries, cancels: event.event.canceled }).await?;
+        purge::erase(client, &Erasure { event: Some(event.key), deliveries, cancels: event.event.keeps_payload })
+            .await?;
     }
     audit::write(client, changes).await?;
     for Timed { at, change, .. } in changes {
@@ -173,7 +174,7 @@ async fn add_events(client: &Client, day: Day, events: &[&EventRecord]) -> Resul
     let columns = columns!(events, |row|
         TIMESTAMPTZ_ARRAY: from_micros(row.event.position),
         INT2_ARRAY: (row.event.position - row.event.accepted_at.0 * 1000) as i16,
-        BOOL_ARRAY: row.event.erased && !row.event.canceled,
+        BOOL_ARRAY: row.event.erased && !row.event.keeps_payload,
         TIMESTAMPTZ_ARRAY: sql_time(row.event.published_at),
         BYTEA_ARRAY: &row.key.0[..],
         TEXT_ARRAY: &*row.tenant,

@@ -140,10 +140,12 @@ pub struct Numbered {
     pub media_type: Option<Arc<str>>,
     /// Orders a tenant's events: about the microsecond at which it was taken in.
     pub position: u64,
-    /// It is never sent again. Its payload has been erased and is now `null`, unless it is `canceled`.
+    /// It is never sent again. Its payload has been erased and is now `null`, unless it `keeps_payload`.
     pub erased: bool,
-    /// It counts as erased, but its payload is kept for operators.
+    /// Its sender has taken it back, so it counts as erased.
     pub canceled: bool,
+    /// It is only canceled, and operators may still read its payload.
+    pub keeps_payload: bool,
 }
 
 impl Numbered {
@@ -153,7 +155,7 @@ impl Numbered {
 
     /// For anyone but an operator.
     pub fn hide_if_canceled(&mut self) {
-        if self.canceled && !self.payload.is_empty() {
+        if self.keeps_payload && !self.payload.is_empty() {
             self.payload = ERASED_PAYLOAD.into();
         }
     }

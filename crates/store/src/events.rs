@@ -66,7 +66,8 @@ pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
 pub(crate) fn pack_body(event: &Numbered, payload: &[u8]) -> Vec<u8> {
     let media_type = event.media_type.clone().unwrap_or_default();
     let state = match (event.erased, event.canceled) {
-        (_, true) => PayloadState::Canceled,
+        (_, true) if event.keeps_payload => PayloadState::Canceled,
+        (_, true) => PayloadState::CanceledAndErased,
         (true, false) => PayloadState::Erased,
         (false, false) => PayloadState::Whole,
     };
@@ -115,7 +116,8 @@ fn read_description(raw: &mut &[u8]) -> Option<(Numbered, usize)> {
         media_type: Some(extras.media_type).filter(|name| !name.is_empty()),
         position: header.accepted * 1000 + u64::from(header.micros),
         erased: extras.payload != PayloadState::Whole,
-        canceled: extras.payload == PayloadState::Canceled,
+        canceled: matches!(extras.payload, PayloadState::Canceled | PayloadState::CanceledAndErased),
+        keeps_payload: extras.payload == PayloadState::Canceled,
     };
     Some((event, header.deliveries as usize * DeliveryKey::SIZE))
 }

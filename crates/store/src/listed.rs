@@ -87,7 +87,10 @@ impl Store {
         cancels: bool,
     ) -> Result<Mark> {
         let body = |record: &EventRecord| {
-            pack_body(&Numbered { erased: true, canceled: false, ..record.event.clone() }, ERASED_PAYLOAD.as_bytes())
+            pack_body(
+                &Numbered { erased: true, keeps_payload: false, ..record.event.clone() },
+                ERASED_PAYLOAD.as_bytes(),
+            )
         };
         let mut mark = Mark::default();
         for some in deliveries.chunks(ERASED_AT_ONCE).chain(event.map(|_| &[][..])) {

@@ -96,7 +96,11 @@ async fn canceled_events_are_never_sent(rig: Rig) {
         assert_eq!(customer.get(path).await.expect(200)["data"], Value::Null);
     }
     rig.api.call("DELETE", &format!("{event}/payload"), Value::Null).await.expect(204);
-    assert_eq!(rig.api.get(&event).await.expect(200)["data"], Value::Null);
+    let shown = rig.api.get(&event).await.expect(200);
+    let fed = sub.get("/events?after=3&limit=1").await.expect(200)["data"][0].take();
+    for one in [shown, fed] {
+        assert_eq!(json!([one["erased"], one["canceled"], one["data"]]), json!([true, true, null]));
+    }
 }
 
 #[tokio::test]

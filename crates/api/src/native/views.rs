@@ -217,7 +217,7 @@ impl From<&Entry> for Delivery {
             next_attempt_at: entry.next_attempt_at,
             attempts: entry.attempts.clone(),
             data: RawValue::from_string(entry.event.payload.to_string()).ok(),
-            erased: entry.event.erased && !entry.event.canceled,
+            erased: entry.event.erased && !entry.event.keeps_payload,
             canceled: entry.event.canceled,
             webhook_id: None,
             request: None,
@@ -249,7 +249,7 @@ impl From<&Numbered> for EventSummary {
             created_at: event.accepted_at,
             channels: event.channels.clone(),
             trace_id: event.trace().and_then(|trace| trace.trace_id()),
-            erased: event.erased && !event.canceled,
+            erased: event.erased && !event.keeps_payload,
             canceled: event.canceled,
         }
     }

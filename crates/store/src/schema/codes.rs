@@ -116,6 +116,7 @@ codes! {
             Erased = 1,
             /// Only operators may read it.
             Canceled = 2,
+            CanceledAndErased = 3,
         }
         pub(crate) Compression as "compression" {
             None = 0,
