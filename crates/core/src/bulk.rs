@@ -47,6 +47,9 @@ pub struct Bulk {
     pub remaining: Option<u64>,
     /// Why its last step failed. It is tried again.
     pub error: Option<String>,
+    /// For a cancellation: some events had not been numbered when it began, and it does not reach those.
+    #[serde(default)]
+    pub warning: Option<String>,
     pub created_at: Timestamp,
     pub ended_at: Option<Timestamp>,
 }

@@ -16,6 +16,8 @@ use utoipa::ToSchema;
 const USUAL_WAIT: Duration = Duration::from_secs(1);
 const DRY_RUN_WAIT: Duration = Duration::from_secs(20);
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
+const UNNUMBERED: &str = "some events may still wait in RabbitMQ or the outbox, where this does not reach them. Cancel \
+    again once they have been numbered. Without an archive, a full backlog keeps them waiting until its cap is raised";
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -118,6 +120,8 @@ impl Operator {
     async fn start_bulk(&self, action: BulkAction, request: BulkReplay) -> Result<Bulk> {
         let BulkReplay { since, until, status, tenant, kind, dry_run } = request;
         let backend = self.backend();
+        // Before the time is read, so that no event is numbered unnoticed in between.
+        let misses_some = action == BulkAction::Cancel && backend.may_have_unnumbered().await?;
         let now = backend.store.now().await?;
         Period { since: Some(since), until }.checked()?;
         Invalid::unless(since <= now, "since", "must not be in the future")?;
@@ -145,6 +149,7 @@ impl Operator {
             left_out: 0,
             remaining: None,
             error: None,
+            warning: misses_some.then(|| UNNUMBERED.into()),
             created_at: now,
             ended_at: None,
         };

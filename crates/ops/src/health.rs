@@ -71,6 +71,15 @@ impl Backend {
         ask(async { self.probes.depths.lock().await.survey().await }).await
     }
 
+    /// Whether events may have been published that have no number yet.
+    pub(crate) async fn may_have_unnumbered(&self) -> Result<bool> {
+        let (queues, outbox, is_held_back) =
+            tokio::join!(self.queues(), self.outbox_rows(), self.store.has_held_back());
+        let are_queues_empty = queues.is_ok_and(|queues| queues.events == 0);
+        let is_outbox_empty = matches!(outbox, None | Some(Reading::Up(Rows { count: 0, .. })));
+        Ok(is_held_back? || !are_queues_empty || !is_outbox_empty)
+    }
+
     async fn outbox_rows(&self) -> Option<Reading<Rows>> {
         let outbox = self.probes.outbox.as_ref()?;
         let rows = async {

@@ -122,6 +122,9 @@ impl Intake {
             numbering.unacked.acknowledge(inbox, !busy || leaves).await?;
             numbering.start_clearing(inbox).await?;
             pulse.beat(busy, numbering.is_failing());
+            if wait.is_some() && !is_away {
+                pulse.note_held_back();
+            }
             self.report(wait);
             if leaves {
                 return Ok(());

@@ -12,7 +12,8 @@ pub(crate) enum Wait {
     )]
     Memory,
     #[error(
-        "intake has stopped: a backlog is at its cap, and TALLYHOOK_ON_OVERFLOW is `stop`. Events wait in RabbitMQ"
+        "intake has stopped: a backlog is at its cap, and TALLYHOOK_ON_OVERFLOW is `stop` or all sending is \
+         paused. Events wait in RabbitMQ"
     )]
     Cap,
     #[error(

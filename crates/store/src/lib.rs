@@ -18,6 +18,7 @@ mod fences;
 mod grants;
 mod heads;
 mod ids;
+mod intake;
 mod items;
 mod journal;
 mod keys;

@@ -129,3 +129,22 @@ async fn a_replay_goes_on_through_the_loss_of_redis_until_it_is_stopped() {
     sub.settles(300).await;
     assert!((301..500).contains(&sink.count()), "{} requests", sink.count());
 }
+
+#[tokio::test]
+async fn a_cancellation_warns_of_events_behind_a_full_backlog_until_it_has_reached_them() {
+    let mut rig = Rig::new().with("subscription_backlog", "10KB").serve().await;
+    let sink = Sink::ok();
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    rig.api.call("POST", "/v1/pause", Value::Null).await.expect(200);
+    publish(&rig, "a", 1..=100).await;
+    rig.metric_reaches("intake_stopped", 1.0).await;
+    let cancel = ["bulk", "cancel", "--type", "even", "--since", "1h", "--wait"];
+    says(run(rig.client(&cancel), b"").await.err, "may still wait in RabbitMQ");
+
+    rig.set("subscription_backlog", "10MB");
+    rig.restart("serve", Signal::TERM).await;
+    until("no warning", async || run(rig.client(&cancel), b"").await.err.is_empty()).await;
+    rig.api.call("POST", "/v1/resume", Value::Null).await.expect(200);
+    sub.settles(100).await;
+    assert_eq!(sorted(sink.numbers()), Vec::from_iter((1..=100).step_by(2)));
+}

@@ -631,6 +631,11 @@ scripts! {
         queue: u32,
     } -> Value
 
+    NoteHeldBack as "note_held_back" {
+        /// In milliseconds.
+        lasts: u64,
+    } -> Value
+
     ClearReports as "clear_reports" {
         /// A serial.
         up_to: u64,

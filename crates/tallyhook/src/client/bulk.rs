@@ -4,7 +4,7 @@ use super::{Api, Global, deliveries::STATUSES, output, segment, time_or_age};
 use anyhow::Result;
 use serde_json::{Value, json};
 use std::time::Duration;
-use tallyhook_core::Timestamp;
+use tallyhook_core::{Timestamp, text::printable};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
@@ -116,5 +116,8 @@ pub async fn run(Args { action, global }: Args) -> Result<()> {
         Action::Stop { id } => api.post(&format!("{}/stop", path_of(&id)), &json!({})).await?,
     };
     output::one(global.json, &shown, &["id", "action", "dry_run", "state", "count"]);
+    if let Some(warning) = shown["warning"].as_str() {
+        eprintln!("Warning: {}.", printable(warning));
+    }
     Ok(())
 }
