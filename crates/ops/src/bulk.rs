@@ -16,6 +16,8 @@ use utoipa::ToSchema;
 const USUAL_WAIT: Duration = Duration::from_secs(1);
 const DRY_RUN_WAIT: Duration = Duration::from_secs(20);
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
+/// Beyond this many, dry runs give way before the records of what was really done.
+const DRY_RUNS_KEPT: usize = 20;
 const UNNUMBERED: &str = "some events may still wait in RabbitMQ or the outbox, where this does not reach them. Cancel \
     again once they have been numbered. Without an archive, a full backlog keeps them waiting until its cap is raised";
 
@@ -84,9 +86,11 @@ impl Backend {
             return Err(Error::conflict(format!("{most} bulk actions are running; let one end, or stop it")));
         }
         // Those that are over come first, the oldest of them first.
-        let handles = self.store.handles::<BulkRun>(None, false, 2 * limits::BULK_ACTIONS).await?;
-        for handle in &handles[..(handles.len() + 1).saturating_sub(limits::BULK_ACTIONS)] {
-            self.remove::<BulkRun>(handle).await?;
+        let mut kept = self.store.listed::<BulkRun>(None, false, 2 * limits::BULK_ACTIONS).await?;
+        while kept.len() >= limits::BULK_ACTIONS {
+            let mut dry_runs = (0..kept.len()).filter(|index| kept[*index].bulk.dry_run && kept[*index].bulk.is_over());
+            let oldest = dry_runs.next().filter(|_| dry_runs.count() >= DRY_RUNS_KEPT).unwrap_or(0);
+            self.remove::<BulkRun>(&kept.remove(oldest).bulk.id).await?;
         }
         Ok(())
     }

@@ -148,3 +148,14 @@ async fn a_cancellation_warns_of_events_behind_a_full_backlog_until_it_has_reach
     sub.settles(100).await;
     assert_eq!(sorted(sink.numbers()), Vec::from_iter((1..=100).step_by(2)));
 }
+
+#[tokio::test]
+async fn dry_runs_do_not_push_out_what_was_done() {
+    let rig = Rig::new().serve().await;
+    let done = rig.api.call("POST", "/v1/replay", json!({ "since": LONG_AGO })).await.expect(202);
+    for _ in 0..110 {
+        rig.api.call("POST", "/v1/replay", json!({ "since": LONG_AGO, "dry_run": true })).await.expect(200);
+    }
+    assert_eq!(ends(&rig, done).await["state"], "done");
+    assert_eq!(rig.api.get("/v1/bulk").await.expect(200)["data"].as_array().unwrap().len(), 100);
+}
