@@ -128,8 +128,10 @@ impl Operator {
             }
             Cursor::Within(tenant, after) => {
                 if after == 0 {
+                    // One that has no record is named too, so that an import can refuse it whole.
                     let record = backend.tenant_record(&tenant).await?;
-                    items.extend(record.map(|record| Item::Tenant(Tenant { unconfirmed_email: None, ..record })));
+                    let record = record.unwrap_or_else(|| Tenant::unrecorded(tenant.clone()));
+                    items.push(Item::Tenant(Tenant { unconfirmed_email: None, ..record }));
                     items.extend(backend.store.keys(&tenant).await?.into_iter().map(Item::Key));
                 }
                 let (found, next) = backend.store.subscriptions(&tenant, after, ITEMS).await?;

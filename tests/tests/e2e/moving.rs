@@ -74,6 +74,33 @@ async fn a_tenant_moves_with_its_ids_secrets_and_numbers_and_nothing_is_undone_b
 }
 
 #[tokio::test]
+async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
+    let from = Rig::new().serve().await;
+    let to = Rig::new().serve().await;
+    for rig in [&from, &to] {
+        rig.api.subscribe("a", json!({})).await;
+        rig.api.subscribe("_system", json!({})).await;
+    }
+    let move_all = async || import(&to, run(from.client(&["export"]), b"").await.out.as_bytes(), &[]).await.out;
+    says(move_all().await, "tenant a: another tenant here has this name");
+    assert_eq!(to.api.subscriptions("a").await.len(), 1);
+    assert_eq!(to.api.subscriptions("_system").await.len(), 2);
+
+    to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    says(move_all().await, "Created 2,");
+    from.api.subscribe("a", json!({})).await;
+    from.api.call("PUT", "/v1/tenants/a", json!({ "name": "Named later" })).await.expect(200);
+    says(move_all().await, "Created 2,");
+    assert_eq!(to.api.subscriptions("a").await.len(), 2);
+
+    to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    to.api.subscribe("a", json!({})).await;
+    from.api.subscribe("a", json!({})).await;
+    says(move_all().await, "tenant a: another tenant here has this name");
+    assert_eq!(to.api.subscriptions("a").await.len(), 1);
+}
+
+#[tokio::test]
 async fn https_only_refuses_new_plain_endpoints_and_keeps_the_old() {
     let mut rig = Rig::new().serve().await;
     let sub = rig.api.subscribe("a", json!({ "url": "http://127.0.0.1:1/" })).await;
