@@ -35,6 +35,6 @@ mod secret;
 pub use event::Event;
 pub use ids::TenantId;
 pub use invalid::Invalid;
-pub use secret::{Secret, same_bytes};
+pub use secret::{Secret, likely_tokens, same_bytes};
 pub use subscription::{Spec, Subscription};
 pub use time::{Span, Timestamp};

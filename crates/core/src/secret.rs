@@ -37,3 +37,27 @@ impl std::fmt::Debug for Secret {
 pub fn same_bytes(a: &[u8], b: &[u8]) -> bool {
     Sha256::digest(a).as_slice().ct_eq(Sha256::digest(b).as_slice()).into()
 }
+
+const SHORTEST_TOKEN: usize = 16;
+
+/// The words of a text that look random. Chat and paging services put their tokens in a URL's path, or in the body.
+pub fn likely_tokens(text: &str) -> impl Iterator<Item = &str> {
+    let looks_random = |word: &&str| {
+        let capitals = word.bytes().filter(u8::is_ascii_uppercase).count();
+        let digits = word.bytes().filter(u8::is_ascii_digit).count();
+        word.len() >= SHORTEST_TOKEN && (digits >= 2 || (capitals + digits) * 5 >= word.len())
+    };
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_').filter(looks_random)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn random_words_are_taken_for_tokens_and_names_are_not() {
+        let tokens = ["qPzXwLrTbNcVkHsDfGjMyEua", "3f2b8c1e-9d4a-4e7b-8a21-6c5d0e9f1b37", "R015K9T3ZQ8W7XN2"];
+        let text = format!("/v1/incoming-webhooks-v2/customerNotifications/{}", tokens.join("/"));
+        assert_eq!(Vec::from_iter(likely_tokens(&text)), tokens);
+    }
+}

@@ -4,7 +4,7 @@ use crate::{
     Invalid, Secret, Span, TenantId, Timestamp,
     filter::Filter,
     headers::{self, Headers, MASK},
-    limits,
+    likely_tokens, limits,
     retry::{OnExhausted, Schedule},
 };
 use serde::{Deserialize, Serialize};
@@ -253,12 +253,27 @@ impl Spec {
         Url::parse(&self.url).ok()?.host_str().map(String::from)
     }
 
+    /// Its URL from the path on.
+    pub fn url_tail(&self) -> &str {
+        let after_scheme = self.url.split_once("://").map_or("", |(_, rest)| rest);
+        after_scheme.find(['/', '?']).map_or("", |start| &after_scheme[start..])
+    }
+
+    pub fn body_template(&self) -> &str {
+        self.options.get("body").and_then(|body| body.as_str()).unwrap_or_default()
+    }
+
+    pub fn url_may_hold_secret(&self) -> bool {
+        without_credentials(&self.url) != self.url || likely_tokens(self.url_tail()).next().is_some()
+    }
+
     /// Whether its requests may carry a credential that the other's do not.
     pub fn has_credentials_beyond(&self, other: &Self) -> bool {
-        let in_url = self.url != other.url && without_credentials(&self.url) != self.url;
+        let in_url = self.url != other.url && self.url_may_hold_secret();
         let in_headers = self.headers.iter().any(|(name, value)| other.headers.get(name) != Some(value));
         let in_templates = self.options.get("headers").is_some_and(|own| other.options.get("headers") != Some(own));
-        in_url || in_headers || in_templates
+        let in_body = likely_tokens(self.body_template()).any(|token| !other.body_template().contains(token));
+        in_url || in_headers || in_templates || in_body
     }
 }
 

@@ -25,6 +25,8 @@ const MOST_UNSTORED: usize = 10_000;
 /// In each period, one failure is recorded for an address, and this many in all.
 const FAILURE_PERIOD: Duration = Duration::from_secs(60);
 const MOST_FAILURES: u32 = 20;
+/// Pages refresh themselves, so an actor's looks at one tenant are recorded once in this time.
+const LOOK_PERIOD: Duration = Duration::from_secs(3600);
 
 tokio::task_local! {
     static ADDRESS: IpAddr;
@@ -46,6 +48,8 @@ pub(crate) struct Auditor {
     failed: Cache<Option<IpAddr>, Instant>,
     /// When the period began, and how many failures it has recorded.
     failures: Mutex<(Instant, u32)>,
+    /// When each actor's look at each tenant was last recorded.
+    looked: Cache<(String, TenantId), Instant>,
 }
 
 impl Auditor {
@@ -55,6 +59,7 @@ impl Auditor {
             health: Part::new("audit trail"),
             failed: Cache::new(1000),
             failures: Mutex::new((Instant::now(), 0)),
+            looked: Cache::new(10_000),
         }
     }
 
@@ -153,15 +158,30 @@ impl Actor {
         object: &str,
         fields: Vec<String>,
     ) {
+        let entry = AuditEntry { fields, ..self.entry(action, tenant, object) };
+        let source = self.tenant().map_or_else(|| format!("/{}", entry.actor), TenantId::to_string);
+        self.backend.record(&source, entry).await;
+    }
+
+    /// For an admin who is shown settings that may hold a customer's credentials.
+    pub(crate) fn audit_look(&self, tenant: &TenantId) {
+        let entry = self.entry("credentials.read", Some(tenant), tenant.as_str());
+        let looked = &self.backend.auditor.looked;
+        let look = (entry.actor.clone(), tenant.clone());
+        if looked.get(&look).is_none_or(|at| at.elapsed() >= LOOK_PERIOD) {
+            looked.insert(look, Instant::now());
+            // A share of their own, so that they cannot push out the same actor's changes.
+            drop(self.backend.record("/looks", entry));
+        }
+    }
+
+    fn entry(&self, action: &str, tenant: Option<&TenantId>, object: &str) -> AuditEntry {
         let (actor, name) = self.names();
-        let entry = AuditEntry {
+        AuditEntry {
             actor_name: name.filter(|name| !name.is_empty()).map(String::from),
             link_made_by: self.pass().map(|pass| pass.maker().into()),
-            fields,
             ..new_entry(&actor, self.address, action, tenant, object)
-        };
-        let source = self.tenant().map_or_else(|| format!("/{actor}"), TenantId::to_string);
-        self.backend.record(&source, entry).await;
+        }
     }
 
     /// As an entry's `actor` and `actor_name`.

@@ -10,6 +10,7 @@ use tallyhook_core::{
     Subscription, Timestamp,
     delivery::{Attempt, NOT_FOLLOWED},
     headers::MASK,
+    likely_tokens,
 };
 use url::Url;
 
@@ -43,6 +44,7 @@ fn url_credentials(text: &str) -> Vec<String> {
 fn credentials(subscription: &Subscription) -> Vec<String> {
     let spec = &subscription.spec;
     let mut found = url_credentials(&spec.url);
+    found.extend([spec.url_tail(), spec.body_template()].into_iter().flat_map(likely_tokens).map(String::from));
     found.extend(spec.headers.values().cloned());
     found.push(spec.secret.expose().into());
     found.extend(subscription.old_secrets().map(|(secret, _)| secret.expose().into()));

@@ -131,7 +131,7 @@ impl Access<Manage> {
         match backend.save(&new, None, if disabled { Status::Disabled } else { Status::Active }).await? {
             Saved::Done(stored) => {
                 self.audit("subscription.created", &new.id).await;
-                Ok(Visible { is_new: true, ..self.visible(stored) })
+                Ok(Visible::created(stored, self.actor()))
             }
             Saved::Taken(other) if or_existing => Ok(self.visible(other)),
             Saved::Taken(other) => Err(taken(&other)),

@@ -1,11 +1,14 @@
 //! A subscription and its deliveries, as far as one actor may see them.
 
 use crate::{Actor, Entry, redaction::Redactor};
+use serde_json::Value;
 use tallyhook_core::{
     Secret, Subscription,
-    headers::MASK,
+    headers::{MASK, masked},
+    likely_tokens,
     subscription::{Spec, without_credentials},
     tenant::Scope,
+    token::Role,
 };
 use tallyhook_store::{State, Stored};
 
@@ -37,8 +40,40 @@ fn hide_credentials(spec: &mut Spec) {
     }
 }
 
+fn without_tokens(text: &str) -> String {
+    likely_tokens(text).fold(text.into(), |shown, token| shown.replacen(token, MASK, 1))
+}
+
+fn hide_likely_tokens(spec: &mut Spec) {
+    let tail = spec.url_tail();
+    spec.url = format!("{}{}", &spec.url[..spec.url.len() - tail.len()], without_tokens(tail));
+    if let Some(Value::String(body)) = spec.options.get_mut("body") {
+        *body = without_tokens(body);
+    }
+}
+
+/// Whether one who may manage it is shown what could be a credential.
+fn shows_credentials(spec: &Spec) -> bool {
+    spec.url_may_hold_secret()
+        || masked(&spec.headers).values().any(|value| value != MASK)
+        || spec.options.get("headers").and_then(Value::as_object).is_some_and(|templates| !templates.is_empty())
+        || likely_tokens(spec.body_template()).next().is_some()
+}
+
 impl Visible {
     pub(crate) fn new(stored: Stored, actor: &Actor) -> Self {
+        if actor.role() == Some(Role::Admin) && shows_credentials(&stored.subscription.spec) {
+            actor.audit_look(&stored.subscription.tenant);
+        }
+        Self::unaudited(stored, actor)
+    }
+
+    /// For the request that has made it.
+    pub(crate) fn created(stored: Stored, actor: &Actor) -> Self {
+        Self { is_new: true, ..Self::unaudited(stored, actor) }
+    }
+
+    fn unaudited(stored: Stored, actor: &Actor) -> Self {
         let mut subscription = stored.subscription.clone();
         let mut state = stored.state.clone();
         subscription.spec.secret = Secret::new(MASK);
@@ -48,6 +83,10 @@ impl Visible {
         let redactor = (!actor.may(Scope::Manage)).then(|| Redactor::new(&stored.subscription));
         if let Some(redactor) = &redactor {
             hide_credentials(&mut subscription.spec);
+            // A tenant's own program may know its endpoints by their paths.
+            if actor.key().is_none() {
+                hide_likely_tokens(&mut subscription.spec);
+            }
             subscription.notes.clear();
             state.last_error = redactor.error(&state.last_error);
         }

@@ -52,3 +52,36 @@ async fn a_publish_token_reads_no_message_by_its_key_and_forges_no_notice() {
     let forged = json!({ "type": "subscription.disabled", "data": {} });
     rig.api.with_token(&secret).call("POST", "/v1/tenants/_system/events", forged).await.expect(403);
 }
+
+#[tokio::test]
+async fn support_sees_no_token_in_a_path_or_a_template_and_an_admins_look_is_audited() {
+    const IN_PATH: &str = "qPzXwLrTbNcVkHsDfGjMyEua";
+    const IN_BODY: &str = "R015K9T3ZQ8W7XN2";
+    let rig = Rig::new().serve().await;
+    let sink = Sink::new(|_| Reply::status(400).body(format!("neither {IN_PATH} nor {IN_BODY}")));
+    let options = json!({ "body": format!(r#"{{"routing_key": "{IN_BODY}"}}"#) });
+    let url = sink.url(&format!("/services/{IN_PATH}"));
+    let sub = rig.api.subscribe("a", json!({ "url": url, "dialect": "custom", "options": options })).await;
+    rig.api.subscribe("plain", json!({})).await.read().await;
+    rig.api.publish("a", "x", "1").await;
+    sub.attempted(1, 1).await;
+    assert_eq!(sub.read().await["url"], url);
+
+    let support = rig.api.with_token(&rig.api.new_token("support").await.1);
+    let link = support.call("POST", "/v1/tenants/a/portal-links", json!({ "read_only": true })).await.expect(201);
+    let visit = Browser::at_portal(&rig.api, link["url"].as_str().unwrap().rsplit('/').next().unwrap()).await;
+    assert_eq!(support.get(&sub.path).await.expect(200)["url"], sink.url("/services/********"));
+    for rest in ["", "/deliveries/1"] {
+        let page = visit.get(&format!("/console/tenants/a/subscriptions/{}{rest}", sub.id)).await;
+        for answer in [support.get(&format!("{}{rest}", sub.path)).await, page] {
+            assert_eq!(answer.status, 200);
+            assert!(!answer.text.contains(IN_PATH) && !answer.text.contains(IN_BODY), "{}", answer.text);
+        }
+    }
+    let looks = async || {
+        let trail = rig.api.get("/v1/audit").await.expect(200);
+        let found = trail["data"].as_array().unwrap().iter().filter(|entry| entry["action"] == "credentials.read");
+        Vec::from_iter(found.map(|entry| json!([entry["actor"], entry["tenant"]])))
+    };
+    until("the one look", async || looks().await == [json!(["admin", "a"])]).await;
+}
