@@ -6,8 +6,8 @@ use crate::{
     input::{Body, Segments, header_text},
 };
 use axum::{
-    extract::{FromRequest, FromRequestParts, MatchedPath, Request, State},
-    http::{HeaderMap, Method, StatusCode, header},
+    extract::{FromRequestParts, MatchedPath, Request, State},
+    http::{HeaderMap, Method, StatusCode},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -77,9 +77,9 @@ pub(crate) async fn once(
     let tenant = tenant_in(&Segments::from_request_parts(&mut parts, &app).await?, &actor).await?;
     let once = Idempotent { tenant, request: parts.uri.to_string(), key };
 
-    let Body(text) = Body::from_request(Request::from_parts(parts.clone(), body), &app).await?;
+    let (Body(text), request) = Body::peek(parts, body, &app).await?;
     let hash = hex::encode(ids::digest(&[if rules.compares_bodies { text.trim().as_bytes() } else { &[] }]));
-    let authorization = header_text(&parts.headers, "authorization").unwrap_or_default();
+    let authorization = header_text(request.headers(), "authorization").unwrap_or_default();
     if let Some(earlier) = actor.reply_from_format_2(authorization, &once).await? {
         let mut earlier = Reply::read(&earlier)?;
         if handling == Handling::ByOperation {
@@ -87,10 +87,6 @@ pub(crate) async fn once(
         }
         return repeat(earlier, &hash);
     }
-    for decoded in [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_LENGTH] {
-        parts.headers.remove(decoded);
-    }
-    let request = Request::from_parts(parts, text.into());
     if handling == Handling::ByOperation {
         return Ok(next.run(request).await);
     }

@@ -36,6 +36,15 @@ pub(crate) fn header_list(headers: &HeaderMap, name: &str) -> String {
 pub(crate) struct Body(pub String);
 
 impl Body {
+    /// For a middleware that must see the body. Also returns the request, with that body as it was decoded.
+    pub async fn peek(mut parts: Parts, body: axum::body::Body, app: &Shared) -> Result<(Self, Request)> {
+        let Self(text) = Self::from_request(Request::from_parts(parts.clone(), body), app).await?;
+        for decoded in [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_LENGTH] {
+            parts.headers.remove(decoded);
+        }
+        Ok((Self(text.clone()), Request::from_parts(parts, text.into())))
+    }
+
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
         if self.0.trim().is_empty() {
             return Err(Fault::invalid("body", "is required, and must be a JSON object"));

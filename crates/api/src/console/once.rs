@@ -7,8 +7,8 @@ use crate::{
     input::{Body, Fields, header_text},
 };
 use axum::{
-    extract::{FromRequest, Request, State},
-    http::{Method, StatusCode, header},
+    extract::{Request, State},
+    http::{Method, StatusCode},
     middleware::Next,
     response::{Html, IntoResponse, Redirect, Response},
 };
@@ -31,15 +31,12 @@ pub(super) async fn guard(State(app): State<Shared>, request: Request, next: Nex
         request.method() == Method::POST && !UNGUARDED.iter().any(|end| request.uri().path().ends_with(end));
     let actor = request.extensions().get::<Arrival>().and_then(|arrival| arrival.actor.clone().ok());
     let Some(actor) = actor.filter(|_| is_guarded) else { return Ok(next.run(request).await) };
-    let (mut parts, body) = request.into_parts();
-    let Body(text) = Body::from_request(Request::from_parts(parts.clone(), body), &app).await?;
+    let (parts, body) = request.into_parts();
+    let (Body(text), request) = Body::peek(parts, body, &app).await?;
     let has_token = Fields::parse(&text).text("once").is_some();
     let key = hex::encode(ids::digest(&[text.as_bytes()]));
-    let once = Idempotent { tenant: None, request: parts.uri.path().into(), key };
-    for decoded in [header::CONTENT_ENCODING, header::CONTENT_TYPE, header::CONTENT_LENGTH] {
-        parts.headers.remove(decoded);
-    }
-    let work = Box::pin(next.run(Request::from_parts(parts, text.into())));
+    let once = Idempotent { tenant: None, request: request.uri().path().into(), key };
+    let work = Box::pin(next.run(request));
     if !has_token {
         return Ok(work.await);
     }
