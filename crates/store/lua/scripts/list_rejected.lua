@@ -1,9 +1,8 @@
 -- Adds to the installation's list of the newest rejected messages, and takes from it.
 local commands = require('lib.commands')
+local constants = require('constants')
 
 local call = redis.call
-
-local KEPT = 1000
 
 return function(tx, args)
   local key = tx.keys.prefix .. 'rejected'
@@ -13,5 +12,5 @@ return function(tx, args)
     for i = 2, #args.added do call('LREM', key, 1, args.added[i]) end
   end
   commands.bulk('LPUSH', key, args.added)
-  return call('LTRIM', key, 0, KEPT - 1)
+  return call('LTRIM', key, 0, constants.REJECTED_LISTED - 1)
 end

@@ -28,6 +28,7 @@ pub(crate) mod constants {
     pub const MANUAL_ATTEMPT: u16 = 0x8000;
     const BATCH_SPAN: u64 = tallyhook_core::limits::BATCH_SPAN;
     const DAYS_KEPT: u32 = tallyhook_core::usage::DAYS_KEPT;
+    const REJECTED_LISTED: usize = tallyhook_core::limits::REJECTED_LISTED;
     /// Each term's versions and reports begin at the next multiple of this, so that none is given again.
     pub const SERIALS_PER_TERM: u64 = 1_000_000_000;
     /// The last stage of the first copy to an archive.
@@ -41,7 +42,8 @@ pub(crate) mod constants {
             "return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, \
              WAITING_QUEUE = {WAITING_QUEUE}, STATE_SIZE_2 = {STATE_SIZE_2}, SERIALS_PER_TERM = {SERIALS_PER_TERM}, \
              SEEDED = {SEEDED:?}, MANUAL_ATTEMPT = {MANUAL_ATTEMPT}, BATCH_SPAN = {BATCH_SPAN}, \
-             DAYS_KEPT = {DAYS_KEPT}, SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
+             DAYS_KEPT = {DAYS_KEPT}, REJECTED_LISTED = {REJECTED_LISTED}, \
+             SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }
 }
