@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import requests
 from playwright.sync_api import expect
 
-from browsing import click, enter_token, look, portal, says, sign_in, visit
+from browsing import MARKUP, click, enter_token, look, portal, says, sign_in, visit
 from harness import TOKEN, Product, eventually
 
 
@@ -106,6 +106,24 @@ def test_a_refusal_keeps_what_was_typed_and_is_in_plain_words(page, product, sin
     with page.expect_popup():
         page.get_by_role("link", name="See what each one holds").click()
     expect(page.get_by_label("Requests at once")).to_have_value("1.5")
+
+
+def test_a_form_whose_subject_is_deleted_gives_back_what_was_typed(page, product, sink):
+    made = product.subscribe("brief", url=sink.url)
+    product.call("PUT", "/tenants/brief", json={"name": "Brief"})
+    sign_in(page, product)
+    for path, label, deleted in [
+        (f"brief/subscriptions/{made['id']}/edit", "Description", f"brief/subscriptions/{made['id']}"),
+        ("brief/settings", "Name", "brief"),
+    ]:
+        page.goto(f"/console/tenants/{path}")
+        page.get_by_label(label, exact=True).fill(MARKUP)
+        product.call("DELETE", f"/tenants/{deleted}")
+        click(page, "Save")
+        expect(page.locator("#unsaved")).to_contain_text("Nothing was saved")
+        expect(page.locator("#unsaved")).to_contain_text(MARKUP)
+        look(page, "unsaved")
+    assert "Forged" not in page.request.post(page.url, form={"csrf": "0", "name": "Forged"}).text()
 
 
 def test_links_are_listed_and_ended_and_two_tenants_share_a_browser(page, product, browser):

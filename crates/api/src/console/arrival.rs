@@ -4,10 +4,11 @@ use super::{credential::Credential, page::Audience};
 use crate::{
     App,
     fault::{Fault, Result},
+    input::Fields,
 };
 use axum::http::StatusCode;
 use serde_json::{Value, json};
-use tallyhook_core::{Timestamp, ids, tenant::Scope, text::segment};
+use tallyhook_core::{Timestamp, ids, same_bytes, tenant::Scope, text::segment};
 use tallyhook_ops::{Actor, Right, Steer};
 
 /// These need no session, and must work whatever has become of one.
@@ -38,6 +39,10 @@ impl Arrival {
     /// What each form must send back. Another site cannot know it, since it cannot read the session's token.
     pub fn csrf(&self) -> String {
         hex::encode(ids::digest(&[b"form", self.credential.token.as_deref().unwrap_or_default().as_bytes()]))
+    }
+
+    pub fn has_sent(&self, form: &Fields) -> bool {
+        same_bytes(self.csrf().as_bytes(), form.text("csrf").unwrap_or_default().as_bytes())
     }
 
     pub fn audience(&self, app: &App) -> Audience {

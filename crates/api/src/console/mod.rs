@@ -27,6 +27,7 @@ mod signing;
 mod subscriptions;
 mod tenants;
 mod tokens;
+mod unsaved;
 mod usage;
 mod visitor;
 

@@ -1,6 +1,6 @@
 //! Rendering: the templates, the headers that every page gets, and errors as pages.
 
-use super::{arrival::Arrival, credential::Credential};
+use super::{arrival::Arrival, credential::Credential, unsaved::Unsaved};
 use crate::{App, Shared, fault::Fault};
 use axum::{
     extract::{Request, State},
@@ -66,7 +66,7 @@ pub(super) fn render(app: &App, audience: Audience, template: &str, mut values: 
 }
 
 /// `target` is the path and the query. A visitor who signs in is taken there, if it can be asked for again.
-fn error_page(app: &App, arrival: &Arrival, fault: &Fault, target: &str, is_get: bool) -> Response {
+fn error_page(app: &App, arrival: &Arrival, fault: &Fault, target: &str, is_get: bool, unsaved: Unsaved) -> Response {
     let link = target.strip_prefix("/portal/").and_then(|rest| rest.split('?').next());
     let mut audience = arrival.audience(app);
     audience.is_customer |= link.is_some() || target.starts_with("/confirm-email/");
@@ -79,6 +79,7 @@ fn error_page(app: &App, arrival: &Arrival, fault: &Fault, target: &str, is_get:
         "next": is_get.then_some(target),
         "return_url": token.and_then(|token| app.ops.return_url_in(token)),
         "section": "none",
+        "unsaved": unsaved,
     });
     let page = render(app, audience, if asks_for_token { "signin.html" } else { "message.html" }, values);
     // The first page is the sign-in's own.
@@ -97,7 +98,8 @@ pub(super) async fn finish(State(app): State<Shared>, mut request: Request, next
     request.extensions_mut().insert(arrival.clone());
     let mut response = next.run(request).await;
     if let Some(fault) = response.extensions_mut().remove::<Fault>() {
-        response = error_page(&app, &arrival, &fault, &target, is_get);
+        let unsaved = response.extensions_mut().remove().unwrap_or_default();
+        response = error_page(&app, &arrival, &fault, &target, is_get, unsaved);
     }
     // A policy that cannot be a header must not leave the page without one.
     let policy = HeaderValue::try_from(app.config.portal.security_policy(may_be_framed));

@@ -15,7 +15,7 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use serde_json::{Map, Value, json};
-use tallyhook_core::{TenantId, same_bytes, tenant::Tenant, text::segment};
+use tallyhook_core::{TenantId, tenant::Tenant, text::segment};
 use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Read, Right, Staff, Visible};
 
 /// The parts of a query that do not carry over to a list's other pages.
@@ -193,8 +193,9 @@ impl FromRequest<Shared> for Posted {
         let (mut parts, body) = request.into_parts();
         let visitor = Visitor::from_request_parts(&mut parts, app).await?;
         let Form(fields) = Form::from_request(Request::from_parts(parts, body), app).await?;
-        let is_genuine =
-            same_bytes(visitor.arrival.csrf().as_bytes(), fields.text("csrf").unwrap_or_default().as_bytes());
-        if is_genuine { Ok(Self(Visitor { typed: fields.clone(), ..visitor }, fields)) } else { Err(forged()) }
+        if !visitor.arrival.has_sent(&fields) {
+            return Err(forged());
+        }
+        Ok(Self(Visitor { typed: fields.clone(), ..visitor }, fields))
     }
 }
