@@ -82,6 +82,18 @@ def test_an_event_type_is_neither_wiped_nor_copied(page, product):
     saved = page.request.get("/api/v1/event-type/a.b", headers=admin).json()
     assert (saved["description"], saved["schemas"]) == ("New", schemas)
 
+    page.goto("/console/event-types?edit=a.b")
+    page.get_by_label("JSON Schema").fill('{"type": "string"}')
+    click(page, "Save")
+    saved = page.request.get("/api/v1/event-type/a.b", headers=admin).json()
+    assert saved["schemas"] == schemas | {"2": {"type": "string"}}
+    page.goto("/console/event-types?edit=a.b")
+    page.request.delete("/api/v1/event-type/a.b", headers=admin)
+    page.get_by_label("Description").fill("Too late")
+    click(page, "Save")
+    says(page, "has been deleted meanwhile")
+    assert page.request.get("/api/v1/event-type/a.b", headers=admin).json()["archived"]
+
 
 def test_a_refusal_keeps_what_was_typed_and_is_in_plain_words(page, product, sink):
     product.call("PUT", "/event-types/c.d", json={"description": ""})

@@ -134,9 +134,11 @@ def test_rejections_beyond_the_list_are_counted_found_and_discarded(page, produc
 def test_a_tenant_is_found_by_any_part_of_a_name_and_none_is_made_by_mistake(page, product):
     product.call("PUT", "/tenants/c-217", json={"name": "Wönka 217 Ltd"})
     product.subscribe("nameless-217", url=None)
+    for tenant, name in [("a-1", "Acme Two"), ("z-1", "Acme")]:
+        product.call("PUT", f"/tenants/{tenant}", json={"name": name})
     sign_in(page, product)
     click(page, "Tenants", "link")
-    for text, found in [("217", ["Wönka 217 Ltd", "nameless-217"]), ("WÖNKA 217 ltd", ["Wönka 217 Ltd"])]:
+    for text, found in [("acme", ["z-1", "a-1"]), ("217", ["Wönka 217 Ltd", "nameless-217"]), ("WÖNKA 217 ltd", ["Wönka 217 Ltd"])]:
         page.get_by_role("searchbox").fill(text)
         click(page, "Search")
         expect(page.locator(".rows a")).to_contain_text(found)
@@ -204,6 +206,14 @@ def test_buttons_claim_only_what_happened(page, product, sink):
     assert sink.hits[1].headers["Webhook-Increment-Id"] == "2"
     assert product.act(made, method="GET")["status"] == "disabled"
     look(page, "trial")
+    for action in ("resume", "pause"):
+        product.act(made, action)
+    visit(page, made)
+    questions = []
+    page.on("dialog", lambda dialog: questions.append(dialog.message))
+    click(page, "Send everything outstanding")
+    product.reaches(made, status="active", pending=0)
+    assert questions == ["This also resumes the subscription. Go on?"]
 
     for _ in range(3):
         product.act(made, "rotate-secret", json={"overlap": "7d"})

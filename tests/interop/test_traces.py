@@ -1,8 +1,10 @@
 """Spans as a collector gets them, decoded by OpenTelemetry's own protobuf package."""
 
+import http.client
 import secrets
 import socket
 import subprocess
+from contextlib import closing
 
 import pika
 import pytest
@@ -155,3 +157,19 @@ def test_a_wrong_variable_is_named(collector, wrong):
         line = next(line for line in process.stderr if "traces" in line or "unavailable" in line)
         process.kill()
     assert f"no traces are exported: {name} must be" in line
+
+
+def test_a_tracestate_that_comes_in_two_headers_is_passed_on_whole(product, sink):
+    product.subscribe("split", url=sink.url)
+    body = b'{"type": "x", "data": 1}'
+    with closing(http.client.HTTPConnection("127.0.0.1", product.port, timeout=30)) as connection:
+        connection.putrequest("POST", "/v1/tenants/split/events")
+        connection.putheader("Authorization", f"Bearer {TOKEN}")
+        connection.putheader("traceparent", f"00-{secrets.token_hex(16)}-{PARENT}-00")
+        for member in STATE.split(","):
+            connection.putheader("tracestate", member)
+        connection.putheader("Content-Length", len(body))
+        connection.endheaders(body)
+        assert connection.getresponse().status == 202
+    sink.wait(1)
+    assert sink.hits[0].headers["tracestate"] == STATE
