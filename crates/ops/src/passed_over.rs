@@ -31,18 +31,24 @@ pub enum Reason {
 
 fn reason(event: &Numbered, of: &Visible, accepts: impl FnOnce(&Filter) -> Result<bool, String>) -> Reason {
     let spec = &of.subscription.spec;
+    if of.subscription.created_at > event.accepted_at {
+        return Reason::Later;
+    }
+    if !spec.topics.iter().any(|one| topic::matches(one, &event.kind)) {
+        return Reason::Type;
+    }
+    if !channels::admit(&spec.channels, &event.channels) {
+        return Reason::Channel;
+    }
+    if spec.filter.is_some() && event.erased {
+        return Reason::Erased;
+    }
     let filter = spec.filter.as_deref().and_then(|source| Filter::compile(source).ok());
-    match filter {
-        _ if of.subscription.created_at > event.accepted_at => Reason::Later,
-        _ if !spec.topics.iter().any(|one| topic::matches(one, &event.kind)) => Reason::Type,
-        _ if !channels::admit(&spec.channels, &event.channels) => Reason::Channel,
-        Some(_) if event.erased => Reason::Erased,
-        _ => match filter.as_ref().map_or(Ok(true), accepts) {
-            Err(cause) => Reason::FilterError(cause),
-            Ok(false) => Reason::Filter,
-            Ok(true) if of.state.status == Status::Unconfirmed => Reason::Unconfirmed,
-            Ok(true) => Reason::Unknown,
-        },
+    match filter.as_ref().map_or(Ok(true), accepts) {
+        Err(cause) => Reason::FilterError(cause),
+        Ok(false) => Reason::Filter,
+        Ok(true) if of.state.status == Status::Unconfirmed => Reason::Unconfirmed,
+        Ok(true) => Reason::Unknown,
     }
 }
 
