@@ -19,7 +19,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(50);
 /// Beyond this many, dry runs give way before the records of what was really done.
 const DRY_RUNS_KEPT: usize = 20;
 const UNNUMBERED: &str = "some events may still wait in RabbitMQ or the outbox, where this does not reach them. Cancel \
-    again once they have been numbered. Without an archive, a full backlog keeps them waiting until its cap is raised";
+    again with no `until` once they have been numbered. Without an archive, a full backlog keeps them waiting until its cap is raised";
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -87,7 +87,7 @@ async fn start(api: &Api, path: &str, mut body: Value, scope: Scope) -> Result<V
 
 pub async fn run(Args { action, global }: Args) -> Result<()> {
     let api = global.api()?;
-    let shown = match action.unwrap_or(Action::List) {
+    let mut shown = match action.unwrap_or(Action::List) {
         Action::List => {
             let reply = api.get("/v1/bulk").await?;
             let columns = [
@@ -115,8 +115,9 @@ pub async fn run(Args { action, global }: Args) -> Result<()> {
         Action::Show { id } => api.get(&path_of(&id)).await?,
         Action::Stop { id } => api.post(&format!("{}/stop", path_of(&id)), &json!({})).await?,
     };
+    let warning = if global.json { shown["warning"].clone() } else { shown["warning"].take() };
     output::one(global.json, &shown, &["id", "action", "dry_run", "state", "count"]);
-    if let Some(warning) = shown["warning"].as_str() {
+    if let Some(warning) = warning.as_str() {
         eprintln!("Warning: {}.", printable(warning));
     }
     Ok(())
