@@ -1,6 +1,6 @@
 //! Reading all that another installation needs to take over, secrets included.
 
-use crate::{Error, Operator, Result};
+use crate::{Backend, Error, Operator, Result};
 use serde::{Deserialize, Serialize};
 use tallyhook_core::{Subscription, TenantId, catalog::EventType, subscription::Status, tenant::Tenant};
 use tallyhook_store::{Key, Stored};
@@ -13,9 +13,19 @@ const ITEMS: usize = 200;
 #[serde(rename_all = "snake_case")]
 pub enum Item {
     EventType(EventType),
-    Tenant(Tenant),
+    Tenant(ExportedTenant),
     Key(Key),
     Subscription(Box<ExportedSubscription>),
+}
+
+/// One that has no record is exported too, so that an import can refuse it whole.
+#[derive(Serialize, Deserialize)]
+pub struct ExportedTenant {
+    #[serde(flatten)]
+    pub record: Tenant,
+    /// Its keys and its oldest subscriptions, which tell it from a namesake.
+    #[serde(default)]
+    pub holds: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,6 +93,15 @@ impl Cursor {
     }
 }
 
+impl Backend {
+    /// For an `ExportedTenant`.
+    pub(crate) async fn holdings(&self, tenant: &TenantId) -> Result<Vec<String>> {
+        let keys = self.store.keys(tenant).await?;
+        let (subscriptions, _) = self.store.subscriptions(tenant, 0, ITEMS).await?;
+        Ok(keys.iter().map(Key::identity).chain(subscriptions.into_iter().map(|one| one.subscription.id)).collect())
+    }
+}
+
 impl Operator {
     /// The catalog, then one tenant or all.
     pub async fn export(&self, only: Option<&str>, after: Option<&str>) -> Result<ExportPage> {
@@ -128,10 +147,10 @@ impl Operator {
             }
             Cursor::Within(tenant, after) => {
                 if after == 0 {
-                    // One that has no record is named too, so that an import can refuse it whole.
                     let record = backend.tenant_record(&tenant).await?;
                     let record = record.unwrap_or_else(|| Tenant::unrecorded(tenant.clone()));
-                    items.push(Item::Tenant(Tenant { unconfirmed_email: None, ..record }));
+                    let record = Tenant { unconfirmed_email: None, ..record };
+                    items.push(Item::Tenant(ExportedTenant { record, holds: backend.holdings(&tenant).await? }));
                     items.extend(backend.store.keys(&tenant).await?.into_iter().map(Item::Key));
                 }
                 let (found, next) = backend.store.subscriptions(&tenant, after, ITEMS).await?;

@@ -2,7 +2,7 @@
 
 use crate::{
     Error, Operator, Result,
-    export::{ExportedSubscription, Item},
+    export::{ExportedSubscription, ExportedTenant, Item},
     saving::Write,
     subscriptions::{changes, taken},
 };
@@ -55,11 +55,10 @@ impl From<ImportOutcome> for ImportResult {
 }
 
 /// The same in every export, and another for whatever takes its name later.
-fn mark_of(item: &Item, installation: &str) -> ImportMark {
+fn mark_of(item: &Item) -> ImportMark {
     mark(&match item {
         Item::EventType(one) => format!("event type {} {}", one.created_at, one.name),
-        Item::Tenant(one) if !has_record(one) => format!("tenant {installation} {}", one.id),
-        Item::Tenant(one) => format!("tenant {} {}", one.created_at, one.id),
+        Item::Tenant(one) => format!("tenant {} {}", one.record.created_at, one.record.id),
         Item::Key(key) => key.identity(),
         Item::Subscription(one) => one.settings.id.clone(),
     })
@@ -94,13 +93,13 @@ struct Import<'a> {
 impl Operator {
     pub async fn import(&self, ImportRequest { installation, item, dry_run }: ImportRequest) -> Result<ImportResult> {
         let store = &self.backend().store;
-        let mark = mark_of(&item, &installation);
+        let mark = mark_of(&item);
         let is_own = installation == store.epoch();
         let was_here = is_own || store.record::<ImportMark>(&mark.0).await?.is_some();
         let import = Import { operator: self, writes: dry_run != Some(true), is_own, was_here };
         let result = match item {
             Item::EventType(one) => import.event_type(one).await?.into(),
-            Item::Tenant(one) => import.tenant(one, &installation).await?.into(),
+            Item::Tenant(one) => import.tenant(one).await?.into(),
             Item::Key(key) => import.key(key).await?.into(),
             Item::Subscription(one) => import.subscription(*one).await?,
         };
@@ -138,36 +137,23 @@ impl Import<'_> {
         Ok(outcome)
     }
 
-    async fn tenant(&self, new: Tenant, installation: &str) -> Result<ImportOutcome> {
+    async fn tenant(&self, ExportedTenant { record: new, holds }: ExportedTenant) -> Result<ImportOutcome> {
         let backend = self.operator.backend();
-        let store = &backend.store;
         let old = backend.tenant_record(&new.id).await?;
-        let exists = old.is_some() || store.has_tenant(&new.id).await?;
-        // Says that the name's present holder here came from that installation.
-        let origin = mark(&format!("name {installation} {} {}", store.tenant_deleted_at(&new.id).await?, new.id));
-        let is_from_there = store.record::<ImportMark>(&origin.0).await?.is_some();
-        let is_the_same = match old.as_ref().filter(|_| has_record(&new)) {
-            Some(old) => old.created_at == new.created_at,
-            None => is_from_there,
-        };
-        if exists && !(is_the_same || self.is_own || new.id == TenantId::system()) {
+        let exists = old.is_some() || backend.store.has_tenant(&new.id).await?;
+        let is_the_same = self.is_own
+            || new.id == TenantId::system()
+            || old.as_ref().is_some_and(|old| old.created_at == new.created_at)
+            || backend.holdings(&new.id).await?.iter().any(|one| holds.contains(one));
+        if exists && !is_the_same {
             return Err(Error::conflict("another tenant here has this name; delete that one, or import it elsewhere"));
         }
-        let outcome = if has_record(&new) {
-            self.tenant_record(new, old).await?
-        } else if is_from_there && !exists {
-            // It comes to exist with its first key or subscription, and the last import may not have got so far.
-            ImportOutcome::Created
-        } else {
-            self.plan(exists.then_some(false))
-        };
-        if self.writes && !is_from_there && outcome != ImportOutcome::Deleted {
-            store.put_record(None, Some(&origin)).await?;
+        if !has_record(&new) {
+            // It comes to exist with its first key or subscription.
+            let marks = Vec::from_iter(holds.iter().map(|one| mark(one).0));
+            let was_here = self.is_own || !backend.store.records::<ImportMark>(&marks).await?.is_empty();
+            return Ok(Import { was_here, ..*self }.plan(exists.then_some(false)));
         }
-        Ok(outcome)
-    }
-
-    async fn tenant_record(&self, new: Tenant, old: Option<Tenant>) -> Result<ImportOutcome> {
         new.check()?;
         let is_newer = |old: Tenant| new.updated_at > old.updated_at && !changed_fields(&old, &new).is_empty();
         let outcome = self.plan(old.map(is_newer));

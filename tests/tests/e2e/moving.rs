@@ -89,8 +89,14 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
     to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     says(move_all().await, "Created 2,");
     from.api.subscribe("a", json!({})).await;
-    from.api.call("PUT", "/v1/tenants/a", json!({ "name": "Named later" })).await.expect(200);
-    says(move_all().await, "Created 2,");
+    for rig in [&to, &from] {
+        rig.api.call("PUT", "/v1/tenants/a", json!({ "name": "Named later" })).await.expect(200);
+    }
+    says(move_all().await, "Created 1,");
+
+    from.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    from.api.subscribe("a", json!({})).await;
+    says(move_all().await, "tenant a: another tenant here has this name");
     assert_eq!(to.api.subscriptions("a").await.len(), 2);
 
     to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
