@@ -253,23 +253,18 @@ impl Spec {
         Url::parse(&self.url).ok()?.host_str().map(String::from)
     }
 
-    /// Its URL from the path on.
-    pub fn url_tail(&self) -> &str {
-        let after_scheme = self.url.split_once("://").map_or("", |(_, rest)| rest);
-        after_scheme.find(['/', '?']).map_or("", |start| &after_scheme[start..])
-    }
-
     pub fn body_template(&self) -> &str {
         self.options.get("body").and_then(|body| body.as_str()).unwrap_or_default()
     }
 
-    pub fn url_may_hold_secret(&self) -> bool {
-        without_credentials(&self.url) != self.url || likely_tokens(self.url_tail()).next().is_some()
+    /// Its own, and the one where it asks for an OAuth token.
+    pub fn urls(&self) -> impl Iterator<Item = &String> {
+        [&self.url].into_iter().chain(self.oauth2.iter().map(|oauth2| &oauth2.token_url))
     }
 
     /// Whether its requests may carry a credential that the other's do not.
     pub fn has_credentials_beyond(&self, other: &Self) -> bool {
-        let in_url = self.url != other.url && self.url_may_hold_secret();
+        let in_url = self.url != other.url && may_hold_secret(&self.url);
         let in_headers = self.headers.iter().any(|(name, value)| other.headers.get(name) != Some(value));
         let in_templates = self.options.get("headers").is_some_and(|own| other.options.get("headers") != Some(own));
         let in_body = likely_tokens(self.body_template()).any(|token| !other.body_template().contains(token));
@@ -288,6 +283,16 @@ fn without_password(text: &str) -> String {
 pub fn without_credentials(url: &str) -> String {
     let url = without_password(url);
     url.split_once('?').map_or(url.clone(), |(bare, _)| format!("{bare}?{MASK}"))
+}
+
+/// A URL's scheme and host, and all that follows them.
+pub fn split_at_path(url: &str) -> (&str, &str) {
+    let host = url.find("://").map_or(0, |at| at + 3);
+    url.split_at(url[host..].find(['/', '?']).map_or(url.len(), |at| host + at))
+}
+
+pub fn may_hold_secret(url: &str) -> bool {
+    without_credentials(url) != url || likely_tokens(split_at_path(url).1).next().is_some()
 }
 
 fn has_credentials(url: &Url) -> bool {

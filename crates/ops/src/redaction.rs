@@ -11,6 +11,7 @@ use tallyhook_core::{
     delivery::{Attempt, NOT_FOLLOWED},
     headers::MASK,
     likely_tokens,
+    subscription::split_at_path,
 };
 use url::Url;
 
@@ -44,7 +45,8 @@ fn url_credentials(text: &str) -> Vec<String> {
 fn credentials(subscription: &Subscription) -> Vec<String> {
     let spec = &subscription.spec;
     let mut found = url_credentials(&spec.url);
-    found.extend([spec.url_tail(), spec.body_template()].into_iter().flat_map(likely_tokens).map(String::from));
+    let paths = spec.urls().map(|url| split_at_path(url).1);
+    found.extend(paths.chain([spec.body_template()]).flat_map(likely_tokens).map(String::from));
     found.extend(spec.headers.values().cloned());
     found.push(spec.secret.expose().into());
     found.extend(subscription.old_secrets().map(|(secret, _)| secret.expose().into()));

@@ -6,7 +6,7 @@ use tallyhook_core::{
     Secret, Subscription,
     headers::{MASK, masked},
     likely_tokens,
-    subscription::{Spec, without_credentials},
+    subscription::{Spec, may_hold_secret, split_at_path, without_credentials},
     tenant::Scope,
     token::Role,
 };
@@ -45,8 +45,10 @@ fn without_tokens(text: &str) -> String {
 }
 
 fn hide_likely_tokens(spec: &mut Spec) {
-    let tail = spec.url_tail();
-    spec.url = format!("{}{}", &spec.url[..spec.url.len() - tail.len()], without_tokens(tail));
+    for url in [&mut spec.url].into_iter().chain(spec.oauth2.iter_mut().map(|oauth2| &mut oauth2.token_url)) {
+        let (origin, path) = split_at_path(url);
+        *url = format!("{origin}{}", without_tokens(path));
+    }
     if let Some(Value::String(body)) = spec.options.get_mut("body") {
         *body = without_tokens(body);
     }
@@ -54,7 +56,7 @@ fn hide_likely_tokens(spec: &mut Spec) {
 
 /// Whether one who may manage it is shown what could be a credential.
 fn shows_credentials(spec: &Spec) -> bool {
-    spec.url_may_hold_secret()
+    spec.urls().any(|url| may_hold_secret(url))
         || masked(&spec.headers).values().any(|value| value != MASK)
         || spec.options.get("headers").and_then(Value::as_object).is_some_and(|templates| !templates.is_empty())
         || likely_tokens(spec.body_template()).next().is_some()

@@ -63,6 +63,9 @@ async fn support_sees_no_token_in_a_path_or_a_template_and_an_admins_look_is_aud
     let url = sink.url(&format!("/services/{IN_PATH}"));
     let sub = rig.api.subscribe("a", json!({ "url": url, "dialect": "custom", "options": options })).await;
     rig.api.subscribe("plain", json!({})).await.read().await;
+    let oauth2 = json!({ "token_url": url, "client_id": "a", "client_secret": "b" });
+    let with_oauth = rig.api.subscribe("b", json!({ "oauth2": oauth2 })).await;
+    with_oauth.read().await;
     rig.api.publish("a", "x", "1").await;
     sub.attempted(1, 1).await;
     assert_eq!(sub.read().await["url"], url);
@@ -71,6 +74,7 @@ async fn support_sees_no_token_in_a_path_or_a_template_and_an_admins_look_is_aud
     let link = support.call("POST", "/v1/tenants/a/portal-links", json!({ "read_only": true })).await.expect(201);
     let visit = Browser::at_portal(&rig.api, link["url"].as_str().unwrap().rsplit('/').next().unwrap()).await;
     assert_eq!(support.get(&sub.path).await.expect(200)["url"], sink.url("/services/********"));
+    assert_eq!(support.get(&with_oauth.path).await.expect(200)["oauth2"]["token_url"], sink.url("/services/********"));
     for rest in ["", "/deliveries/1"] {
         let page = visit.get(&format!("/console/tenants/a/subscriptions/{}{rest}", sub.id)).await;
         for answer in [support.get(&format!("{}{rest}", sub.path)).await, page] {
@@ -83,5 +87,5 @@ async fn support_sees_no_token_in_a_path_or_a_template_and_an_admins_look_is_aud
         let found = trail["data"].as_array().unwrap().iter().filter(|entry| entry["action"] == "credentials.read");
         Vec::from_iter(found.map(|entry| json!([entry["actor"], entry["tenant"]])))
     };
-    until("the one look", async || looks().await == [json!(["admin", "a"])]).await;
+    until("one look at each", async || looks().await == [json!(["admin", "a"]), json!(["admin", "b"])]).await;
 }
