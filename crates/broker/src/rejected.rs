@@ -131,7 +131,7 @@ impl Publisher {
             let message = Message(got.delivery);
             let id = message.header(REJECTION).flatten().unwrap_or_default().into_owned();
             let reason = message.header(REASON).flatten().unwrap_or_default();
-            if !ids.map_or_else(|| disposal.suits_any(&reason), |ids| ids.contains(&id)) {
+            if !ids.map_or_else(|| disposal.suits_any(&reason), |ids| !id.is_empty() && ids.contains(&id)) {
                 continue;
             }
             if disposal == Disposal::Republish {

@@ -2,7 +2,7 @@
 
 use crate::{Backend, Disposal, Error, Operator, Result, Staff, paged};
 use futures_util::FutureExt;
-use std::{collections::HashSet, ops::ControlFlow};
+use std::{cmp::Ordering, collections::HashSet, ops::ControlFlow};
 use tallyhook_core::{TenantId, event::Rejected, limits};
 
 impl Backend {
@@ -17,6 +17,25 @@ impl Backend {
             outcome => outcome?,
         }
         Ok(self.store.forget_rejected(&listed).await?)
+    }
+
+    /// Adds what only the queue has, up to `most` in all, and drops what has left it. False if that took too long.
+    async fn match_with_queue(&self, listed: &mut Vec<Rejected>, most: usize) -> Result<bool> {
+        let mut unseen = HashSet::<_>::from_iter(listed.iter().map(|one| one.id.clone()));
+        let mut unlisted = Vec::new();
+        let collect = |one: Rejected, _: &[u8]| {
+            unlisted.extend((!unseen.remove(&one.id)).then_some(one));
+            if unlisted.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        let is_over = self.publisher.browse_rejected(collect).await?;
+        if is_over && unlisted.len() < most {
+            listed.retain(|one| !unseen.contains(&one.id));
+        }
+        // Reading the queue may change its order, and pages need one that lasts.
+        unlisted.sort_by(|a, b| (&b.id, &b.event_id, &b.excerpt).cmp(&(&a.id, &a.event_id, &a.excerpt)));
+        listed.extend(unlisted);
+        listed.truncate(most);
+        Ok(is_over)
     }
 }
 
@@ -39,6 +58,25 @@ fn mentions(rejected: &Rejected, text: &str) -> bool {
     [id, kind, reason, excerpt].into_iter().chain(tenant).chain(event_id).any(|one| one.to_lowercase().contains(text))
 }
 
+/// A message that RabbitMQ has moved there itself has no id, so its place stands in.
+fn cursor((place, one): &(usize, &Rejected)) -> String {
+    if one.id.is_empty() { place.to_string() } else { one.id.clone() }
+}
+
+fn start_in(all: &[Rejected], after: Option<&str>) -> Option<usize> {
+    match after {
+        Some(after) => all.iter().enumerate().position(|placed| cursor(&placed) == after).map(|place| place + 1),
+        None => Some(0),
+    }
+}
+
+fn page_of(all: &[Rejected], text: &str, after: Option<&str>, limit: usize) -> (Vec<Rejected>, Option<String>) {
+    // If the message that a cursor names has been taken out, so have those before it, as a rule.
+    let rest = all.iter().enumerate().skip(start_in(all, after).unwrap_or(0));
+    let (found, next) = paged(rest.filter(|(_, one)| mentions(one, text)).collect(), limit, cursor);
+    (found.into_iter().map(|(_, one)| one.clone()).collect(), next)
+}
+
 impl Staff {
     /// Those that mention `text`, however many there are.
     pub async fn search_rejected(&self, text: &str, after: Option<&str>, limit: usize) -> Result<Rejections> {
@@ -50,37 +88,22 @@ impl Staff {
         self.find_rejected("", after, limit, limits::REJECTED_LISTED).await
     }
 
-    /// Redis's list may lack some, so the last page reads them from the queue, until there are `most` in all.
+    /// Redis's list may differ from the queue, which is then read too, until there are `most` in all.
     async fn find_rejected(&self, text: &str, after: Option<&str>, limit: usize, most: usize) -> Result<Rejections> {
         let backend = self.backend();
         let text = text.to_lowercase();
         let mut all = backend.store.rejected().await?;
         let total = backend.queues().await.ok().map(|queues| queues.rejected);
-        let unlisted = (total.unwrap_or(0) as usize).min(most).saturating_sub(all.len());
-        let start_in = |all: &[Rejected]| match after {
-            Some(id) => all.iter().position(|one| one.id == id).map(|index| index + 1),
-            None => Some(0),
+        let has_browsed = match total.map(|total| (total as usize).min(most).cmp(&all.len())) {
+            Some(Ordering::Less) => true,
+            // Those that it lacks come last.
+            Some(Ordering::Greater) => {
+                start_in(&all, after).is_none() || page_of(&all, &text, after, limit).1.is_none()
+            }
+            _ => false,
         };
-        // If the message that a cursor names has been taken out, so have those before it, as a rule.
-        let page_of = |all: &[Rejected]| {
-            let rest = all[start_in(all).unwrap_or(0)..].iter();
-            paged(rest.filter(|one| mentions(one, &text)).cloned().collect(), limit, |one| one.id.clone())
-        };
-        let has_browsed = unlisted > 0 && (start_in(&all).is_none() || page_of(&all).1.is_none());
-        let mut is_partial = false;
-        if has_browsed {
-            let listed = HashSet::<_>::from_iter(all.iter().map(|one| one.id.clone()));
-            let mut older = Vec::new();
-            let collect = |one: Rejected, _: &[u8]| {
-                older.extend((!listed.contains(&one.id)).then_some(one));
-                if older.len() < unlisted { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            };
-            is_partial = !backend.publisher.browse_rejected(collect).await?;
-            // Reading the queue may change its order, and pages need one that lasts.
-            older.sort_by(|a, b| b.id.cmp(&a.id));
-            all.extend(older);
-        }
-        let (found, next) = page_of(&all);
+        let is_partial = has_browsed && !backend.match_with_queue(&mut all, most).await?;
+        let (found, next) = page_of(&all, &text, after, limit);
         Ok(Rejections { found, next, total, has_browsed, is_partial })
     }
 

@@ -186,3 +186,35 @@ async fn the_api_refuses_beyond_its_limits_and_accepts_up_to_them() {
         sub.read().await;
     }
 }
+
+#[tokio::test]
+async fn the_list_of_rejections_follows_the_queue_and_pages_through_messages_with_no_id() {
+    let rig = Rig::new().serve().await;
+    let amqp = rig.amqp().await;
+    let listed = async || {
+        let mut excerpts = Vec::new();
+        let mut cursor = Some(String::new());
+        while let Some(after) = cursor {
+            let page = rig.api.get(&format!("/v1/rejected?limit=1&after={after}")).await.expect(200);
+            excerpts.extend(page["data"].as_array().unwrap().iter().map(|one| one["excerpt"].clone()));
+            cursor = page["next"].as_str().inspect(|next| assert_ne!(*next, "")).map(String::from);
+        }
+        excerpts
+    };
+    amqp.publish(vec![Outgoing::new("x", "not JSON"); 3]).await;
+    until("their rejection", async || listed().await == ["not JSON"; 3]).await;
+    let queue = format!("{}.rejected", amqp.namespace);
+    until("the purge", async || {
+        amqp.channel.queue_purge(queue.as_str().into(), Default::default()).await.unwrap();
+        listed().await.is_empty()
+    })
+    .await;
+
+    for body in ["a", "b", "b", "c"] {
+        let (options, properties) = Default::default();
+        let sent = amqp.channel.basic_publish("".into(), queue.as_str().into(), options, body.as_bytes(), properties);
+        sent.await.unwrap().await.unwrap();
+    }
+    until("those with no id", async || listed().await == ["c", "b", "b", "a"]).await;
+    assert_eq!(rig.api.call("POST", "/v1/rejected/discard", json!({ "ids": [""] })).await.expect(200)["count"], 0);
+}
