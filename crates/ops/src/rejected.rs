@@ -2,7 +2,7 @@
 
 use crate::{Backend, Disposal, Error, Operator, Result, Staff, paged};
 use futures_util::FutureExt;
-use std::{cmp::Ordering, collections::HashSet, ops::ControlFlow};
+use std::{collections::HashSet, ops::ControlFlow};
 use tallyhook_core::{TenantId, event::Rejected, limits};
 
 impl Backend {
@@ -94,14 +94,11 @@ impl Staff {
         let text = text.to_lowercase();
         let mut all = backend.store.rejected().await?;
         let total = backend.queues().await.ok().map(|queues| queues.rejected);
-        let has_browsed = match total.map(|total| (total as usize).min(most).cmp(&all.len())) {
-            Some(Ordering::Less) => true,
-            // Those that it lacks come last.
-            Some(Ordering::Greater) => {
-                start_in(&all, after).is_none() || page_of(&all, &text, after, limit).1.is_none()
-            }
-            _ => false,
-        };
+        let differs = total.is_some_and(|total| (total as usize).min(most) != all.len());
+        // A full list lacks only older ones, which come last.
+        let may_suffice = all.len() == limits::REJECTED_LISTED && total > Some(all.len() as u64);
+        let has_page = || start_in(&all, after).is_some() && page_of(&all, &text, after, limit).1.is_some();
+        let has_browsed = differs && !(may_suffice && has_page());
         let is_partial = has_browsed && !backend.match_with_queue(&mut all, most).await?;
         let (found, next) = page_of(&all, &text, after, limit);
         Ok(Rejections { found, next, total, has_browsed, is_partial })

@@ -211,8 +211,13 @@ async fn the_list_of_rejections_follows_the_queue_and_pages_through_messages_wit
     .await;
 
     for body in ["a", "b", "b", "c"] {
-        let (options, properties) = Default::default();
-        let sent = amqp.channel.basic_publish("".into(), queue.as_str().into(), options, body.as_bytes(), properties);
+        let sent = amqp.channel.basic_publish(
+            "".into(),
+            queue.as_str().into(),
+            Default::default(),
+            body.as_bytes(),
+            Default::default(),
+        );
         sent.await.unwrap().await.unwrap();
     }
     until("those with no id", async || listed().await == ["c", "b", "b", "a"]).await;

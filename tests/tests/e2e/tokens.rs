@@ -64,7 +64,7 @@ async fn support_sees_no_token_in_a_path_or_a_template_and_an_admins_look_is_aud
     let sub = rig.api.subscribe("a", json!({ "url": url, "dialect": "custom", "options": options })).await;
     rig.api.subscribe("plain", json!({})).await.read().await;
     let oauth2 = json!({ "token_url": url, "client_id": "a", "client_secret": "b" });
-    let with_oauth = rig.api.subscribe("b", json!({ "oauth2": oauth2 })).await;
+    let with_oauth = rig.api.subscribe("b", json!({ "url": sink.url("/"), "oauth2": oauth2 })).await;
     with_oauth.read().await;
     rig.api.publish("a", "x", "1").await;
     sub.attempted(1, 1).await;
