@@ -191,6 +191,7 @@ def test_a_roles_variable_replaces_the_common_one_and_large_numbers_stay_whole()
         ({"settings": {"MAX_PAYLOAD": "64KiB"}}, "412Mi"),
         ({"settings": {"MAX_PAYLOAD": 65536}}, "412Mi"),
         ({"roles": {"producer": {"resources": {"limits": {"memory": "1Gi"}}}}}, "1Gi"),
+        ({"roles": {"producer": {"resources": {"requests": {"memory": "3.5Gi"}}}}}, "3584Mi"),
     ],
 )
 def test_the_producers_memory_limit_follows_what_it_may_hold(values, limit):
@@ -204,6 +205,8 @@ def test_the_producers_memory_limit_follows_what_it_may_hold(values, limit):
         ("roles.api.replica=3", "replica"),
         ("settings.MASTER_KEY=abc", "MASTER_KEY"),
         ("settings.TALLYHOOK_RETENTION=1h", "TALLYHOOK_RETENTION"),
+        ("settings.HTTPS_ONLLY=true", "HTTPS_ONLLY"),
+        ("settings.ADMIN_TOKEN_FILE=/token", "ADMIN_TOKEN_FILE"),
         ("ingress.enabled=true", "ingress.host"),
         ("networkPolicy.enabled=true", "networkPolicy.servers"),
     ],
@@ -212,6 +215,25 @@ def test_a_mistake_in_the_values_is_named(mistake, named):
     ran = attempt("helm", "template", CHART, "--set", mistake)
     assert ran.returncode != 0
     assert named in ran.stderr
+
+
+def test_a_release_name_that_no_service_can_have_is_refused():
+    assert "start with a letter" in attempt("helm", "template", "1hooks", CHART).stderr
+
+
+def test_the_docs_open_a_shell_in_a_copy_of_a_pod(cluster):
+    namespace = cluster.restricted_namespace()
+    cluster.helm(namespace, {})
+    cluster.admits_every_pod(namespace, {"api", "producer", "scheduler", "deliverer"})
+    [commands] = [block for block in code_blocks("kubernetes.md", "sh") if "kubectl debug" in block]
+    # With no node, there is nothing to attach to.
+    commands = commands.replace(" -it ", " -it --attach=false ")
+    run("sh", "-ec", commands.replace("kubectl ", f"kubectl {cluster.flag} -n {namespace} "))
+    [copy] = [pod for pod in cluster.list(namespace, "pods") if pod["metadata"]["name"] == "tallyhook-shell"]
+    [container] = copy["spec"]["containers"]
+    assert (container["command"], container.get("args"), container.get("livenessProbe")) == (["sh"], None, None)
+    assert "TALLYHOOK_MASTER_KEY" in {item["name"] for item in container["env"]}
+    assert "labels" not in copy["metadata"]
 
 
 def test_the_service_monitor_finds_every_role():

@@ -113,3 +113,10 @@ def test_the_files_that_cannot_be_started_here_are_valid(tmp_path):
     unit = tmp_path / "tallyhook.service"
     unit.write_text((DEPLOY / unit.name).read_text().replace("/usr/local/bin/tallyhook", f'"{PROGRAM}"'))
     run("systemd-analyze", "verify", "--recursive-errors=no", unit)
+
+
+def test_the_chart_takes_every_setting_but_secrets_and_ports():
+    rows = re.findall(r"^\| (`[A-Z][^|]*)", (ROOT / "docs/settings.md").read_text(), re.M)
+    documented = {name for row in rows if "†" not in row for name in re.findall(r"`([A-Z_]+)`", row)}
+    schema = json.loads((DEPLOY / "helm/tallyhook/values.schema.json").read_text())
+    assert set(schema["properties"]["settings"]["propertyNames"]["enum"]) == documented - {"LISTEN", "METRICS_LISTEN"}

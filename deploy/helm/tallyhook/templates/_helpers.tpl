@@ -1,5 +1,8 @@
 {{/* Short enough for the longest suffix. */}}
 {{- define "tallyhook.name" -}}
+{{- if not (regexMatch "^[a-z][a-z0-9-]*$" .Release.Name) }}
+  {{- fail "The release's name becomes a Service's, so it must start with a letter and have no dot." }}
+{{- end }}
 {{- ternary .Release.Name (printf "%s-tallyhook" .Release.Name) (contains "tallyhook" .Release.Name) | trunc 52 | trimSuffix "-" -}}
 {{- end -}}
 
@@ -89,5 +92,9 @@ app.kubernetes.io/component: {{ last . }}
   "scheduler" 256
   "deliverer" (add 1024 (div ($settings.MAX_IN_FLIGHT | default 8192) 16)) }}
 {{- $_ := set $holds "serve" (add $holds.api $holds.producer $holds.scheduler $holds.deliverer) }}
-{{- add 256 (get $holds (last .)) }}Mi
+{{- /* Kubernetes refuses a limit that is below the request. */}}
+{{- $request := dig "resources" "requests" "memory" 0 (get (first .).Values.roles (last .)) | include "tallyhook.setting" }}
+{{- $units := dict "k" 1e3 "M" 1e6 "G" 1e9 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 }}
+{{- $bytes := mulf (regexFind "[0-9.]+" $request) (get $units (regexFind "[a-zA-Z]+$" $request) | default 1) }}
+{{- max (add 256 (get $holds (last .))) (divf $bytes 1048576 | ceil) }}Mi
 {{- end -}}
