@@ -18,8 +18,9 @@ const DRY_RUN_WAIT: Duration = Duration::from_secs(20);
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
 /// Beyond this many, dry runs give way before the records of what was really done.
 const DRY_RUNS_KEPT: usize = 20;
-const UNNUMBERED: &str = "some events may still wait in RabbitMQ or the outbox, where this does not reach them. Cancel \
-    again with no `until` once they have been numbered. Without an archive, a full backlog keeps them waiting until its cap is raised";
+const UNNUMBERED: &str = "some events were still waiting in RabbitMQ or the outbox, and this leaves them out. Once they \
+    have been numbered, begin a new cancellation with no end time. Without an archive, a full backlog keeps them \
+    waiting until its cap is raised";
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -110,22 +111,27 @@ impl Staff {
 
 impl Operator {
     pub async fn bulk_replay(&self, request: BulkReplay) -> Result<Bulk> {
-        self.start_bulk(BulkAction::Replay, request).await
+        self.start_bulk(BulkAction::Replay, request, false).await
     }
 
     pub async fn bulk_cancel(&self, BulkCancel { kind, since, until, tenant, dry_run }: BulkCancel) -> Result<Bulk> {
-        self.start_bulk(
-            BulkAction::Cancel,
-            BulkReplay { since, until, status: None, tenant, kind: Some(kind), dry_run },
-        )
-        .await
+        // Before the time is read, so that no event is numbered unnoticed in between.
+        let misses_some = self.backend().may_have_unnumbered().await?;
+        let request = BulkReplay { since, until, status: None, tenant, kind: Some(kind), dry_run };
+        self.start_bulk(BulkAction::Cancel, request, misses_some).await
     }
 
-    async fn start_bulk(&self, action: BulkAction, request: BulkReplay) -> Result<Bulk> {
+    /// Does what a dry run has counted, and so leaves out what that did.
+    pub async fn run_counted(&self, counted: Bulk) -> Result<Bulk> {
+        let Bulk { action, since, until, status, tenant, kind, warning, .. } = counted;
+        let tenant = tenant.map(|tenant| tenant.to_string());
+        let request = BulkReplay { since, until: Some(until), status, tenant, kind, dry_run: None };
+        self.start_bulk(action, request, warning.is_some()).await
+    }
+
+    async fn start_bulk(&self, action: BulkAction, request: BulkReplay, misses_some: bool) -> Result<Bulk> {
         let BulkReplay { since, until, status, tenant, kind, dry_run } = request;
         let backend = self.backend();
-        // Before the time is read, so that no event is numbered unnoticed in between.
-        let misses_some = action == BulkAction::Cancel && backend.may_have_unnumbered().await?;
         let now = backend.store.now().await?;
         Period { since: Some(since), until }.checked()?;
         Invalid::unless(since <= now, "since", "must not be in the future")?;

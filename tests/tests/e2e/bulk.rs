@@ -1,6 +1,7 @@
 //! Replaying and canceling across tenants.
 
 use crate::{prelude::*, rebuilding};
+use tallyhook_tests::{Browser, rig::ADMIN_TOKEN};
 
 with_and_without_archive!(a_replay_takes_what_was_asked_for_in_every_tenant, canceled_events_are_never_sent);
 
@@ -139,11 +140,19 @@ async fn a_cancellation_warns_of_events_behind_a_full_backlog_until_it_has_reach
     publish(&rig, "a", 1..=100).await;
     rig.metric_reaches("intake_stopped", 1.0).await;
     let cancel = ["bulk", "cancel", "--type", "even", "--since", "1h", "--wait"];
-    says(run(rig.client(&cancel), b"").await.err, "may still wait in RabbitMQ");
+    says(run(rig.client(&cancel), b"").await.err, "still waiting in RabbitMQ");
+    let count = json!({ "type": "even", "since": LONG_AGO, "dry_run": true });
+    let count = rig.api.call("POST", "/v1/cancel", count).await.expect(200);
 
     rig.set("subscription_backlog", "10MB");
     rig.restart("serve", Signal::TERM).await;
     until("no warning", async || run(rig.client(&cancel), b"").await.err.is_empty()).await;
+    // The console runs a count as it was made, so that still leaves them out.
+    let console = Browser::signed_in(&rig.api, ADMIN_TOKEN).await;
+    console.post(&format!("/console/bulk/{}", count["id"].as_str().unwrap()), "run=yes").await;
+    let listed = rig.api.get("/v1/bulk").await.expect(200);
+    let has_its_end = |one: &&Value| one["dry_run"] == false && one["until"] == count["until"];
+    assert!(listed["data"].as_array().unwrap().iter().find(has_its_end).unwrap()["warning"].is_string());
     rig.api.call("POST", "/v1/resume", Value::Null).await.expect(200);
     sub.settles(100).await;
     assert_eq!(sorted(sink.numbers()), Vec::from_iter((1..=100).step_by(2)));

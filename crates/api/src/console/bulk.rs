@@ -10,7 +10,7 @@ use crate::{
 };
 use axum::response::Response;
 use serde_json::json;
-use tallyhook_core::bulk::{Bulk, BulkAction};
+use tallyhook_core::bulk::Bulk;
 use tallyhook_ops::{BulkCancel, BulkReplay, Operator, Staff};
 
 pub(super) async fn list(visitor: Visitor) -> Result<Response> {
@@ -32,27 +32,20 @@ pub(super) async fn one(visitor: Visitor) -> Result<Response> {
     Ok(visitor.show("bulk_action.html", json!({ "bulk": bulk, "run": run })))
 }
 
-async fn start(operator: &Operator, action: BulkAction, request: BulkReplay) -> Result<Bulk> {
-    if action == BulkAction::Replay {
-        return Ok(operator.bulk_replay(request).await?);
-    }
-    let BulkReplay { since, until, tenant, kind, dry_run, .. } = request;
-    Ok(operator.bulk_cancel(BulkCancel { kind: kind.unwrap_or_default(), since, until, tenant, dry_run }).await?)
-}
-
 async fn dry_run(operator: &Operator, form: &Fields) -> Result<Bulk> {
     let period = dates::period(form)?;
     let text = |name| form.text(name).map(|text| text.trim().to_owned());
-    let request = BulkReplay {
-        since: period.since.ok_or_else(|| Fault::invalid("since", "is required"))?,
-        until: period.until,
-        status: form.text("status").map(str::parse).transpose()?,
-        tenant: text("tenant"),
-        kind: text("type"),
-        dry_run: Some(true),
-    };
-    let action = if form.text("action") == Some("cancel") { BulkAction::Cancel } else { BulkAction::Replay };
-    start(operator, action, request).await
+    let since = period.since.ok_or_else(|| Fault::invalid("since", "is required"))?;
+    let until = period.until;
+    let tenant = text("tenant");
+    let kind = text("type");
+    let dry_run = Some(true);
+    if form.text("action") == Some("cancel") {
+        let kind = kind.unwrap_or_default();
+        return Ok(operator.bulk_cancel(BulkCancel { kind, since, until, tenant, dry_run }).await?);
+    }
+    let status = form.text("status").map(str::parse).transpose()?;
+    Ok(operator.bulk_replay(BulkReplay { since, until, status, tenant, kind, dry_run }).await?)
 }
 
 fn go_to(visitor: &Visitor, bulk: &Bulk) -> Response {
@@ -80,8 +73,5 @@ pub(super) async fn act(Posted(visitor, form): Posted) -> Result<Response> {
     if let Some(run) = run_of(&operator, &counted).await? {
         return Ok(go_to(&visitor, &run));
     }
-    let Bulk { action, since, until, status, tenant, kind, .. } = counted;
-    let tenant = tenant.map(|tenant| tenant.to_string());
-    let request = BulkReplay { since, until: Some(until), status, tenant, kind, dry_run: None };
-    Ok(go_to(&visitor, &start(&operator, action, request).await?))
+    Ok(go_to(&visitor, &operator.run_counted(counted).await?))
 }
