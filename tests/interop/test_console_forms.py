@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import pytest
 import requests
 from playwright.sync_api import expect
 
@@ -26,11 +27,12 @@ def test_every_form_acts_once(page, product, sink):
     says(page, "The subscription is ready")
     assert {answer.url for answer in answers} == {page.url}
     assert len(product.call("GET", "/tenants/once/subscriptions")["data"]) == 1
-    page.goto("/console/tenants/once/access")
+    page.goto("/console/tenants/keyed/access")
     click(page, "New key")
+    assert "There is no tenant" not in page.content()
     page.reload()
     says(page, "Copy the secret now")
-    assert len(product.call("GET", "/tenants/once/keys")["data"]) == 1
+    assert len(product.call("GET", "/tenants/keyed/keys")["data"]) == 1
 
 
 def test_an_open_form_undoes_no_newer_change(page, product, sink):
@@ -136,6 +138,18 @@ def test_a_form_whose_subject_is_deleted_gives_back_what_was_typed(page, product
         expect(page.locator("#unsaved")).to_contain_text(MARKUP)
         look(page, "unsaved")
     assert "Forged" not in page.request.post(page.url, form={"csrf": "0", "name": "Forged"}).text()
+
+
+@pytest.mark.parametrize(("path", "button"), [("access", "New key"), ("settings", "Save")])
+def test_a_form_does_not_act_on_the_next_tenant_with_its_name(page, product, path, button):
+    product.call("PUT", "/tenants/twice", json={"name": "First"})
+    sign_in(page, product)
+    page.goto(f"/console/tenants/twice/{path}")
+    product.call("DELETE", "/tenants/twice")
+    product.call("PUT", "/tenants/twice", json={"name": "Second"})
+    click(page, button)
+    says(page, "has been deleted since the form was opened")
+    assert product.call("GET", "/tenants/twice/keys")["data"] == []
 
 
 def test_links_are_listed_and_ended_and_two_tenants_share_a_browser(page, product, browser):

@@ -58,6 +58,11 @@ impl Backend {
 }
 
 impl Access<Read> {
+    /// When a tenant of this name was last deleted. It is 0 if none was lately.
+    pub async fn deleted_at(&self) -> Result<Timestamp> {
+        Ok(self.backend().store.tenant_deleted_at(self.tenant()).await?)
+    }
+
     /// For a tenant that has no record, what one would say.
     pub async fn details(&self) -> Result<Tenant> {
         if let Some(record) = self.backend().tenant_record(self.tenant()).await? {

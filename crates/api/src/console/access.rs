@@ -48,5 +48,6 @@ pub(super) async fn change(Posted(mut visitor, form): Posted) -> Result<Response
         return Ok(visitor.go_home("/access?done=ended"));
     }
     let made = make(&visitor, &form).await.or_else(|fault| visitor.refuse(fault).map(|()| Value::Null))?;
+    visitor.read_tenant().await?;
     show(visitor, made).await
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use tallyhook_core::headers::MASK;
 
 /// The fields that a page fills in by itself.
-const HIDDEN: [&str; 7] = ["csrf", "once", "opened", "dialect", "editing", "make", "action"];
+const HIDDEN: [&str; 8] = ["csrf", "once", "deleted_at", "opened", "dialect", "editing", "make", "action"];
 
 /// Each field's name and text.
 #[derive(Clone, Default, Serialize)]

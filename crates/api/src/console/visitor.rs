@@ -11,11 +11,11 @@ use crate::{
 };
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
-    http::{Method, StatusCode, request::Parts},
+    http::{HeaderMap, Method, StatusCode, request::Parts},
     response::{IntoResponse, Redirect, Response},
 };
 use serde_json::{Map, Value, json};
-use tallyhook_core::{TenantId, tenant::Tenant, text::segment};
+use tallyhook_core::{TenantId, Timestamp, tenant::Tenant, text::segment};
 use tallyhook_ops::{Access, Actor, Kind, Look, Operator, Read, Right, Staff, Visible};
 
 /// The parts of a query that do not carry over to a list's other pages.
@@ -28,6 +28,8 @@ pub(super) struct Visitor {
     pub arrival: Arrival,
     /// The tenant in the path, if it exists and may be seen.
     pub record: Option<Tenant>,
+    /// When a tenant of that name was last deleted. Forms carry it, so that none acts on the next with the name.
+    deleted_at: Timestamp,
     /// The query, or the form that was posted.
     pub typed: Fields,
     has_posted: bool,
@@ -42,22 +44,33 @@ impl FromRequestParts<Shared> for Visitor {
         let arrival = parts.extensions.get::<Arrival>().cloned().ok_or_else(|| Fault::unauthorized(""))?;
         let actor = arrival.actor.clone()?;
         let path = Segments::from_request_parts(parts, app).await?;
-        let record = match actor.access::<Read>(path.get("tenant")) {
-            Ok(access) => match access.details().await {
-                Err(error) if error.kind == Kind::NotFound => None,
-                found => Some(found?),
-            },
-            Err(_) => None,
-        };
         let typed = Fields::parse(parts.uri.query().unwrap_or_default());
         let has_posted = parts.method == Method::POST;
-        Ok(Self { app: app.clone(), actor, path, arrival, record, typed, has_posted, fault: None })
+        let deleted_at = Timestamp(0);
+        let mut visitor =
+            Self { app: app.clone(), actor, path, arrival, record: None, deleted_at, typed, has_posted, fault: None };
+        visitor.read_tenant().await?;
+        Ok(visitor)
     }
 }
 
 impl Visitor {
     pub fn audience(&self) -> Audience {
-        self.arrival.audience(&self.app)
+        let mut audience = self.arrival.audience(&self.app);
+        audience.visitor.iter_mut().for_each(|visitor| visitor["deleted_at"] = self.deleted_at.0.into());
+        audience
+    }
+
+    /// To be called again after a change that may have made the tenant.
+    pub async fn read_tenant(&mut self) -> Result<()> {
+        let Ok(access) = self.actor.access::<Read>(self.path.get("tenant")) else { return Ok(()) };
+        let (record, deleted_at) = tokio::join!(access.details(), access.deleted_at());
+        self.deleted_at = deleted_at?;
+        self.record = match record {
+            Err(error) if error.kind == Kind::NotFound => None,
+            found => Some(found?),
+        };
+        Ok(())
     }
 
     /// Has the next page show a fault, with all that was typed. One that typing cannot fix gets an error's page.
@@ -168,6 +181,10 @@ fn forged() -> Fault {
     Fault::forbidden("this form is out of date, or came from another site. Go back, reload, and try again")
 }
 
+pub(super) fn is_cross_site(headers: &HeaderMap) -> bool {
+    header_text(headers, "sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none")
+}
+
 /// A form that, as far as the browser tells, came from one of our own pages.
 pub(super) struct Form(pub Fields);
 
@@ -175,8 +192,7 @@ impl FromRequest<Shared> for Form {
     type Rejection = Fault;
 
     async fn from_request(request: Request, app: &Shared) -> Result<Self> {
-        if header_text(request.headers(), "sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none")
-        {
+        if is_cross_site(request.headers()) {
             return Err(forged());
         }
         Ok(Self(Fields::parse(&Body::from_request(request, app).await?.0)))
@@ -195,6 +211,9 @@ impl FromRequest<Shared> for Posted {
         let Form(fields) = Form::from_request(Request::from_parts(parts, body), app).await?;
         if !visitor.arrival.has_sent(&fields) {
             return Err(forged());
+        }
+        if fields.number::<u64>("deleted_at")?.is_some_and(|known| known < visitor.deleted_at.0) {
+            return Err(Fault::new(StatusCode::NOT_FOUND, "this tenant has been deleted since the form was opened"));
         }
         Ok(Self(Visitor { typed: fields.clone(), ..visitor }, fields))
     }
