@@ -134,10 +134,21 @@ def test_a_form_whose_subject_is_deleted_gives_back_what_was_typed(page, product
         page.get_by_label(label, exact=True).fill(MARKUP)
         product.call("DELETE", f"/tenants/{deleted}")
         click(page, "Save")
-        expect(page.locator("#unsaved")).to_contain_text("Nothing was saved")
+        says(page, "Nothing was saved")
         expect(page.locator("#unsaved")).to_contain_text(MARKUP)
         look(page, "unsaved")
     assert "Forged" not in page.request.post(page.url, form={"csrf": "0", "name": "Forged"}).text()
+
+
+def test_a_customer_whose_link_has_ended_gets_back_what_was_typed(page, product, sink):
+    made = product.subscribe("ended", url=sink.url)
+    page.goto(portal(product, "ended"))
+    visit(page, made, "/edit")
+    page.get_by_label("Filter").fill('data.sku == "A   1"')
+    product.call("DELETE", "/tenants/ended")
+    click(page, "Save")
+    says(page, "This link has expired")
+    assert all(text in page.locator("#unsaved").inner_text() for text in ('"A   1"', "Requests at once"))
 
 
 @pytest.mark.parametrize(("path", "button"), [("access", "New key"), ("settings", "Save")])

@@ -106,5 +106,6 @@ pub(crate) fn routes(app: &Shared) -> Routes {
         .nest("/console", shared_pages().merge(operators_pages()).with_fallbacks())
         .nest("/embed/{session}/console", shared_pages().with_fallbacks())
         .wrap(|router| router.layer(from_fn_with_state(app.clone(), once::guard)))
+        .wrap(|router| router.layer(from_fn_with_state(app.clone(), unsaved::note)))
         .wrap(|router| router.layer(from_fn_with_state(app.clone(), page::finish)))
 }

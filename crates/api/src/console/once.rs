@@ -1,13 +1,12 @@
 //! Every form acts once. A page gives its forms a token, and the same form with the same token gets the first answer again.
 
-use super::{arrival::Arrival, unsaved::Unsaved};
+use super::arrival::Arrival;
 use crate::{
     Shared,
     fault::{Fault, Result},
     input::{Body, Fields, header_text},
 };
 use axum::{
-    Extension,
     extract::{Request, State},
     http::{Method, StatusCode},
     middleware::Next,
@@ -30,18 +29,14 @@ enum Answer {
 pub(super) async fn guard(State(app): State<Shared>, request: Request, next: Next) -> Result<Response> {
     let is_guarded =
         request.method() == Method::POST && !UNGUARDED.iter().any(|end| request.uri().path().ends_with(end));
-    let arrival = request.extensions().get::<Arrival>().filter(|_| is_guarded).cloned();
-    let actor = arrival.as_ref().and_then(|arrival| arrival.actor.clone().ok());
-    let Some((arrival, actor)) = arrival.zip(actor) else { return Ok(next.run(request).await) };
+    let actor = request.extensions().get::<Arrival>().and_then(|arrival| arrival.actor.clone().ok());
+    let Some(actor) = actor.filter(|_| is_guarded) else { return Ok(next.run(request).await) };
     let (parts, body) = request.into_parts();
     let (Body(text), request) = Body::peek(parts, body, &app).await?;
-    let form = Fields::parse(&text);
     let key = hex::encode(ids::digest(&[text.as_bytes()]));
     let once = Idempotent { tenant: None, request: request.uri().path().into(), key };
-    // Another site must not put its own words on our page.
-    let unsaved = if arrival.has_sent(&form) { Unsaved::of(&form) } else { Unsaved::default() };
-    let work = Box::pin(async move { (Extension(unsaved), next.run(request).await).into_response() });
-    if form.text("once").is_none() {
+    let work = Box::pin(next.run(request));
+    if Fields::parse(&text).text("once").is_none() {
         return Ok(work.await);
     }
     let waiting = Arc::new(Mutex::new(Some(work)));
