@@ -226,6 +226,17 @@ def test_buttons_claim_only_what_happened(page, product, sink):
     assert product.act(made, "secret", "GET")["previous"] == []
 
 
+def test_a_failure_for_good_keeps_its_error_at_the_top_after_a_success(page, product, sink):
+    sink.answer = lambda hit: (200 if sink.hits else 503, b"")
+    made = product.subscribe("healed", url=sink.url, retry=[])
+    for outcome in ("failed", "delivered"):
+        product.publish("healed", "x", 1)
+        product.reaches(made, **{outcome: 1})
+    sign_in(page, product)
+    visit(page, made)
+    expect(page.locator("#held")).to_contain_text("Last error: answered 503")
+
+
 def test_the_runbook_is_a_page_with_an_anchor_for_each_alert(page):
     page.goto("/runbook#tallyhookstillpaused")
     expect(page.locator("h2:target, h3:target")).to_have_text("TallyhookStillPaused")

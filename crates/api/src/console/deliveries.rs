@@ -4,6 +4,7 @@ use super::{PAGE, dates, payload, subscriptions, visitor::Visitor};
 use crate::{fault::Result, input::Fields, native::views::Delivery};
 use axum::{http::StatusCode, response::Response};
 use serde_json::{Value, json};
+use tallyhook_core::delivery::Status;
 use tallyhook_ops::{Access, Period, Query, Read, Visible};
 
 const STRIP: u64 = 60;
@@ -42,6 +43,16 @@ async fn strip(access: &Access<Read>, of: &Visible) -> Result<Value> {
     Ok((from..=head).map(|number| json!([number, status_of(number)])).collect())
 }
 
+/// Why the latest delivery that has failed for good did so. A later success clears the subscription's own last error.
+async fn last_failure(access: &Access<Read>, of: &Visible) -> Result<Value> {
+    if of.state.failed == 0 || !of.state.last_error.is_empty() {
+        return Ok(Value::Null);
+    }
+    let query = Query { status: Some(Status::Failed), newest_first: true, limit: 1, ..Query::default() };
+    let latest = access.page(of, &query).await?.entries.pop();
+    Ok(latest.and_then(|mut entry| entry.attempts.pop()?.error).into())
+}
+
 /// The rest of the page needs no archive, and is most needed when that is away.
 fn unless_away(part: Result<Value>) -> Result<Value> {
     match part {
@@ -53,9 +64,12 @@ fn unless_away(part: Result<Value>) -> Result<Value> {
 pub(super) async fn list(mut visitor: Visitor, fields: Fields) -> Result<Response> {
     let (access, of) = visitor.subscription::<Read>().await?;
     let period = visitor.filter(dates::period)?;
-    let (found, strip) = tokio::join!(search(&access, &of, &fields, period), strip(&access, &of));
-    let values =
-        json!({ "found": unless_away(found)?, "strip": unless_away(strip)?, "count": fields.number::<u64>("count")? });
+    let (found, strip, failure) =
+        tokio::join!(search(&access, &of, &fields, period), strip(&access, &of), last_failure(&access, &of));
+    let values = json!({
+        "found": unless_away(found)?, "strip": unless_away(strip)?, "last_failure": unless_away(failure)?,
+        "count": fields.number::<u64>("count")?,
+    });
     subscriptions::show(&visitor, &of, "subscription.html", values).await
 }
 
