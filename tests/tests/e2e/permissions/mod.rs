@@ -165,8 +165,8 @@ async fn no_read_changes_anything() {
     let rig = Rig::new().with("log_level", "info").with("api_rate_limit", "100000").serve().await;
     let sink = Sink::new(quote_the_request);
     let fixture = Fixture::new(&rig, &sink).await;
-    let changes =
-        || rig.logs().lines().filter(|line| line.contains(" audit ") && !line.contains("sign_in.failed")).count();
+    let is_change = |line: &&str| !line.contains("sign_in.failed") && !line.contains("credentials.read");
+    let changes = || rig.logs().lines().filter(|line| line.contains(" audit ")).filter(is_change).count();
     let before = changes();
     for row in table().iter().filter(|row| row.method == "GET" && row.need.contains("read")) {
         let route = &row.route.replace("{session}", "{session}/");
