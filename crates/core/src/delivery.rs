@@ -117,10 +117,21 @@ pub struct Attempt {
 
 /// In an attempt's error, this comes before a redirect's target, which is all that the endpoint chose of it.
 pub const NOT_FOLLOWED: &str = "redirects are not followed";
+pub const TOKEN_REFUSED: &str = "the token URL answered";
 
 /// An attempt's error in our own words alone.
 pub fn without_redirect_target(error: &str) -> String {
-    error.split_once(NOT_FOLLOWED).map_or(error.into(), |(words, _)| format!("{words}{NOT_FOLLOWED})"))
+    match split_at_quote(error) {
+        (words, _) if words.ends_with(NOT_FOLLOWED) => format!("{words})"),
+        (words, _) => words.into(),
+    }
+}
+
+/// An error's own words, and then what it quotes of a server's: where a redirect points, or an OAuth error.
+pub fn split_at_quote(error: &str) -> (&str, &str) {
+    let redirect = error.find(NOT_FOLLOWED).map(|at| at + NOT_FOLLOWED.len()).filter(|end| &error[*end..] != ")");
+    let oauth = error.find(TOKEN_REFUSED).and_then(|at| Some(at + error[at..].find(" (")?));
+    error.split_at(redirect.into_iter().chain(oauth).min().unwrap_or(error.len()))
 }
 
 /// An event with the number that one subscription gave it.

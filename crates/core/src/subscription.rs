@@ -268,7 +268,8 @@ impl Spec {
         let in_headers = self.headers.iter().any(|(name, value)| other.headers.get(name) != Some(value));
         let in_templates = self.options.get("headers").is_some_and(|own| other.options.get("headers") != Some(own));
         let in_body = likely_tokens(self.body_template()).any(|token| !other.body_template().contains(token));
-        in_url || in_headers || in_templates || in_body
+        let in_oauth = self.oauth2.is_some() && self.oauth2 != other.oauth2;
+        in_url || in_headers || in_templates || in_body || in_oauth
     }
 }
 

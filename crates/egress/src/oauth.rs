@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::Value;
 use std::time::Duration;
-use tallyhook_core::{limits, subscription::OAuth2, text};
+use tallyhook_core::{delivery::TOKEN_REFUSED, limits, subscription::OAuth2, text};
 use tokio::{
     sync::Mutex,
     time::{Instant, timeout_at},
@@ -69,7 +69,7 @@ fn read_token(answer: &Answer) -> Result<(HeaderValue, Duration), String> {
         serde_json::from_str(&body).unwrap_or_else(|_| form_urlencoded::parse(body.as_bytes()).collect());
     if !(200..300).contains(&answer.status) {
         let code = reply["error"].as_str().map(|code| format!(" ({})", text::excerpt(code.as_bytes(), 40)));
-        return Err(format!("the token URL answered {}{}", answer.status, code.unwrap_or_default()));
+        return Err(format!("{TOKEN_REFUSED} {}{}", answer.status, code.unwrap_or_default()));
     }
     let token = reply["access_token"].as_str().and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
     // Some servers send the lifetime as a string.

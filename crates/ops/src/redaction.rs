@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use std::ops::Range;
 use tallyhook_core::{
     Subscription, Timestamp,
-    delivery::{Attempt, NOT_FOLLOWED},
+    delivery::{Attempt, split_at_quote, without_redirect_target},
     headers::MASK,
     likely_tokens,
     subscription::split_at_path,
@@ -89,19 +89,20 @@ impl Redactor {
 
     pub fn attempt(&self, attempt: &mut Attempt) {
         if let Some(error) = &mut attempt.error {
-            *error = self.error(error);
+            *error = self.error(error, attempt.at);
         }
         if let Some(response) = attempt.response.as_mut().filter(|response| !response.is_empty()) {
             *response = if attempt.at <= self.unknown_until { MASK.into() } else { self.text(response) };
         }
     }
 
-    /// An error is in our own words, but for where a redirect points.
-    pub fn error(&self, error: &str) -> String {
-        match error.split_once(NOT_FOLLOWED) {
-            Some((words, target)) => format!("{words}{NOT_FOLLOWED}{}", self.text(target)),
-            None => error.into(),
+    /// Of an attempt at this time.
+    pub fn error(&self, error: &str, at: Timestamp) -> String {
+        if at <= self.unknown_until {
+            return without_redirect_target(error);
         }
+        let (words, quoted) = split_at_quote(error);
+        format!("{words}{}", self.text(quoted))
     }
 
     pub fn text(&self, text: &str) -> String {
@@ -160,7 +161,18 @@ mod tests {
         ] {
             assert_eq!(redactor.text(answer), shown);
         }
-        let error = "answered 302 Found (redirects are not followed; it points to /login/s3cret)";
-        assert_eq!(redactor.error(error), error.replace("s3cret", MASK));
+    }
+
+    #[test]
+    fn what_an_error_quotes_is_masked_or_left_out_if_the_credentials_have_changed_since() {
+        let redactor = redactor("https://user:s3cret@example.com/");
+        for (words, quoted, end) in [
+            ("answered 302 Found (redirects are not followed", "; it points to /login/s3cret)", ")"),
+            ("no OAuth token: the token URL answered 400", " (bad s3cret)", ""),
+        ] {
+            let error = format!("{words}{quoted}");
+            assert_eq!(redactor.error(&error, Timestamp(1)), error.replace("s3cret", MASK));
+            assert_eq!(redactor.error(&error, Timestamp(0)), format!("{words}{end}"));
+        }
     }
 }

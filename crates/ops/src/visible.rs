@@ -3,7 +3,7 @@
 use crate::{Actor, Entry, redaction::Redactor};
 use serde_json::Value;
 use tallyhook_core::{
-    Secret, Subscription,
+    Secret, Subscription, Timestamp,
     headers::{MASK, masked},
     likely_tokens,
     subscription::{Spec, may_hold_secret, split_at_path, without_credentials},
@@ -90,7 +90,7 @@ impl Visible {
                 hide_likely_tokens(&mut subscription.spec);
             }
             subscription.notes.clear();
-            state.last_error = redactor.error(&state.last_error);
+            state.last_error = redactor.error(&state.last_error, Timestamp(state.last_sent));
         }
         Self { sid: stored.location.sid, subscription, state, stored, is_new: false, redactor }
     }
