@@ -18,6 +18,8 @@ use utoipa::ToSchema;
 const NUMERIC_IDS: [&str; 4] = ["courierinvoice", "quaderno", "rotageek", "shipstream"];
 /// Far below the highest number that can be stored.
 const HIGHEST_NUMBER: u64 = 1 << 46;
+const NAMESAKE: &str = "a tenant here has this name but none of these subscriptions or keys, so it may be another; \
+    delete that one, or import this one elsewhere";
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -146,13 +148,17 @@ impl Import<'_> {
             || old.as_ref().is_some_and(|old| old.created_at == new.created_at)
             || backend.holdings(&new.id).await?.iter().any(|one| holds.contains(one));
         if exists && !is_the_same {
-            return Err(Error::conflict("another tenant here has this name; delete that one, or import it elsewhere"));
+            return Err(Error::conflict(NAMESAKE));
+        }
+        if !exists && backend.store.tenant_deleted_at(&new.id).await?.0 > 0 {
+            let marks = Vec::from_iter(holds.iter().map(|one| mark(one).0));
+            if self.is_own || !backend.store.records::<ImportMark>(&marks).await?.is_empty() {
+                return Ok(ImportOutcome::Deleted);
+            }
         }
         if !has_record(&new) {
             // It comes to exist with its first key or subscription.
-            let marks = Vec::from_iter(holds.iter().map(|one| mark(one).0));
-            let was_here = self.is_own || !backend.store.records::<ImportMark>(&marks).await?.is_empty();
-            return Ok(Import { was_here, ..*self }.plan(exists.then_some(false)));
+            return Ok(if exists { ImportOutcome::Unchanged } else { ImportOutcome::Created });
         }
         new.check()?;
         let is_newer = |old: Tenant| new.updated_at > old.updated_at && !changed_fields(&old, &new).is_empty();

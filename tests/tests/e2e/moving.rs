@@ -69,7 +69,7 @@ async fn a_tenant_moves_with_its_ids_secrets_and_numbers_and_nothing_is_undone_b
         rig.api.call("PUT", "/v1/tenants/b", json!({ "name": "One of two" })).await.expect(200);
     }
     let namesake = run(from.client(&["export", "--tenant", "b"]), b"").await.out;
-    says(import(&to, namesake.as_bytes(), &[]).await.out, "another tenant here has this name");
+    says(import(&to, namesake.as_bytes(), &[]).await.out, "a tenant here has this name");
     assert!(to.api.subscriptions("b").await.is_empty());
 }
 
@@ -82,12 +82,23 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
         rig.api.subscribe("_system", json!({})).await;
     }
     let move_all = async || import(&to, run(from.client(&["export"]), b"").await.out.as_bytes(), &[]).await.out;
-    says(move_all().await, "tenant a: another tenant here has this name");
+    says(move_all().await, "tenant a: a tenant here has this name");
     assert_eq!(to.api.subscriptions("a").await.len(), 1);
     assert_eq!(to.api.subscriptions("_system").await.len(), 2);
 
     to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     says(move_all().await, "Created 2,");
+    // With its only subscription it has ceased to exist, but no one has deleted it.
+    let lasting = from.api.subscribe("b", json!({})).await;
+    move_all().await;
+    to.api.call("DELETE", &lasting.path, Value::Null).await.expect(204);
+    from.api.subscribe("b", json!({})).await;
+    move_all().await;
+    assert_eq!(to.api.subscriptions("b").await.len(), 1);
+    to.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
+    from.api.call("PUT", "/v1/tenants/b", json!({ "name": "Named too late" })).await.expect(200);
+    says(move_all().await, "tenant b: it has been deleted here");
+
     from.api.subscribe("a", json!({})).await;
     for rig in [&to, &from] {
         rig.api.call("PUT", "/v1/tenants/a", json!({ "name": "Named later" })).await.expect(200);
@@ -96,13 +107,13 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
 
     from.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     from.api.subscribe("a", json!({})).await;
-    says(move_all().await, "tenant a: another tenant here has this name");
+    says(move_all().await, "tenant a: a tenant here has this name");
     assert_eq!(to.api.subscriptions("a").await.len(), 2);
 
     to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     to.api.subscribe("a", json!({})).await;
     from.api.subscribe("a", json!({})).await;
-    says(move_all().await, "tenant a: another tenant here has this name");
+    says(move_all().await, "tenant a: a tenant here has this name");
     assert_eq!(to.api.subscriptions("a").await.len(), 1);
 }
 
