@@ -20,6 +20,7 @@ use tallyhook_core::{
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 const LONGEST_BROWSE: Duration = Duration::from_secs(20);
+const LONGEST_RETURN: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Disposal {
@@ -82,12 +83,22 @@ impl Publisher {
         self.take_turn(&session).await?;
         let began = Instant::now();
         let mut is_over = false;
+        let depth = topology::look_at(&session.channel, &queue).await?.message_count();
         while !is_over && began.elapsed() < LONGEST_BROWSE {
             let next = session.channel.basic_get(queue.as_str().into(), Default::default());
             let message = within(COMMAND_TIMEOUT, next).await?.map(|got| Message(got.delivery));
             is_over = message.is_none_or(|message| visit(message.as_rejected(), message.body()).is_break());
         }
-        session.close().await;
+        // They return to the queue a moment after their channel closes, and the next in turn must find them there.
+        let _ = within(LONGEST_RETURN, async {
+            session.channel.close(200, "done".into()).await?;
+            let channel = session.connection.create_channel().await?;
+            while topology::look_at(&channel, &queue).await.is_ok_and(|found| found.message_count() < depth) {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+            session.connection.close(200, "done".into()).await
+        })
+        .await;
         Ok(is_over)
     }
 

@@ -131,6 +131,8 @@ struct Backend {
     throttle: Throttle,
     auditor: Auditor,
     probes: health::Probes,
+    /// While one request reads the rejected queue, another would find it too short.
+    reading_rejected: tokio::sync::Mutex<()>,
     identity: tokio::sync::OnceCell<tallyhook_dialects::sns::Identity>,
     resolver: Resolver,
     waiting: Waiting,
@@ -147,6 +149,7 @@ impl Ops {
         let backend = Backend {
             throttle: Throttle::new(config.rate_limit),
             auditor: Auditor::new(),
+            reading_rejected: Default::default(),
             probes: health::Probes::new(&config, &publisher),
             store: history.store().clone(),
             resolver: Resolver::start(history.store().clone()),

@@ -30,6 +30,7 @@ impl Backend {
         let is_over = self.publisher.browse_rejected(collect).await?;
         if is_over && unlisted.len() < most {
             listed.retain(|one| !unseen.contains(&one.id));
+            self.store.forget_rejected(&Vec::from_iter(unseen)).await?;
         }
         // Reading the queue may change its order, and pages need one that lasts.
         unlisted.sort_by(|a, b| (&b.id, &b.event_id, &b.excerpt).cmp(&(&a.id, &a.event_id, &a.excerpt)));
@@ -92,6 +93,7 @@ impl Staff {
     async fn find_rejected(&self, text: &str, after: Option<&str>, limit: usize, most: usize) -> Result<Rejections> {
         let backend = self.backend();
         let text = text.to_lowercase();
+        let _reading = backend.reading_rejected.lock().await;
         let mut all = backend.store.rejected().await?;
         let total = backend.queues().await.ok().map(|queues| queues.rejected);
         let differs = total.is_some_and(|total| (total as usize).min(most) != all.len());

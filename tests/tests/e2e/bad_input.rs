@@ -210,7 +210,7 @@ async fn the_list_of_rejections_follows_the_queue_and_pages_through_messages_wit
     })
     .await;
 
-    for body in ["a", "b", "b", "c"] {
+    for body in ["a", "b", "b"] {
         let sent = amqp.channel.basic_publish(
             "".into(),
             queue.as_str().into(),
@@ -220,6 +220,10 @@ async fn the_list_of_rejections_follows_the_queue_and_pages_through_messages_wit
         );
         sent.await.unwrap().await.unwrap();
     }
-    until("those with no id", async || listed().await == ["c", "b", "b", "a"]).await;
+    until("those with no id", async || listed().await == ["b", "b", "a"]).await;
+    for _ in 0..10 {
+        let (one, other) = tokio::join!(listed(), listed());
+        assert_eq!([one.len(), other.len()], [3, 3]);
+    }
     assert_eq!(rig.api.call("POST", "/v1/rejected/discard", json!({ "ids": [""] })).await.expect(200)["count"], 0);
 }
