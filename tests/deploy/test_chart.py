@@ -192,6 +192,7 @@ def test_a_roles_variable_replaces_the_common_one_and_large_numbers_stay_whole()
         ({"settings": {"MAX_PAYLOAD": 65536}}, "412Mi"),
         ({"roles": {"producer": {"resources": {"limits": {"memory": "1Gi"}}}}}, "1Gi"),
         ({"roles": {"producer": {"resources": {"requests": {"memory": "3.5Gi"}}}}}, "3584Mi"),
+        ({"roles": {"producer": {"resources": {"requests": {"memory": "8e9"}}}}}, "7630Mi"),
     ],
 )
 def test_the_producers_memory_limit_follows_what_it_may_hold(values, limit):

@@ -94,7 +94,7 @@ app.kubernetes.io/component: {{ last . }}
 {{- $_ := set $holds "serve" (add $holds.api $holds.producer $holds.scheduler $holds.deliverer) }}
 {{- /* Kubernetes refuses a limit that is below the request. */}}
 {{- $request := dig "resources" "requests" "memory" 0 (get (first .).Values.roles (last .)) | include "tallyhook.setting" }}
-{{- $units := dict "k" 1e3 "M" 1e6 "G" 1e9 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 }}
-{{- $bytes := mulf (regexFind "[0-9.]+" $request) (get $units (regexFind "[a-zA-Z]+$" $request) | default 1) }}
+{{- $units := dict "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 }}
+{{- $bytes := mulf (regexFind "[0-9.]+([eE][+]?[0-9]+)?" $request) (get $units (regexFind "[a-zA-Z]+$" $request) | default 1) }}
 {{- max (add 256 (get $holds (last .))) (divf $bytes 1048576 | ceil) }}Mi
 {{- end -}}
