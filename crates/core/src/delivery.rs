@@ -120,7 +120,7 @@ pub const NOT_FOLLOWED: &str = "redirects are not followed";
 pub const TOKEN_REFUSED: &str = "the token URL answered";
 
 /// An attempt's error in our own words alone.
-pub fn without_redirect_target(error: &str) -> String {
+pub fn without_quote(error: &str) -> String {
     match split_at_quote(error) {
         (words, _) if words.ends_with(NOT_FOLLOWED) => format!("{words})"),
         (words, _) => words.into(),

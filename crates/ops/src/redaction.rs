@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use std::ops::Range;
 use tallyhook_core::{
     Subscription, Timestamp,
-    delivery::{Attempt, split_at_quote, without_redirect_target},
+    delivery::{Attempt, split_at_quote, without_quote},
     headers::MASK,
     likely_tokens,
     subscription::split_at_path,
@@ -99,7 +99,7 @@ impl Redactor {
     /// Of an attempt at this time.
     pub fn error(&self, error: &str, at: Timestamp) -> String {
         if at <= self.unknown_until {
-            return without_redirect_target(error);
+            return without_quote(error);
         }
         let (words, quoted) = split_at_quote(error);
         format!("{words}{}", self.text(quoted))

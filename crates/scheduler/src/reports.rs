@@ -5,7 +5,7 @@ use crate::rounds::TURN;
 use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 use tallyhook_broker::{Broker, Depths, Publisher};
-use tallyhook_core::{Event, TenantId, Timestamp, delivery::without_redirect_target, tenant::Tenant, topic};
+use tallyhook_core::{Event, TenantId, Timestamp, delivery::without_quote, tenant::Tenant, topic};
 use tallyhook_store::{Report, Store, Tick};
 use tokio::sync::Mutex;
 
@@ -84,7 +84,7 @@ impl Reports {
             found => found?,
         };
         data["host"] = json!(subscription.and_then(|stored| stored.subscription.spec.host()));
-        data["last_error"] = without_redirect_target(&error).into();
+        data["last_error"] = without_quote(&error).into();
         data["tenant_name"] = json!(record.as_ref().map_or(&tenant, |record| &record.name));
         data["tenant_metadata"] = json!(record.map(|record| record.metadata).unwrap_or_default());
         for name in ["failing_since", "expires_at"] {

@@ -1,6 +1,6 @@
 //! What the mails about an outage say. They name an endpoint by its host alone, and quote nothing that it answered.
 
-use tallyhook_core::{Timestamp, delivery::without_redirect_target};
+use tallyhook_core::{Timestamp, delivery::without_quote};
 use tallyhook_mail::Mail;
 use tallyhook_store::{Stage, Stored};
 
@@ -12,7 +12,7 @@ fn line(of: &Stored) -> String {
         line += &format!(", failing since {}", since.civil().format("%Y-%m-%d %H:%M UTC"));
     }
     if !of.state.last_error.is_empty() {
-        line += &format!(": {}", without_redirect_target(&of.state.last_error));
+        line += &format!(": {}", without_quote(&of.state.last_error));
     }
     line
 }
