@@ -102,7 +102,11 @@ impl Redactor {
             return without_quote(error);
         }
         let (words, quoted) = split_at_quote(error);
-        format!("{words}{}", self.text(quoted))
+        // A quote that was cut within a credential ends before its bracket.
+        match quoted.strip_suffix(')') {
+            Some(quoted) => format!("{words}{})", self.text(quoted)),
+            None => format!("{words}{}", self.text(quoted)),
+        }
     }
 
     pub fn text(&self, text: &str) -> String {
@@ -173,6 +177,7 @@ mod tests {
             let error = format!("{words}{quoted}");
             assert_eq!(redactor.error(&error, Timestamp(1)), error.replace("s3cret", MASK));
             assert_eq!(redactor.error(&error, Timestamp(0)), format!("{words}{end}"));
+            assert_eq!(redactor.error(&error.replace("s3cret", "s3cr"), Timestamp(1)), error.replace("s3cret", MASK));
         }
     }
 }
