@@ -70,6 +70,11 @@ fn mark(identity: &str) -> ImportMark {
     ImportMark(hex::encode(&ids::digest(&[identity.as_bytes()])[..12]))
 }
 
+/// Says that whoever has this name came by an import. Deleting the tenant removes it.
+pub(crate) fn holder_mark(tenant: &TenantId) -> ImportMark {
+    mark(&format!("holder {tenant}"))
+}
+
 fn has_record(tenant: &Tenant) -> bool {
     tenant.created_at.0 > 0
 }
@@ -143,23 +148,30 @@ impl Import<'_> {
         let backend = self.operator.backend();
         let old = backend.tenant_record(&new.id).await?;
         let exists = old.is_some() || backend.store.has_tenant(&new.id).await?;
+        let marks = Vec::from_iter(holds.iter().map(|one| mark(one).0));
+        let was_imported = self.is_own || !backend.store.records::<ImportMark>(&marks).await?.is_empty();
+        let holder = holder_mark(&new.id);
+        let has_imported_holder = backend.store.record::<ImportMark>(&holder.0).await?.is_some();
         let is_the_same = self.is_own
             || new.id == TenantId::system()
+            || (was_imported && has_imported_holder)
             || old.as_ref().is_some_and(|old| old.created_at == new.created_at)
             || backend.holdings(&new.id).await?.iter().any(|one| holds.contains(one));
-        if exists && !is_the_same {
-            return Err(Error::conflict(NAMESAKE));
-        }
-        if !exists && backend.store.tenant_deleted_at(&new.id).await?.0 > 0 {
-            let marks = Vec::from_iter(holds.iter().map(|one| mark(one).0));
-            if self.is_own || !backend.store.records::<ImportMark>(&marks).await?.is_empty() {
-                return Ok(ImportOutcome::Deleted);
-            }
-        }
-        if !has_record(&new) {
+        let outcome = match (exists, is_the_same) {
+            (true, false) => return Err(Error::conflict(NAMESAKE)),
+            (false, _) if was_imported && !has_imported_holder => ImportOutcome::Deleted,
+            _ if has_record(&new) => self.tenant_record(new, old).await?,
+            (true, true) => ImportOutcome::Unchanged,
             // It comes to exist with its first key or subscription.
-            return Ok(if exists { ImportOutcome::Unchanged } else { ImportOutcome::Created });
+            (false, _) => ImportOutcome::Created,
+        };
+        if self.writes && !self.is_own && !has_imported_holder && outcome != ImportOutcome::Deleted {
+            backend.store.put_record(None, Some(&holder)).await?;
         }
+        Ok(outcome)
+    }
+
+    async fn tenant_record(&self, new: Tenant, old: Option<Tenant>) -> Result<ImportOutcome> {
         new.check()?;
         let is_newer = |old: Tenant| new.updated_at > old.updated_at && !changed_fields(&old, &new).is_empty();
         let outcome = self.plan(old.map(is_newer));

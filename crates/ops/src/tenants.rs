@@ -1,6 +1,8 @@
 //! Tenants, and what is said about them.
 
-use crate::{Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, paged};
+use crate::{
+    Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, import::holder_mark, paged,
+};
 use std::collections::BTreeMap;
 use tallyhook_core::{
     TenantId, Timestamp,
@@ -9,6 +11,7 @@ use tallyhook_core::{
     event::Fence,
     tenant::Tenant,
 };
+use tallyhook_store::ImportMark;
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -184,6 +187,7 @@ impl Operator {
             backend.discard_rejected_of(&names).await?;
         }
         let has_left_usage = !existed && backend.has_usage(id).await;
+        backend.remove::<ImportMark>(&holder_mark(id).0).await?;
         backend.store.delete_tenant(id).await?;
         if existed {
             backend.give_up_name(id).await?;

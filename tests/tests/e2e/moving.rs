@@ -88,13 +88,21 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
 
     to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     says(move_all().await, "Created 2,");
-    // With its only subscription it has ceased to exist, but no one has deleted it.
-    let lasting = from.api.subscribe("b", json!({})).await;
-    move_all().await;
-    to.api.call("DELETE", &lasting.path, Value::Null).await.expect(204);
-    from.api.subscribe("b", json!({})).await;
-    move_all().await;
-    assert_eq!(to.api.subscriptions("b").await.len(), 1);
+    to.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(404);
+    // It is the same tenant, whether or not something has taken the place of its only subscription here.
+    for own in [0, 1] {
+        from.api.subscribe("b", json!({})).await;
+        move_all().await;
+        for one in to.api.subscriptions("b").await {
+            to.api.call("DELETE", &one.path, Value::Null).await.expect(204);
+        }
+        if own == 1 {
+            to.api.subscribe("b", json!({})).await;
+        }
+        from.api.subscribe("b", json!({})).await;
+        move_all().await;
+        assert_eq!(to.api.subscriptions("b").await.len(), own + 1);
+    }
     to.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
     from.api.call("PUT", "/v1/tenants/b", json!({ "name": "Named too late" })).await.expect(200);
     says(move_all().await, "tenant b: it has been deleted here");
