@@ -138,7 +138,11 @@ def test_a_tenant_is_found_by_any_part_of_a_name_and_none_is_made_by_mistake(pag
         product.call("PUT", f"/tenants/{tenant}", json={"name": name})
     sign_in(page, product)
     click(page, "Tenants", "link")
-    for text, found in [("acme", ["z-1", "a-1"]), ("217", ["Wönka 217 Ltd", "nameless-217"]), ("WÖNKA 217 ltd", ["Wönka 217 Ltd"])]:
+    for text, found in [
+        ("acme", ["z-1", "a-1"]),
+        ("217", ["Wönka 217 Ltd", "nameless-217"]),
+        ("WÖNKA 217 ltd", ["Wönka 217 Ltd"]),
+    ]:
         page.get_by_role("searchbox").fill(text)
         click(page, "Search")
         expect(page.locator(".rows a")).to_contain_text(found)
