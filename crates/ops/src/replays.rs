@@ -93,11 +93,13 @@ impl<R: Steers> Access<R> {
             }
         };
         let began = Instant::now();
-        let mut moved = true;
-        while moved && began.elapsed() < REPLAY_IN_REQUEST {
+        loop {
             // The replay has been stored, so it goes on once a server that fails now is back.
-            moved = backend.history.work(of.location, Some(&token)).await.unwrap_or(false);
+            let moved = backend.history.work(of.location, Some(&token)).await.unwrap_or(false);
             backend.notifier.notify(&[of.location.partition]);
+            if !moved || began.elapsed() >= REPLAY_IN_REQUEST || !backend.store.has_room_for_answer(of.location) {
+                break;
+            }
         }
         Ok(tally)
     }

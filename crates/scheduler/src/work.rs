@@ -12,7 +12,7 @@ use std::{
 use tallyhook_broker::Notifier;
 use tallyhook_core::Span;
 use tallyhook_history::{History, Result};
-use tallyhook_store::{ArchiveAnswer, Location, Progress, TRIM_FROM, Tick};
+use tallyhook_store::{ArchiveAnswer, Location, Progress, Tick};
 use tokio::{
     sync::{Mutex, OwnedSemaphorePermit, Semaphore},
     task::JoinSet,
@@ -113,18 +113,13 @@ impl Work {
     async fn use_answer(&self, (of, answer, _permit): Fetched, fetches: &mut Fetches, pass: &mut Pass) {
         fetches.waiting.remove(&of);
         let progress = match answer {
-            Ok(answer) if self.has_room(of) || std::mem::take(&mut pass.may_force) => {
+            Ok(answer) if self.history.store().has_room_for_answer(of) || std::mem::take(&mut pass.may_force) => {
                 self.history.store().work(of, None, answer).await.map_err(Into::into)
             }
             Ok(_) => return,
             Err(error) => Err(error),
         };
         self.follow(of, progress, fetches, pass);
-    }
-
-    /// What comes back stays in Redis until it has been archived again, so it could fill Redis and stop all intake.
-    fn has_room(&self, of: Location) -> bool {
-        self.history.store().last_memory(of.partition).share() <= TRIM_FROM
     }
 
     fn follow(&self, of: Location, progress: Result<Progress>, fetches: &mut Fetches, pass: &mut Pass) {
@@ -134,7 +129,8 @@ impl Work {
                 pass.moved = true;
             }
             Ok(Progress::NeedsArchive(request))
-                if fetches.waiting.len() < MOST_REQUESTS && (pass.may_force || self.has_room(of)) =>
+                if fetches.waiting.len() < MOST_REQUESTS
+                    && (pass.may_force || self.history.store().has_room_for_answer(of)) =>
             {
                 let history = self.history.clone();
                 let permits = self.permits.clone();

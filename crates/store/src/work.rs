@@ -1,6 +1,6 @@
 //! Subscriptions' background work: chores, replays, and taking back what is parked. It all goes in bounded steps.
 
-use crate::{ArchiveAnswer, ArchiveRequest, FULL_AT, Location, Result, Store, scripts};
+use crate::{ArchiveAnswer, ArchiveRequest, FULL_AT, Location, Result, Store, TRIM_FROM, scripts};
 use tallyhook_core::Timestamp;
 
 /// Subscriptions that take a step together.
@@ -22,6 +22,12 @@ impl Store {
         let reply = self.run::<Vec<(u32, u64)>>(first).await?;
         let due = reply.value.iter().filter(|(_, at)| Timestamp(*at) <= reply.now);
         Ok((!reply.value.is_empty()).then(|| due.map(|(sid, _)| Location { partition, sid: *sid }).collect()))
+    }
+
+    /// What comes back from the archive stays in Redis until it has been archived again, so it could fill Redis and stop
+    /// all intake.
+    pub fn has_room_for_answer(&self, of: Location) -> bool {
+        self.last_memory(of.partition).share() <= TRIM_FROM
     }
 
     /// Takes one step of the `replay` with this token, or else of whatever work the subscription has.

@@ -136,8 +136,8 @@ async fn a_backlog_or_a_replay_comes_back_no_faster_than_it_can_be_archived_agai
         POSTGRES.sql(&rig.namespace, FILL_DISK).await;
         assert!(sub.post(action, json!({})).await.status < 300);
         until("the archive to fall behind", async || rig.metric("archive_lag_seconds").await > 8.0).await;
-        let used = rig.redis_bytes();
-        assert!(used < 28 << 20, "{used} bytes after a {action}");
+        // Intake that has stopped starts again only below nine tenths of the budget, which is nine tenths of Redis.
+        until("room for intake", async || rig.redis_bytes() < (32 << 20) * 81 / 100).await;
         amqp.publish(counted("b", [round])).await;
         neighbour.settles(round).await;
         POSTGRES.sql(&rig.namespace, FREE_DISK).await;

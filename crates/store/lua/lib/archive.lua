@@ -10,10 +10,13 @@ local DeliveryKey = require('layout.delivery_key')
 local M = {}
 
 local MOST_BYTES = 2 * 1024 * 1024
+-- Several steps may begin on one reading of memory, and together they must not fill a small Redis.
+local STEPS_IN_POOL = 32
 
 -- The payloads that one step may take back. It is let in whole, so it is small beside the limits.
 function M.bytes_at_once(limits)
-  return math.ceil(math.min(MOST_BYTES, limits.subscription / 2, limits.share / 4))
+  local most = limits.pool > 0 and math.min(MOST_BYTES, limits.pool / STEPS_IN_POOL) or MOST_BYTES
+  return math.ceil(math.min(most, limits.subscription / 2, limits.share / 4))
 end
 
 -- Skipped deliveries come back only to be archived again, so they wait while the journal has this many entries.
