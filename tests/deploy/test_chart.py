@@ -45,9 +45,9 @@ class Cluster:
         eventually("its service account", lambda: self.list(name, "serviceaccounts"))
         return name
 
-    def helm(self, namespace, values, release="tallyhook"):
+    def helm(self, namespace, values, release="tallyhook", flags=()):
         command = ["helm", self.flag, "-n", namespace, "upgrade", "--install", release, CHART, "--values=-"]
-        run(*command, input=json.dumps(values))
+        run(*command, *flags, input=json.dumps(values))
 
     def admits_every_pod(self, namespace, roles):
         """The level is enforced on pods, and not on Deployments, so this waits for the controllers to make them."""
@@ -123,6 +123,26 @@ def test_the_chart_is_admitted_at_the_restricted_level(cluster, mode, options):
     selector = service["spec"]["selector"].items()
     behind = [pod for pod in cluster.list(namespace, "pods") if selector <= pod["metadata"]["labels"].items()]
     assert {pod["spec"]["containers"][0]["name"] for pod in behind} == roles & {"api", "serve"}
+
+
+@pytest.mark.parametrize("server_side", ["true", "false"])
+def test_an_upgrade_keeps_the_pods_that_run_once_autoscaling_is_on(cluster, server_side):
+    namespace = cluster.restricted_namespace()
+    deliverers = "deployment/tallyhook-deliverer"
+
+    def after_upgrade(values):
+        cluster.helm(namespace, values, flags=[f"--server-side={server_side}"])
+        return int(cluster.kubectl("-n", namespace, "get", deliverers, "-o=jsonpath={.spec.replicas}"))
+
+    assert after_upgrade({"roles": {"deliverer": {"replicas": 5}}}) == 5
+    for _ in range(2):
+        assert after_upgrade({"autoscaling": {"enabled": True}}) == 5
+    # As the autoscaler would.
+    cluster.kubectl("-n", namespace, "scale", deliverers, "--replicas=7")
+    for level in ["warn", "debug"]:
+        assert after_upgrade({"autoscaling": {"enabled": True}, "settings": {"LOG_LEVEL": level}}) == 7
+    cluster.kubectl("-n", namespace, "scale", deliverers, "--replicas=9")
+    run("helm", cluster.flag, "-n", namespace, "rollback", "tallyhook")
 
 
 def test_the_same_server_refuses_a_pod_that_breaks_the_level(cluster):

@@ -98,3 +98,22 @@ app.kubernetes.io/component: {{ last . }}
 {{- $bytes := mulf (regexFind "[0-9.]+([eE][+]?[0-9]+)?" $request) (get $units (regexFind "[a-zA-Z]+$" $request) | default 1) }}
 {{- max (add 256 (get $holds (last .))) (divf $bytes 1048576 | ceil) }}Mi
 {{- end -}}
+
+{{- /*
+Leaving a Deployment's count out of an upgrade cuts it to one, unless Helm applies on the server (from Helm 4) and the
+autoscaler has taken the count over. Then, giving it would make a rollback conflict.
+*/}}
+{{- define "tallyhook.runningReplicas" }}
+{{- $root := first . }}
+{{- with lookup "apps/v1" "Deployment" $root.Release.Namespace (printf "%s-%s" (include "tallyhook.name" $root) (last .)) }}
+{{- $isTakenOver := false }}
+{{- range .metadata.managedFields }}
+{{- if and (eq .manager "helm") (eq .operation "Apply") }}
+{{- $isTakenOver = not (hasKey (get .fieldsV1 "f:spec") "f:replicas") }}
+{{- end }}
+{{- end }}
+{{- if not $isTakenOver }}
+  replicas: {{ .spec.replicas }}
+{{- end }}
+{{- end }}
+{{- end }}

@@ -13,6 +13,8 @@ metadata:
 spec:
   {{- if not (and $delivers $.Values.autoscaling.enabled) }}
   replicas: {{ $own.replicas }}
+  {{- else }}
+  {{- include "tallyhook.runningReplicas" (list $ $role) }}
   {{- end }}
   selector:
     matchLabels:
