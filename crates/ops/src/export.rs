@@ -1,9 +1,10 @@
 //! Reading all that another installation needs to take over, secrets included.
 
 use crate::{Backend, Error, Operator, Result};
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tallyhook_core::{Subscription, TenantId, catalog::EventType, subscription::Status, tenant::Tenant};
-use tallyhook_store::{Key, Stored};
+use tallyhook_store::{Key, Lineage, Stored};
 
 /// A page ends once it has about this many.
 const ITEMS: usize = 200;
@@ -23,9 +24,8 @@ pub enum Item {
 pub struct ExportedTenant {
     #[serde(flatten)]
     pub record: Tenant,
-    /// Its keys and its oldest subscriptions, which tell it from a namesake.
-    #[serde(default)]
-    pub holds: Vec<String>,
+    /// The same in every export, and another for whoever takes its name later.
+    pub origin: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -94,12 +94,19 @@ impl Cursor {
 }
 
 impl Backend {
-    /// For an `ExportedTenant`.
-    pub(crate) async fn holdings(&self, tenant: &TenantId) -> Result<Vec<String>> {
-        let keys = self.store.keys(tenant).await?;
-        let (subscriptions, _) = self.store.subscriptions(tenant, 0, ITEMS).await?;
-        Ok(keys.iter().map(Key::identity).chain(subscriptions.into_iter().map(|one| one.subscription.id)).collect())
+    /// `None` for a tenant that has no record, and has never been exported or imported.
+    pub(crate) async fn origin(&self, tenant: &TenantId, record: Option<&Tenant>) -> Result<Option<String>> {
+        let stored = self.store.record::<Lineage>(tenant.as_str()).await?;
+        Ok(stored.map(|found| found.record.origin).or(record.map(|record| record.created_at.to_string())))
     }
+}
+
+/// What a page has gathered so far.
+#[derive(Default)]
+struct Gathered {
+    items: Vec<Item>,
+    /// Of the tenants that had none.
+    lineages: Vec<Lineage>,
 }
 
 impl Operator {
@@ -114,10 +121,13 @@ impl Operator {
         }
         let start = Cursor::parse(after.unwrap_or("catalog/"));
         let mut next = Some(start.ok_or_else(|| Error::invalid("after", "must be the `next` of the page before"))?);
-        let mut data = Vec::new();
-        while let Some(cursor) = next.take_if(|_| data.len() < ITEMS) {
-            next = self.export_step(only.as_ref(), cursor, &mut data).await?;
+        let mut gathered = Gathered::default();
+        while let Some(cursor) = next.take_if(|_| gathered.items.len() < ITEMS) {
+            next = self.export_step(only.as_ref(), cursor, &mut gathered).await?;
         }
+        let Gathered { items: data, lineages } = gathered;
+        // An export must work when nothing can be written. The next then finds the same origins, as a rule.
+        join_all(lineages.iter().map(|lineage| store.put_record(None, Some(lineage)))).await;
         let with_secrets = data.iter().filter(|item| matches!(item, Item::Key(_) | Item::Subscription(_))).count();
         self.actor().audit("secrets.exported", only.as_ref(), &format!("{with_secrets} keys and subscriptions")).await;
         Ok(ExportPage { installation: store.epoch().into(), data, next: next.as_ref().map(Cursor::to_text) })
@@ -127,7 +137,7 @@ impl Operator {
         &self,
         only: Option<&TenantId>,
         cursor: Cursor,
-        items: &mut Vec<Item>,
+        Gathered { items, lineages }: &mut Gathered,
     ) -> Result<Option<Cursor>> {
         let backend = self.backend();
         match cursor {
@@ -146,14 +156,21 @@ impl Operator {
                 Ok(name.as_deref().map(TenantId::parse).transpose()?.map(|tenant| Cursor::Within(tenant, 0)))
             }
             Cursor::Within(tenant, after) => {
+                let (found, next) = backend.store.subscriptions(&tenant, after, ITEMS).await?;
                 if after == 0 {
                     let record = backend.tenant_record(&tenant).await?;
+                    let keys = backend.store.keys(&tenant).await?;
+                    let origin = backend.origin(&tenant, record.as_ref()).await?.unwrap_or_else(|| {
+                        let oldest = found.first().map(|one| one.subscription.id.clone());
+                        let origin = oldest.or(keys.first().map(Key::identity)).unwrap_or_default();
+                        lineages.push(Lineage { tenant: tenant.clone(), origin: origin.clone() });
+                        origin
+                    });
                     let record = record.unwrap_or_else(|| Tenant::unrecorded(tenant.clone()));
                     let record = Tenant { unconfirmed_email: None, ..record };
-                    items.push(Item::Tenant(ExportedTenant { record, holds: backend.holdings(&tenant).await? }));
-                    items.extend(backend.store.keys(&tenant).await?.into_iter().map(Item::Key));
+                    items.push(Item::Tenant(ExportedTenant { record, origin }));
+                    items.extend(keys.into_iter().map(Item::Key));
                 }
-                let (found, next) = backend.store.subscriptions(&tenant, after, ITEMS).await?;
                 items.extend(found.into_iter().map(Item::from));
                 Ok(match next {
                     Some(sid) => Some(Cursor::Within(tenant, sid)),

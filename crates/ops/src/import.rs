@@ -11,14 +11,14 @@ use tallyhook_core::{
     Invalid, Subscription, TenantId, audit::changed_fields, catalog::EventType, ids, limits, subscription::Status,
     tenant::Tenant,
 };
-use tallyhook_store::{AddedKey, ImportMark, Imported, Key, Saved, Stored};
+use tallyhook_store::{AddedKey, ImportMark, Imported, Key, Lineage, Saved, Stored};
 use utoipa::ToSchema;
 
 /// The dialects whose management APIs call a subscription by its sid.
 const NUMERIC_IDS: [&str; 4] = ["courierinvoice", "quaderno", "rotageek", "shipstream"];
 /// Far below the highest number that can be stored.
 const HIGHEST_NUMBER: u64 = 1 << 46;
-const NAMESAKE: &str = "a tenant here has this name but none of these subscriptions or keys, so it may be another; \
+const NAMESAKE: &str = "a tenant here has this name, but is not the one that was exported; \
     delete that one, or import this one elsewhere";
 
 #[derive(Deserialize, ToSchema)]
@@ -58,21 +58,13 @@ impl From<ImportOutcome> for ImportResult {
 
 /// The same in every export, and another for whatever takes its name later.
 fn mark_of(item: &Item) -> ImportMark {
-    mark(&match item {
+    let identity = match item {
         Item::EventType(one) => format!("event type {} {}", one.created_at, one.name),
-        Item::Tenant(one) => format!("tenant {} {}", one.record.created_at, one.record.id),
+        Item::Tenant(one) => format!("tenant {} {}", one.origin, one.record.id),
         Item::Key(key) => key.identity(),
         Item::Subscription(one) => one.settings.id.clone(),
-    })
-}
-
-fn mark(identity: &str) -> ImportMark {
+    };
     ImportMark(hex::encode(&ids::digest(&[identity.as_bytes()])[..12]))
-}
-
-/// Says that whoever has this name came by an import. Deleting the tenant removes it.
-pub(crate) fn holder_mark(tenant: &TenantId) -> ImportMark {
-    mark(&format!("holder {tenant}"))
 }
 
 fn has_record(tenant: &Tenant) -> bool {
@@ -144,39 +136,37 @@ impl Import<'_> {
         Ok(outcome)
     }
 
-    async fn tenant(&self, ExportedTenant { record: new, holds }: ExportedTenant) -> Result<ImportOutcome> {
+    async fn tenant(&self, ExportedTenant { record: new, origin }: ExportedTenant) -> Result<ImportOutcome> {
+        Invalid::unless(origin.len() <= limits::NAME_BYTES, "origin", "is too long")?;
         let backend = self.operator.backend();
         let old = backend.tenant_record(&new.id).await?;
         let exists = old.is_some() || backend.store.has_tenant(&new.id).await?;
-        let marks = Vec::from_iter(holds.iter().map(|one| mark(one).0));
-        let was_imported = self.is_own || !backend.store.records::<ImportMark>(&marks).await?.is_empty();
-        let holder = holder_mark(&new.id);
-        let has_imported_holder = backend.store.record::<ImportMark>(&holder.0).await?.is_some();
-        let is_the_same = self.is_own
-            || new.id == TenantId::system()
-            || (was_imported && has_imported_holder)
-            || old.as_ref().is_some_and(|old| old.created_at == new.created_at)
-            || backend.holdings(&new.id).await?.iter().any(|one| holds.contains(one));
-        let outcome = match (exists, is_the_same) {
-            (true, false) => return Err(Error::conflict(NAMESAKE)),
-            (false, _) if was_imported && !has_imported_holder => ImportOutcome::Deleted,
-            _ if has_record(&new) => self.tenant_record(new, old).await?,
-            (true, true) => ImportOutcome::Unchanged,
-            // It comes to exist with its first key or subscription.
-            (false, _) => ImportOutcome::Created,
-        };
-        if self.writes && !self.is_own && !has_imported_holder && outcome != ImportOutcome::Deleted {
-            backend.store.put_record(None, Some(&holder)).await?;
+        let has_origin = backend.origin(&new.id, old.as_ref()).await?.as_ref() == Some(&origin);
+        // An import may have been cut off between the record and the origin.
+        let has_same_record = old.as_ref().is_some_and(|old| old.created_at == new.created_at);
+        let is_the_same = has_origin || has_same_record || new.id == TenantId::system();
+        if !is_the_same && exists {
+            return Err(Error::conflict(NAMESAKE));
         }
-        Ok(outcome)
-    }
-
-    async fn tenant_record(&self, new: Tenant, old: Option<Tenant>) -> Result<ImportOutcome> {
-        new.check()?;
-        let is_newer = |old: Tenant| new.updated_at > old.updated_at && !changed_fields(&old, &new).is_empty();
-        let outcome = self.plan(old.map(is_newer));
-        if self.must_write(outcome) {
+        if !is_the_same && self.was_here {
+            return Ok(ImportOutcome::Deleted);
+        }
+        let is_newer = |old: &Tenant| new.updated_at > old.updated_at && !changed_fields(old, &new).is_empty();
+        let outcome = match &old {
+            Some(old) if has_record(&new) && is_newer(old) => ImportOutcome::Updated,
+            // One with no record comes to exist with its first key or subscription.
+            None if has_record(&new) || !exists => ImportOutcome::Created,
+            _ => ImportOutcome::Unchanged,
+        };
+        if has_record(&new) {
+            new.check()?;
+        }
+        if has_record(&new) && self.must_write(outcome) {
             self.operator.actor().save_tenant(&new.id, |_| Ok(new.clone())).await?;
+        }
+        if self.writes && !has_origin {
+            let lineage = Lineage { tenant: new.id.clone(), origin };
+            backend.put::<_, Error>(new.id.as_str(), |_| Ok(lineage.clone())).await?;
         }
         Ok(outcome)
     }

@@ -1,7 +1,7 @@
 //! Tenants, and what is said about them.
 
 use crate::{
-    Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, import::holder_mark, paged,
+    Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, paged,
 };
 use std::collections::BTreeMap;
 use tallyhook_core::{
@@ -11,7 +11,7 @@ use tallyhook_core::{
     event::Fence,
     tenant::Tenant,
 };
-use tallyhook_store::ImportMark;
+use tallyhook_store::Lineage;
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -187,7 +187,7 @@ impl Operator {
             backend.discard_rejected_of(&names).await?;
         }
         let has_left_usage = !existed && backend.has_usage(id).await;
-        backend.remove::<ImportMark>(&holder_mark(id).0).await?;
+        backend.remove::<Lineage>(id.as_str()).await?;
         backend.store.delete_tenant(id).await?;
         if existed {
             backend.give_up_name(id).await?;

@@ -103,6 +103,16 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
         move_all().await;
         assert_eq!(to.api.subscriptions("b").await.len(), own + 1);
     }
+    // And when all that it had there has been replaced.
+    for one in from.api.subscriptions("b").await {
+        from.api.call("DELETE", &one.path, Value::Null).await.expect(204);
+    }
+    from.api.subscribe("b", json!({})).await;
+    says(move_all().await, "Created 1,");
+    assert_eq!(to.api.subscriptions("b").await.len(), 3);
+    let back = run(to.client(&["export", "--tenant", "b"]), b"").await.out;
+    assert!(import(&from, back.as_bytes(), &["--dry-run"]).await.ok);
+
     to.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
     from.api.call("PUT", "/v1/tenants/b", json!({ "name": "Named too late" })).await.expect(200);
     says(move_all().await, "tenant b: it has been deleted here");
