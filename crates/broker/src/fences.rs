@@ -26,7 +26,7 @@ impl Publisher {
         (0..self.broker.exchanges()).collect()
     }
 
-    /// It must not overtake a message, so its `priority` is theirs, or the lowest.
+    /// It must not overtake a message, so its `priority` is no higher than theirs.
     pub async fn fence(&self, fence: &Fence, queues: &[u16], priority: u8) -> Result<()> {
         self.send(queues.iter().map(|queue| self.fence_message(fence, *queue, priority)).collect()).await
     }

@@ -8,7 +8,7 @@ use lapin::{
 use std::borrow::Cow;
 use tallyhook_core::{
     Event, TenantId, Timestamp, compression,
-    event::{Candidate, Cause, Rejection, UNREADABLE},
+    event::{Candidate, Cause, Rejection, UNREADABLE, USUAL_PRIORITY},
     tenant::Generation,
     text,
     trace::TraceContext,
@@ -16,6 +16,8 @@ use tallyhook_core::{
 
 pub(crate) const REASON: &str = "x-tallyhook-reason";
 pub(crate) const REJECTION: &str = "x-tallyhook-rejection";
+/// In milliseconds.
+pub(crate) const REJECTED_AT: &str = "x-tallyhook-rejected-at";
 /// RabbitMQ can be set to add it, under this name.
 pub(crate) const PUBLISHED: &str = "timestamp_in_ms";
 /// The media type of a body that the payload, a JSON string, stands for.
@@ -30,7 +32,6 @@ pub(crate) const LONG_ID: &str = "x-tallyhook-long-id";
 /// Marks a row that has waited so long that Redis may have forgotten an earlier copy.
 pub(crate) const LATE: &str = "x-tallyhook-late";
 pub(crate) const PERSISTENT: u8 = 2;
-const USUAL_PRIORITY: u8 = 4;
 
 /// A message to publish.
 pub(crate) struct Outgoing {
@@ -159,7 +160,7 @@ impl Message {
         let old = &self.0.properties;
         let mut headers = old.headers().as_ref().map(|table| table.inner().clone()).unwrap_or_default();
         headers.retain(|name, value| {
-            ![REASON, REJECTION, "x-delivery-count"].contains(&name.as_str()) && !has_zero(name, value)
+            ![REASON, REJECTION, REJECTED_AT, "x-delivery-count"].contains(&name.as_str()) && !has_zero(name, value)
         });
         headers.extend(marks.iter().map(|(name, value)| ((*name).into(), AMQPValue::LongString((*value).into()))));
         if let Some(Owner { tenant, generation }) = owner.filter(|_| self.generation().is_none()) {

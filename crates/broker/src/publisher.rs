@@ -2,14 +2,14 @@
 
 use crate::{
     Broker, Error, Message, Owner, RECONNECT_PAUSE, Result,
-    message::{self, Outgoing, REASON, REJECTION},
+    message::{self, Outgoing, REASON, REJECTED_AT, REJECTION},
     session::{COMMAND_TIMEOUT, Session},
     within,
 };
 use futures_util::future::try_join_all;
 use lapin::{Confirmation, options::BasicPublishOptions};
 use std::time::Duration;
-use tallyhook_core::{Event, health::Part, ids};
+use tallyhook_core::{Event, event::Rejected, health::Part, ids};
 use tokio::sync::{mpsc, oneshot};
 
 const DEADLINE: Duration = Duration::from_secs(4);
@@ -21,9 +21,7 @@ type Request = (Vec<Outgoing>, oneshot::Sender<Result<()>>);
 pub struct Refusal<'a> {
     pub message: &'a Message,
     pub owner: Option<&'a Owner>,
-    /// Of its rejection.
-    pub id: &'a str,
-    pub reason: &'a str,
+    pub note: &'a Rejected,
 }
 
 /// After an error a message may have been queued all the same.
@@ -61,8 +59,10 @@ impl Publisher {
 
     /// Copies messages to the rejected queue.
     pub async fn reject(&self, rejected: &[Refusal<'_>]) -> Result<()> {
-        let copy = |Refusal { message, owner, id, reason }: &Refusal<'_>| {
-            message.forward(self.broker.rejected_name(), *owner, &[(REASON, reason), (REJECTION, id)])
+        let copy = |Refusal { message, owner, note }: &Refusal<'_>| {
+            let at = note.at.0.to_string();
+            let marks = [(REASON, note.reason.as_str()), (REJECTION, &note.id), (REJECTED_AT, &at)];
+            message.forward(self.broker.rejected_name(), *owner, &marks)
         };
         self.send(rejected.iter().map(copy).collect()).await
     }

@@ -2,7 +2,7 @@
 
 use crate::{
     Message, Publisher, Result,
-    message::{REASON, REJECTION},
+    message::{REASON, REJECTED_AT, REJECTION},
     session::{COMMAND_TIMEOUT, Session},
     topology, within,
 };
@@ -37,17 +37,17 @@ impl Disposal {
 }
 
 impl Message {
-    /// Without its time, which only the list in Redis has.
     fn as_rejected(&self) -> Rejected {
         let header = |name| self.header(name).flatten().map(String::from);
         let reason = header(REASON).unwrap_or("RabbitMQ moved it here itself".into());
-        Rejected { at: Timestamp(0), ..self.rejected_as(header(REJECTION).unwrap_or_default(), reason) }
+        let at = header(REJECTED_AT).and_then(|text| text.parse().ok()).unwrap_or_default();
+        self.rejected_as(header(REJECTION).unwrap_or_default(), Timestamp(at), reason)
     }
 
-    pub fn rejected_as(&self, id: String, reason: String) -> Rejected {
+    pub fn rejected_as(&self, id: String, at: Timestamp, reason: String) -> Rejected {
         Rejected {
             id,
-            at: Timestamp::now(),
+            at,
             tenant: self.tenant().map(|name| text::excerpt(name.as_bytes(), 512)),
             kind: self.kind().into(),
             event_id: self.id().map(str::to_owned),

@@ -42,6 +42,9 @@ pub struct OutboxRow {
 /// The index of one more events queue. The events of a tenant that has to wait are moved there, out of others' way.
 pub const WAITING_QUEUE: u16 = u16::MAX;
 
+/// What RabbitMQ 4 takes a message with no priority to have.
+pub const USUAL_PRIORITY: u8 = 4;
+
 /// A message that divides a queue, for one name, into what was published before it and what was published after.
 #[derive(Debug, Clone)]
 pub struct Fence {
@@ -50,6 +53,15 @@ pub struct Fence {
 }
 
 impl Fence {
+    /// From RabbitMQ 4.3, a fence would overtake messages of a lower priority, and wait behind all of a higher one. So
+    /// one goes with each of these.
+    pub const PRIORITIES: [u8; 2] = [USUAL_PRIORITY, 0];
+
+    /// Names the part of a queue that one fence divides. The waiting queue is all one.
+    pub fn line(queue: u16, priority: u8) -> u16 {
+        if priority < USUAL_PRIORITY { queue | 1 << 15 } else { queue }
+    }
+
     pub fn new(name: TenantId) -> Self {
         Self { name, token: ids::random_text(12) }
     }

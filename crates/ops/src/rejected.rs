@@ -2,7 +2,7 @@
 
 use crate::{Backend, Disposal, Error, Operator, Result, Staff, paged};
 use futures_util::FutureExt;
-use std::{collections::HashSet, ops::ControlFlow};
+use std::{cmp::Reverse, collections::HashSet, ops::ControlFlow};
 use tallyhook_core::{TenantId, event::Rejected, limits};
 
 impl Backend {
@@ -35,6 +35,7 @@ impl Backend {
         // Reading the queue may change its order, and pages need one that lasts.
         unlisted.sort_by(|a, b| (&b.id, &b.event_id, &b.excerpt).cmp(&(&a.id, &a.event_id, &a.excerpt)));
         listed.extend(unlisted);
+        listed.sort_by_key(|one| Reverse(one.at));
         listed.truncate(most);
         Ok(is_over)
     }
@@ -42,7 +43,7 @@ impl Backend {
 
 #[derive(serde::Serialize)]
 pub struct Rejections {
-    /// The newest first. Those beyond the list in Redis come last, and have no time.
+    /// The newest first.
     pub found: Vec<Rejected>,
     pub next: Option<String>,
     /// In the queue. `None` while RabbitMQ is away.

@@ -1,8 +1,7 @@
 //! Tenants, and what is said about them.
 
-use crate::{
-    Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, paged,
-};
+use crate::{Access, Actor, Backend, Error, Operator, Read, Result, Staff, alert_email::with_address, paged};
+use futures_util::future::try_join_all;
 use std::collections::BTreeMap;
 use tallyhook_core::{
     TenantId, Timestamp,
@@ -41,12 +40,16 @@ impl Backend {
 
     /// Keeps the messages that are queued under a name from whoever takes it next.
     async fn give_up_name(&self, name: &TenantId) -> Result<()> {
-        let fence = Fence::new(name.clone());
         let queues = self.publisher.queues();
-        self.store.set_fence(&fence, &queues).await?;
-        // The publisher logs a failure, and a producer that misses the fence sends it again.
-        let _ = self.publisher.fence(&fence, &queues, 0).await;
-        Ok(())
+        let send = async |priority| {
+            let fence = Fence::new(name.clone());
+            let lines = Vec::from_iter(queues.iter().map(|queue| Fence::line(*queue, priority)));
+            self.store.set_fence(&fence, &lines).await?;
+            // The publisher logs a failure, and a producer that misses the fence sends it again.
+            let _ = self.publisher.fence(&fence, &queues, priority).await;
+            Ok(())
+        };
+        try_join_all(Fence::PRIORITIES.map(send)).await.map(drop)
     }
 
     async fn end_alias(&self, name: &TenantId, of: &TenantId) -> Result<()> {

@@ -145,14 +145,14 @@ impl Lane {
         self.take_where(|serial| serial <= last)
     }
 
+    /// Its messages that Redis has not been offered.
+    pub fn untouched(&self) -> impl Iterator<Item = Serial> {
+        let read = self.events.iter().filter(|pending| pending.earlier.is_none()).map(|pending| pending.serial);
+        read.chain(self.unread.iter().copied())
+    }
+
     pub fn take_where(&mut self, is_wanted: impl Fn(Serial) -> bool) -> Vec<Serial> {
-        let all = self
-            .events
-            .iter()
-            .filter(|pending| pending.earlier.is_none())
-            .map(|pending| pending.serial)
-            .chain(self.unread.iter().copied());
-        let taken = BTreeSet::from_iter(all.filter(|serial| is_wanted(*serial)));
+        let taken = BTreeSet::from_iter(self.untouched().filter(|serial| is_wanted(*serial)));
         self.events.retain(|pending| !taken.contains(&pending.serial));
         self.unread.retain(|serial| !taken.contains(serial));
         self.bytes = self.events.iter().map(|pending| pending.event.payload.len()).sum();

@@ -4,8 +4,8 @@ use crate::{Meters, Producer, fences::Places, rejection_list::RejectionList};
 use std::{collections::HashMap, sync::Arc};
 use tallyhook_broker::{Message, Owner, Refusal, WAITING_QUEUE};
 use tallyhook_core::{
-    TenantId,
-    event::{Cause, Rejected, Rejection},
+    TenantId, Timestamp,
+    event::{Cause, Fence, Rejection},
     health::Part,
     ids,
 };
@@ -40,45 +40,47 @@ impl Rejecter {
         let holders = self.holders(&bad).await;
         let mut notes = Vec::new();
         let mut owners = Vec::new();
-        for Bad { message, rejection, fences_before } in &bad {
+        let at = Timestamp::now();
+        let batch = ids::random_text(12);
+        for (place, Bad { message, rejection, fences_before }) in bad.iter().enumerate() {
             let holder = message.owner().ok().and_then(|name| holders.get(&name));
-            let fence = holder.and_then(|(_, fence)| fence.as_ref()).filter(|_| message.generation().is_none());
+            let line = Fence::line(self.queue, message.priority());
+            let obeys_fences = self.queue != WAITING_QUEUE && message.generation().is_none();
+            let fence = holder.and_then(|(_, fences)| fences.get(&line)).filter(|_| obeys_fences);
             let is_left_over = fence.is_some_and(|token| !fences_before.contains_key(token));
             let name_reused = Cause::NameReused.because(NAME_REUSED);
-            notes.push(self.note(message, if is_left_over { &name_reused } else { rejection }));
+            let rejection = if is_left_over { &name_reused } else { rejection };
+            self.meters.rejected[rejection.cause as usize].inc();
+            // They share a time, so their ids give their order.
+            notes.push(message.rejected_as(format!("rej_{batch}{place:04x}"), at, rejection.to_string()));
             owners.push(holder.map(|(owner, _)| owner));
         }
         let Some(first) = notes.first() else { return true };
         tracing::warn!(count = notes.len(), first_reason = first.reason, "messages were rejected");
         let mut copies = Vec::new();
-        for ((Bad { message, .. }, Rejected { id, reason, .. }), owner) in bad.iter().zip(&notes).zip(owners) {
-            copies.push(Refusal { message, owner, id, reason });
+        for ((Bad { message, .. }, note), owner) in bad.iter().zip(&notes).zip(owners) {
+            copies.push(Refusal { message, owner, note });
         }
         let copied = self.health.watch(self.producer.publisher.reject(&copies).await).is_some();
         self.list.add(notes).await;
         copied
     }
 
-    /// Who has each name now, and its fence in this queue, so that a message which is republished does not go to a later
+    /// Who has each name now, and its fences, so that a message which is republished does not go to a later
     /// holder. A Redis that is away must not hold up the rejecting.
-    async fn holders(&self, bad: &[Bad]) -> HashMap<TenantId, (Owner, Option<String>)> {
+    async fn holders(&self, bad: &[Bad]) -> HashMap<TenantId, (Owner, HashMap<u16, String>)> {
         let store = &self.producer.store;
         let mut holders = HashMap::new();
         for name in bad.iter().filter_map(|one| one.message.owner().ok()) {
             if holders.contains_key(&name) {
                 continue;
             }
-            let Ok((found, fence)) = tokio::try_join!(store.resolve(&name), store.fence(&name, self.queue)) else {
+            let Ok((found, fences)) = tokio::try_join!(store.resolve(&name), store.fences(&name)) else {
                 break;
             };
             let owner = Owner { tenant: found.tenant, generation: found.generation };
-            holders.insert(name, (owner, fence.filter(|_| self.queue != WAITING_QUEUE)));
+            holders.insert(name, (owner, fences));
         }
         holders
-    }
-
-    fn note(&self, message: &Message, rejection: &Rejection) -> Rejected {
-        self.meters.rejected[rejection.cause as usize].inc();
-        message.rejected_as(format!("rej_{}", ids::random_text(16)), rejection.to_string())
     }
 }

@@ -33,7 +33,7 @@ pub struct Holder {
     pub alias_of: Option<TenantId>,
     /// The other names that stand for this tenant.
     pub aliases: Vec<TenantId>,
-    /// By events queue, the token of the fence that has yet to come through it.
+    /// By `Fence::line`, the token of the fence that has yet to come through it.
     pub fences: HashMap<u16, String>,
 }
 

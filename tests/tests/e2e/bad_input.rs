@@ -227,3 +227,19 @@ async fn the_list_of_rejections_follows_the_queue_and_pages_through_messages_wit
     }
     assert_eq!(rig.api.call("POST", "/v1/rejected/discard", json!({ "ids": [""] })).await.expect(200)["count"], 0);
 }
+
+#[tokio::test]
+async fn a_rejection_that_another_client_held_is_listed_as_before() {
+    let rig = Rig::new().serve().await;
+    let amqp = rig.amqp().await;
+    let listed = async || rig.api.get("/v1/rejected").await.expect(200)["data"].take();
+    amqp.publish(["a", "b", "c"].map(|body| Outgoing::new("x", body))).await;
+    let before = eventually("their rejection", async || Some(listed().await).filter(|all| all[2].is_object())).await;
+
+    let queue = format!("{}.rejected", amqp.namespace);
+    let take = async || amqp.channel.basic_get(queue.as_str().into(), Default::default()).await.unwrap();
+    let held = eventually("one to hold", take).await;
+    until("it to be left out", async || listed().await[2].is_null()).await;
+    held.reject(lapin::options::BasicRejectOptions { requeue: true }).await.unwrap();
+    until("it to be back in its place, with its time", async || listed().await == before).await;
+}

@@ -184,6 +184,15 @@ fn raw(tenant: &str, text: &str) -> Outgoing {
 
 #[tokio::test]
 async fn a_message_with_only_a_name_does_not_pass_to_its_next_owner() {
+    only_later_messages_pass(raw).await;
+}
+
+#[tokio::test]
+async fn nor_does_one_of_the_lowest_priority() {
+    only_later_messages_pass(|name, text| raw(name, text).with(|properties| properties.with_priority(0))).await;
+}
+
+async fn only_later_messages_pass(raw: fn(&str, &str) -> Outgoing) {
     let rig = Rig::new().running(&["api", "scheduler", "deliverer"]).await;
     let sink = Sink::ok();
     create_app(&rig.api, "acme", &sink, "/first").await;
@@ -195,8 +204,6 @@ async fn a_message_with_only_a_name_does_not_pass_to_its_next_owner() {
     };
     set_uid(&moved, "alias").await;
     let amqp = rig.amqp().await;
-    // From RabbitMQ 4.3, any other priority overtakes a fence in a backlog, and the later messages are rejected too.
-    let raw = |name, text| raw(name, text).with(|properties| properties.with_priority(0));
     amqp.publish(["acme", "alias", "gone"].map(|name| raw(name, "before"))).await;
     for name in ["acme", "gone"] {
         rig.api.call("DELETE", &format!("/v1/tenants/{name}"), Value::Null).await.expect(204);

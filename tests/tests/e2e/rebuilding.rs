@@ -463,8 +463,7 @@ async fn a_message_that_is_rejected_while_redis_is_away_is_listed_once_it_is_bac
     amqp.publish([Outgoing::new("x", "not JSON").tenant("a")]).await;
     until("its rejection", async || rig.logs().contains(r#"part="rejecting""#)).await;
     redis.replace(None);
-    let time = async || rig.api.get("/v1/rejected").await.json["data"][0]["at"].as_str().map(String::from);
-    until("it to be listed", async || time().await.is_some_and(|at| !at.starts_with("1970"))).await;
+    until("it to be listed", async || rig.keys().iter().any(|key| key.ends_with(":rejected"))).await;
 }
 
 #[tokio::test]
@@ -483,7 +482,9 @@ async fn a_rejection_that_a_stopped_producer_could_not_list_is_read_from_the_que
 
     let first = rig.api.get("/v1/rejected?limit=2").await.expect(200);
     let rest = rig.api.get(&format!("/v1/rejected?after={}", first["next"].as_str().unwrap())).await.expect(200);
-    assert_eq!([&first, &rest].map(|page| page["data"].as_array().unwrap().len()), [2, 1]);
+    let listed = Vec::from_iter([&first, &rest].into_iter().flat_map(|page| page["data"].as_array().unwrap()));
+    assert_eq!(Vec::from_iter(listed.iter().map(|one| &one["excerpt"])), ["not JSON 3", "not JSON 2", "not JSON 1"]);
+    assert!(listed.iter().all(|one| one["at"].as_str() > Some("2026")), "{listed:?}");
     let chosen = json!({ "ids": [rest["data"][0]["id"]] });
     assert_eq!(rig.api.call("POST", "/v1/rejected/discard", chosen).await.expect(200)["count"], 1);
 }
@@ -505,10 +506,10 @@ async fn rejections_that_are_listed_late_are_the_newest_in_order_and_none_is_a_d
     rig.api.call("DELETE", "/v1/tenants/gone", Value::Null).await.expect(204);
     link.switch_to(redis.setup.port);
     let wanted = Vec::from_iter((101..1100).rev().map(|n| json!(format!("not JSON {n}"))));
+    let key = format!("{}:{{0}}:rejected", rig.namespace);
     let listed = async || {
-        let page = rig.api.get("/v1/rejected?limit=1000").await.expect(200);
-        let dated = page["data"].as_array().unwrap().iter().filter(|one| one["at"].as_str() > Some("1971"));
-        Vec::from_iter(dated.map(|one| one["excerpt"].clone()))
+        let entries = rig.redis::<Vec<String>>(&["LRANGE", &key, "0", "-1"]);
+        Vec::from_iter(entries.iter().map(|entry| serde_json::from_str::<Value>(entry).unwrap()["excerpt"].take()))
     };
     until("the newest to be listed", async || listed().await == wanted).await;
 }

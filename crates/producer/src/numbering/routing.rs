@@ -48,11 +48,7 @@ impl Numbering {
         }
         // The waiting queue's own fences say only that its tenant's later messages must follow them there.
         let is_main_queue = self.session.queue != WAITING_QUEUE;
-        let fence = holder.fences.get(&self.session.queue).filter(|_| is_main_queue);
-        if let Some(token) = fence {
-            let fence = Fence { name: name.clone(), token: token.clone() };
-            self.turn_away_leftovers(fence, fences.get(token).copied(), table.read_after, holder);
-        }
+        let is_fenced = is_main_queue && self.obey_fences(&name, fences, table.read_after, holder);
         let Some(lane) = self.lanes.by_name.get_mut(&name) else { return };
         if let Some(owner) = &holder.alias_of {
             // It is not cached, since an alias may come to stand for another tenant.
@@ -63,32 +59,55 @@ impl Numbering {
             self.start_setting_aside(Owner { tenant: name, generation: holder.generation }, table.read_after);
         } else {
             lane.set_matches(&table, found);
-            if fence.is_none() {
+            if !is_fenced {
                 self.router.keep(name, table);
             }
         }
     }
 
-    /// Takes out the messages up to `newest` that have only a name, and were queued before that name was given up.
-    /// They are rejected and not dropped, since the fence may have been lost or overtaken.
-    fn turn_away_leftovers(&mut self, fence: Fence, place: Option<Serial>, newest: Serial, holder: &Holder) {
-        let Some(lane) = self.lanes.by_name.get_mut(&fence.name) else { return };
-        let has_new_holder = holder.exists || holder.alias_of.is_some();
-        let has_generation = |serial| self.unacked.get(serial).is_some_and(|message| message.generation().is_some());
-        for serial in lane.take_where(|serial| serial <= place.unwrap_or(newest) && !has_generation(serial)) {
-            if has_new_holder {
+    /// False if no fence of this name is in force in this queue.
+    fn obey_fences(&mut self, name: &TenantId, places: &Places, newest: Serial, holder: &Holder) -> bool {
+        let queue = self.session.queue;
+        let mut is_fenced = false;
+        let mut is_overdue = false;
+        let mut missing = Vec::new();
+        for priority in Fence::PRIORITIES {
+            let line = Fence::line(queue, priority);
+            let Some(token) = holder.fences.get(&line) else { continue };
+            let place = places.get(token).copied();
+            let has_any_ahead = self.turn_away_leftovers(name, line, place.unwrap_or(newest), holder);
+            is_fenced = true;
+            if place.is_none() {
+                let usual = self.priority.filter(|usual| Fence::line(queue, *usual) == line);
+                missing.push((Fence { name: name.clone(), token: token.clone() }, usual.unwrap_or(priority)));
+                is_overdue |= has_any_ahead;
+            }
+        }
+        // In case they were lost. A failure is logged, and the next message under that name leads here again.
+        for (fence, priority) in missing.into_iter().filter(|_| is_overdue) {
+            let publisher = self.producer.publisher.clone();
+            tokio::spawn(async move { publisher.fence(&fence, &[queue], priority).await });
+        }
+        is_fenced
+    }
+
+    /// Takes out the messages of a line, up to `last`, that have only a name. They are rejected and not dropped, since
+    /// the fence may have been lost or overtaken. False if no message at all is that far ahead.
+    fn turn_away_leftovers(&mut self, name: &TenantId, line: u16, last: Serial, holder: &Holder) -> bool {
+        let Some(lane) = self.lanes.by_name.get_mut(name) else { return false };
+        let queue = self.session.queue;
+        let ahead = |serial| {
+            self.unacked.get(serial).filter(|message| serial <= last && Fence::line(queue, message.priority()) == line)
+        };
+        let has_any_ahead = lane.untouched().any(|serial| ahead(serial).is_some());
+        for serial in lane.take_where(|serial| ahead(serial).is_some_and(|message| message.generation().is_none())) {
+            if holder.exists || holder.alias_of.is_some() {
                 self.reject(serial, Cause::NameReused.because(NAME_REUSED));
             } else {
                 self.drop_unmatched(serial);
             }
         }
-        if place.is_none() {
-            let publisher = self.producer.publisher.clone();
-            let queue = self.session.queue;
-            let priority = self.priority.unwrap_or_default();
-            // In case it was lost. A failure is logged, and the next message under that name leads here again.
-            tokio::spawn(async move { publisher.fence(&fence, &[queue], priority).await });
-        }
+        has_any_ahead
     }
 
     /// Gives a message that came under an alias to the tenant that this stands for.
@@ -151,9 +170,10 @@ impl Numbering {
         }
         for (serial, fence) in passed {
             let store = store.clone();
-            let queue = self.session.queue;
+            let Some(message) = self.unacked.get(serial) else { continue };
+            let line = Fence::line(self.session.queue, message.priority());
             self.tasks.spawn(async move {
-                Finished::Clearing(serial, store.partition_of(&fence.name), store.clear_fence(&fence, queue).await)
+                Finished::Clearing(serial, store.partition_of(&fence.name), store.clear_fence(&fence, line).await)
             });
         }
         Ok(())
