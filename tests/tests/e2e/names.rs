@@ -278,3 +278,21 @@ async fn what_is_rejected_after_its_tenant_was_deleted_is_not_republished_with_t
     until("it alone to be there", async || amqp.depth("rejected").await == 1).await;
     assert_eq!(rig.api.call("POST", "/v1/rejected/republish", json!({})).await.expect(200)["count"], 0);
 }
+
+#[tokio::test]
+async fn a_fence_that_is_sent_again_overtakes_nothing_whatever_priority_came_first() {
+    let rig = Rig::new().with("prefetch", "20").running(&["api", "scheduler", "deliverer"]).await;
+    let sink = Sink::ok();
+    rig.api.new_key("acme").await;
+    let amqp = rig.amqp().await;
+    amqp.publish([raw("other", "urgent").with(|properties| properties.with_priority(9))]).await;
+    amqp.publish(vec![raw("acme", "before"); 300]).await;
+    rig.api.call("DELETE", "/v1/tenants/acme", Value::Null).await.expect(204);
+    let sub = rig.api.subscribe("acme", json!({ "url": sink.url("/") })).await;
+    amqp.publish([raw("acme", "after")]).await;
+
+    let rig = rig.running(&["producer"]).await;
+    rig.metric_reaches("events_rejected_total{cause=\"name_reused\"}", 300.0).await;
+    sub.settles(1).await;
+    assert_eq!(texts(&sink, "/"), ["after"]);
+}

@@ -78,8 +78,7 @@ impl Numbering {
             let has_any_ahead = self.turn_away_leftovers(name, line, place.unwrap_or(newest), holder);
             is_fenced = true;
             if place.is_none() {
-                let usual = self.priority.filter(|usual| Fence::line(queue, *usual) == line);
-                missing.push((Fence { name: name.clone(), token: token.clone() }, usual.unwrap_or(priority)));
+                missing.push((Fence { name: name.clone(), token: token.clone() }, priority));
                 is_overdue |= has_any_ahead;
             }
         }
