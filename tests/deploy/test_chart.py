@@ -130,8 +130,8 @@ def test_an_upgrade_keeps_the_pods_that_run_once_autoscaling_is_on(cluster, serv
     namespace = cluster.restricted_namespace()
     deliverers = "deployment/tallyhook-deliverer"
 
-    def after_upgrade(values):
-        cluster.helm(namespace, values, flags=[f"--server-side={server_side}"])
+    def after_upgrade(values, *flags):
+        cluster.helm(namespace, values, flags=[f"--server-side={server_side}", *flags])
         return int(cluster.kubectl("-n", namespace, "get", deliverers, "-o=jsonpath={.spec.replicas}"))
 
     assert after_upgrade({"roles": {"deliverer": {"replicas": 5}}}) == 5
@@ -143,6 +143,7 @@ def test_an_upgrade_keeps_the_pods_that_run_once_autoscaling_is_on(cluster, serv
         assert after_upgrade({"autoscaling": {"enabled": True}, "settings": {"LOG_LEVEL": level}}) == 7
     cluster.kubectl("-n", namespace, "scale", deliverers, "--replicas=9")
     run("helm", cluster.flag, "-n", namespace, "rollback", "tallyhook")
+    assert after_upgrade({}, *(["--force-conflicts"] if server_side == "true" else [])) == 2
 
 
 def test_the_same_server_refuses_a_pod_that_breaks_the_level(cluster):
