@@ -23,8 +23,8 @@ async fn catch_up(store: &Store, archive: &Archive) -> Result<()> {
 }
 
 /// Whether it was this installation's archive, and another has been since.
-async fn is_replaced(store: &Store, archive: &Archive) -> Result<bool> {
-    if store::unless_recovering(store.detached().await)?.flatten().is_none_or(|id| id == archive.id()) {
+async fn is_replaced(store: &Store, archive: &Archive, detached: Option<String>) -> Result<bool> {
+    if detached.is_none_or(|id| id == archive.id()) {
         return Ok(false);
     }
     Ok(archive.watermarks(store.partitions()).await?.iter().any(|watermark| watermark.mark.serial > 0))
@@ -36,8 +36,7 @@ impl History {
         let recorded = Store::attachment_of(&redis).await?;
         let Some(config) = postgres else {
             let store = Store::open(redis).await?;
-            return recorded
-                .map_or(Ok(Self { store, archive: None, serves_requests: false }), |_| Err(Error::NotConfigured));
+            return recorded.map_or(Ok(Self::new(store, None)), |_| Err(Error::NotConfigured));
         };
         let address = config.address.label().to_owned();
         let (id, identity) = match (Archive::prepare(config).await, &recorded) {
@@ -59,18 +58,38 @@ impl History {
         if recorded.is_none() && identity.is_some_and(|identity| identity.epoch != store.epoch()) {
             return Err(Error::OtherInstallation);
         }
-        let attachment = Attachment { id, address };
-        let archive = Archive::new(config.clone(), &attachment.id, expectation(&store));
-        if recorded.is_none() && is_replaced(&store, &archive).await? {
-            return Err(Error::Replaced);
+        let archive = Archive::new(config.clone(), &id, expectation(&store));
+        let history = Self::new(store, Some(archive));
+        Ok(Self { was_attached_at_start: history.attach().await?, ..history })
+    }
+
+    fn new(store: Store, archive: Option<Archive>) -> Self {
+        Self { store, archive, serves_requests: false, was_attached_at_start: true }
+    }
+
+    pub fn was_attached_at_start(&self) -> bool {
+        self.was_attached_at_start
+    }
+
+    /// Has every partition keep a journal for the archive. False if some are being recovered, and must be told later.
+    pub async fn attach(&self) -> Result<bool> {
+        let store = &self.store;
+        let archive = self.needed_archive()?;
+        if store.attachment().await?.is_none() {
+            let Some(detached) = store::unless_recovering(store.detached().await)? else { return Ok(false) };
+            if is_replaced(store, archive, detached).await? {
+                return Err(Error::Replaced);
+            }
         }
-        catch_up(&store, &archive).await?;
-        if !store.attach(Some(&attachment)).await? {
+        catch_up(store, archive).await?;
+        let attachment = Attachment { id: archive.id(), address: archive.address().into() };
+        let outcome = store::unless_recovering(store.attach(Some(&attachment)).await)?;
+        if outcome == Some(false) {
             return Err(Error::OtherArchive("another address".into()));
         }
         // A process that has no archive may have added more meanwhile.
-        catch_up(&store, &archive).await?;
-        Ok(Self { store, archive: Some(archive), serves_requests: false })
+        catch_up(store, archive).await?;
+        Ok(outcome.is_some())
     }
 
     /// Readies the archive for a partition's first copy, and begins that. `archived` is the last serial that has left

@@ -66,6 +66,19 @@ impl Keeper {
         Ok(())
     }
 
+    /// For a process that started while Redis was being recovered. It ends, so that it undoes no later detaching.
+    pub(crate) async fn finish_attaching(&self) {
+        let health = Part::new("attaching");
+        let mut statuses = self.0.statuses.subscribe();
+        let mut is_attached = self.0.history.was_attached_at_start();
+        while !is_attached {
+            let _ = tokio::time::timeout(AFTER_FAILURE, statuses.changed()).await;
+            if statuses.borrow().iter().flatten().any(|status| status.phase == Phase::Open) {
+                is_attached = health.watch(self.0.history.attach().await) == Some(true);
+            }
+        }
+    }
+
     /// For a new installation that is all of it, and it is over before anything else is stored.
     pub(crate) async fn begin_first_copy(&self) {
         let begin = async {

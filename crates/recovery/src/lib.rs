@@ -126,6 +126,7 @@ impl Keeper {
             self.watch_partitions(),
             self.0.witness.run(self.0.statuses.subscribe()),
             self.keep_holding(),
+            self.finish_attaching(),
             self.keep_seeding(),
             self.keep_recovering(),
             self.change_master_key(),

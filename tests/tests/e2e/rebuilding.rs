@@ -46,6 +46,23 @@ async fn deliver(rig: &Rig, sub: &Sub, ids: std::ops::RangeInclusive<u64>) {
 }
 
 #[tokio::test]
+async fn an_archive_that_is_added_while_redis_restarts_gets_everything() {
+    let mut redis = OwnRedis::start("");
+    let sink = Sink::ok();
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).serve().await;
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
+    deliver(&rig, &sub, 1..=3).await;
+    rig.stop("serve", Signal::TERM).await;
+    redis.kill();
+    redis.revive();
+
+    let rig = rig.archived_in(&POSTGRES).serve().await;
+    let whole = "SELECT count(*) FROM watermarks WHERE whole";
+    until("the first copy", async || POSTGRES.number(&rig.namespace, whole).await == 16).await;
+    assert_eq!(POSTGRES.number(&rig.namespace, "SELECT count(*) FROM events").await, 3);
+}
+
+#[tokio::test]
 async fn a_backup_may_be_restored_twice_and_numbering_and_revocations_go_on() {
     let mut redis = OwnRedis::volatile("");
     let sink = Sink::ok();
