@@ -294,5 +294,5 @@ async fn a_fence_that_is_sent_again_overtakes_nothing_whatever_priority_came_fir
     let rig = rig.running(&["producer"]).await;
     rig.metric_reaches("events_rejected_total{cause=\"name_reused\"}", 300.0).await;
     sub.settles(1).await;
-    assert_eq!(texts(&sink, "/"), ["after"]);
+    assert_eq!(Vec::from_iter(sink.hits().iter().map(|hit| hit.json()["data"]["text"].take())), ["after"]);
 }
