@@ -1,10 +1,10 @@
 //! Reading all that another installation needs to take over, secrets included.
 
-use crate::{Backend, Error, Operator, Result};
-use futures_util::future::join_all;
+use crate::{Error, Operator, Result};
+use futures_util::{FutureExt, future::join_all};
 use serde::{Deserialize, Serialize};
-use tallyhook_core::{Subscription, TenantId, catalog::EventType, subscription::Status, tenant::Tenant};
-use tallyhook_store::{Key, Lineage, Stored};
+use tallyhook_core::{Subscription, TenantId, Timestamp, catalog::EventType, subscription::Status, tenant::Tenant};
+use tallyhook_store::{Key, Stored};
 
 /// A page ends once it has about this many.
 const ITEMS: usize = 200;
@@ -14,18 +14,9 @@ const ITEMS: usize = 200;
 #[serde(rename_all = "snake_case")]
 pub enum Item {
     EventType(EventType),
-    Tenant(ExportedTenant),
+    Tenant(Tenant),
     Key(Key),
     Subscription(Box<ExportedSubscription>),
-}
-
-/// One that has no record is exported too, so that an import can refuse it whole.
-#[derive(Serialize, Deserialize)]
-pub struct ExportedTenant {
-    #[serde(flatten)]
-    pub record: Tenant,
-    /// The same in every export, and another for whoever takes its name later.
-    pub origin: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,12 +84,13 @@ impl Cursor {
     }
 }
 
-impl Backend {
-    /// `None` for a tenant that has no record, and has never been exported or imported.
-    pub(crate) async fn origin(&self, tenant: &TenantId, record: Option<&Tenant>) -> Result<Option<String>> {
-        let stored = self.store.record::<Lineage>(tenant.as_str()).await?;
-        Ok(stored.map(|found| found.record.origin).or(record.map(|record| record.created_at.to_string())))
-    }
+/// An import tells a tenant from a namesake by its record's age, so one that has none is given one. That is as old as
+/// the oldest thing that it has, so it comes out the same if it cannot be saved.
+fn first_record(tenant: &TenantId, keys: &[Key], subscriptions: &[Stored]) -> Tenant {
+    let times =
+        keys.iter().map(|key| key.created_at).chain(subscriptions.iter().map(|one| one.subscription.created_at));
+    let created_at = times.min().unwrap_or_else(Timestamp::now);
+    Tenant { created_at, updated_at: created_at, ..Tenant::unrecorded(tenant.clone()) }
 }
 
 /// What a page has gathered so far.
@@ -106,7 +98,7 @@ impl Backend {
 struct Gathered {
     items: Vec<Item>,
     /// Of the tenants that had none.
-    lineages: Vec<Lineage>,
+    first_records: Vec<Tenant>,
 }
 
 impl Operator {
@@ -125,9 +117,10 @@ impl Operator {
         while let Some(cursor) = next.take_if(|_| gathered.items.len() < ITEMS) {
             next = self.export_step(only.as_ref(), cursor, &mut gathered).await?;
         }
-        let Gathered { items: data, lineages } = gathered;
-        // An export must work when nothing can be written. The next then finds the same origins, as a rule.
-        join_all(lineages.iter().map(|lineage| store.put_record(None, Some(lineage)))).await;
+        let Gathered { items: data, first_records } = gathered;
+        let save = async |new: &Tenant| self.actor().save_tenant(&new.id, |old| Ok(old.unwrap_or(new).clone())).await;
+        // An export must work when nothing can be written.
+        join_all(first_records.iter().map(|new| save(new).boxed())).await;
         let with_secrets = data.iter().filter(|item| matches!(item, Item::Key(_) | Item::Subscription(_))).count();
         self.actor().audit("secrets.exported", only.as_ref(), &format!("{with_secrets} keys and subscriptions")).await;
         Ok(ExportPage { installation: store.epoch().into(), data, next: next.as_ref().map(Cursor::to_text) })
@@ -137,7 +130,7 @@ impl Operator {
         &self,
         only: Option<&TenantId>,
         cursor: Cursor,
-        Gathered { items, lineages }: &mut Gathered,
+        Gathered { items, first_records }: &mut Gathered,
     ) -> Result<Option<Cursor>> {
         let backend = self.backend();
         match cursor {
@@ -158,17 +151,13 @@ impl Operator {
             Cursor::Within(tenant, after) => {
                 let (found, next) = backend.store.subscriptions(&tenant, after, ITEMS).await?;
                 if after == 0 {
-                    let record = backend.tenant_record(&tenant).await?;
                     let keys = backend.store.keys(&tenant).await?;
-                    let origin = backend.origin(&tenant, record.as_ref()).await?.unwrap_or_else(|| {
-                        let oldest = found.first().map(|one| one.subscription.id.clone());
-                        let origin = oldest.or(keys.first().map(Key::identity)).unwrap_or_default();
-                        lineages.push(Lineage { tenant: tenant.clone(), origin: origin.clone() });
-                        origin
-                    });
-                    let record = record.unwrap_or_else(|| Tenant::unrecorded(tenant.clone()));
-                    let record = Tenant { unconfirmed_email: None, ..record };
-                    items.push(Item::Tenant(ExportedTenant { record, origin }));
+                    let mut record = backend.tenant_record(&tenant).await?;
+                    if record.is_none() && tenant != TenantId::system() {
+                        record = Some(first_record(&tenant, &keys, &found));
+                        first_records.extend(record.clone());
+                    }
+                    items.extend(record.map(|record| Item::Tenant(Tenant { unconfirmed_email: None, ..record })));
                     items.extend(keys.into_iter().map(Item::Key));
                 }
                 items.extend(found.into_iter().map(Item::from));

@@ -2,7 +2,7 @@
 
 use crate::{
     Error, Operator, Result,
-    export::{ExportedSubscription, ExportedTenant, Item},
+    export::{ExportedSubscription, Item},
     saving::Write,
     subscriptions::{changes, taken},
 };
@@ -11,7 +11,7 @@ use tallyhook_core::{
     Invalid, Subscription, TenantId, audit::changed_fields, catalog::EventType, ids, limits, subscription::Status,
     tenant::Tenant,
 };
-use tallyhook_store::{AddedKey, ImportMark, Imported, Key, Lineage, Saved, Stored};
+use tallyhook_store::{AddedKey, ImportMark, Imported, Key, Saved, Stored};
 use utoipa::ToSchema;
 
 /// The dialects whose management APIs call a subscription by its sid.
@@ -20,6 +20,8 @@ const NUMERIC_IDS: [&str; 4] = ["courierinvoice", "quaderno", "rotageek", "ships
 const HIGHEST_NUMBER: u64 = 1 << 46;
 const NAMESAKE: &str = "a tenant here has this name, but is not the one that was exported; \
     delete that one, or import this one elsewhere";
+const ORIGINAL: &str = "it is here already, and did not come by an import, so this might bring back what has been \
+    deleted from it; delete it here, and import it again";
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -30,6 +32,8 @@ pub struct ImportRequest {
     item: Item,
     /// Check it, and write nothing.
     dry_run: Option<bool>,
+    /// Bring it back even if it has been deleted here.
+    restore_deleted: Option<bool>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
@@ -60,15 +64,11 @@ impl From<ImportOutcome> for ImportResult {
 fn mark_of(item: &Item) -> ImportMark {
     let identity = match item {
         Item::EventType(one) => format!("event type {} {}", one.created_at, one.name),
-        Item::Tenant(one) => format!("tenant {} {}", one.origin, one.record.id),
+        Item::Tenant(one) => format!("tenant {} {}", one.created_at, one.id),
         Item::Key(key) => key.identity(),
         Item::Subscription(one) => one.settings.id.clone(),
     };
     ImportMark(hex::encode(&ids::digest(&[identity.as_bytes()])[..12]))
-}
-
-fn has_record(tenant: &Tenant) -> bool {
-    tenant.created_at.0 > 0
 }
 
 fn check_id(id: &str, prefix: &str) -> Result<(), Invalid> {
@@ -87,15 +87,18 @@ struct Import<'a> {
     is_own: bool,
     /// If the item is missing, it has been deleted.
     was_here: bool,
+    restores: bool,
 }
 
 impl Operator {
-    pub async fn import(&self, ImportRequest { installation, item, dry_run }: ImportRequest) -> Result<ImportResult> {
+    pub async fn import(&self, request: ImportRequest) -> Result<ImportResult> {
+        let ImportRequest { installation, item, dry_run, restore_deleted } = request;
         let store = &self.backend().store;
         let mark = mark_of(&item);
         let is_own = installation == store.epoch();
         let was_here = is_own || store.record::<ImportMark>(&mark.0).await?.is_some();
-        let import = Import { operator: self, writes: dry_run != Some(true), is_own, was_here };
+        let restores = restore_deleted == Some(true);
+        let import = Import { operator: self, writes: dry_run != Some(true), is_own, was_here, restores };
         let result = match item {
             Item::EventType(one) => import.event_type(one).await?.into(),
             Item::Tenant(one) => import.tenant(one).await?.into(),
@@ -113,7 +116,7 @@ impl Import<'_> {
     /// `is_newer` is `None` if it is not here.
     fn plan(&self, is_newer: Option<bool>) -> ImportOutcome {
         match is_newer {
-            None if self.was_here => ImportOutcome::Deleted,
+            None if self.was_here && !self.restores => ImportOutcome::Deleted,
             None => ImportOutcome::Created,
             Some(true) => ImportOutcome::Updated,
             Some(false) => ImportOutcome::Unchanged,
@@ -136,37 +139,25 @@ impl Import<'_> {
         Ok(outcome)
     }
 
-    async fn tenant(&self, ExportedTenant { record: new, origin }: ExportedTenant) -> Result<ImportOutcome> {
-        Invalid::unless(origin.len() <= limits::NAME_BYTES, "origin", "is too long")?;
+    async fn tenant(&self, new: Tenant) -> Result<ImportOutcome> {
+        new.check()?;
         let backend = self.operator.backend();
         let old = backend.tenant_record(&new.id).await?;
-        let exists = old.is_some() || backend.store.has_tenant(&new.id).await?;
-        let has_origin = backend.origin(&new.id, old.as_ref()).await?.as_ref() == Some(&origin);
-        // An import may have been cut off between the record and the origin.
-        let has_same_record = old.as_ref().is_some_and(|old| old.created_at == new.created_at);
-        let is_the_same = has_origin || has_same_record || new.id == TenantId::system();
-        if !is_the_same && exists {
-            return Err(Error::conflict(NAMESAKE));
-        }
-        if !is_the_same && self.was_here {
-            return Ok(ImportOutcome::Deleted);
+        let is_the_same = old.as_ref().is_some_and(|old| old.created_at == new.created_at);
+        if new.id != TenantId::system() {
+            if !is_the_same && (old.is_some() || backend.store.has_tenant(&new.id).await?) {
+                return Err(Error::conflict(NAMESAKE));
+            }
+            if is_the_same && !self.was_here {
+                return Err(Error::conflict(ORIGINAL));
+            }
         }
         let is_newer = |old: &Tenant| new.updated_at > old.updated_at && !changed_fields(old, &new).is_empty();
-        let outcome = match &old {
-            Some(old) if has_record(&new) && is_newer(old) => ImportOutcome::Updated,
-            // One with no record comes to exist with its first key or subscription.
-            None if has_record(&new) || !exists => ImportOutcome::Created,
-            _ => ImportOutcome::Unchanged,
-        };
-        if has_record(&new) {
-            new.check()?;
-        }
-        if has_record(&new) && self.must_write(outcome) {
+        let outcome = self.plan(old.as_ref().map(is_newer));
+        if self.must_write(outcome) {
             self.operator.actor().save_tenant(&new.id, |_| Ok(new.clone())).await?;
-        }
-        if self.writes && !has_origin {
-            let lineage = Lineage { tenant: new.id.clone(), origin };
-            backend.put::<_, Error>(new.id.as_str(), |_| Ok(lineage.clone())).await?;
+        } else if matches!(outcome, ImportOutcome::Created | ImportOutcome::Updated) {
+            backend.refuse_taken_names(&new, &old.as_ref().map(Tenant::aliases).unwrap_or_default()).await?;
         }
         Ok(outcome)
     }

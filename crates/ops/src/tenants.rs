@@ -10,7 +10,7 @@ use tallyhook_core::{
     event::Fence,
     tenant::Tenant,
 };
-use tallyhook_store::Lineage;
+use tallyhook_store::Record;
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -34,6 +34,21 @@ impl Backend {
     pub(crate) async fn refuse_alias(&self, name: &TenantId) -> Result<()> {
         match self.store.alias_of(name).await? {
             Some(id) => Err(is_alias_of(&id)),
+            None => Ok(()),
+        }
+    }
+
+    /// `before` are the aliases that it has already.
+    pub(crate) async fn refuse_taken_names(&self, tenant: &Tenant, before: &[TenantId]) -> Result<()> {
+        for name in tenant.aliases().iter().filter(|name| !before.contains(name)) {
+            if self.store.has_tenant(name).await? {
+                return Err(Error::conflict("is the name of another tenant").on("uid"));
+            }
+        }
+        let holders = self.store.records::<Tenant>(&tenant.handles()).await?;
+        match holders.into_iter().find(|holder| holder.record.id != tenant.id) {
+            Some(other) if other.record.answers_to(tenant.id.as_str()) => Err(is_alias_of(&other.record.id)),
+            Some(_) => Err(Error::conflict("is, or was, the name of another tenant").on("uid")),
             None => Ok(()),
         }
     }
@@ -142,11 +157,7 @@ impl Actor {
         let backend = &self.backend;
         let present = backend.tenant_record(id).await?;
         let before = present.as_ref().map(Tenant::aliases).unwrap_or_default();
-        for name in checked(present.as_ref())?.aliases().iter().filter(|name| !before.contains(name)) {
-            if backend.store.has_tenant(name).await? {
-                return Err(Error::conflict("is the name of another tenant").on("uid"));
-            }
-        }
+        backend.refuse_taken_names(&checked(present.as_ref())?, &before).await?;
         let (saved, old) = backend.put(id.as_str(), checked).await?;
         // The tenant learns its names first, so that none of them brings an event that it does not wait for.
         backend.store.declare_tenant(&saved).await?;
@@ -190,7 +201,6 @@ impl Operator {
             backend.discard_rejected_of(&names).await?;
         }
         let has_left_usage = !existed && backend.has_usage(id).await;
-        backend.remove::<Lineage>(id.as_str()).await?;
         backend.store.delete_tenant(id).await?;
         if existed {
             backend.give_up_name(id).await?;

@@ -81,7 +81,7 @@ pub use missed::Missed;
 pub use overview::Sample;
 pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use recall::Recall;
-pub use records::{ImportMark, Lineage, Put, Record, Versioned};
+pub use records::{ImportMark, Put, Record, Versioned};
 pub use recovery::{Rebuild, Reopening, Resumption, Status};
 pub use replay::{NewReplay, ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};

@@ -7,7 +7,7 @@ use crate::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 use tallyhook_core::{
-    TenantId, Timestamp,
+    Timestamp,
     bulk::BulkRun,
     catalog::EventType,
     limits,
@@ -88,22 +88,6 @@ impl Record for ImportMark {
 
     fn name(&self) -> &str {
         &self.0
-    }
-}
-
-/// Tells a tenant from any other of its name, in every installation that it has been moved from or to.
-#[derive(Clone, Serialize, serde::Deserialize)]
-pub struct Lineage {
-    pub tenant: TenantId,
-    pub origin: String,
-}
-
-impl Record for Lineage {
-    const COLLECTION: &str = "lineages";
-    const LIMIT: usize = u32::MAX as usize;
-
-    fn name(&self) -> &str {
-        self.tenant.as_str()
     }
 }
 

@@ -88,7 +88,6 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
 
     to.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     says(move_all().await, "Created 2,");
-    to.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(404);
     // It is the same tenant, whether or not something has taken the place of its only subscription here.
     for own in [0, 1] {
         from.api.subscribe("b", json!({})).await;
@@ -110,8 +109,6 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
     from.api.subscribe("b", json!({})).await;
     says(move_all().await, "Created 1,");
     assert_eq!(to.api.subscriptions("b").await.len(), 3);
-    let back = run(to.client(&["export", "--tenant", "b"]), b"").await.out;
-    assert!(import(&from, back.as_bytes(), &["--dry-run"]).await.ok);
 
     to.api.call("DELETE", "/v1/tenants/b", Value::Null).await.expect(204);
     from.api.call("PUT", "/v1/tenants/b", json!({ "name": "Named too late" })).await.expect(200);
@@ -133,6 +130,54 @@ async fn a_tenant_that_was_never_named_is_not_merged_with_a_namesake() {
     from.api.subscribe("a", json!({})).await;
     says(move_all().await, "tenant a: a tenant here has this name");
     assert_eq!(to.api.subscriptions("a").await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_tenant_moves_back_and_forth_and_a_revoked_key_does_not_come_back_with_it() {
+    let first = Rig::new().serve().await;
+    let second = Rig::new().serve().await;
+    let move_it = async |from: &Rig, to: &Rig, flags: &[&str]| {
+        import(to, run(from.client(&["export"]), b"").await.out.as_bytes(), flags).await
+    };
+    let (key_id, key) = first.api.new_key("a").await;
+    says(move_it(&first, &second, &[]).await.out, "Created 2,");
+    first.api.call("DELETE", &format!("/v1/tenants/a/keys/{key_id}"), Value::Null).await.expect(204);
+    // It outlasts its last key, so no stranger can come by its name unnoticed.
+    first.api.get("/v1/tenants/a").await.expect(200);
+    says(move_it(&second, &first, &[]).await.out, "did not come by an import");
+    first.api.with_token(&key).get("/v1/tenants/a/subscriptions").await.expect(401);
+
+    first.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    says(move_it(&second, &first, &[]).await.out, "Created 2,");
+    second.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
+    let refused = move_it(&first, &second, &[]).await;
+    assert!(!refused.ok);
+    says(refused.out, "--restore-deleted");
+    says(move_it(&first, &second, &["--restore-deleted"]).await.out, "Created 2,");
+    second.api.with_token(&key).get("/v1/tenants/a/subscriptions").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_dry_run_finds_the_names_that_are_taken() {
+    const APPS: &str = "/compat/svix/api/v1/app";
+    let from = Rig::new().serve().await;
+    let to = Rig::new().serve().await;
+    let give_uid = async |rig: &Rig, uid: &str| {
+        let app = rig.api.call("POST", APPS, json!({ "name": "App" })).await.expect(201);
+        let path = format!("{APPS}/{}", app["id"].as_str().unwrap());
+        rig.api.call("PATCH", &path, json!({ "uid": uid })).await.expect(200);
+    };
+    give_uid(&from, "a").await;
+    to.api.new_key("a").await;
+    from.api.new_key("b").await;
+    give_uid(&to, "b").await;
+    give_uid(&from, "c").await;
+    give_uid(&to, "c").await;
+    let file = run(from.client(&["export"]), b"").await.out;
+    for flags in [&["--dry-run"][..], &[]] {
+        let report = import(&to, file.as_bytes(), flags).await.out;
+        assert_eq!(report.matches("Not imported: tenant").count(), 3, "{report}");
+    }
 }
 
 #[tokio::test]

@@ -11,7 +11,7 @@ use tallyhook_ops::{ExportPage, ImportRequest, ImportResult};
 /// Export
 ///
 /// Admin only. It gives the catalog, tenants, keys and subscriptions, with their secrets and last numbers.
-/// `tallyhook export` reads all its pages.
+/// A tenant that has never been named gets its id as its name. `tallyhook export` reads all its pages.
 #[utoipa::path(get, path = "/v1/export", tag = "All tenants",
     params(
         ("tenant" = Option<String>, Query, description = "Only this tenant, beside the catalog."),
@@ -24,7 +24,8 @@ pub(super) async fn export_page(Admin(operator): Admin, query: Fields) -> Result
 
 /// Import one item
 ///
-/// Admin only. It can be repeated. Numbering never goes back, and no later change or deletion is undone.
+/// Admin only. It can be repeated. Numbering never goes back, and no later change is undone. Nor is a
+/// deletion, without `restore_deleted`.
 #[utoipa::path(post, path = "/v1/import", tag = "All tenants", request_body = ImportRequest,
     responses((status = 200, description = "What became of it.", body = ImportResult)))]
 pub(super) async fn import_item(Admin(operator): Admin, body: Body) -> Result<Json<ImportResult>> {

@@ -102,7 +102,7 @@ local function copy_tenants(tx, cursor)
 end
 
 local COLLECTIONS = { 'shared', 'sessions', 'sources', 'outages', 'letters' }
-for _, name in ipairs({ 'tenants', 'event_types', 'tokens', 'bulk', 'imported', 'lineages' }) do
+for _, name in ipairs({ 'tenants', 'event_types', 'tokens', 'bulk', 'imported' }) do
   for _, suffix in ipairs({ '', ':handles', ':order' }) do
     COLLECTIONS[#COLLECTIONS + 1] = 'records:' .. name .. suffix
   end

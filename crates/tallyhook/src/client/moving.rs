@@ -15,6 +15,7 @@ use std::{
 use tallyhook_core::text::{self, printable};
 
 const FORMAT: u32 = 1;
+const DELETED: &str = "it has been deleted here, and only --restore-deleted brings it back";
 
 #[derive(Serialize, Deserialize)]
 struct File {
@@ -75,6 +76,9 @@ pub struct ImportArgs {
     /// Check everything and report, but write nothing
     #[arg(long)]
     dry_run: bool,
+    /// Also bring back what has been deleted here, revoked keys included
+    #[arg(long)]
+    restore_deleted: bool,
     #[command(flatten)]
     global: Global,
 }
@@ -111,9 +115,19 @@ fn describe(item: &Value) -> String {
     printable(&found.unwrap_or("an item".into()))
 }
 
+#[derive(Serialize)]
+struct Request<'a> {
+    installation: &'a str,
+    item: &'a RawValue,
+    dry_run: bool,
+    restore_deleted: bool,
+}
+
 #[derive(Default, Serialize)]
 struct Report {
     dry_run: bool,
+    #[serde(skip)]
+    restore_deleted: bool,
     /// By outcome.
     counts: BTreeMap<String, u64>,
     warnings: Vec<String>,
@@ -134,15 +148,22 @@ impl Report {
             return Ok(());
         }
         let tenant = fields["tenant"]["id"].as_str().map(String::from);
-        let body = format!(r#"{{"installation":{},"dry_run":{},"item":{item}}}"#, json!(installation), self.dry_run);
+        let request = Request { installation, item, dry_run: self.dry_run, restore_deleted: self.restore_deleted };
+        let body = serde_json::to_string(&request)?;
         let is_its_own = |refusal: &Refusal| matches!(refusal.status.as_u16(), 409 | 413 | 422);
         match api.send(Method::POST, "/v1/import", Some(body)).await {
             Ok(reply) => {
                 let reply: Value = serde_json::from_str(&reply).context("the reply is not JSON")?;
                 let outcome = output::plain(&reply["outcome"]);
-                let deleted = (outcome == "deleted").then_some("it has been deleted here, and is not brought back");
-                self.warnings.extend(reply["warning"].as_str().or(deleted).map(|warning| format!("{name}: {warning}")));
-                self.left_out.extend(tenant.filter(|_| deleted.is_some()));
+                let deleted = (outcome == "deleted").then_some(DELETED);
+                let line = reply["warning"].as_str().or(deleted).map(|words| format!("{name}: {words}"));
+                // That fails the import, or a script might go on to delete the only copy.
+                if let Some(tenant) = tenant.filter(|_| deleted.is_some()) {
+                    self.left_out.insert(tenant);
+                    self.not_imported.extend(line);
+                } else {
+                    self.warnings.extend(line);
+                }
                 *self.counts.entry(outcome).or_default() += 1;
             }
             Err(error) if error.downcast_ref().is_some_and(is_its_own) => {
@@ -167,12 +188,12 @@ impl Report {
     }
 }
 
-pub async fn import(ImportArgs { file, dry_run, global }: ImportArgs) -> Result<()> {
+pub async fn import(ImportArgs { file, dry_run, restore_deleted, global }: ImportArgs) -> Result<()> {
     let File { installation, mut items, .. } = read_file(&file)?;
     let api = global.api()?.repeating();
     // Subscriptions go last, in the order that lets each keep its sid.
     items.sort_by_cached_key(|item| tree(item)["subscription"]["sid"].as_u64());
-    let mut report = Report { dry_run, ..Report::default() };
+    let mut report = Report { dry_run, restore_deleted, ..Report::default() };
     let progress = ProgressBar::new(items.len() as u64);
     for item in progress.wrap_iter(items.iter()) {
         report.import(&api, &installation, item).await?;
