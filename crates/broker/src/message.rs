@@ -67,7 +67,7 @@ impl Message {
     /// The values of a header, in every spelling of its name.
     fn values(&self, name: &str) -> impl Iterator<Item = &AMQPValue> {
         let all = self.0.properties.headers().iter().flat_map(FieldTable::inner);
-        all.filter(move |(spelling, _)| spelling.as_str().trim().eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        all.filter(move |(spelling, _)| spells(spelling, name)).map(|(_, value)| value)
     }
 
     /// A header as text. `Some(None)` if it is there, but is neither text nor an integer.
@@ -159,11 +159,12 @@ impl Message {
     pub(crate) fn forward(&self, exchange: String, owner: Option<&Owner>, marks: &[(&str, &str)]) -> Outgoing {
         let old = &self.0.properties;
         let mut headers = old.headers().as_ref().map(|table| table.inner().clone()).unwrap_or_default();
-        headers.retain(|name, value| {
-            ![REASON, REJECTION, REJECTED_AT, "x-delivery-count"].contains(&name.as_str()) && !has_zero(name, value)
-        });
+        let owner = owner.filter(|_| self.generation().is_none());
+        let mut replaced = vec![REASON, REJECTION, REJECTED_AT, "x-delivery-count"];
+        replaced.extend(owner.iter().flat_map(|_| [OWNER, GENERATION]));
+        headers.retain(|name, value| !replaced.iter().any(|ours| spells(name, ours)) && !has_zero(name, value));
         headers.extend(marks.iter().map(|(name, value)| ((*name).into(), AMQPValue::LongString((*value).into()))));
-        if let Some(Owner { tenant, generation }) = owner.filter(|_| self.generation().is_none()) {
+        if let Some(Owner { tenant, generation }) = owner {
             headers.insert(OWNER.into(), AMQPValue::LongString(tenant.as_str().into()));
             headers.insert(GENERATION.into(), AMQPValue::LongLongInt(generation.0 as i64));
         }
@@ -181,6 +182,10 @@ impl Message {
         properties = old.priority().iter().copied().fold(properties, BasicProperties::with_priority);
         Outgoing { exchange, key: sendable(self.kind()), body: self.0.data.clone(), properties }
     }
+}
+
+fn spells(spelling: &ShortString, name: &str) -> bool {
+    spelling.as_str().trim().eq_ignore_ascii_case(name)
 }
 
 /// AMQP means seconds, but clients also put finer units there, which their size gives away.

@@ -13,13 +13,14 @@ use std::{
     time::{Duration, Instant},
 };
 use tallyhook_core::{
-    TenantId, Timestamp,
+    Span, TenantId, Timestamp,
     event::{Cause, Rejected},
     text,
 };
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 const LONGEST_BROWSE: Duration = Duration::from_secs(20);
+const CLOCKS_MAY_DIFFER: Span = Span::seconds(3600);
 const LONGEST_RETURN: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,8 +41,9 @@ impl Message {
     fn as_rejected(&self) -> Rejected {
         let header = |name| self.header(name).flatten().map(String::from);
         let reason = header(REASON).unwrap_or("RabbitMQ moved it here itself".into());
-        let at = header(REJECTED_AT).and_then(|text| text.parse().ok()).unwrap_or_default();
-        self.rejected_as(header(REJECTION).unwrap_or_default(), Timestamp(at), reason)
+        let at = header(REJECTED_AT).and_then(|text| text.parse().ok()).map(Timestamp);
+        let at = at.filter(|at| *at <= Timestamp::now() + CLOCKS_MAY_DIFFER);
+        self.rejected_as(header(REJECTION).unwrap_or_default(), at.unwrap_or_default(), reason)
     }
 
     pub fn rejected_as(&self, id: String, at: Timestamp, reason: String) -> Rejected {

@@ -60,21 +60,26 @@ fn mentions(rejected: &Rejected, text: &str) -> bool {
     [id, kind, reason, excerpt].into_iter().chain(tenant).chain(event_id).any(|one| one.to_lowercase().contains(text))
 }
 
-/// A message that RabbitMQ has moved there itself has no id, so its place stands in.
+/// It has the time, which keeps its place once the message has left the list. A message that RabbitMQ has moved there
+/// itself has no id, so its place stands in.
 fn cursor((place, one): &(usize, &Rejected)) -> String {
-    if one.id.is_empty() { place.to_string() } else { one.id.clone() }
+    if one.id.is_empty() { place.to_string() } else { format!("{}.{}", one.id, one.at.0) }
 }
 
-fn start_in(all: &[Rejected], after: Option<&str>) -> Option<usize> {
-    match after {
-        Some(after) => all.iter().enumerate().position(|placed| cursor(&placed) == after).map(|place| place + 1),
-        None => Some(0),
+fn start_in(all: &[Rejected], after: Option<&str>) -> usize {
+    let Some(after) = after else { return 0 };
+    if let Ok(place) = after.parse::<usize>() {
+        return place.saturating_add(1);
     }
+    // An id alone works too, for as long as its message is listed.
+    let (id, at) = after.rsplit_once('.').unwrap_or((after, ""));
+    let at = at.parse().unwrap_or(u64::MAX);
+    let exact = all.iter().position(|one| one.id == id).map(|place| place + 1);
+    exact.unwrap_or_else(|| all.iter().take_while(|one| (one.at.0, one.id.as_str()) > (at, id)).count())
 }
 
 fn page_of(all: &[Rejected], text: &str, after: Option<&str>, limit: usize) -> (Vec<Rejected>, Option<String>) {
-    // If the message that a cursor names has been taken out, so have those before it, as a rule.
-    let rest = all.iter().enumerate().skip(start_in(all, after).unwrap_or(0));
+    let rest = all.iter().enumerate().skip(start_in(all, after));
     let (found, next) = paged(rest.filter(|(_, one)| mentions(one, text)).collect(), limit, cursor);
     (found.into_iter().map(|(_, one)| one.clone()).collect(), next)
 }
@@ -100,7 +105,7 @@ impl Staff {
         let differs = total.is_some_and(|total| (total as usize).min(most) != all.len());
         // A full list lacks only older ones, which come last.
         let may_suffice = all.len() == limits::REJECTED_LISTED && total > Some(all.len() as u64);
-        let has_page = || start_in(&all, after).is_some() && page_of(&all, &text, after, limit).1.is_some();
+        let has_page = || page_of(&all, &text, after, limit).1.is_some();
         let has_browsed = differs && !(may_suffice && has_page());
         let is_partial = has_browsed && !backend.match_with_queue(&mut all, most).await?;
         let (found, next) = page_of(&all, &text, after, limit);

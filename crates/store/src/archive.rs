@@ -117,24 +117,23 @@ impl Store {
 
     /// Begins again with this archive, whichever it had before. All that Redis has is then copied to it.
     pub async fn attach_afresh(&self, attachment: &Attachment) -> Result<()> {
-        // The recovery of a partition that is lost gives it the archive.
-        crate::unless_recovering(self.attach_everywhere(Some(attachment), true).await).map(drop)
+        self.attach_everywhere(Some(attachment), true).await.map(drop)
     }
 
-    /// A partition that is being recovered fails it, but holds up no other.
     async fn attach_everywhere(&self, attachment: Option<&Attachment>, afresh: bool) -> Result<bool> {
-        let mut outcome = Ok(true);
         // In turn, so that of two archives that are attached at once, the same one loses everywhere.
         for partition in 0..self.partitions() {
             let (archive, address) = attachment.map(|one| (one.id.clone(), one.address.clone())).unwrap_or_default();
             let reply = self.run_replicated(self.call(partition, scripts::Attach { archive, address, afresh })).await;
+            // Its recovery gives it the archive.
             if reply.as_ref().is_err_and(|error| *error == Error::Recovering) && attachment.is_some() {
-                outcome = Err(Error::Recovering);
-            } else if !reply?.value.done {
+                continue;
+            }
+            if !reply?.value.done {
                 return Ok(false);
             }
         }
-        outcome
+        Ok(true)
     }
 
     /// Takes subscriptions' ids, each with the highest number that the archive is about to drop.

@@ -243,3 +243,22 @@ async fn a_rejection_that_another_client_held_is_listed_as_before() {
     held.reject(lapin::options::BasicRejectOptions { requeue: true }).await.unwrap();
     until("it to be back in its place, with its time", async || listed().await == before).await;
 }
+
+#[tokio::test]
+async fn a_page_of_rejections_keeps_its_place_and_a_publisher_cannot_name_its_own() {
+    let rig = Rig::new().serve().await;
+    let forged = |body| {
+        Outgoing::new("x", body).header("X-Tallyhook-Rejection", lapin::types::AMQPValue::LongString("rej_mine".into()))
+    };
+    rig.amqp().await.publish(["a", "b", "c", "d"].map(forged)).await;
+    let page = async |query: &str| rig.api.get(&format!("/v1/rejected?{query}")).await.expect(200);
+    until("their rejection", async || page("").await["data"][3].is_object()).await;
+    let first = page("limit=2").await;
+    let last_shown = json!({ "ids": [first["data"][1]["id"]] });
+    assert_eq!(rig.api.call("POST", "/v1/rejected/discard", last_shown).await.expect(200)["count"], 1);
+    until("the next page", async || {
+        let next = page(&format!("after={}", first["next"].as_str().unwrap())).await;
+        next["data"].as_array().unwrap().iter().map(|one| &one["excerpt"]).eq(&[json!("b"), json!("a")])
+    })
+    .await;
+}
