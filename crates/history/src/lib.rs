@@ -61,7 +61,6 @@ pub struct History {
     archive: Option<Archive>,
     /// Its work for each tenant takes turns with the others'.
     serves_requests: bool,
-    was_attached_at_start: bool,
 }
 
 impl History {

@@ -2,7 +2,7 @@
 
 use crate::{Error, History, Result};
 use tallyhook_archive::{self as archive, Archive, Expectation};
-use tallyhook_store::{self as store, Attachment, Store};
+use tallyhook_store::{self as store, Attachment, Phase, Store};
 
 /// What the archive must have, by all that this process has seen.
 fn expectation(store: &Store) -> Expectation {
@@ -22,12 +22,18 @@ async fn catch_up(store: &Store, archive: &Archive) -> Result<()> {
     Ok(())
 }
 
-/// Whether it was this installation's archive, and another has been since.
-async fn is_replaced(store: &Store, archive: &Archive, detached: Option<String>) -> Result<bool> {
-    if detached.is_none_or(|id| id == archive.id()) {
-        return Ok(false);
+/// Fails if it was this installation's archive, and another has been since. False if that cannot be told yet.
+async fn may_attach(store: &Store, archive: &Archive) -> Result<bool> {
+    if store.attachment().await?.is_some() || store.detached().await?.is_none_or(|id| id == archive.id()) {
+        return Ok(true);
     }
-    Ok(archive.watermarks(store.partitions()).await?.iter().any(|watermark| watermark.mark.serial > 0))
+    let watermarks = archive.watermarks(store.partitions()).await?;
+    if watermarks.iter().all(|watermark| watermark.mark.serial == 0) {
+        return Ok(true);
+    }
+    // This Redis may be a backup from before that archive was attached, and about to be rebuilt from it.
+    let is_open = store.statuses(&[0]).await.remove(0)?.phase == Phase::Open;
+    if !is_open && watermarks.iter().any(|watermark| watermark.is_whole) { Ok(false) } else { Err(Error::Replaced) }
 }
 
 impl History {
@@ -60,36 +66,27 @@ impl History {
         }
         let archive = Archive::new(config.clone(), &id, expectation(&store));
         let history = Self::new(store, Some(archive));
-        Ok(Self { was_attached_at_start: history.attach().await?, ..history })
+        history.attach().await?;
+        Ok(history)
     }
 
     fn new(store: Store, archive: Option<Archive>) -> Self {
-        Self { store, archive, serves_requests: false, was_attached_at_start: true }
+        Self { store, archive, serves_requests: false }
     }
 
-    pub fn was_attached_at_start(&self) -> bool {
-        self.was_attached_at_start
-    }
-
-    /// Has every partition keep a journal for the archive. False if some are being recovered, and must be told later.
-    pub async fn attach(&self) -> Result<bool> {
+    /// Has the partitions keep a journal for the archive, but for those that are being recovered.
+    pub async fn attach(&self) -> Result<()> {
         let store = &self.store;
         let archive = self.needed_archive()?;
-        if store.attachment().await?.is_none() {
-            let Some(detached) = store::unless_recovering(store.detached().await)? else { return Ok(false) };
-            if is_replaced(store, archive, detached).await? {
-                return Err(Error::Replaced);
-            }
+        if !may_attach(store, archive).await? {
+            return Ok(());
         }
         catch_up(store, archive).await?;
-        let attachment = Attachment { id: archive.id(), address: archive.address().into() };
-        let outcome = store::unless_recovering(store.attach(Some(&attachment)).await)?;
-        if outcome == Some(false) {
+        if !store.attach(Some(&Attachment { id: archive.id(), address: archive.address().into() })).await? {
             return Err(Error::OtherArchive("another address".into()));
         }
         // A process that has no archive may have added more meanwhile.
-        catch_up(store, archive).await?;
-        Ok(outcome.is_some())
+        catch_up(store, archive).await
     }
 
     /// Readies the archive for a partition's first copy, and begins that. `archived` is the last serial that has left

@@ -10,6 +10,7 @@ use tallyhook_store::{Phase, Seeding, Status};
 const HOLD_EVERY: Duration = Duration::from_millis(800);
 const ANSWER_WITHIN: Duration = Duration::from_secs(2);
 const FIRST_COPY_AT_START: Duration = Duration::from_secs(2);
+const ATTACH_EVERY: Duration = Duration::from_millis(200);
 const AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 async fn in_time<T>(work: impl Future<Output = archive::Result<T>>) -> archive::Result<T> {
@@ -66,16 +67,20 @@ impl Keeper {
         Ok(())
     }
 
-    /// For a process that started while Redis was being recovered. It ends, so that it undoes no later detaching.
+    /// Attaches the archive to the partitions that were being recovered when this process started. One that has been
+    /// seen with it is left alone, since an operator may detach it.
     pub(crate) async fn finish_attaching(&self) {
         let health = Part::new("attaching");
-        let mut statuses = self.0.statuses.subscribe();
-        let mut is_attached = self.0.history.was_attached_at_start();
-        while !is_attached {
-            let _ = tokio::time::timeout(AFTER_FAILURE, statuses.changed()).await;
-            if statuses.borrow().iter().flatten().any(|status| status.phase == Phase::Open) {
-                is_attached = health.watch(self.0.history.attach().await) == Some(true);
+        let mut unattached = if self.has_archive() { self.all_partitions() } else { Vec::new() };
+        while !unattached.is_empty() {
+            let statuses = self.0.statuses.borrow().clone();
+            let status = |partition: &u16| statuses.get(usize::from(*partition)).and_then(Option::as_ref);
+            unattached.retain(|partition| status(partition).is_none_or(|status| status.archive.is_none()));
+            if unattached.iter().filter_map(status).any(|status| status.phase == Phase::Open) {
+                health.watch(self.0.history.attach().await);
+                self.look().await;
             }
+            tokio::time::sleep(ATTACH_EVERY).await;
         }
     }
 

@@ -125,7 +125,7 @@ impl Store {
         for partition in 0..self.partitions() {
             let (archive, address) = attachment.map(|one| (one.id.clone(), one.address.clone())).unwrap_or_default();
             let reply = self.run_replicated(self.call(partition, scripts::Attach { archive, address, afresh })).await;
-            // Its recovery gives it the archive.
+            // It is given the archive when it is rebuilt, or once it is open.
             if reply.as_ref().is_err_and(|error| *error == Error::Recovering) && attachment.is_some() {
                 continue;
             }

@@ -2,7 +2,9 @@
 
 use crate::{
     Result, Store,
+    call::{Command, key_name},
     journal::read_ending,
+    parse,
     schema::{codec::Codec, layouts::JournalHeader, scripts},
 };
 use tallyhook_core::{Timestamp, archived::Change};
@@ -19,7 +21,10 @@ pub struct Missed {
 impl Store {
     /// The id of the archive that was last detached. Only that one can be told what it has missed.
     pub async fn detached(&self) -> Result<Option<String>> {
-        Ok(self.run(self.read(0, "HGET", "meta").arg("detached")).await?.value)
+        // No script, since it is needed while Redis is being recovered too.
+        let key = key_name(&self.shared.config.namespace, 0, "meta");
+        let read = Command::ordinary(key.clone(), redis::cmd("HGET").arg(key).arg("detached").clone());
+        parse(self.link.run(vec![read], 0).await.remove(0)?)
     }
 
     /// Some of a partition's, if it has any.
