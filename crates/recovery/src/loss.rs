@@ -19,7 +19,7 @@ pub struct Loss {
     store: Store,
     archive: Archive,
     missing: Vec<Missing>,
-    /// Partitions that Redis has lost too, each with how far the archive had got.
+    /// Partitions that have yet to be recovered, each with how far the archive had got.
     unrecovered: Vec<(u16, u64)>,
     /// The archive is behind, or another one.
     is_behind: bool,
@@ -52,9 +52,10 @@ impl Loss {
         let store = Store::open_with(redis, true, server.identity.as_ref()).await?;
         let archive = as_it_is(postgres, &server.id, store.epoch());
         let partitions = Vec::from_iter(0..store.partitions());
-        let watermarks = archive.watermarks(store.partitions()).await?;
         let witnessed = witnessed(broker, &store).await?;
         let statuses = store.statuses(&partitions).await;
+        // Last, or an archive that is being written to would seem to be behind.
+        let watermarks = archive.watermarks(store.partitions()).await?;
         let mut loss = Self {
             store,
             archive,
@@ -100,12 +101,11 @@ impl Loss {
         let id = &of.subscription.id;
         let state = &of.state;
         let holes = self.store.holes(&of).await?;
-        let mut runs = Gaps::new();
         let mut restore_left = state.restore_left;
-        if self.is_behind {
-            let from = self.archive.last_number(id).await?.max(state.expired) + 1;
-            runs = self.archive.missing(id, &self.store.runs_in_archive(&of, from).await?, &holes).await?;
-        }
+        // One that is not behind may have a gap all the same, from a loss that could not be counted at the time.
+        let whole_through = if self.is_behind { self.archive.last_number(id).await? } else { 0 };
+        let left_redis = self.store.runs_in_archive(&of, whole_through.max(state.expired) + 1).await?;
+        let mut runs = self.archive.missing(id, &left_redis, &holes).await?;
         if self.is_behind && restore_left > 0 {
             restore_left =
                 restore_left.min(length(&self.archive.pending(id, state.restoring.clone(), i32::MAX as usize).await?));
@@ -128,9 +128,13 @@ impl Loss {
         !self.is_behind && self.missing.is_empty()
     }
 
-    /// Redis has lost data too, so what is lost cannot be counted.
+    /// Redis has restarted or lost data too, so what is lost cannot be counted.
     pub fn is_uncounted(&self) -> bool {
         !self.unrecovered.is_empty()
+    }
+
+    pub fn copies_again(&self) -> bool {
+        self.is_behind
     }
 
     pub fn subscriptions(&self) -> usize {

@@ -7,7 +7,7 @@ use crate::{
 use anyhow::{Context, Result, bail};
 use tallyhook_broker::Broker;
 use tallyhook_recovery::loss::{Loss, as_it_is};
-use tallyhook_store::Store;
+use tallyhook_store::{Store, unless_recovering};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -49,7 +49,12 @@ pub async fn run(Args { action }: Args, source: Source) -> Result<()> {
 
 async fn detach(settings: Settings, id: &str, address: &str) -> Result<()> {
     let store = Store::open(settings.store).await?;
-    if !store.attach(None).await? {
+    let Some(is_detached) = unless_recovering(store.attach(None).await)? else {
+        bail!(
+            "Redis has restarted, and must be checked first. Start Tallyhook with the archive, and wait until it is ready"
+        );
+    };
+    if !is_detached {
         let parked = store.totals().await?.parked;
         bail!(
             "{parked} pending deliveries are parked in the archive. Let them drain, or delete their subscriptions. If \
@@ -76,17 +81,19 @@ async fn accept_loss(settings: Settings, yes: bool) -> Result<()> {
     }
     if loss.is_uncounted() {
         say(
-            "Redis has lost data too, so the deliveries that are lost cannot be counted. It will be rebuilt from what the \
-             archive has, and its subscriptions will get a hole. Changes to settings that the archive lacks are lost.",
+            "Redis has restarted or lost data too, so the deliveries that are lost cannot be counted yet. If it has lost \
+             data, it will be rebuilt from what the archive has, its subscriptions will get a hole, and changes to \
+             settings that the archive lacks are lost. Once Tallyhook is ready again, run this command once more.",
         );
     } else {
         say(format!(
             "{} deliveries of {} subscriptions are lost: {} that were never sent, and {} of history. Their numbers become \
-             holes in the feed. All that Redis has is copied again.",
+             holes in the feed.{}",
             loss.pending + loss.settled,
             loss.subscriptions(),
             loss.pending,
-            loss.settled
+            loss.settled,
+            if loss.copies_again() { " All that Redis has is copied again." } else { "" }
         ));
     }
     if !yes && !is_confirmed(config.address.label())? {

@@ -117,6 +117,7 @@ async fn what_is_pending_outlives_its_day_and_history_does_not() {
     // Those that waited in Redis settle eight days after their events, and still have their payloads.
     rig.history_leaves_redis("a").await;
     assert_eq!(sub.get("/deliveries/11").await.expect(200)["data"], json!({ "n": 11 }));
+    says(run(rig.command(&["archive", "accept-loss"]), b"").await.out, "has lost nothing");
 }
 
 #[tokio::test]
@@ -200,6 +201,7 @@ async fn it_is_turned_on_with_a_restart_and_off_with_a_command() {
     amqp.publish(counted("a", 1501..=1700)).await;
     sub.reaches(json!({ "pending": 200 })).await;
     says(run(rig.command(&["archive", "detach"]), b"").await.err, "are parked in the archive");
+    says(run(rig.command(&["archive", "accept-loss"]), b"").await.out, "has lost nothing");
     sub.act("resume").await;
     sub.settles(1700).await;
     says(run(rig.command(&["archive", "detach"]), b"").await.out, "Detached");

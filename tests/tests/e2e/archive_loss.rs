@@ -20,7 +20,10 @@ struct Scene {
 
 impl Scene {
     async fn new() -> Self {
-        let redis = OwnRedis::volatile("");
+        Self::on(OwnRedis::volatile("")).await
+    }
+
+    async fn on(redis: OwnRedis) -> Self {
         let primary = block_in_place(|| OwnPostgres::start(""));
         let proxy = Proxy::to(primary.setup.port).await;
         let sink = Sink::ok();
@@ -117,6 +120,49 @@ async fn a_new_archive_takes_the_place_of_one_that_is_lost() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_new_archive_takes_its_place_though_redis_has_restarted_and_nothing_runs() {
+    let mut scene = Scene::on(OwnRedis::start("")).await;
+    scene.park(1..=160).await;
+    scene.rig.stop("serve", Signal::TERM).await;
+    scene.redis.kill();
+    scene.redis.revive();
+    says(run(scene.rig.command(&["archive", "detach"]), b"").await.err, "Start Tallyhook with the archive");
+    scene.primary.kill();
+    let new = block_in_place(|| OwnPostgres::start(""));
+    scene.proxy.switch_to(new.setup.port);
+    says(run(scene.rig.command(&["archive", "accept-loss", "--yes"]), b"").await.out, "run this command once more");
+    scene.rig.start("serve").await;
+    let lost = scene.accept_loss().await;
+    assert!((1..160).contains(&lost), "{lost}");
+    scene.goes_on(160, lost).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn history_that_a_failover_lost_while_redis_restarted_is_declared_by_a_second_run() {
+    let mut scene = Scene::on(OwnRedis::start("")).await;
+    scene.sub.act("resume").await;
+    let deliver = async |ids: std::ops::RangeInclusive<u64>| {
+        scene.rig.amqp().await.publish(counted("a", ids.clone())).await;
+        scene.sub.settles(*ids.end()).await;
+        scene.rig.history_leaves_redis("a").await;
+    };
+    deliver(1..=3).await;
+    let standby = block_in_place(|| scene.primary.lagging_standby());
+    deliver(4..=6).await;
+    scene.rig.stop("serve", Signal::TERM).await;
+    scene.redis.kill();
+    scene.redis.revive();
+    standby.sql("public", "SELECT pg_promote()").await;
+    scene.proxy.switch_to(standby.setup.port);
+    let accept_loss = async |rig: &Rig| run(rig.command(&["archive", "accept-loss", "--yes"]), b"").await.out;
+    says(accept_loss(&scene.rig).await, "run this command once more");
+    scene.rig.start("serve").await;
+    says(accept_loss(&scene.rig).await, "0 that were never sent, and 3 of history");
+    says(accept_loss(&scene.rig).await, "has lost nothing");
+    assert_eq!(scene.sub.get("/events?after=3").await.expect(410)["reason"], "archive_lost");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn what_was_lost_before_a_hole_is_counted_and_declared() {
     let mut scene = Scene::new().await;
     scene.park(1..=3).await;
@@ -184,7 +230,8 @@ async fn what_was_erased_or_deleted_while_the_archive_was_detached_stays_so() {
 async fn an_archive_is_refused_once_another_has_been_attached_in_its_place() {
     let sink = Sink::ok();
     let other = OwnPostgres::start("");
-    let mut rig = Rig::new().archived_in(&POSTGRES);
+    let mut redis = OwnRedis::start("");
+    let mut rig = Rig::on(&RABBIT.setup.url(), &redis.url()).archived_in(&POSTGRES);
     for (round, postgres) in (1..).zip([&*POSTGRES, &other]) {
         rig.set("archive_url", &postgres.setup.url());
         rig.start("serve").await;
@@ -194,5 +241,8 @@ async fn an_archive_is_refused_once_another_has_been_attached_in_its_place() {
         assert!(run(rig.command(&["archive", "detach"]), b"").await.ok);
     }
     rig.set("archive_url", &POSTGRES.setup.url());
+    says(run(rig.command(&["api"]), b"").await.err, "another archive has been attached since this one");
+    redis.kill();
+    redis.revive();
     says(run(rig.command(&["api"]), b"").await.err, "another archive has been attached since this one");
 }

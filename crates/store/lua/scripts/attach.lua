@@ -1,6 +1,7 @@
 -- Records which archive the partition has, or that it has none. Scripts go by this, and not by a process's settings.
 local journal = require('lib.journal')
 local transaction = require('lib.transaction')
+local Phase = require('codes.phase')
 local Totals = require('layout.totals')
 
 local call = redis.call
@@ -8,6 +9,8 @@ local call = redis.call
 return function(tx, args)
   local meta = tx.keys.meta
   local totals = tx.totals
+  -- A recovery waits for the archive that it had, so only giving that up as lost cannot wait for the recovery.
+  if tx.phase ~= Phase.OPEN and not args.afresh then error({ err = 'RECOVERING ' .. meta }) end
   transaction.always_write(tx)
   if args.archive == '' then
     if totals.parked > 0 then return { done = false } end

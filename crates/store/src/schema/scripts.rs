@@ -484,7 +484,7 @@ scripts! {
         numbers: Vec<String>,
     } -> Value
 
-    Attach as "attach" {
+    Attach as "attach" [Recovers] {
         /// The archive's id; empty to do without one.
         archive: String,
         /// Tells where it was last reached.
