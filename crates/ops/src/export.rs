@@ -1,6 +1,6 @@
 //! Reading all that another installation needs to take over, secrets included.
 
-use crate::{Error, Operator, Result};
+use crate::{Error, Operator, Result, applications::first_record};
 use futures_util::{FutureExt, future::join_all};
 use serde::{Deserialize, Serialize};
 use tallyhook_core::{Subscription, TenantId, Timestamp, catalog::EventType, subscription::Status, tenant::Tenant};
@@ -86,11 +86,11 @@ impl Cursor {
 
 /// An import tells a tenant from a namesake by its record's age, so one that has none is given one. That is as old as
 /// the oldest thing that it has, so it comes out the same if it cannot be saved.
-fn first_record(tenant: &TenantId, keys: &[Key], subscriptions: &[Stored]) -> Tenant {
+fn record_for(tenant: &TenantId, keys: &[Key], subscriptions: &[Stored]) -> Tenant {
     let times =
         keys.iter().map(|key| key.created_at).chain(subscriptions.iter().map(|one| one.subscription.created_at));
     let created_at = times.min().unwrap_or_else(Timestamp::now);
-    Tenant { created_at, updated_at: created_at, ..Tenant::unrecorded(tenant.clone()) }
+    Tenant { created_at, updated_at: created_at, ..first_record(tenant) }
 }
 
 /// What a page has gathered so far.
@@ -154,7 +154,7 @@ impl Operator {
                     let keys = backend.store.keys(&tenant).await?;
                     let mut record = backend.tenant_record(&tenant).await?;
                     if record.is_none() && tenant != TenantId::system() {
-                        record = Some(first_record(&tenant, &keys, &found));
+                        record = Some(record_for(&tenant, &keys, &found));
                         first_records.extend(record.clone());
                     }
                     items.extend(record.map(|record| Item::Tenant(Tenant { unconfirmed_email: None, ..record })));
