@@ -14,13 +14,21 @@ struct Missing {
     restore_left: u64,
 }
 
+/// A partition that has yet to be recovered.
+struct Unrecovered {
+    partition: u16,
+    /// How far the archive had once got.
+    confirmed: u64,
+    /// Redis has less of it than the archive still has.
+    needs_rebuild: bool,
+}
+
 /// All that is lost, as far as it can be counted. Nothing has been changed yet.
 pub struct Loss {
     store: Store,
     archive: Archive,
     missing: Vec<Missing>,
-    /// Partitions that have yet to be recovered, each with how far the archive had got.
-    unrecovered: Vec<(u16, u64)>,
+    unrecovered: Vec<Unrecovered>,
     /// The archive is behind, or another one.
     is_behind: bool,
     /// How many deliveries: those that have yet to be sent, and those of history.
@@ -68,9 +76,12 @@ impl Loss {
         for (partition, status) in (0..).zip(statuses) {
             let status = status?;
             let confirmed = witnessed[usize::from(partition)].archived.max(status.mark.archived);
-            let is_behind = watermarks[usize::from(partition)].mark.serial < confirmed;
-            loss.is_behind |= is_behind || status.archive.is_some_and(|id| id != server.id);
-            loss.unrecovered.extend((status.phase != Phase::Open).then_some((partition, confirmed)));
+            let in_archive = watermarks[usize::from(partition)].mark;
+            let needs_rebuild = status.is_lost || status.mark.serial < in_archive.serial;
+            loss.is_behind |= in_archive.serial < confirmed || status.archive.is_some_and(|id| id != server.id);
+            if status.phase != Phase::Open {
+                loss.unrecovered.push(Unrecovered { partition, confirmed, needs_rebuild });
+            }
         }
         if loss.unrecovered.is_empty() {
             loss.count_subscriptions().await?;
@@ -143,8 +154,12 @@ impl Loss {
 
     /// It can be cut short, and run again.
     pub async fn accept(self) -> Result<()> {
-        for (partition, serial) in &self.unrecovered {
-            self.archive.forgive(*partition, *serial).await?;
+        for Unrecovered { partition, confirmed, needs_rebuild } in &self.unrecovered {
+            if *needs_rebuild {
+                self.archive.forgive(*partition, *confirmed).await?;
+            }
+            // Unless it was forgiven, the archive then has no whole copy, and recovery goes on with what Redis has.
+            self.archive.enrol(*partition, self.store.partitions(), *confirmed).await?;
         }
         for Missing { of, runs, restore_left } in &self.missing {
             self.store.declare_loss(of, runs, *restore_left).await?;

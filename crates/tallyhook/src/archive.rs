@@ -81,9 +81,9 @@ async fn accept_loss(settings: Settings, yes: bool) -> Result<()> {
     }
     if loss.is_uncounted() {
         say(
-            "Redis has restarted or lost data too, so the deliveries that are lost cannot be counted yet. If it has lost \
-             data, it will be rebuilt from what the archive has, its subscriptions will get a hole, and changes to \
-             settings that the archive lacks are lost. Once Tallyhook is ready again, run this command once more.",
+            "Redis has restarted or lost data too, so the deliveries that are lost cannot be counted yet. Tallyhook goes \
+             on with whichever of the two has more. What both lack is lost, changes to settings and revocations included, \
+             and subscriptions may get a hole. Once Tallyhook is ready again, run this command once more.",
         );
     } else {
         say(format!(
@@ -95,6 +95,9 @@ async fn accept_loss(settings: Settings, yes: bool) -> Result<()> {
             loss.settled,
             if loss.copies_again() { " All that Redis has is copied again." } else { "" }
         ));
+    }
+    if loss.copies_again() {
+        say("If this archive is an older copy, it has the payloads that were erased since. Erase those again.");
     }
     if !yes && !is_confirmed(config.address.label())? {
         bail!("nothing was changed");

@@ -162,6 +162,43 @@ async fn history_that_a_failover_lost_while_redis_restarted_is_declared_by_a_sec
     assert_eq!(scene.sub.get("/events?after=3").await.expect(410)["reason"], "archive_lost");
 }
 
+/// Redis comes back from a snapshot that is newer than `archive`, and older than what was lost.
+async fn goes_on_from_a_snapshot(mut scene: Scene, archive: OwnPostgres) {
+    let (key_id, key) = scene.rig.api.new_key("a").await;
+    scene.rig.api.call("DELETE", &format!("/v1/tenants/a/keys/{key_id}"), Value::Null).await.expect(204);
+    let later = scene.rig.api.subscribe("b", json!({ "url": scene.sink.url("/b") })).await;
+    let snapshot = scene.redis.back_up();
+    scene.rig.amqp().await.publish(counted("b", 1..=3)).await;
+    later.settles(3).await;
+    scene.rig.is_copied().await;
+    scene.rig.stop("serve", Signal::TERM).await;
+    scene.redis.replace(Some(&snapshot));
+    scene.proxy.switch_to(archive.setup.port);
+    says(run(scene.rig.command(&["archive", "accept-loss", "--yes"]), b"").await.out, "run this command once more");
+
+    scene.rig.launch("serve");
+    recovers(&mut scene.rig, &later).await;
+    scene.rig.api.with_token(&key).get(&scene.sub.path).await.expect(401);
+    scene.rig.amqp().await.publish(counted("b", [4])).await;
+    assert!(scene.sink.wait(4).await[3].number() > 3);
+    let is_safe = async || run(scene.rig.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild");
+    until("the copy", is_safe).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_snapshot_of_redis_goes_on_with_an_empty_archive() {
+    goes_on_from_a_snapshot(Scene::new().await, block_in_place(|| OwnPostgres::start(""))).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_snapshot_of_redis_is_not_rebuilt_from_an_archive_that_is_older_still() {
+    let scene = Scene::new().await;
+    scene.rig.is_copied().await;
+    let standby = block_in_place(|| scene.primary.lagging_standby());
+    standby.sql("public", "SELECT pg_promote()").await;
+    goes_on_from_a_snapshot(scene, standby).await;
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn what_was_lost_before_a_hole_is_counted_and_declared() {
     let mut scene = Scene::new().await;
