@@ -38,7 +38,7 @@ impl History {
     }
 
     /// Keeps an event from ever being sent again. `None` if it has expired meanwhile.
-    pub(crate) async fn cancel(&self, tenant: &TenantId, event: &Numbered) -> Result<Option<Mark>> {
+    pub async fn cancel(&self, tenant: &TenantId, event: &Numbered) -> Result<Option<Mark>> {
         let hash = EventHash::of(tenant.as_str(), &event.id);
         let is_the_one = |record: &EventRecord| record.event.accepted_at == event.accepted_at;
         let record = match (self.store.event(tenant, hash).await?.filter(is_the_one), self.archive_for(tenant)) {

@@ -30,6 +30,7 @@ fn check_event(world: &World, sub: &Subscriber, seen: &Numbered) {
     let taken = &world.events[sub.numbered[seen.increment_id as usize - 1]];
     let payload = if taken.is_erased { "null" } else { &taken.event.payload };
     assert_eq!((&*seen.id, &*seen.payload), (&*taken.event.id, payload), "number {}", seen.increment_id);
+    assert_eq!(seen.erased, taken.has_ended(), "number {}", seen.increment_id);
 }
 
 pub async fn check_logs(world: &World) {
@@ -43,17 +44,23 @@ pub async fn check_logs(world: &World) {
         for entry in &entries {
             check_event(world, sub, &entry.event);
             let number = entry.event.increment_id;
-            let is_erased = world.events[sub.numbered[number as usize - 1]].is_erased;
+            let has_ended = world.events[sub.numbered[number as usize - 1]].has_ended();
             let is_explained = match entry.status {
                 Status::Pending => true,
                 Status::Delivered => sub.delivered.contains(&number),
-                Status::Failed => sub.attempted.contains(&number) || is_erased,
-                Status::Skipped => sub.may_skip || is_erased || sub.skipped_at_cap.contains(&number),
+                Status::Failed => sub.attempted.contains(&number) || has_ended,
+                Status::Skipped => sub.may_skip || has_ended || sub.skipped_at_cap.contains(&number),
             };
             assert!(is_explained, "{number} is {:?}", entry.status);
         }
         check_indexes(world, sub, &entries, state.pending - state.replay_left.unwrap_or(0)).await;
+        check_feed_head(world, sub).await;
     }
+}
+
+async fn check_feed_head(world: &World, sub: &Subscriber) {
+    let page = world.product.store.page(&sub.stored, &Query::default()).await.unwrap().unwrap();
+    assert_eq!(page.visible, if world.is_paused { sub.last_before_pause } else { page.head }, "the feed's head");
 }
 
 /// The lists by status, and the count of what is pending, agree with the whole log.
@@ -77,6 +84,7 @@ async fn check_indexes(world: &World, sub: &Subscriber, entries: &[Entry], pendi
 }
 
 pub async fn check_request(world: &mut World, task: &Task) {
+    assert!(!world.is_paused, "a request was made during a pause");
     let index = world.subs.iter().position(|sub| sub.stored.location == task.version.location);
     let index = index.expect("a deleted subscription is sent nothing");
     let sub = &world.subs[index];
@@ -114,7 +122,7 @@ pub async fn answer_to_repeat(world: &World, index: usize) -> Option<Admission> 
 pub fn check_nothing_was_lost(world: &World) {
     for sub in world.subs.iter().filter(|sub| !sub.may_skip) {
         for (number, event) in (1..).zip(&sub.numbered) {
-            let is_excused = world.events[*event].is_erased || sub.skipped_at_cap.contains(&number);
+            let is_excused = world.events[*event].has_ended() || sub.skipped_at_cap.contains(&number);
             assert!(is_excused || sub.attempted.contains(&number), "{number} was never sent");
         }
     }

@@ -78,6 +78,11 @@ pub enum Step {
     Erase {
         event: usize,
     },
+    Cancel {
+        event: usize,
+    },
+    /// Pauses or resumes all sending.
+    SetPaused(bool),
     Keep {
         tenant: usize,
         trinket: Trinket,
@@ -124,6 +129,8 @@ fn step() -> impl Strategy<Value = Step> {
         2 => Just(Step::Evict),
         6 => index().prop_map(|event| Step::Repeat { event }),
         3 => index().prop_map(|event| Step::Erase { event }),
+        3 => index().prop_map(|event| Step::Cancel { event }),
+        4 => select(&[true, false, false][..]).prop_map(Step::SetPaused),
         3 => (tenant(), settings()).prop_map(|(tenant, settings)| Step::Subscribe { tenant, settings }),
         2 => tenant().prop_map(|tenant| Step::SubscribeToFeed { tenant }),
         3 => (index(), settings()).prop_map(|(sub, settings)| Step::Edit { sub, settings }),

@@ -32,6 +32,14 @@ pub struct Taken {
     pub event: Event,
     pub at: Timestamp,
     pub is_erased: bool,
+    pub is_canceled: bool,
+}
+
+impl Taken {
+    /// It must never be sent again.
+    pub fn has_ended(&self) -> bool {
+        self.is_erased || self.is_canceled
+    }
 }
 
 pub struct Subscriber {
@@ -44,6 +52,8 @@ pub struct Subscriber {
     pub may_skip: bool,
     pub was_replayed: bool,
     pub skipped_at_cap: BTreeSet<u64>,
+    /// Its last number when all sending was last paused.
+    pub last_before_pause: u64,
     /// The members that each batch was first seen with, since its settings last changed.
     pub batches: HashMap<Vec<u8>, Vec<u64>>,
 }
@@ -56,6 +66,7 @@ pub struct World {
     pub owners: HashMap<u32, TenantId>,
     /// The numbers in all requests, in the order of their leases.
     pub sent: Vec<u64>,
+    pub is_paused: bool,
     /// How many ids each tenant has used, which starts again when it is deleted.
     ids_used: [usize; TENANTS.len()],
     /// What deliverers hold; some of it has expired without their knowing.
@@ -102,6 +113,7 @@ impl World {
             owners: HashMap::new(),
             ids_used: Default::default(),
             sent: Vec::new(),
+            is_paused: false,
             held: Vec::new(),
             last_reported: None,
         }
@@ -121,7 +133,7 @@ impl World {
         let events = self.events.len();
         match *step {
             Step::Edit { .. } | Step::Control { .. } | Step::Replay { .. } if subs == 0 => {}
-            Step::Repeat { .. } | Step::Erase { .. } if events == 0 => {}
+            Step::Repeat { .. } | Step::Erase { .. } | Step::Cancel { .. } if events == 0 => {}
             // The API refuses these.
             Step::Control { sub, action: Action::Pause | Action::Disable } | Step::Replay { sub, .. }
                 if self.subs[sub % subs].stored.subscription.spec.is_feed_only() => {}
@@ -138,6 +150,8 @@ impl World {
                 self.replay(sub % subs, Selection { statuses: status.into(), from, to: from + length }).await
             }
             Step::Erase { event } => self.erase(event % events).await,
+            Step::Cancel { event } => self.cancel(event % events).await,
+            Step::SetPaused(pauses) => self.set_paused(pauses).await,
             Step::Keep { tenant, trinket } => self.keep(&tenant_id(tenant), trinket).await,
             Step::DeleteTenant { tenant } => self.delete_tenant(tenant).await,
             Step::Wait(span) => self.wait(span).await,
@@ -159,6 +173,7 @@ impl World {
             may_skip: false,
             was_replayed: false,
             skipped_at_cap: BTreeSet::new(),
+            last_before_pause: 0,
             batches: HashMap::new(),
         });
     }
@@ -190,6 +205,7 @@ impl World {
             match self.offer(Event { generation: Some(generation), ..event }).await {
                 Admission::Accepted | Admission::Unmatched => self.ids_used[tenant] += 1,
                 Admission::Draining => return,
+                Admission::AtCap if self.is_paused && !self.has_archive() => return,
                 other => panic!("a new event was {other:?}"),
             }
         }
@@ -215,12 +231,12 @@ impl World {
                 }
                 let query = Query { status: Some(Status::Skipped), from: number, ..Query::default() };
                 let skipped = self.product.store.page(&sub.stored, &query).await.unwrap().unwrap().entries;
-                // An archive takes what does not fit.
-                if !skipped.is_empty() && self.product.history.archive().is_none() {
+                // An archive takes what does not fit, and during a pause it waits.
+                if !skipped.is_empty() && self.product.history.archive().is_none() && !self.is_paused {
                     sub.skipped_at_cap.insert(number);
                 }
             }
-            self.events.push(Taken { event, at: self.product.now, is_erased: false });
+            self.events.push(Taken { event, at: self.product.now, is_erased: false, is_canceled: false });
         }
         admission
     }
@@ -291,6 +307,30 @@ impl World {
         for sub in &mut self.subs {
             sub.batches.clear();
         }
+    }
+
+    /// Cancels the last event with this one's id.
+    async fn cancel(&mut self, index: usize) {
+        let history = &self.product.history;
+        let Event { tenant, id, .. } = &self.events[index].event;
+        let Some(record) = history.event(tenant, EventHash::of(tenant.as_str(), id)).await.unwrap() else { return };
+        history.cancel(tenant, &record.event).await.unwrap().expect("it is there");
+        self.product.archive().await;
+        let is_the_one = |taken: &Taken| taken.at == record.event.accepted_at && *taken.event.id == *record.event.id;
+        self.events.iter_mut().filter(|taken| is_the_one(taken)).for_each(|taken| taken.is_canceled = true);
+        for sub in &mut self.subs {
+            sub.batches.clear();
+        }
+    }
+
+    async fn set_paused(&mut self, pauses: bool) {
+        self.store().set_paused(pauses).await.unwrap();
+        if !self.is_paused {
+            for sub in &mut self.subs {
+                sub.last_before_pause = sub.numbered.len() as u64;
+            }
+        }
+        self.is_paused = pauses;
     }
 
     async fn keep(&self, tenant: &TenantId, trinket: Trinket) {
@@ -382,6 +422,7 @@ impl World {
 
     /// Every endpoint recovers, and everything that is pending must then go.
     pub async fn drain(&mut self) {
+        self.set_paused(false).await;
         for index in 0..self.subs.len() {
             self.control(index, Action::Resume).await;
         }
