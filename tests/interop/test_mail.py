@@ -51,8 +51,9 @@ def mail_server(port, **options):
 SMTP_PORT = free_port()
 
 
-@pytest.fixture(scope="module")
-def product(tmp_path_factory, certificate):
+@pytest.fixture
+def product(tmp_path, certificate):
+    """One for each test, since the letters that a test leaves due would be counted by the next."""
     settings = {
         "smtp_url": f"smtp://me:hush@127.0.0.1:{SMTP_PORT}?tls=required",
         "smtp_ca_file": certificate[0],
@@ -61,7 +62,7 @@ def product(tmp_path_factory, certificate):
         "failing_after": "2s",
         "disable_after": "10s",
     }
-    with Product(tmp_path_factory.mktemp("dev"), **settings) as running:
+    with Product(tmp_path, **settings) as running:
         yield running
 
 
