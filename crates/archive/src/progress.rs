@@ -22,6 +22,7 @@ struct Advance<'a> {
     last: u64,
     /// By number, whether it is pending.
     numbers: BTreeMap<u64, bool>,
+    holes: Gaps,
     counts: Option<Counts>,
 }
 
@@ -33,6 +34,9 @@ impl Advance<'_> {
                 Some(run) if run.end() + 1 == *number => *run = *run.start()..=*number,
                 _ => runs.push(*number..=*number),
             }
+        }
+        if !are_pending {
+            runs.extend(self.holes.iter().cloned());
         }
         multirange(&runs)
     }
@@ -47,6 +51,9 @@ impl<'a> Advances<'a> {
         let (sid, number) = match change {
             Change::Delivery { sid, record, .. } => (sid, record.number),
             Change::Number { sid, number } => (sid, *number),
+            Change::Hole { sid, numbers } => {
+                return self.0.entry((partition, *sid)).or_default().holes.push(numbers.clone());
+            }
             _ => return,
         };
         let advance = self.0.entry((partition, *sid)).or_default();

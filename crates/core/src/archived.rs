@@ -69,6 +69,11 @@ pub enum Change {
         sid: u32,
         number: u64,
     },
+    /// These numbers name no event.
+    Hole {
+        sid: u32,
+        numbers: RangeInclusive<u64>,
+    },
     /// The partition has now numbered this many events.
     Numbered(u64),
     Fact(Fact),
@@ -106,7 +111,7 @@ pub struct Backlog {
     pub subscription: String,
     pub sid: u32,
     pub last: u64,
-    /// All of the first are pending. Of the second, those are that the archive has as pending.
+    /// All of the first are pending, but for holes. Of the second, those are that the archive has as pending.
     pub parked: RangeInclusive<u64>,
     pub restoring: RangeInclusive<u64>,
 }

@@ -4,6 +4,7 @@ use crate::{
     Call, Error, Reply, Result, Store,
     attempts::unpack_attempts,
     events::unpack_record,
+    loss::hole_numbers,
     schema::{
         codec::{Codec, Record},
         codes::{FactKind, JournalKind, SubscriptionStatus},
@@ -107,7 +108,7 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
         match kind {
             JournalKind::Deliveries => DeliveryKey::each(body).filter_map(|key| self.delivery(&key)).collect(),
             JournalKind::Numbered => self.numbered(body),
-            JournalKind::Facts => std::iter::from_fn(|| read_fact(&mut body)).map(Change::Fact).collect(),
+            JournalKind::Facts => std::iter::from_fn(|| read_fact(&mut body)).flat_map(with_its_hole).collect(),
             JournalKind::Seeding => vec![Change::Seeding],
             JournalKind::Seeded => vec![Change::Seeded],
             JournalKind::Backlog => ArchivedBacklog::each(body).map(backlog).collect(),
@@ -143,6 +144,14 @@ fn read_fact(rest: &mut &[u8]) -> Option<Fact> {
     let packed = (kind != FactKind::Removed).then(|| whole[..whole.len() - rest.len()].to_vec());
     let sid = field.parse().ok().filter(|_| key == "state");
     Some(Fact { key, field, sid, expires_at: Timestamp::unless_zero(expires), packed })
+}
+
+fn with_its_hole(fact: Fact) -> impl Iterator<Item = Change> {
+    let hole = fact.key.strip_prefix("holes:").and_then(|sid| {
+        let last = str::from_utf8(fact_value(fact.packed.as_ref()?)).ok()?.parse().ok()?;
+        Some(Change::Hole { sid: sid.parse().ok()?, numbers: hole_numbers(&fact.field, last)? })
+    });
+    [Change::Fact(fact)].into_iter().chain(hole)
 }
 
 pub(crate) fn fact_value(mut packed: &[u8]) -> &[u8] {

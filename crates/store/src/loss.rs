@@ -1,7 +1,13 @@
 //! Going on without what the archive has lost.
 
 use crate::{Result, Store, Stored, scripts};
+use std::ops::RangeInclusive;
 use tallyhook_core::archived::Gaps;
+
+/// A member of `holes:<sid>` begins with its first number, and is scored by its last.
+pub(crate) fn hole_numbers(member: &str, last: u64) -> Option<RangeInclusive<u64>> {
+    Some(member.split_once(' ')?.0.parse().ok()?..=last)
+}
 
 impl Store {
     /// The runs of a subscription's settled numbers, from `from` on, that have left Redis.
@@ -19,8 +25,7 @@ impl Store {
     pub async fn holes(&self, of: &Stored) -> Result<Gaps> {
         let read = self.read(of.location.partition, "ZRANGE", &format!("holes:{}", of.location.sid));
         let holes: Vec<(String, u64)> = self.run(read.arg(0).arg(-1).arg("WITHSCORES")).await?.value;
-        let run = |(member, last): &(String, u64)| Some(member.split_once(' ')?.0.parse().ok()?..=*last);
-        Ok(holes.iter().filter_map(run).collect())
+        Ok(holes.iter().filter_map(|(member, last)| hole_numbers(member, *last)).collect())
     }
 
     /// `restore_left` is how many of the deliveries that were to come back after a rebuild the archive still has.

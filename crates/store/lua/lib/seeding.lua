@@ -38,10 +38,11 @@ local function note_subscription(tx, s)
   local terms = { owner = s.tenant, cost = policy.SUBSCRIPTION_COST + #settings }
   facts.note(tx, FactKind.FIELD, 'subs', s.sid, settings, terms)
   note_hash(tx, 'replays:' .. s.sid)
-  note_sorted_set(tx, 'holes:' .. s.sid)
   s.is_fact = true
   s.first_parked = subscriptions.last_unparked(s) + 1
   journal.add(tx, JournalKind.BACKLOG, ArchivedBacklog.encode(s))
+  -- After the backlog, so that the archive takes them out of it.
+  note_sorted_set(tx, 'holes:' .. s.sid)
 end
 
 local function copy_subscriptions(tx, cursor)
