@@ -55,13 +55,21 @@ pub async fn witnessed(broker: &Broker, store: &Store) -> Result<Vec<Mark>> {
 }
 
 impl Loss {
-    pub async fn count(redis: store::Config, postgres: &archive::Config, broker: &Broker) -> Result<Self> {
+    /// `None` if Redis has had no archive, and is not to be rebuilt from this one.
+    pub async fn count(redis: store::Config, postgres: &archive::Config, broker: &Broker) -> Result<Option<Self>> {
         let server = Archive::prepare(postgres).await?;
+        // Opening an empty Redis would begin a new installation in it.
+        if server.identity.is_none() && Store::attachment_of(&redis).await?.is_none() {
+            return Ok(None);
+        }
         let store = Store::open_with(redis, true, server.identity.as_ref()).await?;
         let archive = as_it_is(postgres, &server.id, store.epoch());
         let partitions = Vec::from_iter(0..store.partitions());
         let witnessed = witnessed(broker, &store).await?;
-        let statuses = store.statuses(&partitions).await;
+        let statuses = store.statuses(&partitions).await.into_iter().collect::<Result<Vec<_>, _>>()?;
+        if statuses.iter().all(|status| status.archive.is_none() && !status.is_lost) {
+            return Ok(None);
+        }
         // Last, or an archive that is being written to would seem to be behind.
         let watermarks = archive.watermarks(store.partitions()).await?;
         let mut loss = Self {
@@ -74,7 +82,6 @@ impl Loss {
             settled: 0,
         };
         for (partition, status) in (0..).zip(statuses) {
-            let status = status?;
             let confirmed = witnessed[usize::from(partition)].archived.max(status.mark.archived);
             let in_archive = watermarks[usize::from(partition)].mark;
             let needs_rebuild = status.is_lost || status.mark.serial < in_archive.serial;
@@ -86,7 +93,7 @@ impl Loss {
         if loss.unrecovered.is_empty() {
             loss.count_subscriptions().await?;
         }
-        Ok(loss)
+        Ok(Some(loss))
     }
 
     async fn count_subscriptions(&mut self) -> Result<()> {
@@ -135,6 +142,7 @@ impl Loss {
         Ok(())
     }
 
+    /// There is nothing to accept, as far as can be told now.
     pub fn is_nothing(&self) -> bool {
         !self.is_behind && self.missing.is_empty()
     }

@@ -4,10 +4,14 @@ use crate::{
     client::output::say,
     settings::{Settings, Source},
 };
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tallyhook_broker::Broker;
 use tallyhook_recovery::loss::{Loss, as_it_is};
-use tallyhook_store::{Store, unless_recovering};
+use tallyhook_store::{Attachment, Store, unless_recovering};
+
+const NO_ARCHIVE: &str = "this installation has no archive";
+const UNCHECKED: &str = "Redis has restarted, and must be checked first. Start Tallyhook with the archive, wait until it \
+    is ready, and run this command again";
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -32,29 +36,16 @@ enum Action {
 
 pub async fn run(Args { action }: Args, source: Source) -> Result<()> {
     let settings = Settings::read(source, &[])?;
-    let Some(attachment) = Store::attachment_of(&settings.store).await? else {
-        return match action {
-            // Redis may have been lost too.
-            Action::AcceptLoss { yes } if Store::examine(&settings.store).await?.is_none() => {
-                accept_loss(settings, yes).await
-            }
-            _ => bail!("this installation has no archive"),
-        };
-    };
     match action {
-        Action::Detach => detach(settings, &attachment.id, &attachment.address).await,
+        Action::Detach => detach(settings).await,
         Action::AcceptLoss { yes } => accept_loss(settings, yes).await,
     }
 }
 
-async fn detach(settings: Settings, id: &str, address: &str) -> Result<()> {
+async fn detach(settings: Settings) -> Result<()> {
+    let Attachment { id, address } = Store::attachment_of(&settings.store).await?.context(NO_ARCHIVE)?;
     let store = Store::open(settings.store).await?;
-    let Some(is_detached) = unless_recovering(store.attach(None).await)? else {
-        bail!(
-            "Redis has restarted, and must be checked first. Start Tallyhook with the archive, and wait until it is ready"
-        );
-    };
-    if !is_detached {
+    if !unless_recovering(store.attach(None).await)?.context(UNCHECKED)? {
         let parked = store.totals().await?.parked;
         bail!(
             "{parked} pending deliveries are parked in the archive. Let them drain, or delete their subscriptions. If \
@@ -62,7 +53,7 @@ async fn detach(settings: Settings, id: &str, address: &str) -> Result<()> {
         );
     }
     if let Some(config) = &settings.archive
-        && let Err(error) = as_it_is(config, id, store.epoch()).retire().await
+        && let Err(error) = as_it_is(config, &id, store.epoch()).retire().await
     {
         say(format!("The archive could not be told ({error}). Do not use it again, or Redis may be rebuilt from it."));
     }
@@ -74,16 +65,23 @@ async fn detach(settings: Settings, id: &str, address: &str) -> Result<()> {
 
 async fn accept_loss(settings: Settings, yes: bool) -> Result<()> {
     let config = settings.archive.context("TALLYHOOK_ARCHIVE_URL is not set; it names the archive to go on with")?;
-    let loss = Loss::count(settings.store, &config, &Broker::new(settings.broker)).await?;
+    let Some(loss) = Loss::count(settings.store.clone(), &config, &Broker::new(settings.broker)).await? else {
+        ensure!(Store::examine(&settings.store).await?.is_none(), NO_ARCHIVE);
+        bail!(
+            "Redis is empty, and this archive has nothing to rebuild it from. Restore either from a backup; or, to start \
+             over, start Tallyhook, create the subscriptions again, and run `tallyhook doctor --accept-data-loss`"
+        );
+    };
     if loss.is_nothing() {
-        say("The archive has lost nothing.");
+        ensure!(!loss.is_uncounted(), UNCHECKED);
+        say("The archive has lost nothing that Redis still knows of.");
         return Ok(());
     }
     if loss.is_uncounted() {
         say(
-            "Redis has restarted or lost data too, so the deliveries that are lost cannot be counted yet. Tallyhook goes \
-             on with whichever of the two has more. What both lack is lost, changes to settings and revocations included, \
-             and subscriptions may get a hole. Once Tallyhook is ready again, run this command once more.",
+            "Redis has restarted or lost data too, so Tallyhook goes on with whichever of the two has more. What both lack \
+             is lost and can never be counted, changes to settings and revocations included, and subscriptions may get a \
+             hole. Once Tallyhook is ready again, run this command once more, to count and declare the rest.",
         );
     } else {
         say(format!(

@@ -47,6 +47,11 @@ impl Scene {
         says(doctor.out, "accept-loss");
     }
 
+    async fn is_safe(&self) {
+        let doctor = async || run(self.rig.command(&["doctor"]), b"").await.out;
+        until("the copy", async || doctor().await.contains("all that it takes to rebuild")).await;
+    }
+
     /// Returns how many deliveries the command said were never sent.
     async fn accept_loss(&self) -> u64 {
         let declined = run(self.rig.command(&["archive", "accept-loss"]), b"n\n").await;
@@ -66,9 +71,7 @@ impl Scene {
         self.rig.amqp().await.publish(counted("a", last - lost + 1..=last)).await;
         let last = last + lost;
         self.sub.settles(last + 1).await;
-        let is_safe =
-            async || run(self.rig.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild");
-        until("the copy", is_safe).await;
+        self.is_safe().await;
         self.redis.replace(None);
         recovers(&mut self.rig, &self.sub).await;
         self.rig.amqp().await.publish(counted("a", [9999])).await;
@@ -131,6 +134,8 @@ async fn a_new_archive_takes_its_place_though_redis_has_restarted_and_nothing_ru
     let new = block_in_place(|| OwnPostgres::start(""));
     scene.proxy.switch_to(new.setup.port);
     says(run(scene.rig.command(&["archive", "accept-loss", "--yes"]), b"").await.out, "run this command once more");
+    let too_soon = run(scene.rig.command(&["archive", "accept-loss", "--yes"]), b"").await;
+    says(too_soon.err, "must be checked first");
     scene.rig.start("serve").await;
     let lost = scene.accept_loss().await;
     assert!((1..160).contains(&lost), "{lost}");
@@ -181,8 +186,7 @@ async fn goes_on_from_a_snapshot(mut scene: Scene, archive: OwnPostgres) {
     scene.rig.api.with_token(&key).get(&scene.sub.path).await.expect(401);
     scene.rig.amqp().await.publish(counted("b", [4])).await;
     assert!(scene.sink.wait(4).await[3].number() > 3);
-    let is_safe = async || run(scene.rig.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild");
-    until("the copy", is_safe).await;
+    scene.is_safe().await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -197,6 +201,41 @@ async fn a_snapshot_of_redis_is_not_rebuilt_from_an_archive_that_is_older_still(
     let standby = block_in_place(|| scene.primary.lagging_standby());
     standby.sql("public", "SELECT pg_promote()").await;
     goes_on_from_a_snapshot(scene, standby).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_backup_can_still_be_used_after_an_empty_archive_was_tried_for_an_empty_redis() {
+    let mut scene = Scene::new().await;
+    scene.rig.is_copied().await;
+    let backup = block_in_place(|| scene.primary.lagging_standby());
+    backup.sql("public", "SELECT pg_promote()").await;
+    scene.park(1..=3).await;
+    scene.rig.stop("serve", Signal::TERM).await;
+    scene.redis.replace(None);
+    let accept_loss = async |rig: &Rig| run(rig.command(&["archive", "accept-loss", "--yes"]), b"").await;
+    let empty = block_in_place(|| OwnPostgres::start(""));
+    scene.proxy.switch_to(empty.setup.port);
+    says(accept_loss(&scene.rig).await.err, "nothing to rebuild it from");
+    assert_eq!(scene.rig.keys(), Vec::<String>::new());
+
+    scene.proxy.switch_to(backup.setup.port);
+    says(accept_loss(&scene.rig).await.out, "can never be counted");
+    scene.rig.launch("serve");
+    recovers(&mut scene.rig, &scene.sub).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn lost_numbers_are_not_pending_after_a_later_rebuild() {
+    let mut scene = Scene::new().await;
+    scene.park(1..=160).await;
+    let new = block_in_place(|| OwnPostgres::start(""));
+    scene.proxy.switch_to(new.setup.port);
+    let lost = scene.accept_loss().await;
+    assert!(lost > 0);
+    scene.is_safe().await;
+    scene.redis.replace(None);
+    recovers(&mut scene.rig, &scene.sub).await;
+    assert_eq!(scene.sub.get("").await.expect(200)["pending"], 160 - lost);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
