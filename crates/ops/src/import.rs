@@ -22,6 +22,8 @@ const NAMESAKE: &str = "a tenant here has this name, but is not the one that was
     delete that one, or import this one elsewhere";
 const ORIGINAL: &str = "it is here already, and did not come by an import, so this might bring back what has been \
     deleted from it; delete it here, and import it again";
+const DELETED_SINCE: &str = "it was deleted here after this export, and may have given later numbers, which would be \
+    given again; create a new subscription instead";
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -203,12 +205,20 @@ impl Import<'_> {
         }
         let outcome =
             self.plan(old.as_ref().map(|old| has_newer_settings(&new, old) || new.increment_id > old.state.last));
-        let mut warning = old.as_ref().filter(|old| self.may_share_numbers(&new, old)).map(|old| {
+        let is_restored = outcome == ImportOutcome::Created && self.was_here;
+        if is_restored && self.is_own {
+            return Err(Error::conflict(DELETED_SINCE));
+        }
+        let mut warnings = Vec::from_iter(old.as_ref().filter(|old| self.may_share_numbers(&new, old)).map(|old| {
             let first = old.state.expired + 1;
             format!("both installations have numbered events for it, so numbers from {first} may name two events")
-        });
+        }));
+        if is_restored {
+            let first = new.increment_id + 1;
+            warnings.push(format!("if the deleted one gave numbers from {first} here, they will name two events"));
+        }
         if let Some(status) = old.as_ref().map(|old| old.state.status).filter(|status| *status != new.status) {
-            warning.get_or_insert(format!("it is {} in the file, and stays {} here", new.status.name(), status.name()));
+            warnings.push(format!("it is {} in the file, and stays {} here", new.status.name(), status.name()));
         }
         if matches!(outcome, ImportOutcome::Created | ImportOutcome::Updated)
             && let Some(saved) = self.save(&new, old.as_ref()).await?
@@ -216,9 +226,9 @@ impl Import<'_> {
             && saved.location.sid != new.sid
             && NUMERIC_IDS.contains(&new.settings.spec.dialect.as_str())
         {
-            warning = Some(format!("its vendor's API now calls it {}, and not {}", saved.location.sid, new.sid));
+            warnings.push(format!("its vendor's API now calls it {}, and not {}", saved.location.sid, new.sid));
         }
-        Ok(ImportResult { outcome, warning })
+        Ok(ImportResult { outcome, warning: (!warnings.is_empty()).then(|| warnings.join("; ")) })
     }
 
     fn may_share_numbers(&self, new: &ExportedSubscription, old: &Stored) -> bool {

@@ -51,8 +51,9 @@ async fn a_tenant_moves_with_its_ids_secrets_and_numbers_and_nothing_is_undone_b
     new.post("rotate-secret", Value::Null).await.expect(200);
     to.api.call("DELETE", &paused.path, Value::Null).await.expect(204);
     to.api.call("DELETE", &format!("/v1/tenants/a/keys/{key_id}"), Value::Null).await.expect(204);
-    let again = import(&to, early.out.as_bytes(), &[]).await.out;
-    assert_eq!(again.matches("has been deleted here").count(), 2, "{again}");
+    let again = import(&to, early.out.as_bytes(), &[]).await;
+    assert_eq!(again.out.matches("has been deleted here").count(), 2, "{}", again.out);
+    says(again.err, "2 items were not imported");
     to.api.with_token(&key).get(&old.path).await.expect(401);
     assert_eq!(to.api.get(&old.path).await.expect(200)["increment_id"], 6);
     assert_ne!(to.api.get(&format!("{}/secret", old.path)).await.expect(200)["secret"], old.secret);
@@ -155,6 +156,23 @@ async fn a_tenant_moves_back_and_forth_and_a_revoked_key_does_not_come_back_with
     says(refused.out, "--restore-deleted");
     says(move_it(&first, &second, &["--restore-deleted"]).await.out, "Created 2,");
     second.api.with_token(&key).get("/v1/tenants/a/subscriptions").await.expect(200);
+}
+
+#[tokio::test]
+async fn restoring_a_deleted_subscription_gives_no_number_again_in_silence() {
+    let from = Rig::new().serve().await;
+    let to = Rig::new().serve().await;
+    let sub = from.api.subscribe("a", json!({})).await;
+    let file = run(from.client(&["export"]), b"").await.out;
+    assert!(import(&to, file.as_bytes(), &[]).await.ok);
+    let restore = async |rig: &Rig| {
+        rig.api.call("DELETE", &sub.path, Value::Null).await.expect(204);
+        import(rig, file.as_bytes(), &["--restore-deleted"]).await.out
+    };
+    says(restore(&to).await, "numbers from 1 here, they will name two events");
+    to.api.get(&sub.path).await.expect(200);
+    says(restore(&from).await, "deleted here after this export");
+    from.api.get(&sub.path).await.expect(404);
 }
 
 #[tokio::test]

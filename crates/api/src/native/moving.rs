@@ -24,7 +24,7 @@ pub(super) async fn export_page(Admin(operator): Admin, query: Fields) -> Result
 
 /// Import one item
 ///
-/// Admin only. It can be repeated. Numbering never goes back, and no later change is undone. Nor is a
+/// Admin only. It can be repeated. It lowers no subscription's number, and undoes no later change. Nor does it undo a
 /// deletion, without `restore_deleted`.
 #[utoipa::path(post, path = "/v1/import", tag = "All tenants", request_body = ImportRequest,
     responses((status = 200, description = "What became of it.", body = ImportResult)))]

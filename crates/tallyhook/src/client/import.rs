@@ -31,7 +31,7 @@ Example:
     )]
     Svix(Args),
     /// Read what `tallyhook export` printed
-    #[command(after_help = "It can be run again. Numbering never goes back, and no later change or deletion is undone.
+    #[command(after_help = "It can be run again. It lowers no subscription's number, and undoes no later change.
 
 Example:
   tallyhook import tallyhook acme.json --dry-run")]

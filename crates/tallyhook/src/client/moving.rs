@@ -155,14 +155,11 @@ impl Report {
             Ok(reply) => {
                 let reply: Value = serde_json::from_str(&reply).context("the reply is not JSON")?;
                 let outcome = output::plain(&reply["outcome"]);
-                let deleted = (outcome == "deleted").then_some(DELETED);
-                let line = reply["warning"].as_str().or(deleted).map(|words| format!("{name}: {words}"));
+                self.warnings.extend(reply["warning"].as_str().map(|words| format!("{name}: {words}")));
                 // That fails the import, or a script might go on to delete the only copy.
-                if let Some(tenant) = tenant.filter(|_| deleted.is_some()) {
-                    self.left_out.insert(tenant);
-                    self.not_imported.extend(line);
-                } else {
-                    self.warnings.extend(line);
+                if outcome == "deleted" {
+                    self.left_out.extend(tenant);
+                    self.not_imported.push(format!("{name}: {DELETED}"));
                 }
                 *self.counts.entry(outcome).or_default() += 1;
             }
