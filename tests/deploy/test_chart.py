@@ -143,7 +143,8 @@ def test_an_upgrade_keeps_the_pods_that_run_once_autoscaling_is_on(cluster, serv
         assert after_upgrade({"autoscaling": {"enabled": True}, "settings": {"LOG_LEVEL": level}}) == 7
     cluster.kubectl("-n", namespace, "scale", deliverers, "--replicas=9")
     run("helm", cluster.flag, "-n", namespace, "rollback", "tallyhook")
-    assert after_upgrade({}, *(["--force-conflicts"] if server_side == "true" else [])) == 2
+    forced = ["--force-conflicts"] if server_side == "true" else []
+    assert after_upgrade({"autoscaling": {"enabled": False}}, *forced) == 2
 
 
 def test_the_same_server_refuses_a_pod_that_breaks_the_level(cluster):
