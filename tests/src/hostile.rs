@@ -58,6 +58,10 @@ struct Actor {
 }
 
 impl Hostile {
+    pub fn has_tenant(name: &str) -> bool {
+        Habit::ALL.iter().any(|habit| format!("{habit:?}") == name)
+    }
+
     pub async fn start(rig: &Rig, seed: u64) -> Self {
         let sink = Sink::new(|hit| match hit.path.as_str() {
             "/hang" => Reply::never(),

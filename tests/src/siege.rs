@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 const RATE: u64 = 40;
 
 /// Runs until memory has been short for `lasting`. Beside the ledger's own checks, the quiet tenants must keep all
-/// their history, and intake must never stop. Also returns how many deliveries the hostile ones lost to memory.
+/// their history, and their intake must never stop. Also returns how many deliveries the hostile ones lost to memory.
 pub async fn withstand(seed: u64, lasting: Duration) -> (Audit, u64) {
     let redis = OwnRedis::start("");
     let rig = Rig::on(&RABBIT.setup.url(), &redis.url()).with("memory_budget", "32MiB").split().await;
@@ -32,6 +32,16 @@ pub async fn withstand(seed: u64, lasting: Duration) -> (Audit, u64) {
     }
     drop(hostile);
     let mut audit = ledger.checking_feeds().close(crate::PATIENCE / 2).await;
-    audit.violations.extend((stopped || rig.logs().contains("intake has stopped")).then(|| "intake stopped".into()));
+    audit.violations.extend(held_intake(&rig.logs(), stopped));
     (audit, trimmed().await)
+}
+
+/// A hostile tenant may have to wait for room for its own ids, which raises the gauge too.
+fn held_intake(logs: &str, has_gauge_risen: bool) -> Option<String> {
+    let mentions = logs.split("the remembered ids of the tenant ").skip(1);
+    let waited = Vec::from_iter(mentions.filter_map(|rest| rest.split(' ').next()));
+    if let Some(quiet) = waited.iter().find(|tenant| !Hostile::has_tenant(tenant)) {
+        return Some(format!("{quiet} had to wait for room for its ids"));
+    }
+    (logs.contains("intake has stopped") || (has_gauge_risen && waited.is_empty())).then(|| "intake stopped".into())
 }
