@@ -58,6 +58,13 @@ impl Archive {
         Ok(self.pool.transaction(Work::Write, work).await? > 0)
     }
 
+    /// What `admit_subscription` would answer.
+    pub async fn would_admit_subscription(&self, id: &str) -> Result<bool> {
+        let select = format!("SELECT FROM subscriptions WHERE key = {} AND deleted", subscription_key(id));
+        let work = async |client: &Client| Ok(client.query_typed_opt(&select, &[]).await?);
+        Ok(self.pool.transaction(Work::Read, work).await?.is_none())
+    }
+
     /// Erases an event that has no row, as PostgreSQL refused that. False if there is none.
     pub async fn erase_refused(&self, hash: EventHash) -> Result<bool> {
         let about = About::Event(EventKey::new(hash, Timestamp(0)));

@@ -18,9 +18,12 @@ impl History {
     }
 
     /// For an id that is imported. False while the archive has rows of an earlier subscription with that id.
-    pub async fn admit_subscription(&self, tenant: &TenantId, id: &str) -> Result<bool> {
+    pub async fn admit_subscription(&self, tenant: &TenantId, id: &str, is_dry_run: bool) -> Result<bool> {
         let Some(archive) = &self.archive else { return Ok(true) };
         self.await_all(self.store.partition_of(tenant)).await?;
+        if is_dry_run {
+            return Ok(archive.would_admit_subscription(id).await?);
+        }
         Ok(archive.admit_subscription(id, tenant.as_str()).await?)
     }
 

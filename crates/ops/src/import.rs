@@ -243,13 +243,13 @@ impl Import<'_> {
         let Subscription { tenant, id, .. } = subscription;
         let sender = backend.check(subscription, old.map(|old| &old.subscription.spec))?;
         backend.refuse_alias(tenant).await?;
-        if !self.writes {
-            return Ok(None);
-        }
-        if old.is_none() && !backend.history.admit_subscription(tenant, id).await? {
+        if old.is_none() && !backend.history.admit_subscription(tenant, id, !self.writes).await? {
             return Err(Error::conflict(
                 "the archive is still removing an earlier one with this id; import it again later",
             ));
+        }
+        if !self.writes {
+            return Ok(None);
         }
         let asks = new.status == Status::Unconfirmed && kept.is_none();
         let imported = Imported { sid: new.sid, last: new.increment_id };

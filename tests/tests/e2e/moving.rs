@@ -176,6 +176,22 @@ async fn restoring_a_deleted_subscription_gives_no_number_again_in_silence() {
 }
 
 #[tokio::test]
+async fn a_dry_run_is_refused_too_while_the_archive_has_a_deleted_copy() {
+    let from = Rig::new().serve().await;
+    // With no scheduler, nothing is purged.
+    let to = Rig::new().archived_in(&POSTGRES).running(&["api"]).await;
+    let sub = from.api.subscribe("a", json!({})).await;
+    let file = run(from.client(&["export"]), b"").await.out;
+    for flags in [&["--dry-run"][..], &[]] {
+        assert!(import(&to, file.as_bytes(), flags).await.ok);
+    }
+    to.api.call("DELETE", &sub.path, Value::Null).await.expect(204);
+    for flags in [&["--restore-deleted", "--dry-run"][..], &["--restore-deleted"]] {
+        says(import(&to, file.as_bytes(), flags).await.out, "still removing an earlier one");
+    }
+}
+
+#[tokio::test]
 async fn a_dry_run_finds_the_names_that_are_taken() {
     const APPS: &str = "/compat/svix/api/v1/app";
     let from = Rig::new().serve().await;
