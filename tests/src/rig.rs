@@ -249,6 +249,11 @@ impl Rig {
         crate::until("the copy", async || !self.keys().iter().any(|key| key.ends_with(":journal"))).await;
     }
 
+    /// Whether `doctor` says that Redis may be lost.
+    pub async fn can_be_rebuilt(&self) -> bool {
+        run(self.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild")
+    }
+
     /// Everything that this rig's processes have printed.
     pub fn logs(&self) -> String {
         let files = std::fs::read_dir(&self.folder).unwrap().flatten().map(|entry| entry.path());

@@ -48,8 +48,7 @@ impl Scene {
     }
 
     async fn is_safe(&self) {
-        let doctor = async || run(self.rig.command(&["doctor"]), b"").await.out;
-        until("the copy", async || doctor().await.contains("all that it takes to rebuild")).await;
+        until("the copy", async || self.rig.can_be_rebuilt().await).await;
     }
 
     /// Returns how many deliveries the command said were never sent.
@@ -295,8 +294,7 @@ async fn what_was_erased_or_deleted_while_the_archive_was_detached_stays_so() {
 
     let kept = "SELECT (SELECT count(*) FROM events WHERE NOT erased) + count(responses) FROM deliveries";
     until("the rows to go", async || POSTGRES.number(&rig.namespace, kept).await == 0).await;
-    until("the copy", async || run(rig.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild"))
-        .await;
+    until("the copy", async || rig.can_be_rebuilt().await).await;
     redis.replace(None);
     recovers(&mut rig, &sub).await;
     assert_eq!(sub.get("/events").await.expect(200)["data"][0]["erased"], true);

@@ -355,11 +355,9 @@ async fn an_upgraded_installation_is_safe_once_doctor_says_so() {
     sub.reaches(json!({ "pending": 1190 })).await;
     rig.stop("serve", Signal::TERM).await;
     rig = rig.built(Build::Current);
-    let is_safe =
-        async |rig: &Rig| run(rig.command(&["doctor"]), b"").await.out.contains("all that it takes to rebuild");
-    assert!(!is_safe(&rig).await);
+    assert!(!rig.can_be_rebuilt().await);
     rig.start("serve").await;
-    until("the first copy", async || is_safe(&rig).await).await;
+    until("the first copy", async || rig.can_be_rebuilt().await).await;
 
     redis.replace(None);
     recovers(&mut rig, &sub).await;
