@@ -14,7 +14,8 @@ use tallyhook_tests::{Reply, Sink, amqp::Outgoing, hostile::Hostile, tls::Author
 
 const USUAL: [&str; 8] = ["latency", "rate", "release", "redis", "outbox", "catch-up", "retries", "neighbours"];
 /// These run only when they are named.
-const LONG: [&str; 15] = [
+const LONG: [&str; 16] = [
+    "scripts",
     "traces",
     "http",
     "readers",
@@ -67,6 +68,7 @@ pub async fn run(args: Args) -> bool {
             "rate" => bench.rate().await,
             "release" => bench.release_rates().await,
             "redis" => bench.release_times().await,
+            "scripts" => bench.scripts().await,
             "eval" => bench.eval().await,
             "latency" => bench.latency().await,
             "http" => bench.http().await,
@@ -280,7 +282,7 @@ impl Bench {
 
     async fn compare(&mut self, measure: &str, stands: [Stand; 2], loads: [Load; 2]) {
         for stand in &stands {
-            stand.time_scripts();
+            stand.time_scripts(1000);
         }
         let rates = self
             .medians(async || {
@@ -289,7 +291,7 @@ impl Bench {
             .await;
         let result = format!("{:.2} of the rate: {:.0}/s against {:.0}", rates[1] / rates[0], rates[1], rates[0]);
         self.judge(measure, result, "at least 0.80", rates[1] >= 0.8 * rates[0]);
-        let times = stands[1].script_times();
+        let times = Vec::from_iter(stands[1].script_times().into_iter().map(|(_, time)| time));
         let longest = times.iter().copied().fold(0.0, f64::max);
         let over = times.iter().filter(|time| **time > 20.0).count();
         let result = format!("{longest:.1} ms; {over} over 20 ms, of {} over 1 ms", times.len());

@@ -7,7 +7,7 @@ use crate::{
     plot::Target::{AtLeast, AtMost},
     stand::{Stand, megabytes},
 };
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 use tallyhook_tests::{
     postgres::OwnPostgres,
     rig::Build,
@@ -16,6 +16,8 @@ use tallyhook_tests::{
 
 const LAST: Build = Build::Format2;
 const SYNCED: &str = "";
+/// In microseconds. Most of the commands inside scripts are shorter, and so stay out of the slow log.
+const SHORTEST_SCRIPT: u32 = 15;
 
 /// What one run gave.
 struct Figures {
@@ -37,6 +39,29 @@ async fn run(build: Build, redis_settings: &str, settings: &[(&str, &str)], load
     let peak_megabytes = megabytes(stand.sender(), "VmHWM");
     stand.clear().await;
     Figures { rate: outcome.rate, redis_time, peak_megabytes }
+}
+
+/// Each with its name and its `RETENTION`.
+fn traffics() -> [(&'static str, &'static str, Load); 3] {
+    let lasting = Load { limit: Duration::from_secs(10), ..Load::of(u64::MAX / 2) };
+    [
+        ("at full load", "1h", Load::of(30_000)),
+        ("trimming as fast as it writes", "1s", lasting),
+        ("at 500 events a second", "1h", paced(6)),
+    ]
+}
+
+/// The scripts that take a microsecond or more for each delivery.
+fn describe_scripts(times: Vec<(String, f64)>, deliveries: f64) -> String {
+    let mut by_name = BTreeMap::<_, Vec<_>>::new();
+    for (name, millis) in times {
+        by_name.entry(name).or_default().push(millis);
+    }
+    let describe = |(name, runs): (String, Vec<f64>)| {
+        let micros = runs.iter().sum::<f64>() * 1000.0 / deliveries;
+        (micros >= 1.0).then(|| format!("{name} {micros:.1} in {:.3} runs", runs.len() as f64 / deliveries))
+    };
+    Vec::from_iter(by_name.into_iter().filter_map(describe)).join(", ")
 }
 
 impl Bench {
@@ -83,15 +108,31 @@ impl Bench {
     pub async fn release_times(&mut self) {
         let postgres = OwnPostgres::start(TUNING);
         let url = postgres.setup.url();
-        let lasting = Load { limit: Duration::from_secs(10), ..Load::of(u64::MAX / 2) };
-        for (traffic, retention, load) in [
-            ("at full load", "1h", Load::of(30_000)),
-            ("trimming as fast as it writes", "1s", lasting),
-            ("at 500 events a second", "1h", paced(6)),
-        ] {
+        for (traffic, retention, load) in traffics() {
             let settings = [("archive_url", url.as_str()), ("retention", retention)];
             let [time] = self.side_by_side(async |build| [run(build, SYNCED, &settings, &load).await.redis_time]).await;
             self.judge_time(traffic, time);
+        }
+    }
+
+    /// Where that time goes.
+    pub async fn scripts(&mut self) {
+        let postgres = OwnPostgres::start(TUNING);
+        let url = postgres.setup.url();
+        let others = [
+            ("with ten subscriptions an event", "1h", Load { copies: 10, ..Load::of(6000) }),
+            ("by HTTP", "1h", Load { route: Route::Http, ..Load::of(15_000) }),
+        ];
+        for (traffic, retention, load) in traffics().into_iter().chain(others) {
+            for (name, build) in [("the last release", LAST), ("this build", Build::Current)] {
+                let settings = [("archive_url", url.as_str()), ("retention", retention)];
+                let stand = Stand::of_build(build, OwnRedis::start(SYNCED), &settings, &load).await;
+                stand.time_scripts(SHORTEST_SCRIPT);
+                let (outcome, spent) = stand.measure(&load).await;
+                let scripts = describe_scripts(stand.script_times(), outcome.deliveries as f64);
+                note(&format!("Redis's time {traffic}, in {name}"), format!("{:.0} µs; {scripts}", spent[1]));
+                stand.clear().await;
+            }
         }
     }
 

@@ -177,24 +177,25 @@ impl Stand {
 
     /// Redis times its scripts by the wall clock. At the highest priority it does not wait for a core, so that is their
     /// processor time. Only root may set it.
-    pub fn time_scripts(&self) {
+    pub fn time_scripts(&self, least_micros: u32) {
         if rustix::process::setpriority_process(rustix::process::Pid::from_raw(self.redis.process.id() as i32), -20)
             .is_err()
         {
             eprintln!("  Redis's priority cannot be raised, so its scripts' times include waiting for a core");
         }
         // Only now, since a long slow log counts as Redis's memory.
-        self.redis.ask("CONFIG SET slowlog-log-slower-than 1000 slowlog-max-len 1000000");
+        self.redis.ask(&format!("CONFIG SET slowlog-log-slower-than {least_micros} slowlog-max-len 1000000"));
         self.redis.ask("SLOWLOG RESET");
     }
 
-    /// In milliseconds.
-    pub fn script_times(&self) -> Vec<f64> {
-        let entries: Vec<Vec<redis::Value>> = self.rig.redis(&["SLOWLOG", "GET", "-1"]);
-        entries
-            .into_iter()
-            .map(|mut entry| redis::from_redis_value::<f64>(entry.swap_remove(2)).unwrap() / 1000.0)
-            .collect()
+    /// Each script that has run for that long, and its milliseconds.
+    pub fn script_times(&self) -> Vec<(String, f64)> {
+        type Entry = (u64, u64, f64, Vec<Vec<u8>>, String, String);
+        let script = |(_, _, micros, words, ..): Entry| {
+            let function = String::from_utf8_lossy(words.get(1).filter(|_| words[0] == b"FCALL")?);
+            Some((function.splitn(3, '_').last()?.to_owned(), micros / 1000.0))
+        };
+        self.rig.redis::<Vec<Entry>>(&["SLOWLOG", "GET", "-1"]).into_iter().filter_map(script).collect()
     }
 
     /// Ends the sender, and deletes what it left on the servers.
