@@ -168,6 +168,12 @@ impl Router {
                 Some(_) if !stale => None,
                 _ => Some(store.routes(&tenant, cached.as_ref().map(|table| table.version)).await?),
             };
+            let are_plain = |routes: &Routes| {
+                routes.routes.iter().all(|route| route.filter.is_none())
+                    && routes.routes.iter().map(|route| route.topics.len()).sum::<usize>() <= FEW_PATTERNS
+            };
+            // Many tenants begin at once after a start, and a thread for each would cost much memory.
+            let is_quick = cached.is_none() && routes.as_ref().is_some_and(are_plain);
             let work = move || {
                 let mut table = cached.unwrap_or_default();
                 if let Some(routes) = routes {
@@ -182,7 +188,7 @@ impl Router {
                     in_time.map(|(_, event)| (event.clone(), table.matches_noting(event, &mut failures))).collect();
                 (table, found, failures)
             };
-            let done = tokio::task::spawn_blocking(work).await;
+            let done = if is_quick { Ok(work()) } else { tokio::task::spawn_blocking(work).await };
             let (table, found, failures) = done.map_err(|error| Error::Unavailable(error.to_string()))?;
             if !failures.is_empty() {
                 tokio::spawn(tell(store, tenant, table.clone(), failures, told));
