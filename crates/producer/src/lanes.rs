@@ -64,9 +64,10 @@ impl Lanes {
     }
 
     /// Gives each lane that `may_go` its share of `most_events`, the lightest first, up to about `most_bytes`.
-    pub fn round(&self, may_go: impl Fn(&Lane) -> bool, most_events: usize, most_bytes: usize) -> Round<'_> {
+    pub fn round(&self, may_go: impl Fn(&TenantId, &Lane) -> bool, most_events: usize, most_bytes: usize) -> Round<'_> {
         let mut ready = Vec::new();
-        for lane in self.all().filter(|lane| lane.resting_until().is_none() && may_go(lane)) {
+        for (_, lane) in self.by_name.iter().filter(|(name, lane)| may_go(name, lane) && lane.resting_until().is_none())
+        {
             let before = self.first_under_alias(lane);
             let whole_weight: usize = lane.offers(usize::MAX, before).iter().map(weight).sum();
             ready.extend((whole_weight > 0).then_some((whole_weight, lane, before)));

@@ -1,6 +1,7 @@
 //! The producer: takes events from RabbitMQ, matches them, and has Redis number them.
 
 mod fences;
+mod gathering;
 mod holding;
 mod intake;
 mod lane;

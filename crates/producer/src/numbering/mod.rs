@@ -7,6 +7,7 @@ mod securing;
 use crate::{
     Meters, Producer,
     fences::{Fences, Places},
+    gathering::Gathering,
     holding::Holding,
     lane::Lane,
     lanes::{Lanes, Round},
@@ -78,6 +79,7 @@ pub(crate) struct Numbering {
     priorities: Part,
     pub unacked: Unacked,
     lanes: Lanes,
+    gathering: Gathering,
     holding: Holding,
     /// A task is having what is held copied to the archive.
     is_copying: bool,
@@ -108,6 +110,7 @@ impl Numbering {
             outages: Outages::new(&producer.store),
             fences: Fences::default(),
             setting_aside: Part::new("waiting queue"),
+            gathering: Gathering::new(producer.config.prefetch),
             holding: Holding::new(&producer.store.standings(), producer.config.prefetch),
             is_copying: false,
             presences: Presences::new(producer.store.partitions()),
@@ -212,7 +215,8 @@ impl Numbering {
     /// When there is next something to do, though no message comes and no task ends.
     pub fn next_retry(&self) -> Option<Instant> {
         let copy_at = self.holding.copy_at().filter(|_| !self.is_copying);
-        self.lanes.all().filter_map(Lane::resting_until).chain(copy_at).chain(self.presences.next_due()).min()
+        let others = [copy_at, self.presences.next_due(), self.gathering.next_beat()];
+        self.lanes.all().map(Lane::resting_until).chain(others).flatten().min()
     }
 
     /// Takes every lane as far as it goes without waiting. False if there was nothing to offer Redis.
@@ -293,7 +297,9 @@ impl Numbering {
         let Producer { config, store, notifier, express, .. } = &self.producer;
         // Half the prefetch, so that RabbitMQ sends the next messages while these are stored.
         let most_events = usize::from(config.prefetch).div_ceil(2);
-        let may_go = |lane: &Lane| !self.outages.is_resting(lane.partition);
+        self.gathering.advance(Instant::now(), |tenant| self.lanes.by_name.get(tenant).map_or(0, Lane::len));
+        let may_go =
+            |tenant: &_, lane: &Lane| !self.outages.is_resting(lane.partition) && !self.gathering.holds_back(tenant);
         let Round { mut offers, bytes } = self.lanes.round(may_go, most_events, self.room.bytes_at_once());
         if offers.is_empty() {
             return false;
@@ -338,6 +344,8 @@ impl Numbering {
             }
         }
         self.make_yield(wide, took);
+        let drained = self.lanes.by_name.iter().filter(|(_, lane)| lane.is_empty());
+        self.gathering.note_round(tenants.len(), drained.map(|(tenant, _)| tenant));
         if accepted.withholds {
             self.holding.hurry();
         }
