@@ -15,6 +15,8 @@ local M = {}
 
 local call = redis.call
 
+-- As text, since Redis would format the number anew for each command.
+local HEADER_END = tostring(EventHeader.size - 1)
 -- An event from before format 3 has its id in no table, so its key stays as a `RememberedId` until it is this old.
 local REMEMBER_ID = 10 * 60 * 1000
 
@@ -41,8 +43,12 @@ end
 
 -- Nil if the key holds no event.
 function M.header(key)
-  local raw = call('GETRANGE', key, 0, EventHeader.size - 1)
+  local raw = call('GETRANGE', key, '0', HEADER_END)
   return #raw == EventHeader.size and EventHeader.decode(raw) or nil
+end
+
+local function write_header(key, header)
+  call('SETRANGE', key, '0', EventHeader.encode(header))
 end
 
 -- Of the event whose id the key stands for; 0 if that is not known.
@@ -69,7 +75,7 @@ function M.extend(key, header, state, deliveries)
   header.deliveries = header.deliveries + count
   header.state = state
   header.cost = header.cost + #listed
-  call('SETRANGE', key, 0, EventHeader.encode(header))
+  write_header(key, header)
   call('APPEND', key, listed)
   return #listed
 end
@@ -137,22 +143,14 @@ function M.number_for(tx, hash, s)
   return 0
 end
 
-local function bit_field(sign, name)
-  return sign .. 8 * EventHeader.width[name], tostring(8 * EventHeader.offset[name])
-end
-
-local REFERENCES, REFERENCES_AT = bit_field('i', 'references')
-local ACCEPTED, ACCEPTED_AT = bit_field('u', 'accepted')
-local STATE, STATE_AT = bit_field('u', 'state')
-local COST, COST_AT = bit_field('u', 'cost')
-local DIGEST, DIGEST_AT = bit_field('u', 'digest')
-
 -- Adds a reference to a copy from the archive, which is empty if that has none. Returns what that adds to its cost.
 function M.restore(tx, hash, value)
   if value == '' then return 0 end
   local key = keys.of_event(tx, hash)
   if call('SET', key, value, 'NX') then return M.cost(#value) end
-  call('BITFIELD', key, 'INCRBY', REFERENCES, REFERENCES_AT, 1)
+  local header = M.header(key) or EventHeader.blank()
+  header.references = header.references + 1
+  write_header(key, header)
   return 0
 end
 
@@ -163,14 +161,16 @@ function M.release(tx, tenant, counts)
   local freed = 0
   for hash, count in pairs(counts) do
     local key = keys.of_event(tx, hash)
-    local references, accepted, state, cost, digest = unpack(call('BITFIELD', key,
-      'INCRBY', REFERENCES, REFERENCES_AT, -count,
-      'GET', ACCEPTED, ACCEPTED_AT, 'GET', STATE, STATE_AT, 'GET', COST, COST_AT, 'GET', DIGEST, DIGEST_AT))
-    if references <= 0 then
-      freed = freed + cost
+    local header = M.header(key) or EventHeader.blank()
+    header.references = header.references - count
+    if header.references > 0 then
+      write_header(key, header)
+    else
+      freed = freed + header.cost
       hashes[#hashes + 1] = hash
-      if state == EventState.NAMED and accepted + REMEMBER_ID > tx.now then
-        call('SET', key, RememberedId.pack(digest), 'PX', accepted + REMEMBER_ID - tx.now)
+      local remembered_for = header.state == EventState.NAMED and header.accepted + REMEMBER_ID - tx.now or 0
+      if remembered_for > 0 then
+        call('SET', key, RememberedId.pack(header.digest), 'PX', remembered_for)
       else
         commands.append(unused, key)
       end

@@ -1,6 +1,6 @@
 -- Lists the commands that scripts need, and that Redis's ACL forbids to this user.
 local NEEDED = {
-  'APPEND', 'BITFIELD', 'DEL', 'EXISTS', 'GET', 'GETRANGE', 'HDEL', 'HEXISTS', 'HGET', 'HGETALL', 'HINCRBY', 'HKEYS',
+  'APPEND', 'DEL', 'EXISTS', 'GET', 'GETRANGE', 'HDEL', 'HEXISTS', 'HGET', 'HGETALL', 'HINCRBY', 'HKEYS',
   'HLEN', 'HMGET', 'HSCAN', 'HSET', 'HSETNX', 'HSTRLEN', 'LINDEX', 'LLEN', 'LPOP', 'LPUSH', 'LRANGE', 'LREM', 'LSET',
   'LTRIM', 'MGET', 'MSET', 'PEXPIRE', 'PTTL', 'RPUSH', 'SCAN', 'SET', 'SETRANGE', 'STRLEN', 'TIME', 'UNLINK', 'ZADD',
   'ZCARD', 'ZCOUNT', 'ZMSCORE', 'ZRANGE', 'ZRANGEBYLEX', 'ZREM', 'ZREMRANGEBYRANK', 'ZREMRANGEBYSCORE',
