@@ -27,11 +27,11 @@ local steps = {}
 -- Turns a disabled or unsubscribed subscription's backlog into history.
 steps[Chore.SKIP] = function(tx, s)
   local first = to_numbers(call('ZRANGE', keys.of_subscription(tx, s, 'waiting'), 0, records.STRETCH - 1))
-  for _, r in ipairs(queue.take_waiting(tx, s, first)) do queue.finish(tx, s, r, DeliveryStatus.SKIPPED) end
+  queue.finish(tx, s, queue.take_waiting(tx, s, first), DeliveryStatus.SKIPPED)
   if #first == records.STRETCH then return false end
   for _, r in ipairs(queue.peek_fresh(tx, s, STEP)) do
     queue.take_fresh(s, r)
-    queue.finish(tx, s, r, DeliveryStatus.SKIPPED)
+    queue.finish(tx, s, { r }, DeliveryStatus.SKIPPED)
   end
   return s.fresh == 0
 end

@@ -113,7 +113,7 @@ function M.note_change(tx, s)
   usage.charge(tx, s.tenant, 'settings', (added - removed) * policy.CHANGE_COST)
 end
 
-function M.note_success(tx, s)
+function M.note_success(tx, s, successes)
   if outages.note_success(tx, s) or s.opened > 0 then
     M.report(tx, s, 'subscription.recovered', { pending = subscriptions.outstanding(s) - s.failed })
   end
@@ -122,7 +122,7 @@ function M.note_success(tx, s)
   s.failing_for = 0
   s.last_ok = tx.now
   s.last_error = ''
-  if s.window_was_used then s.window = policy.window_after_success(s.window, s.max_in_flight) end
+  if s.window_was_used then s.window = policy.window_after_success(s.window, s.max_in_flight, successes) end
 end
 
 -- Returns the new version.
@@ -156,7 +156,7 @@ end
 function M.fail(tx, s, r, cause)
   local counts = metering.of(tx, s.tenant)
   if not metering.is_replay(r) then counts.failed = counts.failed + 1 end
-  queue.finish(tx, s, r, DeliveryStatus.FAILED)
+  queue.finish(tx, s, { r }, DeliveryStatus.FAILED)
   s.failed = s.failed + 1
   local event = events.info(tx, r.event)
   M.report(tx, s, 'delivery.failed', { increment_id = r.n, event_id = event.id, type = event.kind, error = cause })

@@ -15,8 +15,8 @@ function M.window_in_use(window, leased)
   return leased * 2 >= window
 end
 
-function M.window_after_success(window, limit)
-  return max(window, min(limit, window + 1))
+function M.window_after_success(window, limit, successes)
+  return max(window, min(limit, window + successes))
 end
 
 function M.window_after_timeout(window, limit)

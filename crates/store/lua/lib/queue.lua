@@ -141,29 +141,45 @@ function M.take_waiting(tx, s, numbers)
   return readable(tx, s, records.by_numbers(tx, s, numbers))
 end
 
--- Ends a delivery that is neither fresh nor waiting any more.
-function M.finish(tx, s, r, status)
-  if r.batched then call('HDEL', keys.of_subscription(tx, s, 'batches'), r.n) end
-  usage.count_pending(tx, s, -1, r.size + #r.attempts, r.replayed)
-  r.status = status
-  r.time = tx.now
-  r.batched = false
-  r.replayed = false
-  records.save(tx, r)
-  history.add(tx, s, r.n, r.key, status, r.size + #r.attempts, r.accepted)
+-- Ends deliveries that are neither fresh nor waiting any more.
+function M.finish(tx, s, members, status)
+  usage.count_settled(tx, s, members)
+  for i = 1, #members do
+    local r = members[i]
+    if r.batched then call('HDEL', keys.of_subscription(tx, s, 'batches'), r.n) end
+    r.status = status
+    r.time = tx.now
+    r.batched = false
+    r.replayed = false
+    records.save(tx, r)
+    history.add(tx, s, r.n, r.key, status, r.size + #r.attempts, r.accepted)
+  end
 end
 
--- Frees a lease's slot, and returns the records that it held. `first` is that of its number `n`; 0 is a notice.
-function M.end_lease(tx, s, n, first)
-  local members = {}
+-- Frees the slots of the requests that begin with these numbers, where 0 is a notice. Returns the records that they
+-- held: all together, and for each request.
+function M.end_leases(tx, s, numbers)
+  local all = {}
   local bytes = 0
-  if n > 0 and s.status ~= Status.DELETED then
-    local alone = first and not first.batched
-    members = alone and { first } or readable(tx, s, records.by_numbers(tx, s, (records.batch(tx, s, n))))
+  local requests = records.by_numbers(tx, s, numbers)
+  for i = 1, #numbers do
+    local first = requests[i]
+    local members
+    if numbers[i] == 0 or s.status == Status.DELETED then
+      members = {}
+    elseif first and not first.batched then
+      members = { first }
+    else
+      members = readable(tx, s, records.by_numbers(tx, s, (records.batch(tx, s, numbers[i]))))
+    end
+    for j = 1, #members do
+      all[#all + 1] = members[j]
+      bytes = bytes + members[j].size
+    end
+    requests[i] = members
   end
-  for i = 1, #members do bytes = bytes + members[i].size end
-  usage.count_leased(tx, s, -1, -bytes)
-  return members
+  usage.count_leased(tx, s, -#numbers, -bytes)
+  return all, requests
 end
 
 -- Brings forward the retries of the next `most` waiting deliveries. True once it has reached the last.
@@ -193,14 +209,14 @@ local function wait_without_erased(tx, s, members, due)
   call('HDEL', keys.of_subscription(tx, s, 'batches'), members[1].n)
   for _, r in ipairs(members) do
     r.batched = false
-    if r.erased then M.finish(tx, s, r, DeliveryStatus.SKIPPED) else M.wait_until(tx, s, { r }, due) end
+    if r.erased then M.finish(tx, s, { r }, DeliveryStatus.SKIPPED) else M.wait_until(tx, s, { r }, due) end
   end
 end
 
 -- Returns leased records to the queue, unless their subscription has stopped meanwhile.
 function M.requeue(tx, s, members, due)
   if s.status == Status.DISABLED or (s.status == Status.UNCONFIRMED and s.notice == Notice.FAREWELL) then
-    for _, r in ipairs(members) do M.finish(tx, s, r, DeliveryStatus.SKIPPED) end
+    M.finish(tx, s, members, DeliveryStatus.SKIPPED)
   elseif has_erased(members) then
     wait_without_erased(tx, s, members, due)
   elseif #members > 0 then

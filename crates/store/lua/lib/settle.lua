@@ -10,14 +10,12 @@ local pacing = require('lib.pacing')
 local pause = require('lib.pause')
 local policy = require('lib.policy')
 local queue = require('lib.queue')
-local records = require('lib.records')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local Attempt = require('layout.attempt')
 local Chore = require('codes.chore')
 local Delivery = require('layout.delivery')
-local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
 local Disposition = require('codes.disposition')
 local Health = require('codes.endpoint_health')
@@ -26,14 +24,14 @@ local Outcome = require('layout.outcome')
 local Status = require('codes.subscription_status')
 
 local bulk = commands.bulk
+local append = commands.append
+local DELIVERED = Disposition.DELIVERED
 
 local function deliver(tx, s, members)
   local now = tx.now
   local totals = tx.totals
-  for i = 1, #members do
-    totals.lateness = totals.lateness + now - members[i].accepted
-    queue.finish(tx, s, members[i], DeliveryStatus.DELIVERED)
-  end
+  for i = 1, #members do totals.lateness = totals.lateness + now - members[i].accepted end
+  queue.finish(tx, s, members, DeliveryStatus.DELIVERED)
   totals.delivered = totals.delivered + #members
   s.sent = s.sent + #members
   s.last_sent = now
@@ -119,31 +117,37 @@ local function unless_erased(members, packed)
   return packed
 end
 
-local function settle_one(tx, s, outcome, first, args)
-  local _, number, _, is_probe = Lease.unpack(outcome.lease)
-  s.window_was_used = s.window_was_used or policy.window_in_use(s.window, s.leased)
-  local members = queue.end_lease(tx, s, number, first)
-  if outcome.disposition == Disposition.UNSENT then return queue.hand_back(tx, s, number, members) end
-  if outcome.disposition == Disposition.ERASED then return skip_erased(tx, s, members) end
-  if number == 0 then return settle_notice(tx, s, outcome) end
-  if #members == 0 then return end
+local function add_attempt(tx, s, members, outcome, brief)
+  local kept = unless_erased(members, outcome.attempt)
+  local has_failed = outcome.disposition ~= DELIVERED
   s.latency = outcome.duration
-  local delivered = outcome.disposition == Disposition.DELIVERED
-  s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, not delivered)
+  s.failure_share, s.attempts_averaged = policy.failure_share(s.failure_share, s.attempts_averaged, has_failed)
+  for i = 1, #members do queue.add_attempt(tx, s, members[i], attempt_for(members[i], kept), #members, brief) end
+end
+
+local function settle_run(tx, s, run, args)
+  local outcome = run.outcomes[1]
+  s.window_was_used = s.window_was_used or policy.window_in_use(s.window, s.leased)
+  local members, requests = queue.end_leases(tx, s, run.numbers)
+  if outcome.disposition == Disposition.UNSENT then return queue.hand_back(tx, s, run.numbers[1], members) end
+  if outcome.disposition == Disposition.ERASED then return skip_erased(tx, s, members) end
+  if run.numbers[1] == 0 then return settle_notice(tx, s, outcome) end
+  if #members == 0 then return end
+  local delivered = outcome.disposition == DELIVERED
   local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
   metering.count_attempt(tx, s, members, delivered)
-  local kept = unless_erased(members, outcome.attempt)
-  for i = 1, #members do queue.add_attempt(tx, s, members[i], attempt_for(members[i], kept), #members, brief) end
+  for i = 1, #requests do add_attempt(tx, s, requests[i], run.outcomes[i], brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.
   local outdated = outcome.version ~= s.version
   if delivered then
     deliver(tx, s, members)
-    return outdated or lifecycle.note_success(tx, s)
+    return outdated or lifecycle.note_success(tx, s, #requests)
   end
   tx.totals.failures = tx.totals.failures + #members
   if outdated then return queue.requeue(tx, s, members, tx.now) end
 
   local attempt = Attempt.decode(outcome.attempt)
+  local _, _, _, is_probe = Lease.unpack(outcome.lease)
   count_failing_time(tx, s, members[1], args.disable_after)
   s.last_sent = tx.now
   s.last_error = attempt.error
@@ -155,30 +159,42 @@ local function settle_one(tx, s, outcome, first, args)
   if s.failing_for >= args.disable_after then lifecycle.disable(tx, s, 'failing') end
 end
 
+-- A subscription's successes in a row, under the same settings, are one run. Any other outcome is a run by itself.
+local function group_into_runs(outcomes, held)
+  local runs = {}
+  local open = {}
+  for i = 1, #outcomes do
+    local outcome = outcomes[i]
+    local sid, n = Lease.unpack(outcome.lease)
+    local is_success = outcome.disposition == DELIVERED and n > 0
+    local run = open[sid]
+    if held[i] and is_success and run and run.outcomes[1].version == outcome.version then
+      append(run.numbers, n)
+      append(run.outcomes, outcome)
+    elseif held[i] then
+      append(runs, { sid = sid, numbers = { n }, outcomes = { outcome } })
+      open[sid] = is_success and runs[#runs]
+    end
+  end
+  return runs
+end
+
 -- An outcome whose lease is no longer there is late or repeated, and changes nothing.
 -- `args` are those of `poll`.
 return function(tx, args)
-  local packed = args.outcomes
-  if #packed == 0 then return end
   local outcomes = {}
   local leases = {}
-  local sids = {}
-  local first_keys = {}
-  for i = 1, #packed do
-    local outcome = Outcome.decode(packed[i])
-    local sid, n = Lease.unpack(outcome.lease)
-    outcomes[i] = outcome
-    leases[i] = outcome.lease
-    sids[i] = sid
-    first_keys[i] = DeliveryKey.pack(sid, n)
+  for i = 1, #args.outcomes do
+    outcomes[i] = Outcome.decode(args.outcomes[i])
+    leases[i] = outcomes[i].lease
   end
-  local held = bulk('ZMSCORE', tx.keys.leases, leases)
+  local runs = group_into_runs(outcomes, bulk('ZMSCORE', tx.keys.leases, leases))
+  local sids = {}
+  for i = 1, #runs do sids[i] = runs[i].sid end
   subscriptions.load(tx, sids)
   usage.load_all(tx)
-  local firsts = records.by_keys(tx, first_keys)
-  for i = 1, #outcomes do
-    local s = tx.subs[sids[i]]
-    if held[i] and s then settle_one(tx, s, outcomes[i], firsts[i], args) end
+  for _, run in ipairs(runs) do
+    if tx.subs[run.sid] then settle_run(tx, tx.subs[run.sid], run, args) end
   end
   bulk('ZREM', tx.keys.leases, leases)
 end

@@ -83,6 +83,22 @@ function M.count_pending(tx, s, count, size, replayed)
   charge_pending(s, usage, (count < 0 and -size or size) + count * DELIVERY_OVERHEAD, replayed)
 end
 
+-- For deliveries that are no longer pending.
+function M.count_settled(tx, s, members)
+  local bytes = 0
+  local count = 0
+  for i = 1, #members do
+    local r = members[i]
+    if r.replayed then
+      M.count_pending(tx, s, -1, r.size + #r.attempts, true)
+    else
+      count = count + 1
+      bytes = bytes + r.size + #r.attempts
+    end
+  end
+  M.count_pending(tx, s, -count, bytes)
+end
+
 -- For a pending delivery whose attempts have grown or shrunk.
 function M.count_attempts(tx, s, r, bytes)
   local usage = M.of(tx, s.tenant)

@@ -20,7 +20,7 @@ local function skip(tx, s, r)
   if r.n > s.cursor then
     s.fresh = s.fresh - 1
     s.fresh_bytes = math.max(0, s.fresh_bytes - r.size)
-    queue.finish(tx, s, r, DeliveryStatus.SKIPPED)
+    queue.finish(tx, s, { r }, DeliveryStatus.SKIPPED)
   elseif replays.is_waiting(tx, s, r) then
     queue.requeue(tx, s, queue.take_waiting(tx, s, queue.request_of(tx, s, r)), r.time)
   end

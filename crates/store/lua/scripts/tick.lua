@@ -45,7 +45,7 @@ local function expire_leases(tx)
     local sid, n = Lease.unpack(lease)
     local s = subscriptions.get(tx, sid)
     if s then
-      local members = queue.end_lease(tx, s, n, records.by_numbers(tx, s, { n })[1])
+      local members = queue.end_leases(tx, s, { n })
       queue.hand_back(tx, s, n, members)
       moved = moved + #members
     end
