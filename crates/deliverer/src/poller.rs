@@ -13,12 +13,11 @@ use std::{
 };
 use tallyhook_broker::{Notifier, Wakeups};
 use tallyhook_core::health::Part;
-use tallyhook_store::{Claim, Disposition, Express, Outcome, Poll, Store};
+use tallyhook_store::{Claim, Disposition, Express, Outcome, Poll, SUBSCRIPTIONS_AT_ONCE, Store};
 use tokio::{sync::mpsc, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-/// Bounds on one script, so that it holds Redis only briefly. Each request may be for another subscription, and those
-/// are what costs.
+/// Bounds on one script, so that it holds Redis only briefly.
 const REQUESTS_AT_ONCE: usize = 64;
 const MOST_SETTLED: usize = 500;
 const MOST_BYTES: usize = 2 << 20;
@@ -187,17 +186,26 @@ impl Poller {
     }
 
     fn take_outcomes(&mut self, partition: u16) -> Vec<Outcome> {
-        let mut all = self.unreported.remove(&partition).unwrap_or_default();
-        let mut settled = 0;
-        let over = all.iter().position(|outcome| {
-            settled += outcome.lease.deliveries;
-            settled >= MOST_SETTLED
-        });
-        let rest = all.split_off(over.map_or(all.len(), |last| last + 1).min(REQUESTS_AT_ONCE));
+        let mut rest = self.unreported.remove(&partition).unwrap_or_default();
+        let mut subscriptions = BTreeSet::new();
+        let mut requests = 0;
+        let mut deliveries = 0;
+        let fits = |outcome: &mut Outcome| {
+            let sid = outcome.lease.sid();
+            let has_turn = subscriptions.len() < SUBSCRIPTIONS_AT_ONCE || subscriptions.contains(&sid);
+            if !has_turn || requests >= REQUESTS_AT_ONCE || deliveries >= MOST_SETTLED {
+                return false;
+            }
+            subscriptions.insert(sid);
+            requests += 1;
+            deliveries += outcome.lease.deliveries;
+            true
+        };
+        let taken = rest.extract_if(.., fits).collect();
         if !rest.is_empty() {
             self.unreported.insert(partition, rest);
         }
-        all
+        taken
     }
 
     async fn poll(&mut self, room: usize) {

@@ -91,6 +91,7 @@ pub use schema::codes::{
     Admission, Archived, Disposition, EndpointHealth, Hold, IdTable, Listing, Phase, Purpose, Reservation, Stage,
     Warning,
 };
+pub use schema::constants::SUBSCRIPTIONS_AT_ONCE;
 pub use seal::MasterKey;
 pub use server::Server;
 pub use sessions::{Presence, Session};

@@ -35,6 +35,12 @@ pub struct Lease {
     version: u32,
 }
 
+impl Lease {
+    pub fn sid(&self) -> u32 {
+        self.name.sid
+    }
+}
+
 /// One version of a subscription's settings.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Version {

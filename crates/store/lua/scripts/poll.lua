@@ -1,6 +1,7 @@
 -- A deliverer's turn: settles the requests that it has finished, then leases more.
 local commands = require('lib.commands')
 local commit = require('lib.commit')
+local constants = require('constants')
 local lease = require('lib.lease')
 local policy = require('lib.policy')
 local settle = require('lib.settle')
@@ -10,17 +11,18 @@ local usage = require('lib.usage')
 local call = redis.call
 local min = math.min
 
-local MOST_VISITS = 256
-local FIRST_LOOK = 6
+local LOOK_AHEAD = 7
 
-local function serve_line(tx, claim, key)
-  local line = commands.to_numbers(call('LRANGE', key, 0, min(claim.requests, MOST_VISITS) - 1))
+-- Returns how many had their turn.
+local function serve_line(tx, claim, key, most)
+  if most == 0 or not lease.has_room(tx, claim) then return 0 end
+  local line = commands.to_numbers(call('LRANGE', key, 0, min(claim.requests, most) - 1))
   local visited = 0
   while visited < #line and lease.has_room(tx, claim) do
     visited = visited + 1
-    -- A few may use up the room, and loading costs, so it looks only as far ahead as it has come.
+    -- A few may use up the room, and loading costs, so it looks only a little way ahead.
     if tx.subs[line[visited]] == nil then
-      subscriptions.load(tx, { unpack(line, visited, min(#line, 2 * visited + FIRST_LOOK)) })
+      subscriptions.load(tx, { unpack(line, visited, min(#line, visited + LOOK_AHEAD)) })
       usage.load_all(tx)
     end
     local s = tx.subs[line[visited]]
@@ -31,19 +33,21 @@ local function serve_line(tx, claim, key)
     end
   end
   if visited > 0 then call('LTRIM', key, visited, -1) end
+  return visited
 end
 
 -- Those in the lines go first; then those whose requests this script has just settled.
 local function serve_in_turn(tx, claim)
   local just_settled = #tx.loaded
-  serve_line(tx, claim, tx.keys.ready_ahead)
-  if lease.has_room(tx, claim) then serve_line(tx, claim, tx.keys.ready) end
-  lease.serve_loaded(tx, claim, just_settled)
+  local turns = constants.SUBSCRIPTIONS_AT_ONCE
+  turns = turns - serve_line(tx, claim, tx.keys.ready_ahead, turns)
+  turns = turns - serve_line(tx, claim, tx.keys.ready, turns)
+  if turns > 0 then lease.serve_loaded(tx, claim, just_settled) end
 end
 
 return function(tx, args)
   settle(tx, args)
-  local claim = lease.new_claim(args.room)
+  local claim = lease.new_claim(args.room, {}, 0)
   if lease.has_room(tx, claim) and not tx.paused_at then serve_in_turn(tx, claim) end
   local reply = lease.finish(tx, claim)
   commit(tx)

@@ -19,6 +19,9 @@ pub(crate) mod constants {
     /// A lease outlasts its request's timeout by this much.
     pub const LEASE_GRACE: Span = Span::seconds(5);
 
+    /// How many one poll settles, and how many it takes from the lines. Each costs far more than a request does.
+    pub const SUBSCRIPTIONS_AT_ONCE: usize = 16;
+
     /// About what Redis spends on an event, beyond its bytes, with its place in its tenant's index.
     pub const EVENT_COST: usize = 224;
 
@@ -43,6 +46,7 @@ pub(crate) mod constants {
              WAITING_QUEUE = {WAITING_QUEUE}, STATE_SIZE_2 = {STATE_SIZE_2}, SERIALS_PER_TERM = {SERIALS_PER_TERM}, \
              SEEDED = {SEEDED:?}, MANUAL_ATTEMPT = {MANUAL_ATTEMPT}, BATCH_SPAN = {BATCH_SPAN}, \
              DAYS_KEPT = {DAYS_KEPT}, REJECTED_LISTED = {REJECTED_LISTED}, \
+             SUBSCRIPTIONS_AT_ONCE = {SUBSCRIPTIONS_AT_ONCE}, \
              SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }
