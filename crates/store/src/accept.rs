@@ -2,7 +2,7 @@
 
 use crate::{
     Admission, Call, LocalDeliverer, Reply, Result, Session, Store,
-    events::{digest, hash_text, pack_event},
+    events::{describe, digest, hash_text, pack_event, published_at},
     poll::{pack_room, read_claim, start_by},
     schema::{
         codec::{Codec, Record},
@@ -10,15 +10,16 @@ use crate::{
     },
 };
 use std::collections::{BTreeMap, HashSet};
-use tallyhook_core::{Event, Timestamp, ids::EventHash, recovery::Mark};
+use tallyhook_core::{Event, Timestamp, delivery::Numbered, ids::EventHash, recovery::Mark};
 
 /// What one script may take on, so that it holds Redis only briefly.
 pub const MOST_DELIVERIES: usize = 400;
 const MOST_BYTES: usize = 2 << 20;
+/// A run goes in one entry of the journal, which the archiver reads whole.
+const RUN_DELIVERIES: usize = 64;
+const RUN_BYTES: u32 = 256 << 10;
 /// For one partition in one round. What is left over is acknowledged out of order, which costs RabbitMQ far more.
 const MOST_STEPS: usize = 3;
-/// With more, the deliverer is busy enough that its own next poll, which it needs anyway, comes as soon.
-const MOST_EXPRESS: usize = 64;
 
 /// An event, and the subscriptions that it is to be numbered for.
 #[derive(Clone, Copy)]
@@ -56,6 +57,14 @@ impl<'a> Offer<'a> {
             again: None,
         }
     }
+
+    /// Its event as Redis has it, if a script stored it at this time.
+    fn as_numbered(&self, now: Timestamp) -> Numbered {
+        let accepted_at = self.again.filter(|at| at.0 > 0).map_or(now, |at| at.min(now));
+        let description = describe(self.event);
+        let published_at = published_at(description.published_at.0, accepted_at);
+        Numbered { payload: self.event.payload.as_str().into(), accepted_at, published_at, ..description }
+    }
 }
 
 /// The producer that offers events.
@@ -88,6 +97,29 @@ struct Step {
     deliveries: usize,
     bytes: usize,
     full: bool,
+}
+
+/// Offers that a script can number together.
+struct Run<'a> {
+    header: layouts::Run,
+    sids: &'a [u32],
+    offers: Vec<layouts::Offer>,
+}
+
+impl Run<'_> {
+    fn has_room_for(&self, offer: &layouts::Offer) -> bool {
+        let bytes: u32 = self.offers.iter().map(|other| other.size).sum();
+        self.offers.len() * self.sids.len().max(1) < RUN_DELIVERIES
+            && bytes < RUN_BYTES
+            && self.offers.iter().all(|other| other.hash != offer.hash)
+    }
+
+    fn pack(&self) -> Vec<u8> {
+        let mut packed = self.header.to_bytes();
+        self.sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
+        self.offers.iter().for_each(|offer| layouts::Offer::write(offer, &mut packed));
+        packed
+    }
 }
 
 impl Store {
@@ -151,8 +183,10 @@ impl Store {
             accepted.withholds |= withholds;
             accepted.skipped += skipped;
             accepted.ready.extend((ready > 0).then_some(partition));
+            let Some(deliverer) = deliverer.filter(|_| !requests.is_empty()) else { continue };
+            let offered = step.offers.iter().map(|index| offers[*index].as_numbered(now));
             let leased = scripts::Polled { still_ready: 0, served, requests, events };
-            if let Some((deliverer, claim)) = deliverer.zip(read_claim(partition, now, leased, start_by)) {
+            if let Some(claim) = read_claim(partition, now, offered, leased, start_by) {
                 deliverer.take(claim.tasks);
             }
         }
@@ -201,11 +235,12 @@ impl Store {
             tenants: Vec::new(),
             versions: Vec::new(),
             checks: Vec::new(),
-            offers: Vec::new(),
+            runs: Vec::new(),
             bodies: Vec::new(),
             room,
         };
         let mut places = BTreeMap::new();
+        let mut runs = Vec::<Run<'_>>::new();
         for Offer { event, remember_id, version, is_checked, sids, more, archived, again, .. } in offers {
             let tenant = *places.entry(&event.tenant).or_insert_with(|| {
                 script.tenants.push(event.tenant.to_string());
@@ -213,26 +248,31 @@ impl Store {
                 script.checks.push(u8::from(*is_checked).to_string());
                 script.tenants.len() as u16 - 1
             });
-            let hash = hash_text(EventHash::of(event.tenant.as_str(), &event.id));
-            let offer = layouts::Offer {
+            let header = layouts::Run {
                 tenant,
-                size: event.payload.len() as u32,
+                recipients: sids.len() as u16,
                 remember_id: *remember_id,
                 more: *more,
-                digest: if *remember_id { digest(event) } else { 0 },
-                hash,
-                fingerprint: self.id_fingerprint(&hash),
                 generation: event.generation.map_or(0, |generation| generation.0),
                 archived: *archived,
                 again: again.is_some(),
                 accepted: again.unwrap_or_default().0,
                 late: event.may_be_late_repeat,
             };
-            let mut packed = offer.to_bytes();
-            sids.iter().for_each(|sid| layouts::Recipient::write(&layouts::Recipient { sid: *sid }, &mut packed));
-            script.offers.push(packed);
+            let hash = hash_text(EventHash::of(event.tenant.as_str(), &event.id));
+            let offer = layouts::Offer {
+                size: event.payload.len() as u32,
+                digest: if *remember_id { digest(event) } else { 0 },
+                hash,
+                fingerprint: self.id_fingerprint(&hash),
+            };
+            match runs.last_mut().filter(|run| run.header == header && run.sids == *sids && run.has_room_for(&offer)) {
+                Some(run) => run.offers.push(offer),
+                None => runs.push(Run { header, sids, offers: vec![offer] }),
+            }
             script.bodies.push(pack_event(event));
         }
+        script.runs = runs.iter().map(Run::pack).collect();
         self.call(partition, script)
     }
 }

@@ -51,7 +51,12 @@ pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
     let plain = event.payload.as_bytes();
     let compress = || COMPRESSOR.with_borrow_mut(|compressor| compressor.as_mut()?.compress(plain).ok());
     let small = (plain.len() >= COMPRESS_FROM).then(compress).flatten().filter(|small| small.len() < plain.len());
-    let description = Numbered {
+    pack_body(&describe(event), small.as_deref().unwrap_or(plain))
+}
+
+/// What its publisher said of it, without the payload.
+pub(crate) fn describe(event: &Event) -> Numbered {
+    Numbered {
         id: (*event.id).into(),
         kind: (*event.kind).into(),
         published_at: event.published_at.unwrap_or_default(),
@@ -59,8 +64,12 @@ pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
         channels: event.channels.clone(),
         media_type: event.media_type.as_deref().map(Arc::from),
         ..Numbered::default()
-    };
-    pack_body(&description, small.as_deref().unwrap_or(plain))
+    }
+}
+
+/// A publisher may give no time, which is 0, or one that is ahead of Redis's.
+pub(crate) fn published_at(given: u64, accepted_at: Timestamp) -> Timestamp {
+    Timestamp::unless_zero(given).map_or(accepted_at, |time| time.min(accepted_at))
 }
 
 pub(crate) fn pack_body(event: &Numbered, payload: &[u8]) -> Vec<u8> {
@@ -110,7 +119,7 @@ fn read_description(raw: &mut &[u8]) -> Option<(Numbered, usize)> {
         id: info.id,
         kind: info.kind,
         accepted_at,
-        published_at: Timestamp::unless_zero(info.published).map_or(accepted_at, |time| time.min(accepted_at)),
+        published_at: published_at(info.published, accepted_at),
         traceparent: Some(info.traceparent).filter(|header| !header.is_empty()),
         channels: extras.channels.split_terminator(',').map(str::to_owned).collect(),
         media_type: Some(extras.media_type).filter(|name| !name.is_empty()),

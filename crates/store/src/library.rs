@@ -14,12 +14,11 @@ macro_rules! modules {
     ($($name:literal)*) => { &[$((concat!("lib.", $name), include_str!(concat!("../lua/lib/", $name, ".lua")))),*] };
 }
 const MODULES: &[(&str, &str)] = modules!(
-    "archive" "backlog" "chores" "commands" "commit" "describe" "dispatch" "events" "facts" "forgetting" "from_format_1"
-    "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle" "listings" "metering" "outages" "pause" "pacing" "phases" "policy"
-    "provenance" "queue"
-    "records" "replaying" "replays" "restoring" "search" "seeding" "sessions" "settle" "shares"
-    "statuses" "subscriptions" "tenants" "transaction"
-    "trimming" "unparking" "usage" "withholding"
+    "admission" "archive" "backlog" "chores" "commands" "commit" "describe" "dispatch" "events" "facts" "forgetting"
+    "from_format_1" "from_format_2" "gaps" "history" "holes" "ids" "items" "journal" "keys" "lease" "lifecycle"
+    "listings" "metering" "numbering" "outages" "pacing" "pause" "phases" "policy" "provenance" "queue" "records"
+    "replaying" "replays" "restoring" "search" "seeding" "sessions" "settle" "shares" "statuses" "subscriptions"
+    "tenants" "transaction" "trimming" "unparking" "usage" "withholding"
 );
 
 pub(crate) struct Library {

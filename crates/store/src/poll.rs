@@ -159,7 +159,8 @@ impl Store {
         let replies = self.run_all(calls, self.shared.config.replicas).await;
         let read = |(poll, reply): (&Poll, Result<Reply<Polled>>)| {
             let Reply { now, value, .. } = reply?;
-            read_claim(poll.partition, now, value, start_by).ok_or(Error::Unreadable("a claim".into()))
+            read_claim(poll.partition, now, std::iter::empty(), value, start_by)
+                .ok_or(Error::Unreadable("a claim".into()))
         };
         polls.iter().zip(replies).map(read).collect()
     }
@@ -199,25 +200,36 @@ pub(crate) fn start_by() -> Instant {
     Instant::now() + START_WITHIN
 }
 
-pub(crate) fn read_claim(partition: u16, now: Timestamp, polled: Polled, start_by: Instant) -> Option<Claim> {
-    let events: Vec<_> = polled.events.into_iter().map(|raw| unpack_event(&raw?, true)).collect();
+/// `offered` are the events of the script's offers, which Redis does not send back.
+pub(crate) fn read_claim(
+    partition: u16,
+    now: Timestamp,
+    offered: impl Iterator<Item = Numbered>,
+    polled: Polled,
+    start_by: Instant,
+) -> Option<Claim> {
+    let fetched = polled.events.into_iter().map(|raw| unpack_event(&raw?, true));
+    let events = Vec::from_iter(offered.map(Some).chain(fetched));
     let served = polled.served.iter().map(|raw| Served::from_bytes(raw).map(|served| (served.sid, served)));
     let served: HashMap<_, _> = served.collect::<Option<_>>()?;
     let read_task = |packed: &Vec<u8>| {
-        let mut members = packed.as_slice();
-        let request = layouts::Request::read(&mut members)?;
+        let mut rest = packed.as_slice();
+        let request = layouts::Request::read(&mut rest)?;
+        let first =
+            (request.lease.number > 0).then_some(RequestMember { number: request.lease.number, event: request.event });
+        let deliveries = usize::from(first.is_some()) + rest.len() / RequestMember::SIZE;
         let Served { sid, version, has_backlog, notice, notice_issued, traceable_from } =
             *served.get(&request.lease.sid)?;
         let notice = if notice == codes::Notice::Farewell { Notice::Farewell } else { Notice::Confirm };
         let numbered = |member: RequestMember| {
             Some(Numbered { increment_id: member.number, ..events.get(usize::from(member.event))?.clone()? })
         };
-        let work = match RequestMember::each(members).map(numbered).collect::<Option<Vec<_>>>() {
+        let work = match first.into_iter().chain(RequestMember::each(rest)).map(numbered).collect::<Option<Vec<_>>>() {
             None => Work::Unreadable,
             Some(events) if request.batched => Work::Batch(events, request.batch_token.into()),
             Some(mut events) => events.pop().map_or(Work::Notice(notice, Timestamp(notice_issued)), Work::One),
         };
-        let lease = Lease { partition, deliveries: members.len() / RequestMember::SIZE, name: request.lease, version };
+        let lease = Lease { partition, deliveries, name: request.lease, version };
         let version = Version { location: Location { partition, sid }, number: version };
         let tries = request.tries.into();
         Some(Task { lease, version, has_backlog, tries, work, traceable_from, leased_at: now, start_by })

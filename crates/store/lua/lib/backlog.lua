@@ -30,15 +30,26 @@ local function is_mostly_retries(s)
   return s.failure_share > 0 and s.replay_bytes == 0 and s.waiting * 2 > s.pending
 end
 
+-- Whether so many more events, of `size` in all, could bring it or its tenant to a limit. Each is for `width`
+-- subscriptions.
+function M.nears_limit(tx, limits, s, count, size, width)
+  local used = usage.of(tx, s.tenant)
+  local bytes = size + count * policy.DELIVERY_OVERHEAD
+  local backlog = usage.backlog(used) + policy.backlog(math.huge, bytes * width, count * width)
+  return s.bytes - s.replay_bytes + bytes >= limits.subscription
+    or used.bytes - used.replay_bytes + bytes * width >= limits.tenant
+    or backlog - used.replay_bytes >= limits.lagging_share
+end
+
 -- Nil if the subscription has room for one more delivery. Otherwise it is FULL if it lags, and the delivery is parked
 -- or skipped; for one that keeps up, it is worth a WAIT.
 function M.verdict(tx, limits, s)
+  if not M.nears_limit(tx, limits, s, 0, 0, 0) then return nil end
   local used = usage.of(tx, s.tenant)
   local own = s.bytes - s.replay_bytes
   local backlog = usage.backlog(used) - used.replay_bytes
   local is_at_cap = own >= limits.subscription
   local tenant_is_at_cap = used.bytes - used.replay_bytes >= limits.tenant
-  if not is_at_cap and not tenant_is_at_cap and backlog < limits.lagging_share then return nil end
   -- Parking and stopping lose nothing, so there is no need to ask whose fault it is.
   if is_at_cap and (tx.archive or limits.hold) then return M.FULL end
   if lags(s, tx.now) or (tenant_is_at_cap and s.pending > 0 and s.failing_since > 0) then return M.FULL end

@@ -14,6 +14,7 @@ local PayloadState = require('codes.payload_state')
 local M = {}
 
 local call = redis.call
+local format = string.format
 
 -- As text, since Redis would format the number anew for each command.
 local HEADER_END = tostring(EventHeader.size - 1)
@@ -27,18 +28,15 @@ end
 -- Its score in its tenant's index, `events:<tenant>`.
 function M.position(accepted, micros)
   -- Redis would format it as a float, which is far slower.
-  return string.format('%d', accepted * 1000 + micros)
+  return format('%d', accepted * 1000 + micros)
 end
 
--- Returns the key's value, and what it costs. With no deliveries, its tenant's list of unmatched events refers to it.
--- The offer's `place` orders the events that one script takes in.
-function M.encode(tx, body, state, deliveries, offer)
-  local count = #deliveries
-  local listed = table.concat(deliveries)
+-- Returns the key's value, and what it costs. `listed` has the keys of its deliveries. With none, its tenant's list of
+-- unmatched events refers to it.
+function M.encode(body, state, listed, accepted, micros, digest)
+  local count = #listed / DeliveryKey.size
   local cost = M.cost(EventHeader.size + #body + #listed)
-  local micros = tx.micros + offer.place
-  local header = EventHeader.pack(math.max(1, count), offer.accepted, state, count, cost, micros, offer.digest)
-  return header .. body .. listed, cost
+  return EventHeader.pack(count > 0 and count or 1, accepted, state, count, cost, micros, digest) .. body .. listed, cost
 end
 
 -- Nil if the key holds no event.
@@ -68,9 +66,8 @@ function M.last_sid(key)
 end
 
 -- Adds deliveries to an event that is stored. Returns what they add to its cost.
-function M.extend(key, header, state, deliveries)
-  local count = #deliveries
-  local listed = table.concat(deliveries)
+function M.extend(key, header, state, listed)
+  local count = #listed / DeliveryKey.size
   header.references = header.references + count
   header.deliveries = header.deliveries + count
   header.state = state

@@ -30,20 +30,25 @@ function M.note(tx, s, key, status)
   note_in(tx, s, status == DeliveryStatus.DELIVERED and 'delivered' or 'undelivered', key)
 end
 
--- The same for one that is only kept for the feed. Its receiver may not have it yet, so it gives way last.
-function M.note_for_feed(tx, s, key)
-  note_in(tx, s, 'undelivered', key)
+local function add_to_index(tx, s, n, status)
+  if status == DeliveryStatus.DELIVERED then return end
+  local index = keys.of_subscription(tx, s, records.INDEX[status])
+  tx.index_writes[index] = tx.index_writes[index] or {}
+  append(tx.index_writes[index], n, n)
 end
 
 -- `size` is that of its payload and attempts. `accepted` is when it was numbered, or 0 if it has been archived before.
 function M.add(tx, s, n, key, status, size, accepted)
   M.note(tx, s, key, status)
   journal.note_settled(tx, key, size, accepted)
-  if status ~= DeliveryStatus.DELIVERED then
-    local index = keys.of_subscription(tx, s, records.INDEX[status])
-    tx.index_writes[index] = tx.index_writes[index] or {}
-    append(tx.index_writes[index], n, n)
-  end
+  add_to_index(tx, s, n, status)
+end
+
+-- For one that is settled as it is numbered: skipped, or only kept for the feed. Its receiver may not have it yet, so
+-- it gives way last.
+function M.add_unsent(tx, s, n, key, status)
+  note_in(tx, s, 'undelivered', key)
+  add_to_index(tx, s, n, status)
 end
 
 local function push(tx, tenant, list, noted, time)

@@ -14,9 +14,12 @@ local M = {}
 
 local call = redis.call
 local find = string.find
+local frexp = math.frexp
 local sub = string.sub
+local unpack_bytes = struct.unpack
 
 local SIZE = IdEntry.size
+local DIGESTS = IdEntry.highest.digest + 1
 local IDS_PER_BUCKET = 24
 local BUCKETS_AT_ONCE = 200
 -- A sweep rewrites every bucket, so it waits until this much more has expired.
@@ -52,32 +55,28 @@ local function bucket_count(t) return math.max(1, t.used[t.fields.buckets]) end
 
 -- The least power of two that is not below `count`.
 local function span_of(count)
-  local _, exponent = math.frexp(count - 1)
+  local _, exponent = frexp(count - 1)
   return 2 ^ exponent
 end
 
 -- `bytes` has a fingerprint at `at`.
-local function index_of(count, bytes, at)
-  local span = span_of(count)
-  local index = struct.unpack('>I4', bytes, at) % span
+local function index_of(count, span, bytes, at)
+  local index = unpack_bytes('>I4', bytes, at) % span
   return index < count and index or index - span / 2
 end
 
 local function read_buckets(t, indexes)
+  local buckets = t.buckets
   local wanted = {}
-  for _, index in ipairs(indexes) do
-    if not t.buckets[index] then
-      t.buckets[index] = ''
-      wanted[#wanted + 1] = index
+  for i = 1, #indexes do
+    if not buckets[indexes[i]] then
+      buckets[indexes[i]] = ''
+      wanted[#wanted + 1] = indexes[i]
     end
   end
   if id_count(t) == 0 then return end
-  for i, raw in ipairs(commands.bulk('HMGET', t.key, wanted)) do t.buckets[wanted[i]] = raw or '' end
-end
-
-local function bucket_at(t, index)
-  if not t.buckets[index] then read_buckets(t, { index }) end
-  return t.buckets[index]
+  local found = commands.bulk('HMGET', t.key, wanted)
+  for i = 1, #wanted do buckets[wanted[i]] = found[i] or '' end
 end
 
 local function set_bucket(t, index, bucket)
@@ -85,57 +84,69 @@ local function set_bucket(t, index, bucket)
   t.changed[index] = true
 end
 
-local function prefetch(t, fingerprints)
-  if id_count(t) == 0 then return end
+-- Reads the bucket that each of these belongs in, and returns their indexes. Each has a `fingerprint`.
+local function find_buckets(t, ids)
   local count = bucket_count(t)
+  local span = span_of(count)
   local indexes = {}
-  for i, fingerprint in ipairs(fingerprints) do indexes[i] = index_of(count, fingerprint, 1) end
+  for i = 1, #ids do indexes[i] = index_of(count, span, ids[i].fingerprint, 1) end
   read_buckets(t, indexes)
+  return indexes
 end
 
--- Reads the buckets that these fingerprints belong in, with one command for each table.
-function M.prefetch(tx, tenant, fingerprints)
-  prefetch(M.table(tx, IdTable.RECENT, tenant), fingerprints)
-  if usage.of(tx, tenant).parked_ids > 0 then prefetch(M.table(tx, IdTable.PARKED, tenant), fingerprints) end
+local function look_up(t, ids, digests)
+  if id_count(t) == 0 then return end
+  local indexes = find_buckets(t, ids)
+  for i = 1, #ids do
+    local fingerprint = ids[i].fingerprint
+    local bucket = t.buckets[indexes[i]]
+    local at = find(bucket, fingerprint, 1, true)
+    while at and at % SIZE ~= 1 do at = find(bucket, fingerprint, at + 1, true) end
+    if at then digests[fingerprint] = IdEntry.decode(bucket, at).digest end
+  end
 end
 
-local function look_up(t, fingerprint)
-  if id_count(t) == 0 then return nil end
-  local bucket = bucket_at(t, index_of(bucket_count(t), fingerprint, 1))
-  local at = find(bucket, fingerprint, 1, true)
-  while at and at % SIZE ~= 1 do at = find(bucket, fingerprint, at + 1, true) end
-  return at and IdEntry.decode(bucket, at).digest
+-- By fingerprint, for those of the ids that the tenant has, the part of the event's digest that was kept.
+function M.recall(tx, tenant, ids)
+  local digests = {}
+  if usage.of(tx, tenant).parked_ids > 0 then look_up(M.table(tx, IdTable.PARKED, tenant), ids, digests) end
+  look_up(M.table(tx, IdTable.RECENT, tenant), ids, digests)
+  return digests
 end
 
--- The part of its event's digest that was kept, if the tenant has this id.
-function M.recall(tx, tenant, fingerprint)
-  local digest = look_up(M.table(tx, IdTable.RECENT, tenant), fingerprint)
-  if digest or usage.of(tx, tenant).parked_ids == 0 then return digest end
-  return look_up(M.table(tx, IdTable.PARKED, tenant), fingerprint)
+function M.has(tx, tenant, fingerprint)
+  return next(M.recall(tx, tenant, { { fingerprint = fingerprint } })) ~= nil
 end
 
 function M.short_digest(digest)
-  return digest % (IdEntry.highest.digest + 1)
+  return digest % DIGESTS
 end
 
-function M.add(tx, t, fingerprint, digest)
-  local index = index_of(bucket_count(t), fingerprint, 1)
-  local entry = IdEntry.pack(fingerprint, M.short_digest(digest), math.ceil(tx.now / 1000))
-  set_bucket(t, index, bucket_at(t, index) .. entry)
-  if id_count(t) == 0 then
+-- Each has a `fingerprint` and a `digest`.
+function M.add(tx, t, ids)
+  local indexes = find_buckets(t, ids)
+  local seconds = math.ceil(tx.now / 1000)
+  for i = 1, #ids do
+    local entry = IdEntry.pack(ids[i].fingerprint, ids[i].digest % DIGESTS, seconds)
+    set_bucket(t, indexes[i], t.buckets[indexes[i]] .. entry)
+  end
+  if id_count(t) == 0 and #ids > 0 then
     t.used[t.fields.buckets] = 1
     call('ZADD', tx.keys.remembering, tx.now + SWEEP_EVERY, t.name)
   end
-  t.used[t.fields.ids] = id_count(t) + 1
+  t.used[t.fields.ids] = id_count(t) + #ids
 end
 
 local function add_bucket(t)
   local new = bucket_count(t)
-  local old = new - span_of(new + 1) / 2
-  local bucket = bucket_at(t, old)
+  local span = span_of(new + 1)
+  local old = new - span / 2
+  read_buckets(t, { old })
+  local bucket = t.buckets[old]
   local parts = { [old] = {}, [new] = {} }
   for at = 1, #bucket, SIZE do
-    commands.append(parts[index_of(new + 1, bucket, at)], sub(bucket, at, at + SIZE - 1))
+    local part = parts[index_of(new + 1, span, bucket, at)]
+    part[#part + 1] = sub(bucket, at, at + SIZE - 1)
   end
   set_bucket(t, old, table.concat(parts[old]))
   set_bucket(t, new, table.concat(parts[new]))

@@ -63,9 +63,9 @@ function M.note_settled(tx, key, size, accepted)
   if accepted <= tx.read_to then M.note(tx, key, size) end
 end
 
--- Counts an event that has been numbered, and notes its deliveries. They share one entry, which has the next serial.
-function M.note_numbered(tx, deliveries, size)
-  tx.totals.numbered = tx.totals.numbered + 1
+-- Counts events that have been numbered, and notes their deliveries. They share one entry, which has the next serial.
+function M.note_numbered(tx, count, deliveries, size)
+  tx.totals.numbered = tx.totals.numbered + count
   tx.is_numbering = true
   if not tx.archive then return end
   local keys = tx.journal_keys

@@ -29,20 +29,22 @@ local PENDING = DeliveryStatus.PENDING
 
 local MOST_DELIVERIES = 500
 
--- For a deliverer's packed `Room`.
-function M.new_claim(packed)
-  local offer = Room.decode(packed)
+-- For a deliverer's packed `Room`. It may have just `offered` so many events, of which those `at_hand` were stored.
+function M.new_claim(packed, at_hand, offered)
+  local room = Room.decode(packed)
   return {
-    offer = offer,
-    -- The room that is left.
-    requests = offer.requests,
+    room = room,
+    -- What is left of it.
+    requests = room.requests,
     deliveries = MOST_DELIVERIES,
-    bytes = offer.bytes,
+    bytes = room.bytes,
     -- Scores and members for `leases`, the packed requests, and the subscriptions that have any.
     leases = {},
     packed = {},
     served = {},
-    -- The keys of the events that the requests carry, and each hash's place among them.
+    at_hand = at_hand,
+    offered = offered,
+    -- The keys of the other events that the requests carry, and each hash's place, counting on from the offers.
     event_keys = {},
     event_places = {},
   }
@@ -53,10 +55,11 @@ function M.has_room(tx, claim)
 end
 
 local function place_of_event(tx, claim, hash)
-  local place = claim.event_places[hash]
+  local offer = claim.at_hand[hash]
+  local place = offer and offer.place - 1 or claim.event_places[hash]
   if not place then
-    place = #claim.event_keys
-    claim.event_keys[place + 1] = keys.of_event(tx, hash)
+    place = claim.offered + #claim.event_keys
+    append(claim.event_keys, keys.of_event(tx, hash))
     claim.event_places[hash] = place
   end
   return place
@@ -70,14 +73,16 @@ end
 -- Leases one request. With no members, it is the subscription's notice.
 local function lease(tx, claim, s, members, batch_token)
   local first = members[1]
-  local token = claim.offer.token
+  local token = claim.room.token
   local name = Lease.pack(s.sid, first and first.n or 0, token, s.opened > 0)
   append(claim.leases, expiry(tx, s), name)
-  local parts = { Request.pack(name, first and first.tries or s.notice_tries, batch_token, batch_token or token), '' }
-  local bytes = 0
-  for i = 1, #members do
+  local tries = first and first.tries or s.notice_tries
+  local event = first and place_of_event(tx, claim, first.event) or 0
+  local parts = { Request.pack(name, tries, batch_token, batch_token or token, event) }
+  local bytes = first and first.size or 0
+  for i = 2, #members do
     local r = members[i]
-    parts[i + 1] = RequestMember.pack(r.n, place_of_event(tx, claim, r.event))
+    parts[i] = RequestMember.pack(r.n, place_of_event(tx, claim, r.event))
     bytes = bytes + r.size
   end
   append(claim.packed, table.concat(parts))
@@ -93,8 +98,8 @@ local function lease_new_batch(tx, claim, s, members)
     r.tries = members[1].tries
     records.save(tx, r)
   end
-  records.save_batch(tx, s, members, claim.offer.token)
-  lease(tx, claim, s, members, claim.offer.token)
+  records.save_batch(tx, s, members, claim.room.token)
+  lease(tx, claim, s, members, claim.room.token)
 end
 
 -- How many of the candidates, from the first, make one new batch.
@@ -151,7 +156,7 @@ end
 -- How many more bytes its tenant may have in flight, for a subscription that has this many requests out.
 local function tenant_bytes_left(tx, claim, s, leased)
   local share = leased == 0 and 1 or policy.FURTHER_BYTES_SHARE
-  return claim.offer.tenant_bytes_in_flight * share - usage.of(tx, s.tenant).leased_bytes
+  return claim.room.tenant_bytes_in_flight * share - usage.of(tx, s.tenant).leased_bytes
 end
 
 local function tenant_has_bytes(tx, claim, s)
@@ -168,7 +173,7 @@ local function lease_run(tx, claim, s, most)
   for i = 1, most do wanted[i] = DeliveryKey.pack(sid, cursor + i) end
   local leases = claim.leases
   local packed = claim.packed
-  local token = claim.offer.token
+  local token = claim.room.token
   local until_then = expiry(tx, s)
   local is_probe = s.opened > 0
   local bytes_left = min(claim.bytes, tenant_bytes_left(tx, claim, s, 1))
@@ -180,8 +185,7 @@ local function lease_run(tx, claim, s, most)
     if status ~= PENDING then break end
     local name = Lease.pack(sid, cursor + i, token, is_probe)
     append(leases, until_then, name)
-    packed[#packed + 1] = Request.pack(name, tries, false, token)
-      .. RequestMember.pack(cursor + i, place_of_event(tx, claim, event))
+    packed[#packed + 1] = Request.pack(name, tries, false, token, place_of_event(tx, claim, event))
     count = i
     bytes = bytes + size
     s.fresh_since = accepted
@@ -228,8 +232,8 @@ local function lease_fresh(tx, claim, s, room)
 end
 
 local function tenant_room(tx, claim, s)
-  local share = policy.slot_share(policy.is_responsive(tx.now - s.last_ok, s.timeout), claim.offer.nearly_full)
-  return policy.slots_left(claim.offer.tenant_in_flight, usage.of(tx, s.tenant).leased, share, s.leased == 0)
+  local share = policy.slot_share(policy.is_responsive(tx.now - s.last_ok, s.timeout), claim.room.nearly_full)
+  return policy.slots_left(claim.room.tenant_in_flight, usage.of(tx, s.tenant).leased, share, s.leased == 0)
 end
 
 local function lease_deliveries(tx, claim, s)

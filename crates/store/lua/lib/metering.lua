@@ -54,8 +54,8 @@ function M.is_replay(r)
   return false
 end
 
-function M.count_delivered(counts, size)
-  counts.delivered = counts.delivered + 1
+function M.count_delivered(counts, count, size)
+  counts.delivered = counts.delivered + count
   counts.bytes = counts.bytes + size
 end
 
@@ -68,7 +68,7 @@ function M.count_attempt(tx, s, members, has_succeeded)
       if has_succeeded then counts.replayed = counts.replayed + 1 end
     else
       counts.attempts = counts.attempts + 1
-      if has_succeeded then M.count_delivered(counts, members[i].size) end
+      if has_succeeded then M.count_delivered(counts, 1, members[i].size) end
     end
   end
 end

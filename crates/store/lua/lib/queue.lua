@@ -36,10 +36,10 @@ function M.add_attempt(tx, s, r, attempt, request_size, brief)
   usage.count_attempts(tx, s, r, records.add_attempt(r, attempt, most, brief))
 end
 
--- Its wait for a batch to fill counts from `since`.
-function M.add_fresh(s, size, since)
+-- `size` is that of all their payloads. Their wait for a batch to fill counts from `since`.
+function M.add_fresh(s, count, size, since)
   if s.fresh == 0 then s.fresh_since = since end
-  s.fresh = s.fresh + 1
+  s.fresh = s.fresh + count
   s.fresh_bytes = s.fresh_bytes + size
 end
 

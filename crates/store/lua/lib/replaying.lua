@@ -50,7 +50,7 @@ local function send_again(tx, s, r)
   journal.note(tx, r.key, r.size + #r.attempts)
   if r.n > s.cursor then
     records.save(tx, r)
-    queue.add_fresh(s, r.size, r.accepted)
+    queue.add_fresh(s, 1, r.size, r.accepted)
   else
     queue.wait_until(tx, s, { r }, tx.now)
   end

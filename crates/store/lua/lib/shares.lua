@@ -1,6 +1,7 @@
 -- The one rule for memory. All that cannot be trimmed comes out of one pool, and each of a tenant's accounts may grow
 -- while it is below the share. The share goes with the square of what is free, so each further tenant who fills an
 -- account takes less than the one before, and some room is always left for the next.
+local policy = require('lib.policy')
 local usage = require('lib.usage')
 local Limits = require('layout.limits')
 
@@ -43,10 +44,14 @@ function M.limits(tx, packed)
   return limits
 end
 
--- `account` is 'ids', 'settings' or 'items'. A backlog is judged for each subscription, by `lib.backlog`.
+-- `account` is 'settings' or 'items'. A backlog is judged for each subscription, by `lib.backlog`.
 function M.has_room(tx, limits, tenant, account)
-  local used = usage.of(tx, tenant)
-  return (account == 'ids' and usage.ids(used) or used[account]) < limits[account]
+  return usage.of(tx, tenant)[account] < limits[account]
+end
+
+-- Whether it would still have room after so many `more`.
+function M.has_room_for_ids(tx, limits, tenant, more)
+  return usage.ids(usage.of(tx, tenant)) + policy.id_table_cost(more, 0) < limits.ids
 end
 
 -- From here on the API refuses its events, which leaves room for those that are queued.

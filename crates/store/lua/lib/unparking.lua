@@ -30,7 +30,7 @@ local function unpark(tx, s, r)
   else
     if is_new then records.save(tx, r) end
     usage.count_pending(tx, s, 1, r.size)
-    queue.add_fresh(s, r.size, r.accepted)
+    queue.add_fresh(s, 1, r.size, r.accepted)
   end
 end
 

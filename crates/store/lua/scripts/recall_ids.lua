@@ -12,10 +12,15 @@ local function add_ids(tx, args)
   local tenant = args.tenant
   -- Those that do not fit are left to the archive, so that they keep no new event waiting.
   if not tenants.exists(tx, tenant) or shares.has_many_ids(tx, shares.limits(tx, args.limits), tenant) then return end
+  local offered = {}
+  for i, fingerprint in ipairs(args.fingerprints) do
+    offered[i] = { fingerprint = fingerprint, digest = ids.UNKNOWN_DIGEST }
+  end
+  local known = ids.recall(tx, tenant, offered)
   local t = ids.table(tx, IdTable.PARKED, tenant)
-  ids.prefetch(tx, tenant, args.fingerprints)
-  for _, fingerprint in ipairs(args.fingerprints) do
-    if not ids.recall(tx, tenant, fingerprint) then ids.add(tx, t, fingerprint, ids.UNKNOWN_DIGEST) end
+  for _, id in ipairs(offered) do
+    if not known[id.fingerprint] then ids.add(tx, t, { id }) end
+    known[id.fingerprint] = id.digest
   end
   ids.save(tx)
 end

@@ -17,7 +17,7 @@ local LIFETIME = 60 * 1000
 
 local function is_used(tx, args, deleted_at)
   local key = keys.of_event(tx, args.hash)
-  if call('EXISTS', key) == 0 then return ids.recall(tx, args.tenant, args.fingerprint) end
+  if call('EXISTS', key) == 0 then return ids.has(tx, args.tenant, args.fingerprint) end
   local header = events.header(key)
   return not header or header.accepted > deleted_at
 end

@@ -601,36 +601,42 @@ layouts! {
         fails_often: Flag,
     }
 
-    /// An event to be numbered. A `Recipient` follows for each subscription that it matched.
-    Offer as "offer" {
+    /// A tenant's next events, which are for the same subscriptions and have different ids. A `Recipient` follows for
+    /// each of those subscriptions, and then an `Offer` for each event.
+    Run as "run" {
         /// Its tenant's place among the script's `tenants`, from 0.
         tenant: U16,
+        recipients: U16,
+        remember_id: Flag,
+        /// Its one event matched more subscriptions than one script takes, and the next run has more of them.
+        more: Flag,
+        /// That of the tenant which they were published for; 0 if their publisher gave only a name.
+        generation: U48,
+        archived: Archived,
+        /// They may have been numbered before Redis was lost; and when, if that is known.
+        again: Flag,
+        accepted: U48,
+        /// They may have been numbered so long ago that Redis has forgotten their ids.
+        late: Flag,
+    } + scratch {
+        /// Its tenant's name.
+        owner,
+        sids,
+        offers,
+    }
+
+    Offer as "offer" {
         /// Of its payload.
         size: U24,
-        remember_id: Flag,
-        /// It matched more subscriptions than one script takes, and the next offer has more of them.
-        more: Flag,
         /// As in `EventHeader`.
         digest: U48,
         hash: EventHash,
         fingerprint: Fingerprint,
-        /// That of the tenant which it was published for; 0 if its publisher gave only a name.
-        generation: U48,
-        archived: Archived,
-        /// It may have been numbered before Redis was lost; and when, if that is known.
-        again: Flag,
-        accepted: U48,
-        /// It may have been numbered so long ago that Redis has forgotten its id.
-        late: Flag,
     } + scratch {
-        /// Its place among the script's offers, its tenant's name, and its event's key.
+        /// Its place among the script's offers, and its event's key and body.
         place,
-        owner,
         key,
-        /// Of its recipients.
-        sids,
-        /// One of its deliveries has been parked.
-        is_parked,
+        body,
     }
 
     Recipient as "recipient" {
@@ -661,17 +667,19 @@ layouts! {
         traceable_from: U48,
     }
 
-    /// A leased request. A `RequestMember` follows for each of its deliveries.
+    /// A leased request. A `RequestMember` follows for each of its deliveries after the first.
     Request as "request" {
         lease: Lease,
         tries: U8,
         batched: Flag,
         batch_token: Token,
+        /// Of its first delivery, as in `RequestMember`.
+        event: U16,
     }
 
     RequestMember as "request_member" {
         number: U48,
-        /// Its event's place among the reply's `events`, from 0.
+        /// Its event's place, from 0, among the script's offers and then the reply's `events`.
         event: U16,
     }
 

@@ -21,8 +21,8 @@ scripts! {
         versions: Vec<String>,
         /// For each, 1 if its events must be matched again should that be out of date.
         checks: Vec<String>,
-        /// Each an `Offer` with its recipients.
-        offers: Vec<Packed>,
+        /// Each a `Run`, with its recipients and offers.
+        runs: Vec<Packed>,
         /// For each offer, an `EventExtras`, an `EventInfo` and the payload.
         bodies: Vec<Packed>,
         /// The `Room` of a deliverer that is to be given these events at once; or empty.
