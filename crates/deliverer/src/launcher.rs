@@ -9,8 +9,8 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 use tallyhook_broker::Wakeups;
-use tallyhook_store::{LocalDeliverer, Outcome, Rules, Task};
-use tokio::sync::mpsc;
+use tallyhook_store::{LocalDeliverer, Outcome, Room, Rules, Task};
+use tokio::sync::{Semaphore, mpsc};
 
 /// Requests that start together each need a connection, of some 30 KB.
 pub(crate) const MOST_REQUESTS: usize = 256;
@@ -18,6 +18,9 @@ pub(crate) const MOST_REQUESTS: usize = 256;
 const TENANT_BYTES: usize = BYTES_IN_FLIGHT / 4;
 /// A producer may lease for a deliverer while less than one part in this many of its room is used.
 const PLENTY: usize = 4;
+/// What producers may be leasing at once. Requests in flight count against that, down to what light traffic needs.
+const MOST_PROMISED: usize = 512;
+const LEAST_PROMISED: usize = 64;
 
 /// A finished request, and what it was charged.
 pub(crate) struct Finished {
@@ -34,15 +37,22 @@ pub(crate) struct Launcher {
     report: mpsc::UnboundedSender<Finished>,
     requests: Arc<AtomicUsize>,
     bytes: Arc<AtomicUsize>,
+    promises: Arc<Semaphore>,
 }
 
 impl Launcher {
     pub fn new(config: Config, worker: Worker, wakeups: Wakeups) -> (Self, mpsc::UnboundedReceiver<Finished>) {
         let (report, finished) = mpsc::unbounded_channel();
-        (
-            Self { config, worker: Arc::new(worker), wakeups, report, requests: Arc::default(), bytes: Arc::default() },
-            finished,
-        )
+        let launcher = Self {
+            config,
+            worker: Arc::new(worker),
+            wakeups,
+            report,
+            requests: Arc::default(),
+            bytes: Arc::default(),
+            promises: Arc::new(Semaphore::new(MOST_PROMISED)),
+        };
+        (launcher, finished)
     }
 
     pub fn in_flight(&self) -> usize {
@@ -90,13 +100,18 @@ impl Launcher {
 }
 
 impl LocalDeliverer for Launcher {
-    /// The poller may be leasing at the same time, as may the producer of each other queue. So this needs far more
-    /// room than they could all take.
-    fn offer(&self) -> Option<(usize, Rules)> {
-        let has_plenty = self.slots().free >= 2 * PLENTY * MOST_REQUESTS
+    /// The poller may be leasing at the same time, so this needs far more room than both could take.
+    fn offer(&self, wanted: usize) -> Option<Room> {
+        let has_plenty = self.slots().free >= PLENTY * MOST_PROMISED
             && self.in_flight() < self.config.max_in_flight / PLENTY
             && self.bytes.load(Relaxed) < BYTES_IN_FLIGHT / PLENTY;
-        (has_plenty && self.wakeups.deliverers() == 1).then(|| (MOST_REQUESTS / PLENTY, self.rules()))
+        if !has_plenty || self.wakeups.deliverers() != 1 {
+            return None;
+        }
+        let idle = MOST_PROMISED.saturating_sub(self.in_flight()).max(LEAST_PROMISED);
+        let requests = wanted.min(idle).min(self.promises.available_permits());
+        let promise = self.promises.clone().try_acquire_many_owned(requests as u32).ok()?;
+        Some(Room::new(promise, self.rules()))
     }
 
     fn take(&self, tasks: Vec<Task>) {

@@ -133,8 +133,8 @@ impl Store {
         Ok(admission)
     }
 
-    /// Numbers events, in their order within each tenant. Each tenant's offers must be together. If they are few, it
-    /// also leases them, and hands them to the deliverer.
+    /// Numbers events, in their order within each tenant. Each tenant's offers must be together. If the
+    /// deliverer has room, it also leases them, and hands them over.
     pub async fn accept(
         &self,
         offers: &[Offer<'_>],
@@ -142,9 +142,8 @@ impl Store {
         deliverer: Option<&dyn LocalDeliverer>,
     ) -> Accepted {
         let steps = self.steps(offers);
-        let is_light = offers.iter().map(|offer| offer.sids.len()).sum::<usize>() <= MOST_EXPRESS;
-        let room = deliverer.filter(|_| is_light).and_then(LocalDeliverer::offer);
-        let pack_share = |(requests, rules): (usize, _)| pack_room(requests.div_ceil(steps.len()), MOST_BYTES, rules);
+        let mut room =
+            deliverer.and_then(|deliverer| deliverer.offer(steps.iter().map(|(_, step)| step.deliveries).sum()));
         // Redis reads some 32 KB at a time and syncs after each read, unless a transaction is still open. One
         // holds Redis as a script does, so it gets the same bound.
         let mut together = 0;
@@ -152,7 +151,10 @@ impl Store {
             let joined = together > 0 && together + step.deliveries <= MOST_DELIVERIES;
             together = step.deliveries + if joined { together } else { 0 };
             let its_offers = step.offers.iter().map(|index| &offers[*index]);
-            self.accept_call(*partition, origin, its_offers, room.map(pack_share).unwrap_or_default()).joined(joined)
+            let share = room
+                .as_mut()
+                .and_then(|room| Some(pack_room(room.split_off(step.deliveries)?, MOST_BYTES, room.rules)));
+            self.accept_call(*partition, origin, its_offers, share.unwrap_or_default()).joined(joined)
         };
         let start_by = start_by();
         let replies = self.run_all(steps.iter().map(call).collect(), self.shared.config.replicas).await;

@@ -66,7 +66,7 @@ pub use changes::Changes;
 pub use error::{Account, Error};
 pub use event_index::Reserved;
 pub use events::{deliveries_of, unpack_payload};
-pub use express::{Express, LocalDeliverer};
+pub use express::{Express, LocalDeliverer, Room};
 pub use grants::{Grant, GrantId, GrantKind};
 pub use heads::{Head, HeadsChecked};
 pub use ids::{DueIds, REMEMBER_IDS};

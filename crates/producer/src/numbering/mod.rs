@@ -312,11 +312,13 @@ impl Numbering {
 
         let (partitions, offers): (Vec<_>, Vec<_>) = offers.into_iter().unzip();
         let origin = Origin { session: &self.session, terms: &self.holding.terms };
-        let began = Instant::now();
-        let accepted = store.accept(&offers, Some(origin), express.read().await.as_deref()).await;
-        let took = began.elapsed();
         let (wide, narrow): (Vec<&Offer<'_>>, Vec<_>) = offers.iter().partition(|offer| offer.sids.len() >= WIDE_FROM);
         let wide = Vec::from_iter(wide.iter().map(|offer| offer.event.tenant.clone()));
+        let began = Instant::now();
+        // A wide event is left to the poller, which sends it in small steps.
+        let accepted =
+            store.accept(&offers, Some(origin), express.read().await.as_deref().filter(|_| wide.is_empty())).await;
+        let took = began.elapsed();
         if !narrow.is_empty() {
             self.last_narrow = Some(began);
         }
