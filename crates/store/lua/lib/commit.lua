@@ -121,8 +121,6 @@ end
 
 -- Returns how many subscriptions became ready.
 return function(tx)
-  local has_changes = #tx.loaded > 0 or next(tx.usages) or #tx.facts > 0 or tx.has_journaled
-  if not has_changes and not tx.archive then return 0 end
   records.flush(tx)
   metering.save(tx)
   note_facts(tx)

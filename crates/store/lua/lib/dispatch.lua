@@ -1,4 +1,4 @@
--- The way into every script: checks the marker, names the arguments, and puts the reply's fields in order.
+-- The way into every script: checks the marker, names the arguments, commits, and puts the reply's fields in order.
 --
 -- KEYS[1]  the partition's `meta` hash; every other key is named after it
 -- KEYS[2]  a key that never exists. With one key present and one missing, Redis Cluster refuses a script whole while
@@ -6,6 +6,7 @@
 -- ARGV[1]  the epoch that the caller found at its start
 -- ARGV[2] and ARGV[3]  the highest term and serial that the caller has seen; the script's declared arguments follow
 -- Every reply is {now, faults, the script's own result, the partition's `Mark`}.
+local commit = require('lib.commit')
 local phases = require('lib.phases')
 local transaction = require('lib.transaction')
 local Phase = require('codes.phase')
@@ -37,7 +38,7 @@ local function read_arguments(declared, argv)
 end
 
 local function in_order(fields, result)
-  if #fields == 0 then return result end
+  if #fields == 0 then return result or false end
   local values = {}
   for i = 1, #fields do values[i] = result[fields[i]] or false end
   return values
@@ -53,5 +54,9 @@ return function(signature, keys, argv)
   local may_run = tx.phase == Phase.OPEN or signature.recovers or (signature.settles and tx.phase == Phase.SETTLING)
   if not may_run then return redis.error_reply('RECOVERING ' .. keys[1]) end
   local result = in_order(signature.reply, script(tx, args))
+  if signature.commits then
+    transaction.always_write(tx)
+    commit(tx)
+  end
   return { tx.now, tx.faults, result, phases.mark(tx) }
 end

@@ -15,7 +15,6 @@ local MOST_BYTES = 1024 * 1024
 local function push(tx, kind, body)
   local serial = tx.totals.journaled + 1
   tx.totals.journaled = serial
-  tx.has_journaled = true
   if tx.archive then
     call('RPUSH', tx.keys.journal, JournalHeader.pack(serial, tx.now, kind) .. body)
   else

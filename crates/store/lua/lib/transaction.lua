@@ -70,7 +70,6 @@ function M.begin(meta_key, epoch, wanted_format)
     is_numbering = false,
     -- Each a packed `Fact`, for an entry of their own.
     facts = {},
-    has_journaled = false,
   }
 end
 

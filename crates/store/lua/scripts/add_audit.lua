@@ -3,7 +3,6 @@
 -- Otherwise it is in `audit`, after its id and a space. Each source has a list of its ids, and is scored in
 -- `audit_sources` by their number. The source with the most loses its oldest, so no one can push out another's entries.
 local commands = require('lib.commands')
-local commit = require('lib.commit')
 local journal = require('lib.journal')
 local JournalKind = require('codes.journal_kind')
 
@@ -26,14 +25,10 @@ local function drop_oldest(tx)
 end
 
 return function(tx, args)
-  if tx.archive then
-    journal.add(tx, JournalKind.AUDITED, args.entry)
-    return commit(tx)
-  end
-  if call('ZADD', tx.keys.audit, 0, args.id .. ' ' .. args.entry) == 0 then return true end
+  if tx.archive then return journal.add(tx, JournalKind.AUDITED, args.entry) end
+  if call('ZADD', tx.keys.audit, 0, args.id .. ' ' .. args.entry) == 0 then return end
   call('ZADD', tx.keys.audit_sources, call('RPUSH', list_of(tx, args.source), args.id), args.source)
   for _ = 1, DISPLACED do
     if call('ZCARD', tx.keys.audit) > args.most then drop_oldest(tx) end
   end
-  return true
 end

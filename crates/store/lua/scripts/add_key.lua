@@ -1,10 +1,8 @@
 -- Adds a tenant's API key.
-local commit = require('lib.commit')
 local facts = require('lib.facts')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
 local shares = require('lib.shares')
-local transaction = require('lib.transaction')
 local usage = require('lib.usage')
 local Result = require('codes.result')
 
@@ -15,7 +13,6 @@ local ALWAYS_ALLOWED = 5
 
 return function(tx, args)
   local list = keys.of_tenant(tx, args.tenant, 'keys')
-  transaction.always_write(tx)
   local present = call('HGET', tx.keys.keys, args.id)
   if present then return { result = present == args.sealed and Result.DONE or Result.TAKEN } end
   local count = call('ZCARD', list)
@@ -27,6 +24,5 @@ return function(tx, args)
   facts.add_member(tx, 'keys:' .. args.tenant, args.id, tx.now)
   call('ZADD', tx.keys.tenants, 0, args.tenant)
   usage.charge(tx, args.tenant, 'settings', cost)
-  commit(tx)
   return { result = Result.DONE }
 end

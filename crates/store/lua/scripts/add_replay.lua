@@ -1,11 +1,9 @@
 -- Stores a replay, which `work` then carries out.
-local commit = require('lib.commit')
 local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
 local replays = require('lib.replays')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
-local transaction = require('lib.transaction')
 local withholding = require('lib.withholding')
 local Chore = require('codes.chore')
 local ReplayJob = require('layout.replay_job')
@@ -25,7 +23,6 @@ return function(tx, args)
   if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
   local has_room = shares.has_room(tx, shares.limits(tx, args.limits), s.tenant, 'settings')
   if not has_room and s.replays >= ALWAYS_ALLOWED then return { result = Result.OVER_SHARE } end
-  transaction.always_write(tx)
   if args.resumes then lifecycle.resume(tx, s) end
   local job = ReplayJob.decode(args.job)
   job.asked_at = tx.now
@@ -34,6 +31,5 @@ return function(tx, args)
   replays.add(tx, s, args.token, ReplayJob.encode(job))
   -- Whoever asks for a replay believes that the endpoint is back.
   pacing.probe_now(s, tx.now)
-  commit(tx)
   return { result = Result.DONE }
 end

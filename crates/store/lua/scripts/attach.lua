@@ -1,8 +1,6 @@
 -- Records which archive the partition has, or that it has none. Scripts go by this, and not by a process's settings.
 local journal = require('lib.journal')
-local transaction = require('lib.transaction')
 local Phase = require('codes.phase')
-local Totals = require('layout.totals')
 
 local call = redis.call
 
@@ -11,7 +9,6 @@ return function(tx, args)
   local totals = tx.totals
   -- A recovery waits for the archive that it had, so only giving that up as lost cannot wait for the recovery.
   if tx.phase ~= Phase.OPEN and not args.afresh then error({ err = 'RECOVERING ' .. meta }) end
-  transaction.always_write(tx)
   if args.archive == '' then
     if totals.parked > 0 then return { done = false } end
     call('HDEL', meta, 'archive', 'archive_address', 'seed')
@@ -29,6 +26,5 @@ return function(tx, args)
     end
     call('HSET', meta, 'archive', args.archive, 'archive_address', args.address)
   end
-  call('HSET', meta, 'totals', Totals.encode(totals))
   return { done = true }
 end

@@ -1,5 +1,4 @@
 -- Takes Tallyhook's own events out of the outbox once they are published, and gives their charges back.
-local commit = require('lib.commit')
 local policy = require('lib.policy')
 local usage = require('lib.usage')
 
@@ -12,6 +11,4 @@ return function(tx, args)
     usage.charge(tx, report.tenant, 'reports', -policy.REPORT_COST - #entry)
   end
   call('ZREMRANGEBYSCORE', tx.keys.outbox, '-inf', args.up_to)
-  commit(tx)
-  return true
 end

@@ -1,11 +1,9 @@
 -- Changes a subscription's status.
-local commit = require('lib.commit')
 local describe = require('lib.describe')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local pacing = require('lib.pacing')
 local subscriptions = require('lib.subscriptions')
-local transaction = require('lib.transaction')
 local Action = require('codes.action')
 local Chore = require('codes.chore')
 local Notice = require('codes.notice')
@@ -49,7 +47,6 @@ actions[Action.UNSUBSCRIBE] = function(tx, s)
 end
 
 return function(tx, args)
-  transaction.always_write(tx)
   local sid = subscriptions.sid_of(tx, args.id)
   local action = args.action
   local is_its_own = redis.call('ZSCORE', keys.of_tenant(tx, args.tenant, 'tenant'), sid)
@@ -63,6 +60,5 @@ return function(tx, args)
   end
   local refusal = actions[action](tx, s, args)
   if refusal then return { result = refusal } end
-  commit(tx)
   return { result = Result.DONE, description = s.status ~= Status.DELETED and describe(tx, s) }
 end

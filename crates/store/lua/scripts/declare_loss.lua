@@ -1,5 +1,4 @@
 -- Makes holes of the numbers that only the archive had, and that it has lost.
-local commit = require('lib.commit')
 local gaps = require('lib.gaps')
 local holes = require('lib.holes')
 local ids = require('lib.ids')
@@ -10,7 +9,7 @@ local REASON = 'archive_lost'
 
 return function(tx, args)
   local s = subscriptions.live(tx, args.sid)
-  if not s then return false end
+  if not s then return end
   for i = 1, #args.runs, 2 do
     local first = tonumber(args.runs[i])
     local last = tonumber(args.runs[i + 1])
@@ -25,6 +24,4 @@ return function(tx, args)
   -- What is lost may be published again, so the archive now says which parked events are repeats.
   ids.clear(tx, ids.table(tx, IdTable.PARKED, s.tenant))
   ids.leave_to_archive(tx, s.tenant, tx.now)
-  commit(tx)
-  return true
 end

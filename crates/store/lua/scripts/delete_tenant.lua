@@ -1,6 +1,5 @@
 -- One bounded step of deleting a tenant. Its keys go in the first; what it holds is freed in the background.
 local commands = require('lib.commands')
-local commit = require('lib.commit')
 local constants = require('constants')
 local facts = require('lib.facts')
 local ids = require('lib.ids')
@@ -45,6 +44,5 @@ return function(tx, args)
     metering.forget(tx, tenant)
     journal.add_ending(tx, JournalKind.TENANT_DELETED, tenant, 0)
   end
-  commit(tx)
   return { done = done }
 end

@@ -1,5 +1,4 @@
 -- Takes one step of forgetting the old ids in one of a tenant's tables.
-local commit = require('lib.commit')
 local ids = require('lib.ids')
 local keys = require('lib.keys')
 local policy = require('lib.policy')
@@ -29,6 +28,4 @@ return function(tx, args)
   if is_parked and used.ids_in_archive > 0 then ids.keep_sweeping(tx, t, args.due) end
   redis.call('DEL', keys.of_tenant(tx, args.tenant, 'many_ids'))
   ids.save(tx)
-  commit(tx)
-  return true
 end

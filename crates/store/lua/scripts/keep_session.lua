@@ -1,6 +1,5 @@
 -- A producer says that it is there, and has offered again all that it held from earlier terms; or that it is leaving,
 -- and holds nothing.
-local commit = require('lib.commit')
 local sessions = require('lib.sessions')
 local Phase = require('codes.phase')
 
@@ -18,6 +17,4 @@ return function(tx, args)
     sessions.begin(tx, args.queue, args.session)
   end
   if tx.phase == Phase.OPEN then sessions.finish_lapsed(tx) end
-  commit(tx)
-  return true
 end

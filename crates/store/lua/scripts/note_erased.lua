@@ -1,5 +1,4 @@
 -- Counts the parked deliveries that are erased, since format 2 kept no such count.
-local commit = require('lib.commit')
 local subscriptions = require('lib.subscriptions')
 
 return function(tx, args)
@@ -12,6 +11,4 @@ return function(tx, args)
     s.erased_away = math.max(s.erased_away, count)
     s.is_fact = true
   end
-  commit(tx)
-  return true
 end

@@ -1,10 +1,8 @@
 -- Notes how far a subscription's history has expired in the archive, so that its feed can say so without asking.
-local commit = require('lib.commit')
 local subscriptions = require('lib.subscriptions')
 
 return function(tx, args)
   local s = subscriptions.live(tx, subscriptions.sid_of(tx, args.id))
   if s then s.expired = math.max(s.expired, math.min(args.number, s.trimmed)) end
-  commit(tx)
   return { noted = s and true }
 end

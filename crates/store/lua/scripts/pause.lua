@@ -1,10 +1,7 @@
 -- Pauses or resumes all sending in a partition.
-local commit = require('lib.commit')
 local facts = require('lib.facts')
-local transaction = require('lib.transaction')
 
 return function(tx, args)
-  transaction.always_write(tx)
   if args.pauses and not tx.paused_at then
     -- The time tells this pause from the last.
     facts.set_field(tx, 'meta', 'paused_at', math.max(tx.now, tx.resumed_at + 1))
@@ -12,5 +9,4 @@ return function(tx, args)
     facts.remove_field(tx, 'meta', 'paused_at')
     facts.set_field(tx, 'meta', 'resumed_at', math.max(tx.now, tx.paused_at))
   end
-  return commit(tx)
 end

@@ -1,8 +1,6 @@
 -- Stores an item, and charges its tenant.
-local commit = require('lib.commit')
 local items = require('lib.items')
 local shares = require('lib.shares')
-local transaction = require('lib.transaction')
 local AtShare = require('codes.at_share')
 local Result = require('codes.result')
 
@@ -15,7 +13,6 @@ return function(tx, args)
   local key = tx.keys.prefix .. args.name
   local list = items.list(tx, args.kind, args.tenant)
   local present = call('GET', key)
-  transaction.always_write(tx)
   if present and args.claim_for then return { result = Result.TAKEN, present = present } end
   if not present then
     local has_room = shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, list.field)
@@ -26,6 +23,5 @@ return function(tx, args)
   items.put(tx, list, args.name, args.value, args.lifetime)
   items.note(tx, list, args.name, args.value, args.lifetime)
   if args.claim_for then call('PEXPIRE', key, args.claim_for) end
-  commit(tx)
   return { result = Result.DONE }
 end

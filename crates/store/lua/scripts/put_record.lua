@@ -1,8 +1,6 @@
 -- Creates, replaces or deletes one record of a small collection, unless another caller changed it first.
 local commands = require('lib.commands')
-local commit = require('lib.commit')
 local facts = require('lib.facts')
-local transaction = require('lib.transaction')
 local Result = require('codes.result')
 
 local call = redis.call
@@ -13,7 +11,6 @@ return function(tx, args)
   local values = tx.keys.prefix .. name
   local handles = values .. ':handles'
   local present = call('HGET', values, args.name) or ''
-  transaction.always_write(tx)
   if present == args.new then return { result = Result.DONE } end
   if present ~= args.old then return { result = Result.CHANGED } end
   if present == '' and call('HLEN', values) >= args.limit then return { result = Result.TOO_MANY } end
@@ -30,6 +27,5 @@ return function(tx, args)
     facts.add_member(tx, name .. ':order', args.new_handles[1], 0)
     facts.set_field(tx, name, args.name, args.new)
   end
-  commit(tx)
   return { result = Result.DONE }
 end

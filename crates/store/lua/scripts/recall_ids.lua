@@ -1,6 +1,5 @@
 -- One step of bringing back, after a rebuild, the ids of a tenant's latest events. The marker's field `recall` has the
 -- cursor, so a step that another scheduler has taken changes nothing.
-local commit = require('lib.commit')
 local ids = require('lib.ids')
 local shares = require('lib.shares')
 local tenants = require('lib.tenants')
@@ -26,9 +25,7 @@ local function add_ids(tx, args)
 end
 
 return function(tx, args)
-  if call('HGET', tx.keys.meta, 'recall') ~= args.cursor then return false end
+  if call('HGET', tx.keys.meta, 'recall') ~= args.cursor then return end
   if #args.fingerprints > 0 then add_ids(tx, args) end
   if args.next == '' then call('HDEL', tx.keys.meta, 'recall') else call('HSET', tx.keys.meta, 'recall', args.next) end
-  commit(tx)
-  return true
 end

@@ -9,7 +9,6 @@ local subscriptions = require('lib.subscriptions')
 local JournalKind = require('codes.journal_kind')
 local Numbering = require('layout.numbering')
 local Phase = require('codes.phase')
-local Totals = require('layout.totals')
 
 local call = redis.call
 local max = math.max
@@ -74,7 +73,6 @@ return function(tx)
     end
   end
   commit(tx)
-  call('HSET', tx.keys.meta, 'totals', Totals.encode(tx.totals))
   result.more = tx.phase == Phase.SKIPPING
   return result
 end

@@ -1,5 +1,4 @@
 -- Claims an event's id before the event is published, so that a caller can be told of a repeat at once.
-local commit = require('lib.commit')
 local events = require('lib.events')
 local ids = require('lib.ids')
 local items = require('lib.items')
@@ -38,6 +37,5 @@ return function(tx, args)
   end
   items.put(tx, items.list(tx, ItemKind.RESERVATION, args.tenant), name, Reserved.pack(tx.now, args.token), LIFETIME)
   call('SET', keys.of_tenant(tx, args.tenant, 'last_reserved'), args.hash, 'PX', LIFETIME)
-  commit(tx)
   return { reservation = Reservation.OWN, at = tx.now, deleted_at = deleted_at }
 end

@@ -1,5 +1,4 @@
 -- Writes a page of facts from the archive, with all that follows from them. Pending deliveries come back later.
-local commit = require('lib.commit')
 local ids = require('lib.ids')
 local items = require('lib.items')
 local keys = require('lib.keys')
@@ -81,6 +80,4 @@ return function(tx, args)
       restore(tx, fact, string.sub(raw, #raw - fact.length + 1), args.progress[i])
     end
   end
-  commit(tx)
-  return true
 end

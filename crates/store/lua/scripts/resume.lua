@@ -5,7 +5,6 @@ local sessions = require('lib.sessions')
 local JournalHeader = require('layout.journal_header')
 local Mark = require('layout.mark')
 local Phase = require('codes.phase')
-local Totals = require('layout.totals')
 
 local call = redis.call
 local max = math.max
@@ -64,6 +63,4 @@ return function(tx, args)
   if tx.seed then raise(meta, 'read_to', max(tx.now, args.archived_at, journaled_at)) end
   sessions.wait_longer(tx)
   phases.enter(tx, Phase.SETTLING)
-  call('HSET', meta, 'totals', Totals.encode(tx.totals))
-  return true
 end

@@ -1,9 +1,6 @@
 -- Stores the data key under a new master key.
-local commit = require('lib.commit')
 local facts = require('lib.facts')
 
 return function(tx, args)
   facts.set_field(tx, 'meta', 'data_key', args.wrapped)
-  commit(tx)
-  return true
 end

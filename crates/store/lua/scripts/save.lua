@@ -1,13 +1,11 @@
 -- Creates a subscription, or replaces its settings.
 local commands = require('lib.commands')
-local commit = require('lib.commit')
 local describe = require('lib.describe')
 local holes = require('lib.holes')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
 local shares = require('lib.shares')
 local subscriptions = require('lib.subscriptions')
-local transaction = require('lib.transaction')
 local Notice = require('codes.notice')
 local Pace = require('layout.pace')
 local Result = require('codes.result')
@@ -57,7 +55,6 @@ local function go_on_after(tx, s, last)
 end
 
 return function(tx, args)
-  transaction.always_write(tx)
   local s = subscriptions.live(tx, subscriptions.sid_of(tx, args.id))
   local done_before = s and call('HGET', tx.keys.subs, s.sid) == args.settings
   if done_before then return { result = Result.DONE, description = describe(tx, s) } end
@@ -82,6 +79,5 @@ return function(tx, args)
   for _, text in ipairs(args.unique) do call('HSET', tx.keys.unique, text, s.sid) end
   lifecycle.store_settings(tx, s, args.settings)
   lifecycle.note_change(tx, s)
-  commit(tx)
   return { result = Result.DONE, description = describe(tx, s) }
 end

@@ -1,5 +1,4 @@
 -- Makes a name stand for a tenant in the `tenant` header of messages, or ends that.
-local commit = require('lib.commit')
 local facts = require('lib.facts')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
@@ -17,6 +16,4 @@ return function(tx, args)
     -- What was published under this name up to now is not for its next holder.
     if not tenants.exists(tx, args.name) then tenants.note_deletion(tx, args.name) end
   end
-  commit(tx)
-  return true
 end

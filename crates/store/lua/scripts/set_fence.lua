@@ -1,5 +1,4 @@
 -- Notes that a fence for a name is on its way through some events queues, and has producers read that.
-local commit = require('lib.commit')
 local facts = require('lib.facts')
 local keys = require('lib.keys')
 local lifecycle = require('lib.lifecycle')
@@ -12,6 +11,4 @@ return function(tx, args)
   for _, queue in ipairs(args.queues) do facts.set_field(tx, 'fences:' .. args.name, queue, args.token, terms) end
   redis.call('PEXPIRE', keys.of_tenant(tx, args.name, 'fences'), LIFETIME)
   lifecycle.outdate_routes(tx, args.name)
-  commit(tx)
-  return true
 end

@@ -1,6 +1,5 @@
 -- Reports the subscriptions that have been failing for long enough, and those that are soon to be disabled.
 local commands = require('lib.commands')
-local commit = require('lib.commit')
 local lifecycle = require('lib.lifecycle')
 local outages = require('lib.outages')
 local pause = require('lib.pause')
@@ -52,6 +51,5 @@ return function(tx, args)
     local next_look = s.failing_since > 0 and s.status == Status.ACTIVE and look_at(tx, s, args)
     if next_look then call('ZADD', tx.keys.watched, next_look - args.failing_after, s.sid) end
   end
-  commit(tx)
   return { more = #sids == STEP }
 end

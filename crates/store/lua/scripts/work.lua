@@ -2,7 +2,6 @@
 -- or had pending before a rebuild.
 -- A subscription that has any is in `agenda`, scored by when its next step is worth trying.
 local chores = require('lib.chores')
-local commit = require('lib.commit')
 local replaying = require('lib.replaying')
 local restoring = require('lib.restoring')
 local shares = require('lib.shares')
@@ -44,6 +43,5 @@ return function(tx, args)
   end
   local was_narrowed = args.replay ~= '' or args.answered ~= ''
   s.next_step = (moved or (was_narrowed and not request)) and tx.now or tx.now + LOOK_AGAIN
-  commit(tx)
   return { moved = moved, request = request }
 end

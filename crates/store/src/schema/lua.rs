@@ -111,11 +111,11 @@ pub(crate) fn layout(layout: &Layout) -> (String, String) {
 pub(crate) fn signature(signature: &Signature) -> String {
     let arguments = join(signature.arguments, |(name, kind)| format!("{{ name = '{name}', kind = '{kind}' }}"));
     let reply = join(signature.reply, |name| format!("'{name}'"));
-    let [unmarked, settles, recovers] =
-        [Flag::Unmarked, Flag::Settles, Flag::Recovers].map(|flag| signature.flags.contains(&flag));
+    let [commits, unmarked, settles, recovers] =
+        [Flag::Commits, Flag::Unmarked, Flag::Settles, Flag::Recovers].map(|flag| signature.flags.contains(&flag));
     let name = signature.name;
     format!(
-        "{{ module = 'scripts.{name}', unmarked = {unmarked}, settles = {settles}, recovers = {recovers}, \
-         arguments = {{ {arguments} }}, reply = {{ {reply} }} }}"
+        "{{ module = 'scripts.{name}', commits = {commits}, unmarked = {unmarked}, settles = {settles}, \
+         recovers = {recovers}, arguments = {{ {arguments} }}, reply = {{ {reply} }} }}"
     )
 }

@@ -41,7 +41,7 @@ scripts! {
         events: Vec<Option<Packed>>,
     }
 
-    KeepSession as "keep_session" [Settles] {
+    KeepSession as "keep_session" [Commits, Settles] {
         queue: u32,
         session: String,
         term: u32,
@@ -96,7 +96,7 @@ scripts! {
         totals: Packed,
     }
 
-    Work as "work" {
+    Work as "work" [Commits] {
         sid: u32,
         /// The token of the one replay to work on; or empty, for whatever the subscription has.
         replay: String,
@@ -158,19 +158,19 @@ scripts! {
         fences: Vec<(u16, String)>,
     }
 
-    SetFence as "set_fence" {
+    SetFence as "set_fence" [Commits] {
         name: String,
         queues: Vec<String>,
         token: String,
     } -> Value
 
-    ClearFence as "clear_fence" {
+    ClearFence as "clear_fence" [Commits] {
         name: String,
         queue: u32,
         token: String,
     } -> Value
 
-    Save as "save" [NeedsMemory] {
+    Save as "save" [Commits, NeedsMemory] {
         id: String,
         tenant: String,
         /// As JSON.
@@ -197,7 +197,7 @@ scripts! {
         description: Option<Packed>,
     }
 
-    Control as "control" {
+    Control as "control" [Commits] {
         tenant: String,
         id: String,
         action: ActionCode,
@@ -209,7 +209,7 @@ scripts! {
         description: Option<Packed>,
     }
 
-    Pause as "pause" {
+    Pause as "pause" [Commits] {
         pauses: bool,
     } -> Value
 
@@ -289,13 +289,13 @@ scripts! {
         expired: u64,
     }
 
-    NoteFilterError as "note_filter_error" {
+    NoteFilterError as "note_filter_error" [Commits] {
         sid: u32,
         filter: String,
         cause: String,
     } -> Value
 
-    AddReplay as "add_replay" [NeedsMemory] {
+    AddReplay as "add_replay" [Commits, NeedsMemory] {
         sid: u32,
         /// Names the replay.
         token: String,
@@ -406,14 +406,14 @@ scripts! {
         keys: Vec<Packed>,
     } -> Value
 
-    Restore as "restore" [Recovers] {
+    Restore as "restore" [Commits, Recovers] {
         token: String,
         /// Each a `Fact` with its value; and for those of subscriptions, a `Progress`.
         facts: Vec<Packed>,
         progress: Vec<Packed>,
     } -> Value
 
-    Resume as "resume" [Recovers] {
+    Resume as "resume" [Commits, Recovers] {
         token: String,
         term: u32,
         /// The highest `Mark` that anyone has seen, and the most events that may have been numbered.
@@ -437,7 +437,7 @@ scripts! {
         more: bool,
     }
 
-    DeclareLoss as "declare_loss" {
+    DeclareLoss as "declare_loss" [Commits] {
         sid: u32,
         /// The first and last number of each.
         runs: Vec<String>,
@@ -445,7 +445,7 @@ scripts! {
         restore_left: u64,
     } -> Value
 
-    Rewrap as "rewrap" {
+    Rewrap as "rewrap" [Commits] {
         wrapped: String,
     } -> Value
 
@@ -470,7 +470,7 @@ scripts! {
         withholds: bool,
     }
 
-    NoteExpired as "note_expired" {
+    NoteExpired as "note_expired" [Commits] {
         id: String,
         /// The highest of its numbers that the archive is about to drop.
         number: u64,
@@ -478,13 +478,13 @@ scripts! {
         noted: bool,
     }
 
-    NoteErased as "note_erased" {
+    NoteErased as "note_erased" [Commits] {
         id: String,
         /// All of its pending numbers that the archive knows to be erased.
         numbers: Vec<String>,
     } -> Value
 
-    Attach as "attach" [Recovers] {
+    Attach as "attach" [Commits, Recovers] {
         /// The archive's id; empty to do without one.
         archive: String,
         /// Tells where it was last reached.
@@ -529,7 +529,7 @@ scripts! {
         ready: u64,
     }
 
-    Reserve as "reserve" [NeedsMemory] {
+    Reserve as "reserve" [Commits, NeedsMemory] {
         tenant: String,
         hash: Packed,
         token: Packed,
@@ -544,7 +544,7 @@ scripts! {
         deleted_at: u64,
     }
 
-    DeleteTenant as "delete_tenant" {
+    DeleteTenant as "delete_tenant" [Commits] {
         tenant: String,
     } -> TenantDeleted {
         done: bool,
@@ -558,14 +558,14 @@ scripts! {
         awaited: bool,
     }
 
-    SetAlias as "set_alias" {
+    SetAlias as "set_alias" [Commits] {
         name: String,
         tenant: String,
         /// End it, if it still stands for that tenant.
         ends: bool,
     } -> Value
 
-    DeclareTenant as "declare_tenant" {
+    DeclareTenant as "declare_tenant" [Commits] {
         tenant: String,
         /// A `Declaration`.
         declaration: Packed,
@@ -578,7 +578,7 @@ scripts! {
         through: String,
     } -> Value
 
-    PutItem as "put_item" {
+    PutItem as "put_item" [Commits] {
         tenant: String,
         kind: ItemKind,
         /// Of its key, without the partition's prefix.
@@ -598,17 +598,17 @@ scripts! {
         present: String,
     }
 
-    RemoveItem as "remove_item" {
+    RemoveItem as "remove_item" [Commits] {
         tenant: String,
         kind: ItemKind,
         name: String,
     } -> Value
 
-    Lapse as "lapse" {} -> Lapsed {
+    Lapse as "lapse" [Commits] {} -> Lapsed {
         more: bool,
     }
 
-    ForgetIds as "forget_ids" {
+    ForgetIds as "forget_ids" [Commits] {
         tenant: String,
         which: IdTable,
         /// Forget the ids that were taken in up to this time.
@@ -618,7 +618,7 @@ scripts! {
         limits: Packed,
     } -> Value
 
-    RecallIds as "recall_ids" [NeedsMemory] {
+    RecallIds as "recall_ids" [Commits, NeedsMemory] {
         /// The cursor that this step began at, and the next; empty after the last.
         cursor: String,
         next: String,
@@ -636,7 +636,7 @@ scripts! {
         lasts: u64,
     } -> Value
 
-    ClearReports as "clear_reports" {
+    ClearReports as "clear_reports" [Commits] {
         /// A serial.
         up_to: u64,
     } -> Value
@@ -653,7 +653,7 @@ scripts! {
         kept: u64,
     } -> Value
 
-    AddAudit as "add_audit" {
+    AddAudit as "add_audit" [Commits] {
         /// Whose share of the trail it takes.
         source: String,
         id: String,
@@ -663,7 +663,7 @@ scripts! {
         most: u64,
     } -> Value
 
-    WatchFailing as "watch_failing" {
+    WatchFailing as "watch_failing" [Commits] {
         failing_after: u64,
         disable_after: u64,
     } -> FailingWatched {
@@ -680,7 +680,7 @@ scripts! {
         outage: Packed,
     }
 
-    FinishLetter as "finish_letter" {
+    FinishLetter as "finish_letter" [Commits] {
         tenant: String,
         outage: Packed,
     } -> Value
@@ -701,14 +701,14 @@ scripts! {
         dropped: u64,
     }
 
-    ShareSecret as "share_secret" {
+    ShareSecret as "share_secret" [Commits] {
         name: String,
         sealed: String,
     } -> Value
 
-    Touch as "touch" [Settles] {} -> Value
+    Touch as "touch" [Commits, Settles] {} -> Value
 
-    PutRecord as "put_record" {
+    PutRecord as "put_record" [Commits] {
         collection: String,
         name: String,
         /// The value that it replaces, and the new one. Either may be empty, for none.
@@ -736,7 +736,7 @@ scripts! {
         done: bool,
     }
 
-    AddKey as "add_key" {
+    AddKey as "add_key" [Commits] {
         tenant: String,
         id: String,
         sealed: String,
@@ -747,7 +747,7 @@ scripts! {
         result: Coded<ResultCode>,
     }
 
-    RemoveKey as "remove_key" {
+    RemoveKey as "remove_key" [Commits] {
         tenant: String,
         id: String,
     } -> KeyRemoved {

@@ -15,6 +15,9 @@ pub(crate) struct Signature {
 
 #[derive(PartialEq, Eq)]
 pub(crate) enum Flag {
+    /// What it has changed is written back once it returns, and it writes even if that is nothing, so that its caller
+    /// can wait for replicas. The other scripts only read, or need to know what their commit did.
+    Commits,
     /// Redis refuses it whole when full. The others drain work, and must go on.
     NeedsMemory,
     /// It runs without the marker check, and is given the `meta` key in place of a transaction.
