@@ -7,10 +7,6 @@ local policy = require('lib.policy')
 local queue = require('lib.queue')
 local records = require('lib.records')
 local usage = require('lib.usage')
-local withholding = require('lib.withholding')
-local Delivery = require('layout.delivery')
-local DeliveryKey = require('layout.delivery_key')
-local DeliveryStatus = require('codes.delivery_status')
 local Lease = require('layout.lease')
 local Request = require('layout.request')
 local RequestMember = require('layout.request_member')
@@ -24,8 +20,6 @@ local call = redis.call
 local append = commands.append
 local min = math.min
 local max = math.max
-
-local PENDING = DeliveryStatus.PENDING
 
 local MOST_DELIVERIES = 500
 
@@ -78,14 +72,17 @@ local function lease(tx, claim, s, members, batch_token)
   append(claim.leases, expiry(tx, s), name)
   local tries = first and first.tries or s.notice_tries
   local event = first and place_of_event(tx, claim, first.event) or 0
-  local parts = { Request.pack(name, tries, batch_token, batch_token or token, event) }
+  local packed = Request.pack(name, tries, batch_token, batch_token or token, event)
   local bytes = first and first.size or 0
-  for i = 2, #members do
-    local r = members[i]
-    parts[i] = RequestMember.pack(r.n, place_of_event(tx, claim, r.event))
-    bytes = bytes + r.size
+  if #members > 1 then
+    local parts = { packed }
+    for i = 2, #members do
+      parts[i] = RequestMember.pack(members[i].n, place_of_event(tx, claim, members[i].event))
+      bytes = bytes + members[i].size
+    end
+    packed = table.concat(parts)
   end
-  append(claim.packed, table.concat(parts))
+  append(claim.packed, packed)
   usage.count_leased(tx, s, 1, bytes)
   claim.requests = claim.requests - 1
   claim.deliveries = claim.deliveries - #members
@@ -153,52 +150,9 @@ local function lease_waiting(tx, claim, s)
   end
 end
 
--- How many more bytes its tenant may have in flight, for a subscription that has this many requests out.
-local function tenant_bytes_left(tx, claim, s, leased)
-  local share = leased == 0 and 1 or policy.FURTHER_BYTES_SHARE
-  return claim.room.tenant_bytes_in_flight * share - usage.of(tx, s.tenant).leased_bytes
-end
-
 local function tenant_has_bytes(tx, claim, s)
-  return tenant_bytes_left(tx, claim, s, s.leased) > 0
-end
-
--- Leases up to `most` fresh deliveries, one to a request, as far as they follow the cursor with no skipped one between.
--- That is nearly all leasing, so it makes no table for a record, and keeps the books once. False if it leased none.
-local function lease_run(tx, claim, s, most)
-  local wanted = {}
-  local sid = s.sid
-  local cursor = s.cursor
-  most = min(most, s.fresh, withholding.last_visible(s) - cursor)
-  for i = 1, most do wanted[i] = DeliveryKey.pack(sid, cursor + i) end
-  local leases = claim.leases
-  local packed = claim.packed
-  local token = claim.room.token
-  local until_then = expiry(tx, s)
-  local is_probe = s.opened > 0
-  local bytes_left = min(claim.bytes, tenant_bytes_left(tx, claim, s, 1))
-  local count = 0
-  local bytes = 0
-  for i, raw in ipairs(commands.bulk('HMGET', tx.keys.log, wanted)) do
-    if not raw or #raw < Delivery.size or (i > 1 and bytes >= bytes_left) then break end
-    local status, tries, _, _, _, size, accepted, _, _, event = Delivery.unpack(raw)
-    if status ~= PENDING then break end
-    local name = Lease.pack(sid, cursor + i, token, is_probe)
-    append(leases, until_then, name)
-    packed[#packed + 1] = Request.pack(name, tries, false, token, place_of_event(tx, claim, event))
-    count = i
-    bytes = bytes + size
-    s.fresh_since = accepted
-  end
-  if count == 0 then return false end
-  s.cursor = cursor + count
-  s.fresh = s.fresh - count
-  s.fresh_bytes = max(0, s.fresh_bytes - bytes)
-  usage.count_leased(tx, s, count, bytes)
-  claim.requests = claim.requests - count
-  claim.deliveries = claim.deliveries - count
-  claim.bytes = claim.bytes - bytes
-  return true
+  local share = s.leased == 0 and 1 or policy.FURTHER_BYTES_SHARE
+  return usage.of(tx, s.tenant).leased_bytes < claim.room.tenant_bytes_in_flight * share
 end
 
 -- Up to `most` of the next fresh records that may be sent.
@@ -221,13 +175,10 @@ local function lease_fresh(tx, claim, s, room)
     if #members > 0 then lease_new_batch(tx, claim, s, members) end
     return
   end
-  local most = min(room, claim.requests)
-  if lease_run(tx, claim, s, most) then return end
-  -- Those before the next one have been skipped.
-  local next_fresh = peek_visible(tx, s, 1)[1]
-  if next_fresh then
-    s.cursor = next_fresh.n - 1
-    lease_run(tx, claim, s, most)
+  for _, r in ipairs(peek_visible(tx, s, min(room, claim.requests))) do
+    queue.take_fresh(s, r)
+    lease(tx, claim, s, { r })
+    if claim.bytes <= 0 or not tenant_has_bytes(tx, claim, s) then return end
   end
 end
 
