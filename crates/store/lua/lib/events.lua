@@ -36,7 +36,8 @@ end
 function M.encode(body, state, listed, accepted, micros, digest)
   local count = #listed / DeliveryKey.size
   local cost = M.cost(EventHeader.size + #body + #listed)
-  return EventHeader.pack(count > 0 and count or 1, accepted, state, count, cost, micros, digest) .. body .. listed, cost
+  local header = EventHeader.pack(math.max(1, count), accepted, state, count, cost, micros, digest)
+  return header .. body .. listed, cost
 end
 
 -- Nil if the key holds no event.
