@@ -95,20 +95,26 @@ impl Embedded {
         self.store.subscription(&stored.subscription.id).await.unwrap().unwrap()
     }
 
-    /// As a producer that never waits for the archive.
     pub async fn offer(&self, event: &Event, sids: &[u32]) -> Admission {
+        self.offer_all(std::slice::from_ref(event), sids).await[0]
+    }
+
+    /// One tenant's events in as few scripts as it can, as a producer that never waits for the archive.
+    pub async fn offer_all(&self, events: &[Event], sids: &[u32]) -> Vec<Admission> {
         let session = Session { queue: 0, id: "test".into() };
-        let mut offer = Offer { remember_id: true, ..Offer::aimed(event, sids) };
+        let mut offers =
+            Vec::from_iter(events.iter().map(|event| Offer { remember_id: true, ..Offer::aimed(event, sids) }));
+        let mut admissions = Vec::new();
         loop {
             let origin = Origin { session: &session, terms: &[self.store.standing(0).seen.term] };
-            let mut accepted = self.store.accept(&[offer], Some(origin), None).await;
-            let admission = accepted.admissions.remove(0).unwrap();
-            if admission != Admission::AskArchive {
-                self.store.waive(&[(0, accepted.marks[&0])]).await.unwrap();
-                return admission;
-            }
-            let question = IdQuestion { event: event.clone().into(), since: Timestamp(u64::MAX), or_pending: true };
-            offer.archived = self.history.look_up_ids(&[question]).await.unwrap()[0].archived;
+            let accepted = self.store.accept(&offers[admissions.len()..], Some(origin), None).await;
+            let answers = accepted.admissions.into_iter().map(Result::unwrap);
+            admissions.extend(answers.take_while(|admission| *admission != Admission::AskArchive));
+            self.store.waive(&[(0, accepted.marks[&0])]).await.unwrap();
+            let Some(next) = offers.get_mut(admissions.len()) else { return admissions };
+            let question =
+                IdQuestion { event: next.event.clone().into(), since: Timestamp(u64::MAX), or_pending: true };
+            next.archived = self.history.look_up_ids(&[question]).await.unwrap()[0].archived;
         }
     }
 

@@ -69,6 +69,7 @@ mod rebuilding;
 mod receiver_cases;
 mod receiving;
 mod released;
+mod runs;
 mod scaling;
 mod shares;
 mod startup;

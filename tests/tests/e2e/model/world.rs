@@ -197,12 +197,15 @@ impl World {
 
     async fn publish(&mut self, tenant: usize, count: usize, bytes: usize) {
         let Resolved { tenant: name, generation, .. } = self.store().resolve(&tenant_id(tenant)).await.unwrap();
-        for _ in 0..count {
-            let id = self.ids_used[tenant].to_string();
+        let event = |index: usize| {
+            let id = (self.ids_used[tenant] + index).to_string();
             // No two events have the same payload, even where they have the same id.
-            let payload = json!(format!("{}{}", self.events.len(), " ".repeat(bytes))).to_string();
-            let event = Event { tenant: name.clone(), id, payload, kind: "x".into(), ..Event::default() };
-            match self.offer(Event { generation: Some(generation), ..event }).await {
+            let payload = json!(format!("{}{}", self.events.len() + index, " ".repeat(bytes))).to_string();
+            let generation = Some(generation);
+            Event { tenant: name.clone(), id, payload, kind: "x".into(), generation, ..Event::default() }
+        };
+        for admission in self.offer(Vec::from_iter((0..count).map(event))).await {
+            match admission {
                 Admission::Accepted | Admission::Unmatched => self.ids_used[tenant] += 1,
                 Admission::Draining => return,
                 Admission::AtCap if self.is_paused && !self.has_archive() => return,
@@ -211,17 +214,26 @@ impl World {
         }
     }
 
-    async fn offer(&mut self, event: Event) -> Admission {
+    /// They are all for one tenant.
+    async fn offer(&mut self, events: Vec<Event>) -> Vec<Admission> {
+        let recipients = self.subs.iter().filter(|sub| sub.stored.subscription.tenant == events[0].tenant);
+        let sids = Vec::from_iter(recipients.map(|sub| sub.stored.location.sid));
+        let admissions = self.product.offer_all(&events, &sids).await;
+        for (event, admission) in events.into_iter().zip(&admissions) {
+            self.note_admission(event, *admission).await;
+        }
+        admissions
+    }
+
+    async fn note_admission(&mut self, event: Event, admission: Admission) {
         let is_current = self.is_current(&event).await;
         let is_recipient = |sub: &&mut Subscriber| sub.stored.subscription.tenant == event.tenant;
         let recipients = Vec::from_iter(self.subs.iter_mut().filter(is_recipient));
-        let sids = Vec::from_iter(recipients.iter().map(|sub| sub.stored.location.sid));
-        let admission = self.product.offer(&event, &sids).await;
         // The id of an event for a deleted tenant's name, which no one has taken yet, is not remembered.
         let is_left_over = event.generation != Some(Generation::after(Timestamp(0)))
             && !self.product.store.has_tenant(&event.tenant).await.unwrap();
         if is_current && !is_left_over && matches!(admission, Admission::Accepted | Admission::Unmatched) {
-            assert_eq!(admission == Admission::Unmatched, sids.is_empty());
+            assert_eq!(admission == Admission::Unmatched, recipients.is_empty());
             for sub in recipients {
                 sub.numbered.push(self.events.len());
                 let number = sub.numbered.len() as u64;
@@ -229,7 +241,7 @@ impl World {
                     sub.attempted.insert(number);
                     sub.delivered.insert(number);
                 }
-                let query = Query { status: Some(Status::Skipped), from: number, ..Query::default() };
+                let query = Query { status: Some(Status::Skipped), from: number, to: number, ..Query::default() };
                 let skipped = self.product.store.page(&sub.stored, &query).await.unwrap().unwrap().entries;
                 // An archive takes what does not fit, and during a pause it waits.
                 if !skipped.is_empty() && self.product.history.archive().is_none() && !self.is_paused {
@@ -238,7 +250,6 @@ impl World {
             }
             self.events.push(Taken { event, at: self.product.now, is_erased: false, is_canceled: false });
         }
-        admission
     }
 
     /// Whether its tenant has not been deleted since it was published.
@@ -248,7 +259,7 @@ impl World {
 
     async fn repeat(&mut self, index: usize) {
         let required = guarantees::answer_to_repeat(self, index).await;
-        let admission = self.offer(self.events[index].event.clone()).await;
+        let admission = self.offer(vec![self.events[index].event.clone()]).await[0];
         assert!(required.is_none_or(|required| admission == required), "{admission:?}, and not {required:?}");
     }
 
