@@ -2,7 +2,7 @@
 
 use crate::{
     Admission, Call, LocalDeliverer, Reply, Result, Session, Store,
-    events::{describe, digest, hash_text, pack_event, published_at},
+    events::{as_stored, digest, hash_text, pack_event},
     poll::{pack_room, read_claim, start_by},
     schema::{
         codec::{Codec, Record},
@@ -10,7 +10,7 @@ use crate::{
     },
 };
 use std::collections::{BTreeMap, HashSet};
-use tallyhook_core::{Event, Timestamp, delivery::Numbered, ids::EventHash, recovery::Mark};
+use tallyhook_core::{Event, Timestamp, ids::EventHash, recovery::Mark};
 
 /// What one script may take on, so that it holds Redis only briefly.
 pub const MOST_DELIVERIES: usize = 400;
@@ -58,12 +58,9 @@ impl<'a> Offer<'a> {
         }
     }
 
-    /// Its event as Redis has it, if a script stored it at this time.
-    fn as_numbered(&self, now: Timestamp) -> Numbered {
-        let accepted_at = self.again.filter(|at| at.0 > 0).map_or(now, |at| at.min(now));
-        let description = describe(self.event);
-        let published_at = published_at(description.published_at.0, accepted_at);
-        Numbered { payload: self.event.payload.as_str().into(), accepted_at, published_at, ..description }
+    /// When it counts as numbered, if a script took it at this time.
+    fn accepted_at(&self, now: Timestamp) -> Timestamp {
+        self.again.filter(|at| at.0 > 0).map_or(now, |at| at.min(now))
     }
 }
 
@@ -186,7 +183,8 @@ impl Store {
             accepted.skipped += skipped;
             accepted.ready.extend((ready > 0).then_some(partition));
             let Some(deliverer) = deliverer.filter(|_| !requests.is_empty()) else { continue };
-            let offered = step.offers.iter().map(|index| offers[*index].as_numbered(now));
+            let offered =
+                step.offers.iter().map(|index| as_stored(offers[*index].event, offers[*index].accepted_at(now)));
             let leased = scripts::Polled { still_ready: 0, served, requests, events };
             if let Some(claim) = read_claim(partition, now, offered, leased, start_by) {
                 deliverer.take(claim.tasks);

@@ -55,7 +55,7 @@ pub(crate) fn pack_event(event: &Event) -> Vec<u8> {
 }
 
 /// What its publisher said of it, without the payload.
-pub(crate) fn describe(event: &Event) -> Numbered {
+fn describe(event: &Event) -> Numbered {
     Numbered {
         id: (*event.id).into(),
         kind: (*event.kind).into(),
@@ -67,9 +67,11 @@ pub(crate) fn describe(event: &Event) -> Numbered {
     }
 }
 
-/// A publisher may give no time, which is 0, or one that is ahead of Redis's.
-pub(crate) fn published_at(given: u64, accepted_at: Timestamp) -> Timestamp {
-    Timestamp::unless_zero(given).map_or(accepted_at, |time| time.min(accepted_at))
+/// What would be read back, had it been stored at this time. It goes through the same packing, so that it cannot differ.
+pub(crate) fn as_stored(event: &Event, accepted_at: Timestamp) -> Option<Numbered> {
+    let header = EventHeader { accepted: accepted_at.0, ..EventHeader::default() };
+    let head = [header.to_bytes(), pack_body(&describe(event), &[])].concat();
+    Some(Numbered { payload: event.payload.as_str().into(), ..unpack_event(&head, false)? })
 }
 
 pub(crate) fn pack_body(event: &Numbered, payload: &[u8]) -> Vec<u8> {
@@ -119,7 +121,7 @@ fn read_description(raw: &mut &[u8]) -> Option<(Numbered, usize)> {
         id: info.id,
         kind: info.kind,
         accepted_at,
-        published_at: published_at(info.published, accepted_at),
+        published_at: Timestamp::unless_zero(info.published).map_or(accepted_at, |time| time.min(accepted_at)),
         traceparent: Some(info.traceparent).filter(|header| !header.is_empty()),
         channels: extras.channels.split_terminator(',').map(str::to_owned).collect(),
         media_type: Some(extras.media_type).filter(|name| !name.is_empty()),
@@ -165,6 +167,15 @@ pub fn deliveries_of(record: &EventRecord) -> impl Iterator<Item = (u32, u64)> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_producers_copy_is_the_same_as_the_one_in_redis() {
+        let event = Event { payload: "1".into(), media_type: Some("".into()), ..Event::default() };
+        let header = EventHeader { accepted: 9, ..EventHeader::default() };
+        let stored = unpack_event(&[header.to_bytes(), pack_event(&event)].concat(), true).unwrap();
+        assert_eq!(stored.media_type, None);
+        assert_eq!(as_stored(&event, Timestamp(9)), Some(stored));
+    }
 
     #[test]
     fn events_come_back_byte_for_byte_and_cut_ones_do_not_panic() {

@@ -204,12 +204,12 @@ pub(crate) fn start_by() -> Instant {
 pub(crate) fn read_claim(
     partition: u16,
     now: Timestamp,
-    offered: impl Iterator<Item = Numbered>,
+    offered: impl Iterator<Item = Option<Numbered>>,
     polled: Polled,
     start_by: Instant,
 ) -> Option<Claim> {
     let fetched = polled.events.into_iter().map(|raw| unpack_event(&raw?, true));
-    let events = Vec::from_iter(offered.map(Some).chain(fetched));
+    let events = Vec::from_iter(offered.chain(fetched));
     let served = polled.served.iter().map(|raw| Served::from_bytes(raw).map(|served| (served.sid, served)));
     let served: HashMap<_, _> = served.collect::<Option<_>>()?;
     let read_task = |packed: &Vec<u8>| {
