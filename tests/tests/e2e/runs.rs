@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 use tallyhook_core::{Event, TenantId, delivery::Status, subscription::Spec};
-use tallyhook_store::{Action, Admission, Offer, Poll, Query, Rules, SUBSCRIPTIONS_AT_ONCE, Stored};
+use tallyhook_store::{Action, Admission, Claim, Offer, Poll, Query, Rules, SUBSCRIPTIONS_AT_ONCE, Stored};
 use tallyhook_tests::embedded::Embedded;
 
 /// Seven of these events' deliveries reach it.
@@ -20,6 +20,17 @@ fn event(id: u64, filler: &str) -> Event {
 async fn log(product: &Embedded, sub: &Stored) -> Vec<(String, Status)> {
     let page = product.store.page(sub, &Query::default()).await.unwrap().unwrap();
     page.entries.iter().map(|entry| (entry.event.id.to_string(), entry.status)).collect()
+}
+
+async fn poll(product: &Embedded) -> Claim {
+    let rules = Rules {
+        tenant_in_flight: 100,
+        tenant_bytes_in_flight: 1 << 30,
+        nearly_full: false,
+        disable_after: Span::hours(1),
+    };
+    let poll = Poll { partition: 0, outcomes: Vec::new(), requests: 64, bytes: 1 << 20 };
+    product.store.poll(&[poll], rules).await.remove(0).unwrap()
 }
 
 #[tokio::test]
@@ -85,16 +96,30 @@ async fn a_wide_event_is_leased_a_few_subscriptions_at_a_time() {
         sids.push(product.subscribe(&tenant(), Embedded::default_spec()).await.location.sid);
     }
     product.offer(&event(1, "x"), &sids).await;
-    let rules = Rules {
-        tenant_in_flight: 100,
-        tenant_bytes_in_flight: 1 << 30,
-        nearly_full: false,
-        disable_after: Span::hours(1),
-    };
     for expected in [(SUBSCRIPTIONS_AT_ONCE, true), (5, false)] {
-        let poll = Poll { partition: 0, outcomes: Vec::new(), requests: 64, bytes: 1 << 20 };
-        let claim = product.store.poll(&[poll], rules).await.remove(0).unwrap();
+        let claim = poll(&product).await;
         assert_eq!((claim.tasks.len(), claim.more), expected);
+    }
+}
+
+/// They could use up its turns, its requests or its bytes.
+#[tokio::test]
+async fn small_tenants_leave_some_of_a_poll_to_a_busy_one() {
+    for (events_each, filler) in [(1, 1), (4, 1), (4, 50)] {
+        let product = Embedded::open(Rig::new(), None, 1000 * CAP, Timestamp::now()).await;
+        let join = async |name: String, count: u64| {
+            let tenant = TenantId::parse(&name).unwrap();
+            let sub = product.subscribe(&tenant, Embedded::default_spec()).await;
+            let events = (0..count).map(|id| Event { tenant: tenant.clone(), ..event(id, &"x".repeat(filler)) });
+            product.offer_all(&Vec::from_iter(events), &[sub.location.sid]).await;
+            sub.location
+        };
+        let busy = join("busy".into(), 17).await;
+        for index in 0..30 {
+            join(format!("small {index}"), events_each).await;
+        }
+        let places = Vec::from_iter(poll(&product).await.tasks.iter().map(|task| task.version.location));
+        assert!(places[0] != busy && places.contains(&busy), "{events_each} of {filler} KB each");
     }
 }
 

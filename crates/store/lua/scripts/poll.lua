@@ -9,9 +9,11 @@ local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 
 local call = redis.call
+local floor = math.floor
 local min = math.min
 
 local LOOK_AHEAD = 7
+local KEPT_FOR_OTHERS = 1 / 4
 
 -- Returns how many had their turn.
 local function serve_line(tx, claim, key, most)
@@ -36,11 +38,24 @@ local function serve_line(tx, claim, key, most)
   return visited
 end
 
+-- Small tenants go first. But enough of them could fill every poll, so they leave a share for any others who wait.
+local function serve_ahead(tx, claim, turns)
+  local share = call('EXISTS', tx.keys.ready) * KEPT_FOR_OTHERS
+  local requests = floor(claim.requests * share)
+  local bytes = floor(claim.bytes * share)
+  claim.requests = claim.requests - requests
+  claim.bytes = claim.bytes - bytes
+  local visited = serve_line(tx, claim, tx.keys.ready_ahead, turns - floor(turns * share))
+  claim.requests = claim.requests + requests
+  claim.bytes = math.max(0, claim.bytes) + bytes
+  return visited
+end
+
 -- Those in the lines go first; then those whose requests this script has just settled.
 local function serve_in_turn(tx, claim)
   local just_settled = #tx.loaded
   local turns = constants.SUBSCRIPTIONS_AT_ONCE
-  turns = turns - serve_line(tx, claim, tx.keys.ready_ahead, turns)
+  turns = turns - serve_ahead(tx, claim, turns)
   turns = turns - serve_line(tx, claim, tx.keys.ready, turns)
   if turns > 0 then lease.serve_loaded(tx, claim, just_settled) end
 end
