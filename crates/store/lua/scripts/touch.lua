@@ -1,2 +1,2 @@
--- Makes only the write that every script makes which commits, to see that the partition takes one.
+-- Changes nothing. Its commit still writes, which shows that the partition takes a write.
 return function() end
