@@ -52,9 +52,9 @@ fn traffics() -> [(&'static str, &'static str, Load); 3] {
 }
 
 /// The scripts that take a microsecond or more for each delivery.
-fn describe_scripts(times: Vec<(String, f64)>, deliveries: f64) -> String {
+fn describe_scripts(times: Vec<(Option<String>, f64)>, deliveries: f64) -> String {
     let mut by_name = BTreeMap::<_, Vec<_>>::new();
-    for (name, millis) in times {
+    for (name, millis) in times.into_iter().filter_map(|(name, millis)| Some((name?, millis))) {
         by_name.entry(name).or_default().push(millis);
     }
     let describe = |(name, runs): (String, Vec<f64>)| {

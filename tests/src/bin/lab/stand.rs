@@ -188,14 +188,15 @@ impl Stand {
         self.redis.ask("SLOWLOG RESET");
     }
 
-    /// Each script that has run for that long, and its milliseconds.
-    pub fn script_times(&self) -> Vec<(String, f64)> {
+    /// The milliseconds of each command that has run for that long, with its script's name if it called one.
+    pub fn script_times(&self) -> Vec<(Option<String>, f64)> {
         type Entry = (u64, u64, f64, Vec<Vec<u8>>, String, String);
-        let script = |(_, _, micros, words, ..): Entry| {
+        let script = |words: &[Vec<u8>]| {
             let function = String::from_utf8_lossy(words.get(1).filter(|_| words[0] == b"FCALL")?);
-            Some((function.splitn(3, '_').last()?.to_owned(), micros / 1000.0))
+            Some(function.splitn(3, '_').last()?.to_owned())
         };
-        self.rig.redis::<Vec<Entry>>(&["SLOWLOG", "GET", "-1"]).into_iter().filter_map(script).collect()
+        let entries: Vec<Entry> = self.rig.redis(&["SLOWLOG", "GET", "-1"]);
+        entries.into_iter().map(|(_, _, micros, words, ..)| (script(&words), micros / 1000.0)).collect()
     }
 
     /// Ends the sender, and deletes what it left on the servers.
