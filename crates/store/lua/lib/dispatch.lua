@@ -6,7 +6,6 @@
 -- ARGV[1]  the epoch that the caller found at its start
 -- ARGV[2] and ARGV[3]  the highest term and serial that the caller has seen; the script's declared arguments follow
 -- Every reply is {now, faults, the script's own result, the partition's `Mark`}.
-local commit = require('lib.commit')
 local phases = require('lib.phases')
 local transaction = require('lib.transaction')
 local Phase = require('codes.phase')
@@ -56,7 +55,8 @@ return function(signature, keys, argv)
   local result = in_order(signature.reply, script(tx, args))
   if signature.commits then
     transaction.always_write(tx)
-    commit(tx)
+    -- Only now, since through EVAL each call builds every module that it requires.
+    require('lib.commit')(tx)
   end
   return { tx.now, tx.faults, result, phases.mark(tx) }
 end
