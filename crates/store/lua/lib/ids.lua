@@ -127,10 +127,10 @@ function M.add(tx, t, ids)
   local indexes = find_buckets(t, ids)
   local seconds = math.ceil(tx.now / 1000)
   for i = 1, #ids do
-    local entry = IdEntry.pack(ids[i].fingerprint, ids[i].digest % DIGESTS, seconds)
+    local entry = IdEntry.pack(ids[i].fingerprint, M.short_digest(ids[i].digest), seconds)
     set_bucket(t, indexes[i], t.buckets[indexes[i]] .. entry)
   end
-  if id_count(t) == 0 and #ids > 0 then
+  if id_count(t) == 0 then
     t.used[t.fields.buckets] = 1
     call('ZADD', tx.keys.remembering, tx.now + SWEEP_EVERY, t.name)
   end
