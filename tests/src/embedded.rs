@@ -8,7 +8,8 @@ use tallyhook_archive::Day;
 use tallyhook_core::{Event, Span, Subscription, TenantId, Timestamp, subscription::Spec};
 use tallyhook_history::{History, IdQuestion};
 use tallyhook_store::{
-    Address, Admission, Backlog, Config, MasterKey, Offer, Origin, Save, Saved, Session, Store, Stored, Tick,
+    Address, Admission, Backlog, Claim, Config, MasterKey, Offer, Origin, Outcome, Poll, Rules, Save, Saved, Session,
+    Store, Stored, Tick,
 };
 
 pub struct Embedded {
@@ -118,11 +119,28 @@ impl Embedded {
         }
     }
 
+    /// Reports outcomes, and leases what is ready.
+    pub async fn poll(&self, outcomes: Vec<Outcome>) -> Claim {
+        let rules = Rules {
+            tenant_in_flight: 100,
+            tenant_bytes_in_flight: 1 << 30,
+            nearly_full: false,
+            disable_after: Span::hours(1),
+        };
+        let poll = Poll { partition: 0, outcomes, requests: 64, bytes: 1 << 20 };
+        self.store.poll(&[poll], rules).await.remove(0).unwrap()
+    }
+
     /// Copies the whole journal to the archive, if there is one.
     pub async fn archive(&self) {
+        self.archive_through(u64::MAX).await;
+    }
+
+    /// The same up to a serial.
+    pub async fn archive_through(&self, serial: u64) {
         let Some(archive) = self.history.archive() else { return };
         loop {
-            let (journal, receipt) = self.store.journals(&[(0, u64::MAX)], "test").await.remove(0).unwrap();
+            let (journal, receipt) = self.store.journals(&[(0, serial)], "test").await.remove(0).unwrap();
             if journal.entries.is_empty() {
                 return;
             }

@@ -59,7 +59,8 @@ impl Uncounted {
         }
     }
 
-    /// Takes the entries of one copy. The last that has counts covers all that had happened by its time.
+    /// Takes the entries of one copy. The last that has counts covers all that had happened by its time, since a copy
+    /// ends with a whole millisecond.
     pub fn follow(&mut self, entries: &[JournalEntry]) {
         let last = entries.iter().rposition(|entry| matches!(entry.changes.first(), Some(Change::Metered(_))));
         let counted_to = last.map(|index| entries[index].at);

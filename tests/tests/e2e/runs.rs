@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 use tallyhook_core::{Event, TenantId, delivery::Status, subscription::Spec};
-use tallyhook_store::{Action, Admission, Claim, Offer, Poll, Query, Rules, SUBSCRIPTIONS_AT_ONCE, Stored};
+use tallyhook_store::{Action, Admission, Offer, Query, SUBSCRIPTIONS_AT_ONCE, Stored};
 use tallyhook_tests::embedded::Embedded;
 
 /// Seven of these events' deliveries reach it.
@@ -20,17 +20,6 @@ fn event(id: u64, filler: &str) -> Event {
 async fn log(product: &Embedded, sub: &Stored) -> Vec<(String, Status)> {
     let page = product.store.page(sub, &Query::default()).await.unwrap().unwrap();
     page.entries.iter().map(|entry| (entry.event.id.to_string(), entry.status)).collect()
-}
-
-async fn poll(product: &Embedded) -> Claim {
-    let rules = Rules {
-        tenant_in_flight: 100,
-        tenant_bytes_in_flight: 1 << 30,
-        nearly_full: false,
-        disable_after: Span::hours(1),
-    };
-    let poll = Poll { partition: 0, outcomes: Vec::new(), requests: 64, bytes: 1 << 20 };
-    product.store.poll(&[poll], rules).await.remove(0).unwrap()
 }
 
 #[tokio::test]
@@ -97,7 +86,7 @@ async fn a_wide_event_is_leased_a_few_subscriptions_at_a_time() {
     }
     product.offer(&event(1, "x"), &sids).await;
     for expected in [(SUBSCRIPTIONS_AT_ONCE, true), (5, false)] {
-        let claim = poll(&product).await;
+        let claim = product.poll(Vec::new()).await;
         assert_eq!((claim.tasks.len(), claim.more), expected);
     }
 }
@@ -118,7 +107,7 @@ async fn small_tenants_leave_some_of_a_poll_to_a_busy_one() {
         for index in 0..30 {
             join(format!("small {index}"), events_each).await;
         }
-        let places = Vec::from_iter(poll(&product).await.tasks.iter().map(|task| task.version.location));
+        let places = Vec::from_iter(product.poll(Vec::new()).await.tasks.iter().map(|task| task.version.location));
         assert!(places[0] != busy && places.contains(&busy), "{events_each} of {filler} KB each");
     }
 }

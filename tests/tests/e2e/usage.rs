@@ -1,6 +1,9 @@
 //! Usage. The fault tests' ledger checks its totals too.
 
 use crate::{prelude::*, rebuilding};
+use tallyhook_core::{Event, TenantId, usage::day_of};
+use tallyhook_store::{Disposition, Outcome};
+use tallyhook_tests::embedded::Embedded;
 
 with_and_without_archive!(each_day_is_counted_with_replays_apart);
 
@@ -66,4 +69,25 @@ async fn it_moves_to_a_new_archive_and_outlasts_redis() {
     advance_to_next_noon(&rig);
     assert_eq!(used(&rig, "/v1/tenants/a").await, [[1, 2, 0, 0, 2, 0, 0]]);
     assert_eq!(used(&rig, "/v1").await, [[2, 3, 0, 0, 3, 0, 0]]);
+}
+
+/// A copy takes deliveries as they are then, and stops short of the entry that counts the last one.
+#[tokio::test]
+async fn a_rebuild_counts_a_delivery_that_was_copied_ahead_of_its_count() {
+    for settled_after in [Span(0), Span(1)] {
+        let mut product = Embedded::open(Rig::new(), Some(&POSTGRES), 1 << 20, Timestamp::now()).await;
+        let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
+        product.offer(&Event { id: "1".into(), payload: "1".into(), ..Event::default() }, &[sub.location.sid]).await;
+        let numbered = product.store.standing(0).seen.serial;
+        let task = product.poll(Vec::new()).await.tasks.remove(0);
+        product.advance(settled_after);
+        product.poll(vec![Outcome { disposition: Disposition::Delivered, ..Outcome::unsent(&task) }]).await;
+        product.archive_through(numbered).await;
+
+        let archive = product.history.archive().unwrap();
+        archive.count_uncounted(0).await.unwrap();
+        let days = archive.usage(None, 0..=day_of(product.now)).await.unwrap();
+        let delivered: u64 = days.iter().map(|(_, used)| used.delivered).sum();
+        assert_eq!(delivered, 1, "settled {settled_after} after it was numbered");
+    }
 }

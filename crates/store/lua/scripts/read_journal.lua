@@ -14,9 +14,14 @@ local call = redis.call
 local bulk = commands.bulk
 local sub = string.sub
 
-local MOST_ENTRIES = 250
-local MOST_DELIVERIES = 500
-local MOST_BYTES = 2 * 1024 * 1024
+-- How much one reading takes.
+local ENTRIES = 250
+local DELIVERIES = 500
+local BYTES = 2 * 1024 * 1024
+-- It goes on to the end of a millisecond, up to this many times as much. A record says only in which millisecond it
+-- was settled, and the archive tells by that whether it has the entry that counts it.
+local OVERRUN = 3
+local PAGE = 32
 -- A second reader would only repeat the work, so it gets none until the first is done, or has been silent this long.
 local TURN = 3000
 local HASH_FROM = Delivery.offset.event + 1
@@ -64,35 +69,36 @@ local function add_deliveries(tx, read, entry, header_size)
   return bytes + add_events(tx, read, hashes)
 end
 
-local function add_unmatched(tx, read, entry)
+local function add_named(tx, read, entry, kind)
+  if kind == Kind.DELIVERIES then return add_deliveries(tx, read, entry, JournalHeader.size) end
+  if kind == Kind.NUMBERED then return add_deliveries(tx, read, entry, JournalHeader.size + Numbering.size) end
+  if kind ~= Kind.UNMATCHED then return 0 end
   local header = UnmatchedHeader.encode(UnmatchedHeader.decode(entry, JournalHeader.size + 1))
   return add_events(tx, read, records.keys_in(entry, JournalHeader.size + #header, UnmatchedEvent))
 end
 
-return function(tx, args)
-  local read = { entries = {}, records = {}, hashes = {}, events = {}, seen = {}, sids = {} }
-  local length = tx.seed and call('LLEN', tx.keys.journal) or 0
-  local latest = 0
+-- Fetches a page at a time, since a few entries may fill a reading. Returns whether it stopped for being full.
+local function add_entries(tx, read, through)
+  local page = {}
   local bytes = 0
-  if length == 0 or not takes_turn(tx, args.reader) then return read end
-  for i, entry in ipairs(call('LRANGE', tx.keys.journal, 0, MOST_ENTRIES - 1)) do
-    if math.max(#read.records, #read.hashes) >= MOST_DELIVERIES or bytes >= MOST_BYTES then break end
+  for count = 0, math.huge do
+    if count % PAGE == 0 then page = call('LRANGE', tx.keys.journal, count, count + PAGE - 1) end
+    local entry = page[count % PAGE + 1]
+    if not entry then return false end
     local serial, at, kind = JournalHeader.unpack(entry)
-    if serial > args.through then
-      length = i - 1
-      break
-    end
-    latest = math.max(latest, at)
-    read.entries[i] = entry
-    bytes = bytes + #entry
-    if kind == Kind.DELIVERIES then bytes = bytes + add_deliveries(tx, read, entry, JournalHeader.size) end
-    if kind == Kind.NUMBERED then
-      bytes = bytes + add_deliveries(tx, read, entry, JournalHeader.size + Numbering.size)
-    end
-    if kind == Kind.UNMATCHED then bytes = bytes + add_unmatched(tx, read, entry) end
+    local share = math.max(count / ENTRIES, #read.records / DELIVERIES, #read.hashes / DELIVERIES, bytes / BYTES)
+    if share >= OVERRUN or (at ~= read.latest and (share >= 1 or serial > through)) then return serial <= through end
+    read.latest = math.max(read.latest, at)
+    read.entries[count + 1] = entry
+    bytes = bytes + #entry + add_named(tx, read, entry, kind)
   end
+end
+
+return function(tx, args)
+  local read = { entries = {}, records = {}, hashes = {}, events = {}, seen = {}, sids = {}, latest = 0 }
+  if not tx.seed or call('LLEN', tx.keys.journal) == 0 or not takes_turn(tx, args.reader) then return read end
+  read.more = add_entries(tx, read, args.through)
   read.states = bulk('HMGET', tx.keys.state, read.sids)
-  if latest > tx.read_to then call('HSET', tx.keys.meta, 'read_to', latest) end
-  read.more = #read.entries < length
+  if read.latest > tx.read_to then call('HSET', tx.keys.meta, 'read_to', read.latest) end
   return read
 end
