@@ -4,6 +4,7 @@ use crate::{
     Rig,
     churn::Churn,
     ledger::{Audit, Inlet, Ledger},
+    miscounts::Miscounts,
     outbox::Outbox,
     postgres::OwnPostgres,
     proxy::Proxy,
@@ -373,6 +374,10 @@ impl Arena {
             }
         };
         assert_eq!(self.ledger.repeats_from(restarts).await, 0, "a rolling restart repeated requests");
+    }
+
+    pub fn watch_usage(&self) -> Miscounts {
+        Miscounts::watch(self.postgres.as_ref().unwrap().setup.url(), self.rig.namespace.clone())
     }
 
     /// How many lines all processes have logged.

@@ -11,6 +11,7 @@ pub mod dns;
 pub mod embedded;
 pub mod hostile;
 pub mod ledger;
+pub mod miscounts;
 pub mod outbox;
 pub mod postgres;
 pub mod proxy;

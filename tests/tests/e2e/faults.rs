@@ -25,10 +25,12 @@ async fn every_kind_of_fault_once_loses_nothing() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn faults_around_the_archive_lose_nothing() {
     let mut arena = Arena::open(200, Layout::Archived).await;
+    let miscounts = arena.watch_usage();
     let others = [Fault::Kill("scheduler"), Fault::Freeze("deliverer"), Fault::KillServer(Server::Redis)];
     for fault in ARCHIVE_FAULTS.into_iter().chain(others) {
         arena.suffer(fault, Duration::from_secs(2)).await;
     }
+    assert_eq!(miscounts.close().await, [0]);
     arena.balances().await;
 }
 
