@@ -174,8 +174,8 @@ impl Store {
                 }
             };
             let scripts::Accepted { admissions, ready, skipped, withholds, served, requests, events } = value;
-            for (index, coded) in step.offers.iter().zip(admissions) {
-                accepted.admissions[*index] = Ok(coded.0);
+            for (index, admission) in step.offers.iter().zip(admissions) {
+                accepted.admissions[*index] = Ok(admission);
                 accepted.times[*index] = now;
             }
             accepted.marks.insert(partition, mark);

@@ -129,7 +129,7 @@ impl Store {
             if reply.as_ref().is_err_and(|error| *error == Error::Recovering) && attachment.is_some() {
                 continue;
             }
-            if !reply?.value.done {
+            if !reply?.value {
                 return Ok(false);
             }
         }

@@ -33,7 +33,7 @@ impl Store {
     ) -> Result<Vec<Numbered>> {
         let (low, high) = positions.into_inner();
         let script = scripts::ListEvents { tenant: tenant.to_string(), low, high, descending, limit };
-        let heads = self.run(self.call(self.partition_of(tenant), script)).await?.value.heads;
+        let heads = self.run(self.call(self.partition_of(tenant), script)).await?.value;
         Ok(heads.iter().filter_map(|head| unpack_event(head, false)).collect())
     }
 
@@ -57,11 +57,11 @@ impl Store {
             limits: self.fresh_limits(partition).await,
         };
         let reply = self.run(self.call(partition, script)).await?.value;
-        if reply.reservation.0 == Reservation::OverShare {
+        if reply.reservation == Reservation::OverShare {
             return Err(Error::OverShare(Account::Ids));
         }
         let generation = Generation::after(Timestamp(reply.deleted_at));
-        Ok(Reserved { reservation: reply.reservation.0, at: Timestamp(reply.at), generation })
+        Ok(Reserved { reservation: reply.reservation, at: Timestamp(reply.at), generation })
     }
 
     /// Names an id that is reserved, if its event is not numbered yet. Without a hash, the last that the tenant
@@ -81,6 +81,6 @@ impl Store {
         let Ok(hash) = HashText::try_from(name.as_bytes()) else { return Ok(false) };
         let fingerprint = self.id_fingerprint(&hash).into();
         let script = scripts::IsAwaited { tenant: tenant.to_string(), hash: name.into(), fingerprint };
-        Ok(self.run(self.call(self.partition_of(tenant), script)).await?.value.awaited)
+        Ok(self.run(self.call(self.partition_of(tenant), script)).await?.value)
     }
 }

@@ -54,7 +54,7 @@ impl Store {
         let call = self.call(item.partition, script);
         let is_awaited = matches!(item.kind, ItemKind::Link | ItemKind::Pointer);
         let reply = if is_awaited { self.run_durably(call).await } else { self.run_replicated(call).await }?.value;
-        match reply.result.0 {
+        match reply.result {
             ResultCode::OverShare => Err(Error::OverShare(Account::Items)),
             ResultCode::Taken => Ok(Some(reply.present)),
             _ => Ok(None),
@@ -71,6 +71,6 @@ impl Store {
     pub async fn lapse_items(&self, partitions: &[u16]) -> Result<Vec<u16>> {
         let steps =
             self.run_on(partitions.iter().copied(), |partition| self.call(partition, scripts::Lapse {})).await?;
-        Ok(partitions.iter().zip(steps).filter(|(_, step)| step.more).map(|(partition, _)| *partition).collect())
+        Ok(partitions.iter().zip(steps).filter(|(_, has_more)| *has_more).map(|(partition, _)| *partition).collect())
     }
 }

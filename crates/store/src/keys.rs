@@ -110,7 +110,7 @@ impl Store {
             limit: limits::KEYS_PER_TENANT,
             limits: self.fresh_limits(partition).await,
         };
-        match self.run_durably(self.call(partition, add)).await?.value.result.0 {
+        match self.run_durably(self.call(partition, add)).await?.value {
             ResultCode::Done => {}
             ResultCode::Taken => return Ok(AddedKey::Taken),
             ResultCode::OverShare => return Err(Error::OverShare(Account::Settings)),
@@ -154,7 +154,7 @@ impl Store {
     pub async fn remove_key(&self, tenant: &TenantId, id: &str) -> Result<bool> {
         self.end_own_keys(tenant, |key| key.id == id).await?;
         let remove = scripts::RemoveKey { tenant: tenant.to_string(), id: id.into() };
-        Ok(self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value.removed)
+        Ok(self.run_durably(self.call(self.partition_of(tenant), remove)).await?.value)
     }
 
     /// Removes the pointers of some of a tenant's keys, which may lie in other partitions.

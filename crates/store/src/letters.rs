@@ -58,7 +58,7 @@ impl Store {
     /// Takes one step of reporting a partition's failing subscriptions. True if there may be more.
     pub async fn watch_failing(&self, partition: u16, failing_after: Span, disable_after: Span) -> Result<bool> {
         let script = scripts::WatchFailing { failing_after: failing_after.0, disable_after: disable_after.0 };
-        Ok(self.run(self.call(partition, script)).await?.value.more)
+        Ok(self.run(self.call(partition, script)).await?.value)
     }
 
     /// One that has been due for this long.

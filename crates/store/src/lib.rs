@@ -92,13 +92,14 @@ pub use schema::codes::{
     Warning,
 };
 pub use schema::constants::SUBSCRIPTIONS_AT_ONCE;
+pub use schema::scripts::Tick;
 pub use seal::MasterKey;
 pub use server::Server;
 pub use sessions::{Presence, Session};
 pub use subscriptions::{Action, Controlled, Imported, Location, Save, Saved, State, Stored};
 pub use tally::Stretch;
 pub use trim::{Expired, Oldest};
-pub use upkeep::{Report, Tick, Totals};
+pub use upkeep::{Report, Totals};
 pub use witness::{Safety, Securer, Standing, UNWITNESSED_EVENTS};
 pub use work::Progress;
 

@@ -51,7 +51,7 @@ impl Store {
             self.call(partition, scripts::Lookup { by: LookupBy::Sids, name: format!("{sids:?}"), after: 0, limit })
         };
         let each = (0..).zip(self.run_everywhere(lookup).await?);
-        let mut all = Vec::from_iter(each.flat_map(|(partition, found)| self.readable(partition, found.descriptions)));
+        let mut all = Vec::from_iter(each.flat_map(|(partition, found)| self.readable(partition, found)));
         all.sort_by_key(|stored| page.iter().position(|location| *location == stored.location));
         let sizes = self.run_everywhere::<u64>(|partition| self.read(partition, "ZCARD", "trouble")).await?;
         Ok((all, sizes.into_iter().sum()))

@@ -4,7 +4,7 @@ use crate::{
     Call, Config, Error, Result, Store,
     link::Link,
     parse,
-    schema::scripts::{Migrate, Migrated, NoteDeclared},
+    schema::scripts::{Migrate, NoteDeclared},
 };
 use redis::Value;
 use std::time::{Duration, Instant};
@@ -15,7 +15,7 @@ const RECORDS_AT_ONCE: usize = 200;
 
 pub(crate) async fn run(link: &Link, config: &Config, epoch: &str) -> Result<()> {
     let step = |partition: &u16| {
-        Call::<Migrated>::unmarked(&Migrate { epoch: epoch.into() }, &config.namespace, *partition).command
+        Call::<bool>::unmarked(&Migrate { epoch: epoch.into() }, &config.namespace, *partition).command
     };
     let mut left = Vec::from_iter(0..config.partitions);
     let mut reported = None;
@@ -26,7 +26,7 @@ pub(crate) async fn run(link: &Link, config: &Config, epoch: &str) -> Result<()>
             if reply == Err(Error::Lost) {
                 continue;
             }
-            let (_, _, Migrated { done }, _): (Value, Value, _, Value) = parse(reply?)?;
+            let (_, _, done, _): (Value, Value, bool, Value) = parse(reply?)?;
             unfinished.extend((!done).then_some(*partition));
         }
         left = unfinished;

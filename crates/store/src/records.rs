@@ -118,7 +118,7 @@ impl Store {
         let mut found = Vec::new();
         for reply in self.run_all(handles.chunks(READ_AT_ONCE).map(call).collect(), 0).await {
             let reply = reply?;
-            for text in reply.value.values.into_iter().flatten() {
+            for text in reply.value.into_iter().flatten() {
                 let record = serde_json::from_str(&text)
                     .map_err(|_| Error::Unreadable(format!("one of the {}", R::COLLECTION)))?;
                 found.push(Versioned { record, read_at: reply.now, text });
@@ -162,7 +162,7 @@ impl Store {
             new_handles: new.map(R::handles).unwrap_or_default(),
             limit: R::LIMIT,
         };
-        Ok(match self.run_durably(self.call(0, script)).await?.value.result.0 {
+        Ok(match self.run_durably(self.call(0, script)).await?.value {
             ResultCode::Done => Put::Done,
             ResultCode::Taken => Put::Taken,
             ResultCode::TooMany => Put::TooMany,

@@ -71,7 +71,7 @@ pub struct Reopening {
 fn read_status(read: scripts::StatusRead) -> Status {
     let is_older = EARLIER_FORMATS.contains(&read.format.as_str());
     Status {
-        phase: if read.is_lost { Phase::Closed } else { read.phase.0 },
+        phase: if read.is_lost { Phase::Closed } else { read.phase },
         mark: unpack_mark(&read.mark),
         is_lost: read.is_lost || read.is_partial,
         is_foreign: read.is_lost && !read.is_blank && !is_older,
@@ -79,7 +79,7 @@ fn read_status(read: scripts::StatusRead) -> Status {
         archived: read.archived,
         is_seeding: read.is_seeding,
         is_seeded: read.is_seeded,
-        journal_age: read.journal_age.map(Span),
+        journal_age: read.journal_age,
     }
 }
 
@@ -120,7 +120,7 @@ impl Store {
     pub async fn lock_recovery(&self, partitions: &[u16], token: &str) -> Vec<u16> {
         let call = |partition: &u16| self.call(*partition, scripts::LockRecovery { token: token.into() });
         let replies = self.run_all(partitions.iter().map(call).collect(), 0).await;
-        let locked = partitions.iter().zip(replies).filter(|(_, reply)| reply.as_ref().is_ok_and(|one| one.value.done));
+        let locked = partitions.iter().zip(replies).filter(|(_, reply)| reply.as_ref().is_ok_and(|one| one.value));
         locked.map(|(partition, _)| *partition).collect()
     }
 

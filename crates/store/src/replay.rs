@@ -59,7 +59,7 @@ impl Store {
         };
         let limits = self.fresh_limits(of.partition).await;
         let script = scripts::AddReplay { sid: of.sid, token: token.into(), job: job.to_bytes(), resumes, limits };
-        Ok(match self.run_durably(self.call(of.partition, script)).await?.value.result.0 {
+        Ok(match self.run_durably(self.call(of.partition, script)).await?.value {
             ResultCode::Done => ReplayAdded::Done,
             ResultCode::Stopped => ReplayAdded::Stopped,
             ResultCode::Busy => ReplayAdded::Busy,

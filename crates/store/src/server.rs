@@ -5,7 +5,7 @@ use crate::{
     link::Link,
     memory::{Info, info},
     parse,
-    schema::scripts::{CheckRights, RightsChecked},
+    schema::scripts::CheckRights,
 };
 use redis::Value;
 use std::collections::HashMap;
@@ -29,10 +29,9 @@ pub struct Server {
 }
 
 async fn forbidden_commands(link: &Link, config: &Config) -> Result<Vec<String>> {
-    let call = Call::<RightsChecked>::unmarked(&CheckRights {}, &config.namespace, 0);
-    let (_, _, checked, _): (Value, Value, RightsChecked, Value) =
-        parse(link.run(vec![call.command], 0).await.remove(0)?)?;
-    Ok(checked.forbidden)
+    let call = Call::<Value>::unmarked(&CheckRights {}, &config.namespace, 0);
+    let (_, _, forbidden, _): (Value, Value, _, Value) = parse(link.run(vec![call.command], 0).await.remove(0)?)?;
+    Ok(forbidden)
 }
 
 impl Server {

@@ -241,7 +241,7 @@ impl Store {
         };
         let reply = self.run_durably(self.call(partition, script)).await?.value;
         let stored = reply.description.map(|raw| self.read_description(partition, &raw)).transpose()?;
-        Ok(match (reply.result.0, stored) {
+        Ok(match (reply.result, stored) {
             (ResultCode::Done, Some(stored)) => Saved::Done(stored),
             (ResultCode::Taken, Some(other)) => Saved::Taken(other),
             (ResultCode::Changed, _) => Saved::Changed,
@@ -268,7 +268,7 @@ impl Store {
             let script = scripts::Control { tenant: tenant.to_string(), id: id.into(), action, notice_issued };
             let reply = self.run_durably(self.call(partition, script)).await?.value;
             let stored = reply.description.map(|raw| self.read_description(partition, &raw)).transpose()?;
-            return Ok(match (reply.result.0, stored) {
+            return Ok(match (reply.result, stored) {
                 (ResultCode::Busy, Some(stored)) => {
                     self.work(stored.location, None, ArchiveAnswer::default()).await?;
                     continue;
@@ -307,7 +307,7 @@ impl Store {
 
     async fn subscription_in(&self, partition: u16, id: &str) -> Result<Option<Stored>> {
         let lookup = scripts::Lookup { by: LookupBy::Id, name: id.into(), after: 0, limit: 1 };
-        let found = self.run(self.call(partition, lookup)).await?.value.descriptions;
+        let found = self.run(self.call(partition, lookup)).await?.value;
         found.first().map(|raw| self.read_description(partition, raw)).transpose()
     }
 
@@ -315,7 +315,7 @@ impl Store {
         let lookup =
             scripts::Lookup { by: LookupBy::Tenant, name: tenant.to_string(), after: sid.saturating_sub(1), limit: 1 };
         let partition = self.partition_of(tenant);
-        let found = self.run(self.call(partition, lookup)).await?.value.descriptions;
+        let found = self.run(self.call(partition, lookup)).await?.value;
         Ok(self.readable(partition, found).pop().filter(|stored| stored.location.sid == sid))
     }
 
@@ -353,7 +353,7 @@ impl Store {
             let after = found.last().map_or(after, sid_of);
             let limit = (limit + 1 - found.len()).min(LOOKUP_STEP);
             let lookup = scripts::Lookup { by, name: name.into(), after, limit };
-            let mut more = self.run(self.call(partition, lookup)).await?.value.descriptions;
+            let mut more = self.run(self.call(partition, lookup)).await?.value;
             if more.is_empty() {
                 break;
             }

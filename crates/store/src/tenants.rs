@@ -69,7 +69,7 @@ impl Store {
     pub async fn delete_tenant(&self, tenant: &TenantId) -> Result<()> {
         self.end_own_keys(tenant, |_| true).await?;
         let step = || self.call(self.partition_of(tenant), scripts::DeleteTenant { tenant: tenant.to_string() });
-        while !self.run_durably(step()).await?.value.done {}
+        while !self.run_durably(step()).await?.value {}
         Ok(())
     }
 

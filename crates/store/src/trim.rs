@@ -22,7 +22,7 @@ impl Store {
     pub async fn expire(&self, oldest: &mut Oldest, cutoff: Timestamp) -> Result<Option<Expired>> {
         let due: Vec<_> = oldest.extract_if(.., |(_, time)| *time <= cutoff).map(|(partition, _)| partition).collect();
         let steps = self.run_on(due.iter().copied(), |p| self.call(p, scripts::Expire { cutoff: cutoff.0 })).await?;
-        oldest.extend(due.iter().zip(&steps).filter_map(|(p, step)| Some((*p, Timestamp::unless_zero(step.oldest)?))));
+        oldest.extend(due.iter().zip(&steps).filter_map(|(p, step)| Some((*p, step.oldest?))));
         let must_wait = steps.iter().all(|step| step.must_wait);
         Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b).map(|count| Expired { count, must_wait }))
     }

@@ -1,7 +1,7 @@
 //! The scheduler's side: timers, expired leases and the outbox.
 
 use crate::{
-    Reply, Result, Store,
+    Result, Store, Tick,
     call::Command,
     key_name, parse,
     schema::{codec::Record, layouts, scripts},
@@ -49,44 +49,6 @@ impl Totals {
     }
 }
 
-/// What a tick found in one partition.
-#[derive(Debug, Clone)]
-pub struct Tick {
-    pub partition: u16,
-    pub now: Timestamp,
-    /// Subscriptions wait for a deliverer.
-    pub ready: bool,
-    /// How late the first timer fired, if any did.
-    pub lag: Option<Span>,
-    pub leases_expired: u64,
-    /// Its step was full, so another is due at once.
-    pub more: bool,
-    /// Some subscription has background work.
-    pub work: bool,
-    /// Some bulk action is not over.
-    pub bulk: bool,
-    pub reports: bool,
-    /// When the next link, sign-in or the like lapses.
-    pub next_lapse: Option<Timestamp>,
-    /// The earliest cutoff at which some tenant's ids are worth a sweep.
-    pub oldest_ids: Option<Timestamp>,
-    /// The earliest times from which a failing subscription's next look, and the wait for a letter, count.
-    pub first_watched: Option<Timestamp>,
-    pub first_letter: Option<Timestamp>,
-    /// It has been rebuilt, and ids have yet to come back.
-    pub recalls_ids: bool,
-    pub parked: bool,
-    pub in_flight: bool,
-    pub oldest_history: Option<Timestamp>,
-    /// Since when the archive has had something to copy.
-    pub journal_since: Option<Timestamp>,
-    /// Since when the first ready subscription has waited.
-    pub ready_since: Option<Timestamp>,
-    /// Since when all sending has been paused.
-    pub paused_at: Option<Timestamp>,
-    totals: Vec<u8>,
-}
-
 /// One of Tallyhook's own events, waiting to be published.
 pub struct Report {
     pub serial: u64,
@@ -113,35 +75,8 @@ impl Store {
     }
 
     pub async fn tick(&self, partitions: &[u16]) -> Vec<Result<Tick>> {
-        let replies = self.run_all(partitions.iter().map(|p| self.call(*p, scripts::Tick {})).collect(), 0).await;
-        let read = |(partition, reply): (&u16, Result<Reply<scripts::Ticked>>)| {
-            let Reply { now, value: tick, .. } = reply?;
-            let totals = Totals::sum([tick.totals.as_slice()]);
-            Ok(Tick {
-                partition: *partition,
-                now,
-                ready: tick.ready,
-                lag: tick.lag.map(Span),
-                leases_expired: tick.leases_expired,
-                more: tick.more,
-                work: tick.work,
-                bulk: tick.bulk,
-                reports: tick.reports,
-                next_lapse: Timestamp::unless_zero(tick.next_lapse),
-                oldest_ids: Timestamp::unless_zero(tick.oldest_ids),
-                first_watched: Timestamp::unless_zero(tick.first_watched),
-                first_letter: Timestamp::unless_zero(tick.first_letter),
-                recalls_ids: tick.recalls_ids,
-                parked: totals.parked > 0.0,
-                in_flight: totals.leased > 0.0,
-                oldest_history: Timestamp::unless_zero(tick.oldest_history),
-                journal_since: Timestamp::unless_zero(tick.journal_since),
-                ready_since: Timestamp::unless_zero(tick.ready_since),
-                paused_at: Timestamp::unless_zero(tick.paused_at),
-                totals: tick.totals,
-            })
-        };
-        partitions.iter().zip(replies).map(read).collect()
+        let replies = self.run_all(partitions.iter().map(|p| self.call(*p, scripts::TakeTick {})).collect(), 0).await;
+        partitions.iter().zip(replies).map(|(&partition, reply)| Ok(Tick { partition, ..reply?.value })).collect()
     }
 
     pub async fn totals(&self) -> Result<Totals> {

@@ -42,7 +42,7 @@ impl Store {
             last: *days.end(),
         };
         let replies = self.run_on(self.partitions_of(tenant), |partition| self.call(partition, script())).await?;
-        let each = replies.into_iter().flat_map(|reply| days.clone().zip(reply.counts));
+        let each = replies.into_iter().flat_map(|counts| days.clone().zip(counts));
         Ok(each.filter_map(|(day, raw)| Some((day, DayCounts::from_bytes(&raw?)?.into()))).collect())
     }
 
@@ -63,6 +63,6 @@ impl Store {
     pub async fn trim_usage(&self) -> Result<bool> {
         let most = self.memory().await?.budget / BUDGET_PER_DAY / u64::from(self.partitions());
         let replies = self.run_everywhere(|partition| self.call(partition, scripts::TrimDays { most })).await?;
-        Ok(replies.iter().any(|reply| reply.dropped > 0))
+        Ok(replies.iter().any(|dropped| *dropped > 0))
     }
 }

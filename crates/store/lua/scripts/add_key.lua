@@ -14,15 +14,15 @@ local ALWAYS_ALLOWED = 5
 return function(tx, args)
   local list = keys.of_tenant(tx, args.tenant, 'keys')
   local present = call('HGET', tx.keys.keys, args.id)
-  if present then return { result = present == args.sealed and Result.DONE or Result.TAKEN } end
+  if present then return present == args.sealed and Result.DONE or Result.TAKEN end
   local count = call('ZCARD', list)
-  if count >= args.limit then return { result = Result.TOO_MANY } end
+  if count >= args.limit then return Result.TOO_MANY end
   local has_room = shares.has_room(tx, shares.limits(tx, args.limits), args.tenant, 'settings')
-  if not has_room and count >= ALWAYS_ALLOWED then return { result = Result.OVER_SHARE } end
+  if not has_room and count >= ALWAYS_ALLOWED then return Result.OVER_SHARE end
   local cost = policy.KEY_COST + #args.sealed
   facts.set_field(tx, 'keys', args.id, args.sealed, { owner = args.tenant, cost = cost })
   facts.add_member(tx, 'keys:' .. args.tenant, args.id, tx.now)
   call('ZADD', tx.keys.tenants, 0, args.tenant)
   usage.charge(tx, args.tenant, 'settings', cost)
-  return { result = Result.DONE }
+  return Result.DONE
 end

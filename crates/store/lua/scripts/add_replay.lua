@@ -15,14 +15,14 @@ local ALWAYS_ALLOWED = 3
 
 return function(tx, args)
   local s = subscriptions.live(tx, args.sid)
-  if not s then return { result = Result.MISSING } end
+  if not s then return Result.MISSING end
   if s.status == Status.UNCONFIRMED or (s.status == Status.DISABLED and not args.resumes) then
-    return { result = Result.STOPPED }
+    return Result.STOPPED
   end
-  if args.resumes and s.chore == Chore.SKIP then return { result = Result.BUSY } end
-  if s.replays >= replays.MOST_AT_ONCE then return { result = Result.TOO_MANY } end
+  if args.resumes and s.chore == Chore.SKIP then return Result.BUSY end
+  if s.replays >= replays.MOST_AT_ONCE then return Result.TOO_MANY end
   local has_room = shares.has_room(tx, shares.limits(tx, args.limits), s.tenant, 'settings')
-  if not has_room and s.replays >= ALWAYS_ALLOWED then return { result = Result.OVER_SHARE } end
+  if not has_room and s.replays >= ALWAYS_ALLOWED then return Result.OVER_SHARE end
   if args.resumes then lifecycle.resume(tx, s) end
   local job = ReplayJob.decode(args.job)
   job.asked_at = tx.now
@@ -31,5 +31,5 @@ return function(tx, args)
   replays.add(tx, s, args.token, ReplayJob.encode(job))
   -- Whoever asks for a replay believes that the endpoint is back.
   pacing.probe_now(s, tx.now)
-  return { result = Result.DONE }
+  return Result.DONE
 end

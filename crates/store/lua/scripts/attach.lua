@@ -1,4 +1,5 @@
 -- Records which archive the partition has, or that it has none. Scripts go by this, and not by a process's settings.
+-- False if the partition has another, or to detach, has something parked.
 local journal = require('lib.journal')
 local Phase = require('codes.phase')
 
@@ -10,7 +11,7 @@ return function(tx, args)
   -- A recovery waits for the archive that it had, so only giving that up as lost cannot wait for the recovery.
   if tx.phase ~= Phase.OPEN and not args.afresh then error({ err = 'RECOVERING ' .. meta }) end
   if args.archive == '' then
-    if totals.parked > 0 then return { done = false } end
+    if totals.parked > 0 then return false end
     call('HDEL', meta, 'archive', 'archive_address', 'seed')
     call('HSET', meta, 'detached_at', tx.now)
     if tx.archive then call('HSET', meta, 'detached', tx.archive) end
@@ -18,7 +19,7 @@ return function(tx, args)
     call('UNLINK', tx.keys.journal)
     totals.archived = totals.journaled
   elseif tx.archive and tx.archive ~= args.archive and not args.afresh then
-    return { done = false }
+    return false
   else
     if args.afresh or not tx.archive then
       totals.attached_after = totals.journaled
@@ -26,5 +27,5 @@ return function(tx, args)
     end
     call('HSET', meta, 'archive', args.archive, 'archive_address', args.address)
   end
-  return { done = true }
+  return true
 end

@@ -22,5 +22,5 @@ return function(key)
   for _, command in ipairs(NEEDED) do
     if not is_allowed(command, key) then forbidden[#forbidden + 1] = command end
   end
-  return { forbidden = forbidden }
+  return forbidden
 end

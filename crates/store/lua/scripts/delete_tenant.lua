@@ -1,4 +1,5 @@
--- One bounded step of deleting a tenant. Its keys go in the first; what it holds is freed in the background.
+-- One bounded step of deleting a tenant; true for the last. Its keys go in the first, and what it holds is freed in the
+-- background.
 local commands = require('lib.commands')
 local constants = require('constants')
 local facts = require('lib.facts')
@@ -44,5 +45,5 @@ return function(tx, args)
     metering.forget(tx, tenant)
     journal.add_ending(tx, JournalKind.TENANT_DELETED, tenant, 0)
   end
-  return { done = done }
+  return done
 end

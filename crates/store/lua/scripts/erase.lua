@@ -1,6 +1,5 @@
 -- One bounded step of erasing: the responses to some deliveries, and with them perhaps their event's payload.
 -- Canceling an event is the same, but keeps both.
-local commit = require('lib.commit')
 local events = require('lib.events')
 local journal = require('lib.journal')
 local queue = require('lib.queue')
@@ -68,5 +67,4 @@ return function(tx, args)
   end
   journal.add_ending(tx, JournalKind.ERASED, args.erasure, since)
   for _, s in ipairs(tx.loaded) do s.erased_serial = tx.totals.journaled end
-  return { ready = commit(tx) }
 end

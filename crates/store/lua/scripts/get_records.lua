@@ -5,5 +5,5 @@ return function(tx, args)
   local values = tx.keys.prefix .. 'records:' .. args.collection
   local found = commands.bulk('HMGET', values .. ':handles', args.handles)
   for i, name in ipairs(found) do found[i] = name and redis.call('HGET', values, name) end
-  return { values = found }
+  return found
 end

@@ -10,9 +10,9 @@ local call = redis.call
 return function(tx, args)
   local raw = call('GET', tx.keys.prefix .. 'reserved:' .. args.hash)
   local deleted_at = tenants.deleted_at(tx, args.tenant)
-  if not raw or Reserved.decode(raw).at <= deleted_at then return {} end
-  if ids.has(tx, args.tenant, args.fingerprint) then return {} end
+  if not raw or Reserved.decode(raw).at <= deleted_at then return false end
+  if ids.has(tx, args.tenant, args.fingerprint) then return false end
   local key = keys.of_event(tx, args.hash)
   local header = events.header(key)
-  return { awaited = call('EXISTS', key) == 0 or (header and header.accepted <= deleted_at) }
+  return call('EXISTS', key) == 0 or (header and header.accepted <= deleted_at)
 end

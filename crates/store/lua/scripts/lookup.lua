@@ -1,4 +1,4 @@
--- Reads subscriptions: one by its id, a page of a tenant's or of a listing, or those whose sids `name` lists.
+-- Describes subscriptions: one by its id, a page of a tenant's or of a listing, or those whose sids `name` lists.
 local commands = require('lib.commands')
 local describe = require('lib.describe')
 local keys = require('lib.keys')
@@ -28,5 +28,5 @@ return function(tx, args)
       bytes = bytes + #descriptions[#descriptions]
     end
   end
-  return { descriptions = descriptions }
+  return descriptions
 end

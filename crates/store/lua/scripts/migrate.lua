@@ -1,5 +1,6 @@
 -- One bounded step of bringing a partition up to this version's format. Its cursor is in the marker, so it goes on
 -- after a kill, and any number of processes may take steps. From the first step on, earlier versions refuse it.
+-- True once it is done.
 local constants = require('constants')
 local from_format_1 = require('lib.from_format_1')
 local from_format_2 = require('lib.from_format_2')
@@ -26,7 +27,7 @@ end
 return function(meta, args)
   local epoch, format = unpack(call('HMGET', meta, 'epoch', 'format'))
   if epoch ~= args.epoch then error({ err = 'NOMARKER ' .. meta }) end
-  if format == constants.FORMAT then return { done = true } end
+  if format == constants.FORMAT then return true end
   local migration = MIGRATIONS[string.match(format, '^%d+')]
   if format ~= migration.meanwhile then enter(meta, format) end
   call('HSET', meta, 'totals', Totals.encode(Totals.widen(call('HGET', meta, 'totals') or '')))
@@ -37,5 +38,5 @@ return function(meta, args)
   usage.save(tx)
   call('HSET', meta, 'totals', Totals.encode(tx.totals))
   if done then enter(meta, migration.leads_to) end
-  return { done = done and migration.leads_to == constants.FORMAT }
+  return done and migration.leads_to == constants.FORMAT
 end

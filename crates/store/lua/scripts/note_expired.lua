@@ -4,5 +4,4 @@ local subscriptions = require('lib.subscriptions')
 return function(tx, args)
   local s = subscriptions.live(tx, subscriptions.sid_of(tx, args.id))
   if s then s.expired = math.max(s.expired, math.min(args.number, s.trimmed)) end
-  return { noted = s and true }
 end

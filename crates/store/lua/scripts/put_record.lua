@@ -11,11 +11,11 @@ return function(tx, args)
   local values = tx.keys.prefix .. name
   local handles = values .. ':handles'
   local present = call('HGET', values, args.name) or ''
-  if present == args.new then return { result = Result.DONE } end
-  if present ~= args.old then return { result = Result.CHANGED } end
-  if present == '' and call('HLEN', values) >= args.limit then return { result = Result.TOO_MANY } end
+  if present == args.new then return Result.DONE end
+  if present ~= args.old then return Result.CHANGED end
+  if present == '' and call('HLEN', values) >= args.limit then return Result.TOO_MANY end
   for _, owner in ipairs(bulk('HMGET', handles, args.new_handles)) do
-    if owner and owner ~= args.name and call('HEXISTS', values, owner) == 1 then return { result = Result.TAKEN } end
+    if owner and owner ~= args.name and call('HEXISTS', values, owner) == 1 then return Result.TAKEN end
   end
   if present ~= '' then
     for _, handle in ipairs(args.old_handles) do facts.remove_field(tx, name .. ':handles', handle) end
@@ -27,5 +27,5 @@ return function(tx, args)
     facts.add_member(tx, name .. ':order', args.new_handles[1], 0)
     facts.set_field(tx, name, args.name, args.new)
   end
-  return { result = Result.DONE }
+  return Result.DONE
 end

@@ -77,6 +77,7 @@ return function(tx)
   local more_withheld = withholding.release(tx)
   commit(tx)
   return {
+    now = tx.now,
     ready = not tx.paused_at and call('EXISTS', tx.keys.ready_ahead, tx.keys.ready) > 0,
     ready_since = ahead_since and others_since and math.min(ahead_since, others_since) or ahead_since or others_since,
     paused_at = tx.paused_at,
@@ -91,6 +92,8 @@ return function(tx)
     first_watched = commands.first_score(tx.keys.watched),
     first_letter = commands.first_score(tx.keys.letters),
     recalls_ids = call('HEXISTS', tx.keys.meta, 'recall'),
+    parked = tx.totals.parked > 0,
+    in_flight = tx.totals.leased > 0,
     oldest_history = trimming.oldest(tx),
     journal_since = journal.since(tx),
     totals = call('HGET', tx.keys.meta, 'totals'),

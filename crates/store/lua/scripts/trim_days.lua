@@ -1,4 +1,4 @@
--- Drops the oldest days of usage, as far as they pass a bound on how many tenants' days are kept.
+-- Drops the oldest days of usage, as far as they pass a bound on how many tenants' days are kept. Returns how many.
 local metering = require('lib.metering')
 
 return function(tx, args)
@@ -9,5 +9,5 @@ return function(tx, args)
     kept = kept + redis.call('HLEN', metering.key(tx, day))
     if kept > args.most then dropped = dropped + redis.call('UNLINK', metering.key(tx, day)) end
   end
-  return { dropped = dropped }
+  return dropped
 end

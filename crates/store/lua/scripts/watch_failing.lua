@@ -1,4 +1,5 @@
 -- Reports the subscriptions that have been failing for long enough, and those that are soon to be disabled.
+-- True if there may be more.
 local commands = require('lib.commands')
 local lifecycle = require('lib.lifecycle')
 local outages = require('lib.outages')
@@ -51,5 +52,5 @@ return function(tx, args)
     local next_look = s.failing_since > 0 and s.status == Status.ACTIVE and look_at(tx, s, args)
     if next_look then call('ZADD', tx.keys.watched, next_look - args.failing_after, s.sid) end
   end
-  return { more = #sids == STEP }
+  return #sids == STEP
 end

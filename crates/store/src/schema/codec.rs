@@ -282,6 +282,18 @@ macro_rules! codes {
             #[derive(Debug, Clone, Copy, PartialEq, Eq)]
             $vis enum $own { $($(#[$variant_doc])* $own_variant,)* }
             codes!(@code $own, $own_name, $($own_variant = $own_code,)*);
+
+            impl Default for $own {
+                fn default() -> Self {
+                    Self::VARIANTS[0].2
+                }
+            }
+
+            impl redis::FromRedisValue for $own {
+                fn from_redis_value(value: redis::Value) -> Result<Self, redis::ParsingError> {
+                    Self::from_code(u8::from_redis_value(value)?).ok_or_else(|| "an unknown code".into())
+                }
+            }
         )*
         $(codes!(@code $other, $other_name, $($other_variant = $other_code,)*);)*
 

@@ -1,10 +1,15 @@
-//! Every script's arguments and reply. Times are milliseconds since the epoch.
+//! Every script's arguments and reply. Times are milliseconds since the epoch. Where a reply is one value, its
+//! script says what that means.
 
 use super::{codes::*, signature::*};
 use redis::{Cmd, FromRedisValue, ParsingError, Value};
-use tallyhook_core::delivery;
+use tallyhook_core::{Span, Timestamp, delivery};
 
 type Packed = Vec<u8>;
+
+fn span(millis: Option<u64>) -> Option<Span> {
+    millis.map(Span)
+}
 
 scripts! {
     Accept as "accept" [NeedsMemory, Settles] {
@@ -28,7 +33,7 @@ scripts! {
         /// The `Room` of a deliverer that is to be given these events at once; or empty.
         room: Packed,
     } -> Accepted {
-        admissions: Vec<Coded<Admission>>,
+        admissions: Vec<Admission>,
         /// Subscriptions that became ready.
         ready: u64,
         /// Deliveries that were logged as skipped.
@@ -68,14 +73,19 @@ scripts! {
         events: Vec<Option<Packed>>,
     }
 
-    Tick as "tick" {} -> Ticked {
+    TakeTick as "tick" {} -> Tick {
+        /// The caller fills this in.
+        partition: u16,
+        now: Timestamp = Timestamp,
+        /// Subscriptions wait for a deliverer; and since when the first has.
         ready: bool,
-        ready_since: u64,
+        ready_since: Option<Timestamp> = Timestamp::unless_zero,
         /// Since when all sending has been paused.
-        paused_at: u64,
+        paused_at: Option<Timestamp> = Timestamp::unless_zero,
         /// How late the first timer fired, if any did.
-        lag: Option<u64>,
+        lag: Option<Span> = span,
         leases_expired: u64,
+        /// Its step was full, so another is due at once.
         more: bool,
         /// Some subscription has background work.
         work: bool,
@@ -83,16 +93,19 @@ scripts! {
         bulk: bool,
         reports: bool,
         /// When the next item lapses, and the earliest cutoff at which ids are worth a sweep.
-        next_lapse: u64,
-        oldest_ids: u64,
-        /// The first scores in `watched` and `letters`.
-        first_watched: u64,
-        first_letter: u64,
+        next_lapse: Option<Timestamp> = Timestamp::unless_zero,
+        oldest_ids: Option<Timestamp> = Timestamp::unless_zero,
+        /// The earliest times from which a failing subscription's next look, and the wait for a letter, count.
+        first_watched: Option<Timestamp> = Timestamp::unless_zero,
+        first_letter: Option<Timestamp> = Timestamp::unless_zero,
+        /// It has been rebuilt, and ids have yet to come back.
         recalls_ids: bool,
-        oldest_history: u64,
-        /// When the oldest entry of the journal was written.
-        journal_since: u64,
-        /// A `Totals`.
+        parked: bool,
+        in_flight: bool,
+        oldest_history: Option<Timestamp> = Timestamp::unless_zero,
+        /// Since when the archive has had something to copy.
+        journal_since: Option<Timestamp> = Timestamp::unless_zero,
+        /// For `Totals::of`.
         totals: Packed,
     }
 
@@ -120,7 +133,7 @@ scripts! {
     } -> Expired {
         forgotten: u64,
         /// When the oldest that is left was settled.
-        oldest: u64,
+        oldest: Option<Timestamp> = Timestamp::unless_zero,
         /// What is due cannot go until the archive has it, or a pause is over.
         must_wait: bool,
     }
@@ -192,7 +205,7 @@ scripts! {
         new_endpoint: bool,
         confirm: bool,
     } -> Changed {
-        result: Coded<ResultCode>,
+        result: ResultCode,
         /// With `Taken`, the other subscription's.
         description: Option<Packed>,
     }
@@ -204,7 +217,7 @@ scripts! {
         /// For `Confirm`: when the notice that is being answered was issued.
         notice_issued: u64,
     } -> Controlled {
-        result: Coded<ResultCode>,
+        result: ResultCode,
         /// None once it is deleted.
         description: Option<Packed>,
     }
@@ -220,9 +233,7 @@ scripts! {
         /// A sid.
         after: u32,
         limit: usize,
-    } -> Found {
-        descriptions: Vec<Packed>,
-    }
+    } -> Vec<Packed>
 
     Page as "page" {
         sid: u32,
@@ -304,9 +315,7 @@ scripts! {
         /// Resume the subscription in the same step, so that nothing goes ahead of the replay.
         resumes: bool,
         limits: Packed,
-    } -> ReplayAdded {
-        result: Coded<ResultCode>,
-    }
+    } -> ResultCode
 
     FollowReplays as "follow_replays" {
         token: String,
@@ -376,7 +385,7 @@ scripts! {
         is_blank: bool,
         /// The other format, if the epoch is right.
         format: String,
-        phase: Coded<Phase>,
+        phase: Phase,
         /// A `Mark`.
         mark: Packed,
         /// A process is recovering it; and has emptied it.
@@ -386,18 +395,14 @@ scripts! {
         archived: u64,
         is_seeding: bool,
         is_seeded: bool,
-        journal_age: Option<u64>,
+        journal_age: Option<Span> = span,
     }
 
-    CheckRights as "check_rights" [Unmarked] {} -> RightsChecked {
-        forbidden: Vec<String>,
-    }
+    CheckRights as "check_rights" [Unmarked] {} -> Vec<String>
 
     LockRecovery as "lock_recovery" [Unmarked] {
         token: String,
-    } -> Locked {
-        done: bool,
-    }
+    } -> bool
 
     Wipe as "wipe" [Unmarked] {
         token: String,
@@ -474,9 +479,7 @@ scripts! {
         id: String,
         /// The highest of its numbers that the archive is about to drop.
         number: u64,
-    } -> ExpiryNoted {
-        noted: bool,
-    }
+    } -> Value
 
     NoteErased as "note_erased" [Commits] {
         id: String,
@@ -491,10 +494,7 @@ scripts! {
         address: String,
         /// Replace any other, and copy all that Redis has again.
         afresh: bool,
-    } -> Attached {
-        /// False if the partition has another, or to detach, has something parked.
-        done: bool,
-    }
+    } -> bool
 
     ClearMissed as "clear_missed" {
         entries: Vec<Packed>,
@@ -507,12 +507,9 @@ scripts! {
         high: u64,
         descending: bool,
         limit: usize,
-    } -> EventsListed {
-        /// The start of each one's key.
-        heads: Vec<Packed>,
-    }
+    } -> Vec<Packed>
 
-    Erase as "erase" {
+    Erase as "erase" [Commits] {
         /// Each a `DeliveryKey`, whose responses go; and for each, 1 if it was found to be pending.
         deliveries: Vec<Packed>,
         pending: Vec<String>,
@@ -525,9 +522,7 @@ scripts! {
         cancels: bool,
         /// For the journal.
         erasure: String,
-    } -> Erased {
-        ready: u64,
-    }
+    } -> Value
 
     Reserve as "reserve" [Commits, NeedsMemory] {
         tenant: String,
@@ -538,7 +533,7 @@ scripts! {
         fingerprint: Packed,
         limits: Packed,
     } -> IdReserved {
-        reservation: Coded<Reservation>,
+        reservation: Reservation,
         at: u64,
         /// When the tenant was last deleted.
         deleted_at: u64,
@@ -546,17 +541,13 @@ scripts! {
 
     DeleteTenant as "delete_tenant" [Commits] {
         tenant: String,
-    } -> TenantDeleted {
-        done: bool,
-    }
+    } -> bool
 
     IsAwaited as "is_awaited" {
         tenant: String,
         hash: String,
         fingerprint: Packed,
-    } -> Awaited {
-        awaited: bool,
-    }
+    } -> bool
 
     SetAlias as "set_alias" [Commits] {
         name: String,
@@ -593,7 +584,7 @@ scripts! {
         at_share: AtShare,
         limits: Packed,
     } -> ItemPut {
-        result: Coded<ResultCode>,
+        result: ResultCode,
         /// With `Taken`.
         present: String,
     }
@@ -604,9 +595,7 @@ scripts! {
         name: String,
     } -> Value
 
-    Lapse as "lapse" [Commits] {} -> Lapsed {
-        more: bool,
-    }
+    Lapse as "lapse" [Commits] {} -> bool
 
     ForgetIds as "forget_ids" [Commits] {
         tenant: String,
@@ -666,9 +655,7 @@ scripts! {
     WatchFailing as "watch_failing" [Commits] {
         failing_after: u64,
         disable_after: u64,
-    } -> FailingWatched {
-        more: bool,
-    }
+    } -> bool
 
     ClaimLetter as "claim_letter" {
         /// How long a letter waits for more to tell; and after how long one that is not finished comes up again.
@@ -690,16 +677,11 @@ scripts! {
         tenant: String,
         first: u32,
         last: u32,
-    } -> DaysRead {
-        /// For each day, its `DayCounts`.
-        counts: Vec<Option<Packed>>,
-    }
+    } -> Vec<Option<Packed>>
 
     TrimDays as "trim_days" {
         most: u64,
-    } -> DaysTrimmed {
-        dropped: u64,
-    }
+    } -> u64
 
     ShareSecret as "share_secret" [Commits] {
         name: String,
@@ -719,22 +701,16 @@ scripts! {
         new_handles: Vec<String>,
         /// On the collection's records.
         limit: usize,
-    } -> RecordPut {
-        result: Coded<ResultCode>,
-    }
+    } -> ResultCode
 
     GetRecords as "get_records" {
         collection: String,
         handles: Vec<String>,
-    } -> RecordsGot {
-        values: Vec<Option<String>>,
-    }
+    } -> Vec<Option<String>>
 
     Migrate as "migrate" [Unmarked] {
         epoch: String,
-    } -> Migrated {
-        done: bool,
-    }
+    } -> bool
 
     AddKey as "add_key" [Commits] {
         tenant: String,
@@ -743,16 +719,12 @@ scripts! {
         /// On the tenant's keys.
         limit: usize,
         limits: Packed,
-    } -> KeyAdded {
-        result: Coded<ResultCode>,
-    }
+    } -> ResultCode
 
     RemoveKey as "remove_key" [Commits] {
         tenant: String,
         id: String,
-    } -> KeyRemoved {
-        removed: bool,
-    }
+    } -> bool
 
     Mark as "mark" [Unmarked] {
         mode: MarkMode,

@@ -89,34 +89,20 @@ impl Argument for Rest {
     fn write(&self, _: &mut Cmd) {}
 }
 
-/// A code in a reply.
-#[derive(Clone, Copy)]
-pub(crate) struct Coded<C>(pub C);
-
-impl<C: Code> FromRedisValue for Coded<C> {
-    fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
-        C::from_code(u8::from_redis_value(value)?).map(Self).ok_or_else(|| "an unknown code".into())
-    }
-}
-
-impl<C: Code> Default for Coded<C> {
-    fn default() -> Self {
-        Self(C::VARIANTS[0].2)
-    }
-}
-
 /// A field that a script leaves out has its default value.
 pub(crate) fn field<T: FromRedisValue + Default>(value: Option<Value>) -> Result<T, ParsingError> {
     value.filter(|value| *value != Value::Nil).map_or(Ok(T::default()), T::from_redis_value)
 }
 
 /// Declares scripts. Each is the file `lua/scripts/<name>.lua`, which gets the arguments as a table and returns the
-/// reply's fields in one. Here, both become structs.
+/// reply's fields in one, or else one plain value. Here, both become structs. A field may name a function that converts
+/// what the script gave.
 macro_rules! scripts {
     ($(
         $(#[$doc:meta])* $type:ident as $name:literal $([$($flag:ident),*])?
         { $($(#[$argument_doc:meta])* $argument:ident: $argument_type:ty,)* }
-        -> $reply:ident $({ $($(#[$field_doc:meta])* $field:ident: $field_type:ty,)* })?
+        -> $reply:ident $(<$item:ty>)?
+        $({ $($(#[$field_doc:meta])* $field:ident: $field_type:ty $(= $convert:path)?,)* })?
     )*) => {
         $(
             $(#[$doc])*
@@ -129,14 +115,14 @@ macro_rules! scripts {
                     arguments: &[$((stringify!($argument), <$argument_type as Argument>::READER),)*],
                     reply: &[$($(stringify!($field),)*)?],
                 };
-                type Reply = $reply;
+                type Reply = $reply $(<$item>)?;
 
                 fn write(&self, _command: &mut Cmd) {
                     $(Argument::write(&self.$argument, _command);)*
                 }
             }
 
-            scripts!(@reply $reply $({ $($(#[$field_doc])* $field: $field_type,)* })?);
+            scripts!(@reply $reply $({ $($(#[$field_doc])* $field: $field_type $(= $convert)?,)* })?);
         )*
 
         pub(crate) const ALL: &[(&Signature, &str)] = &[$((
@@ -145,14 +131,15 @@ macro_rules! scripts {
         ),)*];
     };
     (@reply $reply:ident) => {};
-    (@reply $reply:ident { $($(#[$doc:meta])* $field:ident: $type:ty,)* }) => {
-        #[allow(dead_code, reason = "a caller may need only to know that the script ran")]
-        pub(crate) struct $reply { $($(#[$doc])* pub $field: $type,)* }
+    (@reply $reply:ident { $($(#[$doc:meta])* $field:ident: $type:ty $(= $convert:path)?,)* }) => {
+        #[derive(Debug, Clone)]
+        #[allow(private_interfaces, reason = "only those with public types leave the crate")]
+        pub struct $reply { $($(#[$doc])* pub $field: $type,)* }
 
         impl FromRedisValue for $reply {
             fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
                 let mut values = value.into_sequence().map_err(|_| "not a list")?.into_iter();
-                Ok(Self { $($field: field(values.next())?,)* })
+                Ok(Self { $($field: $($convert)?(field(values.next())?),)* })
             }
         }
     };
