@@ -18,8 +18,9 @@ impl History {
     pub async fn tally(&self, of: &Stored, Selection { statuses, mut from, to }: Selection) -> Result<Tally> {
         let mut sum = Tally::default();
         loop {
-            let Stretch { mut tally, is_doomed, gaps, holes, expired, stopped_at } =
-                self.store.tally(of.location, from, to).await?;
+            let stretch = self.store.tally(of.location, from, to).await?;
+            let mut tally = stretch.tally();
+            let Stretch { is_doomed, gaps, holes, expired, stopped_at, .. } = stretch;
             if !gaps.is_empty() && statuses != Statuses::One(Status::Pending) {
                 let archive = self.needed_archive_for(&of.subscription.tenant)?;
                 tally += archive.tally(&of.subscription.id, &gaps, &holes, expired).await?;

@@ -48,7 +48,7 @@ impl Keeper {
 
     /// True if it has opened. A failure shows in the next look.
     async fn reopen(&self, partition: u16) -> bool {
-        let reopening = self.store().reopen(partition).await.unwrap_or_default();
+        let Ok(reopening) = self.store().reopen(partition).await else { return false };
         self.0.meters.holes.inc_by(reopening.holes);
         if reopening.holes > 0 {
             tracing::error!(

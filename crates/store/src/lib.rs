@@ -82,7 +82,7 @@ pub use overview::Sample;
 pub use poll::{Claim, Lease, Outcome, Poll, Rules, Task, Version, Work};
 pub use recall::Recall;
 pub use records::{ImportMark, Put, Record, Versioned};
-pub use recovery::{Rebuild, Reopening, Resumption, Status};
+pub use recovery::{Rebuild, Resumption};
 pub use replay::{NewReplay, ReplayAdded, Selection};
 pub use replies::{Earlier, Payer};
 pub use resolve::Resolved;
@@ -92,12 +92,11 @@ pub use schema::codes::{
     Warning,
 };
 pub use schema::constants::SUBSCRIPTIONS_AT_ONCE;
-pub use schema::scripts::Tick;
+pub use schema::scripts::{Reopening, Status, Stretch, Tick};
 pub use seal::MasterKey;
 pub use server::Server;
 pub use sessions::{Presence, Session};
 pub use subscriptions::{Action, Controlled, Imported, Location, Save, Saved, State, Stored};
-pub use tally::Stretch;
 pub use trim::{Expired, Oldest};
 pub use upkeep::{Report, Totals};
 pub use witness::{Safety, Securer, Standing, UNWITNESSED_EVENTS};
@@ -298,7 +297,7 @@ impl Store {
     fn read_reply<T: FromRedisValue>(&self, partition: u16, raw: Result<Value>) -> Result<Reply<T>> {
         let (now, faults, value, mark): (u64, Vec<String>, T, Vec<u8>) =
             parse(raw.map_err(|error| self.explain(error))?)?;
-        let mark = witness::unpack_mark(&mark);
+        let mark = witness::unpack_mark(mark);
         self.observe(partition, mark);
         if let Some(first) = faults.into_iter().next() {
             self.shared.damage.down(Error::Unreadable(first));

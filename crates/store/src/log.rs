@@ -71,10 +71,6 @@ pub struct Page {
     pub gaps_end: Option<u64>,
 }
 
-pub(crate) fn read_gaps(ends: &[u64]) -> Gaps {
-    ends.chunks_exact(2).map(|run| run[0]..=run[1]).collect()
-}
-
 impl Store {
     /// What Redis has. `None` if the subscription is gone.
     pub async fn page(&self, of: &Stored, query: &Query<'_>) -> Result<Option<Page>> {
@@ -97,11 +93,7 @@ impl Store {
                 .ok_or_else(|| Error::Unreadable(format!("delivery {number} of {}", of.subscription.id)))
         };
         let entries = page.numbers.into_iter().zip(page.records).zip(page.events).map(read).collect::<Result<_>>()?;
-        let next = page.next_after;
-        let head = page.head;
-        let gaps = read_gaps(&page.gaps);
-        let gaps_end = page.gaps_end;
-        let visible = page.visible;
+        let scripts::Paged { next_after: next, head, visible, gaps, gaps_end, .. } = page;
         let hole = page.hole_reason.map(|reason| Hole { numbers: page.hole_first..=page.hole_last, reason });
         Ok(page.exists.then_some(Page { entries, next, head, oldest: page.expired + 1, visible, hole, gaps, gaps_end }))
     }

@@ -1,41 +1,21 @@
 //! The steps of recovering a partition that may have gone back in time.
 
 use crate::{
-    Error, Phase, Recall, Result, Store,
+    Error, Recall, Reopening, Result, Status, Store,
     call::{Call, Command, key_name},
     memory::Info,
     parse,
     schema::{
         codec::Record,
-        constants::{EARLIER_FORMATS, FORMAT, SEEDED, SERIALS_PER_TERM},
+        constants::{FORMAT, SEEDED, SERIALS_PER_TERM},
         layouts, scripts,
     },
-    witness::{pack_mark, unpack_mark},
+    witness::pack_mark,
 };
 use std::collections::HashMap;
-use tallyhook_core::{Span, Timestamp, archived::Progress, recovery::Mark};
+use tallyhook_core::{Timestamp, archived::Progress, recovery::Mark};
 
 const SCANNED_AT_ONCE: usize = 2000;
-
-/// How a partition is, whatever state it is in.
-#[derive(Debug, Clone)]
-pub struct Status {
-    pub phase: Phase,
-    pub mark: Mark,
-    /// It has none of this installation's data, or only a part.
-    pub is_lost: bool,
-    /// What it has instead is another installation's, or a later version's.
-    pub is_foreign: bool,
-    /// The id of its archive.
-    pub archive: Option<String>,
-    /// The last serial that has left its journal.
-    pub archived: u64,
-    /// The first copy to that archive is under way, or is over.
-    pub is_seeding: bool,
-    pub is_seeded: bool,
-    /// Of the oldest entry in its journal.
-    pub journal_age: Option<Span>,
-}
 
 /// What a partition that is rebuilt starts from.
 pub struct Rebuild<'a> {
@@ -61,28 +41,6 @@ pub struct Resumption {
     pub archived_at: Timestamp,
 }
 
-#[derive(Default)]
-pub struct Reopening {
-    /// How many subscriptions this call gave a hole.
-    pub holes: u64,
-    pub has_opened: bool,
-}
-
-fn read_status(read: scripts::StatusRead) -> Status {
-    let is_older = EARLIER_FORMATS.contains(&read.format.as_str());
-    Status {
-        phase: if read.is_lost { Phase::Closed } else { read.phase },
-        mark: unpack_mark(&read.mark),
-        is_lost: read.is_lost || read.is_partial,
-        is_foreign: read.is_lost && !read.is_blank && !is_older,
-        archive: read.archive,
-        archived: read.archived,
-        is_seeding: read.is_seeding,
-        is_seeded: read.is_seeded,
-        journal_age: read.journal_age,
-    }
-}
-
 fn pack_progress(Progress { last, expired, pending, first_pending, counts }: Progress) -> Vec<u8> {
     let has_counts = counts.is_some();
     let counts = counts.unwrap_or_default();
@@ -100,14 +58,14 @@ fn pack_progress(Progress { last, expired, pending, first_pending, counts }: Pro
 }
 
 impl Store {
-    /// This closes one that is behind what this process has seen.
+    /// How partitions are, whatever state they are in. This closes one that is behind what this process has seen.
     pub async fn statuses(&self, partitions: &[u16]) -> Vec<Result<Status>> {
         let call = |partition: &u16| {
             let Mark { term, serial, .. } = self.standing(*partition).seen;
-            self.call(*partition, scripts::Status { epoch: self.epoch().into(), term, serial })
+            self.call(*partition, scripts::ReadStatus { epoch: self.epoch().into(), term, serial })
         };
         let replies = self.run_all(partitions.iter().map(call).collect(), 0).await;
-        let statuses = Vec::from_iter(replies.into_iter().map(|reply| Ok(read_status(reply?.value))));
+        let statuses = Vec::from_iter(replies.into_iter().map(|reply| Ok(reply?.value)));
         for (partition, status) in partitions.iter().zip(&statuses) {
             if let Ok(Status { mark, is_lost: false, .. }) = status {
                 self.observe(*partition, *mark);
@@ -230,12 +188,12 @@ impl Store {
 
     /// Takes a partition that has been resumed as far as it goes without waiting.
     pub async fn reopen(&self, partition: u16) -> Result<Reopening> {
-        let mut reopening = Reopening::default();
+        let mut holes = 0;
         loop {
             let step = self.run(self.call(partition, scripts::Reopen {})).await?.value;
-            reopening.holes += step.holes;
+            holes += step.holes;
             if !step.more {
-                return Ok(Reopening { has_opened: step.has_opened, ..reopening });
+                return Ok(Reopening { holes, ..step });
             }
         }
     }

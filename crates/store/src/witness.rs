@@ -53,9 +53,9 @@ impl Witness {
     }
 }
 
-pub(crate) fn unpack_mark(raw: &[u8]) -> Mark {
+pub(crate) fn unpack_mark(raw: Vec<u8>) -> Mark {
     let layouts::Mark { term, serial, archived, waived, numbered, last_sid } =
-        Record::from_bytes(raw).unwrap_or_default();
+        Record::from_bytes(&raw).unwrap_or_default();
     Mark { term, serial, archived, waived, numbered, last_sid }
 }
 

@@ -3,6 +3,7 @@
 use crate::{archive::feed_ids, prelude::*};
 use std::collections::BTreeMap;
 use tallyhook_tests::{
+    embedded::Embedded,
     proxy::Proxy,
     rig::{Build, MASTER_KEY},
 };
@@ -527,4 +528,23 @@ async fn rejections_that_are_listed_late_are_the_newest_in_order_and_none_is_a_d
         Vec::from_iter(entries.iter().map(|entry| serde_json::from_str::<Value>(entry).unwrap()["excerpt"].take()))
     };
     until("the newest to be listed", async || listed().await == wanted).await;
+}
+
+/// A rebuild empties the partition, so it must not begin on one that holds someone else's data.
+#[tokio::test]
+async fn a_lost_partition_is_told_from_a_foreign_one() {
+    let cases: [(&[&str], bool, bool); 6] = [
+        (&["unrelated", "1"], false, false),
+        (&["is_partial", "1"], true, false),
+        (&["format", "2-to-3"], true, false),
+        (&["format", "4"], true, true),
+        (&["epoch", "other"], true, false),
+        (&["epoch", "other", "sid_serial", "1"], true, true),
+    ];
+    for (fields, is_lost, is_foreign) in cases {
+        let product = Embedded::open(Rig::new(), None, 1 << 20, Timestamp::now()).await;
+        product.rig.redis::<()>(&[&["HSET", &product.key("meta")], fields].concat());
+        let status = product.store.statuses(&[0]).await.remove(0).unwrap();
+        assert_eq!((status.is_lost, status.is_foreign), (is_lost, is_foreign), "{fields:?}");
+    }
 }

@@ -3,6 +3,7 @@ local constants = require('constants')
 local journal = require('lib.journal')
 local phases = require('lib.phases')
 local transaction = require('lib.transaction')
+local Phase = require('codes.phase')
 
 local call = redis.call
 
@@ -12,14 +13,15 @@ return function(meta, args)
     local epoch, format, last_sid = unpack(call('HMGET', meta, 'epoch', 'format', 'sid_serial'))
     -- A process without the archive's setting may have set up an empty installation here.
     local is_blank = not epoch or (epoch ~= args.epoch and not last_sid)
-    return { is_lost = true, is_blank = is_blank, format = epoch == args.epoch and format }
+    local is_older = epoch == args.epoch and constants.EARLIER_FORMATS[format]
+    return { phase = Phase.CLOSED, is_lost = true, is_foreign = not (is_blank or is_older) }
   end
   phases.check(tx, args.term, args.serial)
   local since = journal.since(tx)
   return {
     phase = tx.phase,
     mark = phases.mark(tx),
-    is_partial = call('HEXISTS', meta, 'is_partial') == 1,
+    is_lost = call('HEXISTS', meta, 'is_partial') == 1,
     archive = tx.archive,
     archived = tx.totals.archived,
     is_seeding = tx.seed and tx.seed ~= constants.SEEDED,

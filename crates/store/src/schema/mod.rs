@@ -41,12 +41,13 @@ pub(crate) mod constants {
         let grace = LEASE_GRACE.0;
         let system = TenantId::SYSTEM;
         let default = TenantId::DEFAULT;
+        let earlier = EARLIER_FORMATS.map(|format| format!("[{format:?}] = true")).join(", ");
         format!(
             "return {{ FORMAT = {FORMAT:?}, LEASE_GRACE = {grace}, EVENT_COST = {EVENT_COST}, \
              WAITING_QUEUE = {WAITING_QUEUE}, STATE_SIZE_2 = {STATE_SIZE_2}, SERIALS_PER_TERM = {SERIALS_PER_TERM}, \
              SEEDED = {SEEDED:?}, MANUAL_ATTEMPT = {MANUAL_ATTEMPT}, BATCH_SPAN = {BATCH_SPAN}, \
              DAYS_KEPT = {DAYS_KEPT}, REJECTED_LISTED = {REJECTED_LISTED}, \
-             SUBSCRIPTIONS_AT_ONCE = {SUBSCRIPTIONS_AT_ONCE}, \
+             SUBSCRIPTIONS_AT_ONCE = {SUBSCRIPTIONS_AT_ONCE}, EARLIER_FORMATS = {{ {earlier} }}, \
              SYSTEM_TENANT = {system:?}, DEFAULT_TENANT = {default:?} }}"
         )
     }

@@ -2,13 +2,19 @@
 //! script says what that means.
 
 use super::{codes::*, signature::*};
+use crate::witness::unpack_mark;
 use redis::{Cmd, FromRedisValue, ParsingError, Value};
-use tallyhook_core::{Span, Timestamp, delivery};
+use tallyhook_core::{Span, Timestamp, archived::Gaps, delivery, recovery};
 
 type Packed = Vec<u8>;
 
 fn span(millis: Option<u64>) -> Option<Span> {
     millis.map(Span)
+}
+
+/// From the first and last number of each.
+fn runs(ends: Vec<u64>) -> Gaps {
+    ends.chunks_exact(2).map(|run| run[0]..=run[1]).collect()
 }
 
 scripts! {
@@ -257,8 +263,8 @@ scripts! {
         hole_reason: Option<String>,
         expired: u64,
         next_after: Option<u64>,
-        /// The first and last number of each run that only the archive has; and how far it looked, if not to the end.
-        gaps: Vec<u64>,
+        /// What only the archive has; and how far it looked, if not to the end.
+        gaps: Gaps = runs,
         gaps_end: Option<u64>,
         /// For each delivery: its number, its `Delivery`, and its event's key, or the start of that.
         numbers: Vec<u64>,
@@ -276,11 +282,12 @@ scripts! {
         records: Vec<Option<Packed>>,
     }
 
+    /// Counts what Redis has of one stretch of numbers.
     Tally as "tally" {
         sid: u32,
         low: u64,
         high: u64,
-    } -> Tallied {
+    } -> Stretch {
         fresh: u64,
         parked: u64,
         waiting: u64,
@@ -294,9 +301,9 @@ scripts! {
         is_doomed: bool,
         /// The last number that it looked at, if there may be more.
         stopped_at: Option<u64>,
-        /// The first and last number of each run that has left the log, and of each hole.
-        gaps: Vec<u64>,
-        holes: Vec<u64>,
+        /// Where the archive has the rest: in the gaps, but for the holes and what has expired.
+        gaps: Gaps = runs,
+        holes: Gaps = runs,
         expired: u64,
     }
 
@@ -374,27 +381,26 @@ scripts! {
         must_wait: bool,
     }
 
-    Status as "status" [Unmarked] {
+    ReadStatus as "status" [Unmarked] {
         epoch: String,
         /// The highest that the caller has seen.
         term: u32,
         serial: u64,
-    } -> StatusRead {
-        /// It has no marker of this epoch and format; and it holds nothing of value.
-        is_lost: bool,
-        is_blank: bool,
-        /// The other format, if the epoch is right.
-        format: String,
+    } -> Status {
         phase: Phase,
-        /// A `Mark`.
-        mark: Packed,
-        /// A process is recovering it; and has emptied it.
-        is_partial: bool,
+        mark: recovery::Mark = unpack_mark,
+        /// It has none of this installation's data, or only a part.
+        is_lost: bool,
+        /// What it has instead is another installation's, or a later version's.
+        is_foreign: bool,
+        /// The id of its archive.
         archive: Option<String>,
         /// The last serial that has left its journal.
         archived: u64,
+        /// The first copy to that archive is under way, or is over.
         is_seeding: bool,
         is_seeded: bool,
+        /// Of the oldest entry in its journal.
         journal_age: Option<Span> = span,
     }
 
@@ -436,7 +442,8 @@ scripts! {
         recall: String,
     } -> Value
 
-    Reopen as "reopen" [Recovers] {} -> Reopened {
+    Reopen as "reopen" [Recovers] {} -> Reopening {
+        /// How many subscriptions it gave a hole.
         holes: u64,
         has_opened: bool,
         more: bool,
