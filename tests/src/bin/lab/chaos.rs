@@ -81,7 +81,7 @@ pub async fn run(args: Args) -> bool {
         let [median, slowest] = [times[times.len() / 2], times[times.len() - 1]].map(|time| time.as_secs_f64());
         println!("| {fault:?} | {} | {median:.1} s | {slowest:.1} s |", times.len());
     }
-    let slowest = recoveries.values().flatten().max().unwrap();
+    let slowest = recoveries.values().flatten().max().unwrap_or(&Duration::ZERO);
     let allowed = REQUEST_TIMEOUT + Duration::from_secs(10);
     println!("\nSeed {}: {count} faults in {:.0?}.", args.seed, began.elapsed());
     println!("{} events confirmed, {} deliveries, {} repeats.", audit.events, audit.deliveries, audit.repeats);
