@@ -548,3 +548,19 @@ async fn a_lost_partition_is_told_from_a_foreign_one() {
         assert_eq!((status.is_lost, status.is_foreign), (is_lost, is_foreign), "{fields:?}");
     }
 }
+
+/// Whoever waited for the turn would take the archive for stuck, and a loss of Redis would then leave holes.
+#[tokio::test]
+async fn a_reader_that_finds_nothing_to_copy_keeps_no_other_from_the_journal() {
+    let product = Embedded::open(Rig::new(), Some(&POSTGRES), 1 << 20, Timestamp::now()).await;
+    product.archive().await;
+    let copied = product.store.standing(0).seen.serial;
+    product.subscribe(&Default::default(), Embedded::default_spec()).await;
+    let gets_any = async |reader, through| {
+        let (journal, _) = product.store.journals(&[(0, through)], reader).await.remove(0).unwrap();
+        !journal.entries.is_empty()
+    };
+    assert!(!gets_any("late", copied).await);
+    assert!(gets_any("next", u64::MAX).await);
+    assert_eq!(product.rig.redis::<String>(&["GET", &product.key("archiver")]), "next");
+}

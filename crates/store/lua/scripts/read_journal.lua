@@ -27,11 +27,6 @@ local TURN = 3000
 local HASH_FROM = Delivery.offset.event + 1
 local HASH_TO = Delivery.offset.event + Delivery.width.event
 
-local function takes_turn(tx, reader)
-  local holder = call('GET', tx.keys.archiver)
-  return (not holder or holder == reader) and call('SET', tx.keys.archiver, reader, 'PX', TURN)
-end
-
 -- Returns the bytes that it added.
 local function add_events(tx, read, hashes)
   local wanted = {}
@@ -96,8 +91,12 @@ end
 
 return function(tx, args)
   local read = { entries = {}, records = {}, hashes = {}, events = {}, seen = {}, sids = {}, latest = 0 }
-  if not tx.seed or call('LLEN', tx.keys.journal) == 0 or not takes_turn(tx, args.reader) then return read end
+  local holder = call('GET', tx.keys.archiver)
+  if not tx.seed or (holder and holder ~= args.reader) then return read end
   read.more = add_entries(tx, read, args.through)
+  -- A reader that gets nothing does not come back to end its turn.
+  if #read.entries == 0 then return read end
+  call('SET', tx.keys.archiver, args.reader, 'PX', TURN)
   read.states = bulk('HMGET', tx.keys.state, read.sids)
   if read.latest > tx.read_to then call('HSET', tx.keys.meta, 'read_to', read.latest) end
   return read
