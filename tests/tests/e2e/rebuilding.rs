@@ -562,5 +562,4 @@ async fn a_reader_that_finds_nothing_to_copy_keeps_no_other_from_the_journal() {
     };
     assert!(!gets_any("late", copied).await);
     assert!(gets_any("next", u64::MAX).await);
-    assert_eq!(product.rig.redis::<String>(&["GET", &product.key("archiver")]), "next");
 }

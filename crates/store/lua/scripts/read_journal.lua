@@ -23,7 +23,8 @@ local BYTES = 2 * 1024 * 1024
 local OVERRUN = 3
 local PAGE = 32
 -- A second reader would only repeat the work, so it gets none until the first is done, or has been silent this long.
-local TURN = 3000
+-- A reader that dies must not hold the others up for the two seconds after which the archive counts as stuck.
+local TURN = 1000
 local HASH_FROM = Delivery.offset.event + 1
 local HASH_TO = Delivery.offset.event + Delivery.width.event
 
