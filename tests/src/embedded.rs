@@ -121,13 +121,17 @@ impl Embedded {
 
     /// Reports outcomes, and leases what is ready.
     pub async fn poll(&self, outcomes: Vec<Outcome>) -> Claim {
+        self.poll_for(64, outcomes).await
+    }
+
+    pub async fn poll_for(&self, requests: usize, outcomes: Vec<Outcome>) -> Claim {
         let rules = Rules {
             tenant_in_flight: 100,
             tenant_bytes_in_flight: 1 << 30,
             nearly_full: false,
             disable_after: Span::hours(1),
         };
-        let poll = Poll { partition: 0, outcomes, requests: 64, bytes: 1 << 20 };
+        let poll = Poll { partition: 0, outcomes, requests, bytes: 1 << 20 };
         self.store.poll(&[poll], rules).await.remove(0).unwrap()
     }
 

@@ -2,7 +2,7 @@
 
 use crate::prelude::*;
 use tallyhook_core::{Event, TenantId, delivery::Status, subscription::Spec};
-use tallyhook_store::{Action, Admission, Offer, Query, SUBSCRIPTIONS_AT_ONCE, Stored};
+use tallyhook_store::{Action, Admission, Location, Offer, Query, SUBSCRIPTIONS_AT_ONCE, Stored};
 use tallyhook_tests::embedded::Embedded;
 
 /// Seven of these events' deliveries reach it.
@@ -91,21 +91,23 @@ async fn a_wide_event_is_leased_a_few_subscriptions_at_a_time() {
     }
 }
 
+/// Makes a tenant with so many events pending.
+async fn join(product: &Embedded, name: String, count: u64, kilobytes: usize) -> Location {
+    let tenant = TenantId::parse(&name).unwrap();
+    let sub = product.subscribe(&tenant, Embedded::default_spec()).await;
+    let events = (0..count).map(|id| Event { tenant: tenant.clone(), ..event(id, &"x".repeat(kilobytes)) });
+    product.offer_all(&Vec::from_iter(events), &[sub.location.sid]).await;
+    sub.location
+}
+
 /// They could use up its turns, its requests or its bytes.
 #[tokio::test]
 async fn small_tenants_leave_some_of_a_poll_to_a_busy_one() {
     for (events_each, filler) in [(1, 1), (4, 1), (4, 50)] {
         let product = Embedded::open(Rig::new(), None, 1000 * CAP, Timestamp::now()).await;
-        let join = async |name: String, count: u64| {
-            let tenant = TenantId::parse(&name).unwrap();
-            let sub = product.subscribe(&tenant, Embedded::default_spec()).await;
-            let events = (0..count).map(|id| Event { tenant: tenant.clone(), ..event(id, &"x".repeat(filler)) });
-            product.offer_all(&Vec::from_iter(events), &[sub.location.sid]).await;
-            sub.location
-        };
-        let busy = join("busy".into(), 17).await;
+        let busy = join(&product, "busy".into(), 17, filler).await;
         for index in 0..30 {
-            join(format!("small {index}"), events_each).await;
+            join(&product, format!("small {index}"), events_each, filler).await;
         }
         let places = Vec::from_iter(product.poll(Vec::new()).await.tasks.iter().map(|task| task.version.location));
         assert!(places[0] != busy && places.contains(&busy), "{events_each} of {filler} KB each");
@@ -131,4 +133,19 @@ async fn a_retry_has_the_same_body_as_a_first_attempt_that_was_leased_with_its_n
         let [first, second] = &Vec::from_iter(bodies)[..] else { panic!("{number} did not go twice") };
         assert_eq!(first, second);
     }
+}
+
+#[tokio::test]
+async fn a_deliverer_with_one_free_slot_still_gives_a_busy_tenant_turns() {
+    let product = Embedded::open(Rig::new(), None, 1000 * CAP, Timestamp::now()).await;
+    let busy = join(&product, "busy".into(), 100, 1).await;
+    for index in 0..100 {
+        join(&product, format!("small {index}"), 1, 1).await;
+    }
+    let mut busy_turns = 0;
+    for _ in 0..100 {
+        let claim = product.poll_for(1, Vec::new()).await;
+        busy_turns += claim.tasks.iter().filter(|task| task.version.location == busy).count();
+    }
+    assert!((1..60).contains(&busy_turns), "{busy_turns}");
 }

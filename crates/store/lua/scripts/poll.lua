@@ -41,7 +41,8 @@ end
 -- Small tenants go first. But enough of them could fill every poll, so they leave a share for any others who wait.
 local function serve_ahead(tx, claim, turns)
   local share = call('EXISTS', tx.keys.ready) * KEPT_FOR_OTHERS
-  local requests = floor(claim.requests * share)
+  -- A full deliverer asks for one or two at a time, so the clock decides by chance which way to round.
+  local requests = floor(claim.requests * share + tx.micros / 1000)
   local bytes = floor(claim.bytes * share)
   claim.requests = claim.requests - requests
   claim.bytes = claim.bytes - bytes
