@@ -141,6 +141,17 @@ impl Archive {
         self.pool.transaction(Work::Read, work).await
     }
 
+    /// The numbers of those among a subscription's deliveries that were settled at some time.
+    pub async fn ever_settled(&self, subscription: &str, records: &[DeliveryRecord]) -> Result<Vec<u64>> {
+        let select = format!(
+            "SELECT DISTINCT number FROM deliveries WHERE subscription = {} AND number = ANY ($1) AND status <> 'pending'",
+            subscription_key(subscription)
+        );
+        let numbers = Vec::from_iter(records.iter().map(|record| record.number as i64));
+        let work = async |client: &Client| Ok(client.query_typed(&select, &[(&numbers, Type::INT8_ARRAY)]).await?);
+        Ok(self.pool.transaction(Work::Read, work).await?.iter().map(number_of).collect())
+    }
+
     /// Each of these deliveries that it has, named by a subscription and a number: its place in the list, its record
     /// without its event, and the key of that.
     pub async fn find_deliveries(

@@ -91,3 +91,29 @@ async fn a_rebuild_counts_a_delivery_that_was_copied_ahead_of_its_count() {
         assert_eq!(delivered, 1, "settled {settled_after} after it was numbered");
     }
 }
+
+#[tokio::test]
+async fn a_replay_that_is_pending_at_a_loss_of_redis_stays_a_replay() {
+    let mut redis = OwnRedis::volatile("");
+    let mut rig = rebuilding::on(&redis).serve().await;
+    advance_to_next_noon(&rig);
+    let sink = Sink::new(|hit| Reply::ok_or(hit.number() != 2 || hit.attempt > 1, 500));
+    let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await;
+    for _ in 0..2 {
+        rig.api.publish("a", "x", "1").await;
+    }
+    sub.settles(2).await;
+    rig.is_copied().await;
+    sub.post("pause", json!({})).await.expect(200);
+    sub.post("replay", json!({})).await.expect(202);
+    rig.api.publish("a", "x", "1").await;
+    until("all to be pending", async || sub.read().await["pending"] == 3).await;
+    rig.is_copied().await;
+
+    redis.replace(None);
+    rebuilding::recovers(&mut rig, &sub).await;
+    advance_to_next_noon(&rig);
+    sub.post("resume", json!({})).await.expect(200);
+    sub.settles(3).await;
+    assert_eq!(used(&rig, "/v1/tenants/a").await, [[3, 2, 1, 3, 2, 2, 2]]);
+}

@@ -14,6 +14,9 @@ local Purpose = require('codes.purpose')
 local STEP = 250
 
 local function restore(tx, s, r)
+  -- A replay is told by a schedule that has begun with no attempt.
+  if r.replayed then r.started = tx.now end
+  r.replayed = false
   archive.restore(tx, s, r)
   gaps.remove(tx, s, r.n)
   s.restore_left = math.max(0, s.restore_left - 1)
