@@ -563,3 +563,23 @@ async fn a_reader_that_finds_nothing_to_copy_keeps_no_other_from_the_journal() {
     assert!(!gets_any("late", copied).await);
     assert!(gets_any("next", u64::MAX).await);
 }
+
+/// The archive takes a subscription's counters as they are at a copy, which is ahead of the deliveries in it.
+#[tokio::test]
+async fn deliveries_that_go_again_after_a_rebuild_are_not_counted_twice() {
+    for (status, counted) in [(200, "delivered"), (500, "failed")] {
+        let mut redis = OwnRedis::volatile("");
+        let mut rig = on(&redis).serve().await;
+        let sink = Sink::new(move |_| Reply::ok_or(false, status));
+        let sub = rig.api.subscribe("a", json!({ "url": sink.url("/"), "retry": [] })).await;
+        deliver(&rig, &sub, 1..=3).await;
+        rig.stop("serve", Signal::TERM).await;
+        let counter = if status == 200 { "sent" } else { "failed" };
+        POSTGRES.sql(&rig.namespace, &format!("UPDATE progress SET {counter} = 5")).await;
+        redis.replace(None);
+        rig.launch("serve");
+        recovers(&mut rig, &sub).await;
+        deliver(&rig, &sub, 4..=5).await;
+        assert_eq!(sub.read().await[counted], 5, "{counted}");
+    }
+}

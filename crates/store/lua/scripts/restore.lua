@@ -25,6 +25,13 @@ local LASTING = {
   'failing_for', 'paused_at', 'paused_head', 'warning', 'is_in_outage',
 }
 
+-- The counters were copied ahead of the deliveries, so they include some that are now to be settled again.
+local function limit_counters(s)
+  local settled = s.last - s.restore_left
+  s.failed = math.min(s.failed, settled)
+  s.undone = max(s.undone, s.sent + s.failed - settled)
+end
+
 local function restore_subscription(tx, sid, old, progress)
   local s = subscriptions.create(tx, sid, old.tenant, old.id)
   for _, name in ipairs(LASTING) do s[name] = old[name] end
@@ -37,6 +44,7 @@ local function restore_subscription(tx, sid, old, progress)
   s.restore_left = progress.pending
   s.restore_next = progress.pending > 0 and progress.first_pending or 0
   s.restore_last = s.last
+  limit_counters(s)
   -- One that has been resumed may have replayed what it had skipped.
   s.skip_to = s.status == Status.DISABLED and s.last or s.status == Status.UNCONFIRMED and old.skip_to or 0
   call('HSET', tx.keys.ids, s.id, sid)
