@@ -2,12 +2,15 @@
 //! others.
 
 use crate::{History, Result};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use std::{collections::HashMap, sync::Arc, time::Duration};
 use tallyhook_core::{Event, TenantId, Timestamp, archived::EventRecord, delivery::Status, ids::EventHash, limits};
 use tallyhook_store::{Archived, IdTable, Query, Recall, Stored, deliveries_of, unpack_payload};
 
 /// Intake waits for the answer, so an archive that takes longer counts as away.
 const ANSWER_WITHIN: Duration = Duration::from_secs(2);
+/// After a rebuild, a partition stays closed until all that a producer holds has been compared.
+const COMPARED_AT_ONCE: usize = 8;
 const RECALLED_AT_ONCE: usize = 400;
 
 /// A sweep of one partition's ids, which takes many steps.
@@ -51,12 +54,12 @@ impl History {
             Vec::from_iter(questions.iter().map(|one| EventHash::of(one.event.tenant.as_str(), &one.event.id)));
         let known = tokio::time::timeout(ANSWER_WITHIN, self.needed_archive()?.last_accepted(&hashes)).await;
         let known = known.map_err(|_| tallyhook_archive::Error::Unavailable("it did not answer in time".into()))??;
-        let mut answers = Vec::new();
-        for ((question, hash), accepted_at) in questions.iter().zip(hashes).zip(known) {
+        let answer = async |((question, hash), accepted_at): ((&IdQuestion, _), Option<Timestamp>)| {
             let may_count = accepted_at.is_some_and(|at| at >= question.since || question.or_pending);
-            answers.push(if may_count { self.compare(question, hash).await? } else { IdAnswer::NOTHING });
-        }
-        Ok(answers)
+            if may_count { self.compare(question, hash).await } else { Ok(IdAnswer::NOTHING) }
+        };
+        let answers = Vec::from_iter(questions.iter().zip(hashes).zip(known).map(answer));
+        stream::iter(answers).buffered(COMPARED_AT_ONCE).try_collect().await
     }
 
     async fn compare(&self, IdQuestion { event, since, .. }: &IdQuestion, hash: EventHash) -> Result<IdAnswer> {
