@@ -1,4 +1,4 @@
-//! Watches an archive for moments at which a loss of Redis would leave the ledger's usage wrong.
+//! Watches an archive for moments at which a loss of Redis would leave the ledger's usage or counters wrong.
 
 use std::{collections::BTreeSet, time::Duration};
 use tokio::task::JoinHandle;
@@ -6,15 +6,15 @@ use tokio_postgres::NoTls;
 use tokio_util::sync::CancellationToken;
 
 const LOOK_EVERY: Duration = Duration::from_millis(30);
-/// The deliveries that a rebuild would not send again, less those that it would have counted. It knows nothing of
-/// holes, failures or replays.
-const MISCOUNTED: &str = "SELECT (
-    (SELECT sum(last - (SELECT coalesce(sum(upper(run) - lower(run)), 0) FROM unnest(pending) run))
-        FROM progress JOIN subscriptions ON key = subscription WHERE tenant LIKE 't_')
-    - (SELECT sum(delivered) FROM usage WHERE tenant LIKE 't_')
-    - (SELECT coalesce(sum((kept -> 2 ->> 1)::int), 0)
-        FROM watermarks, json_array_elements(uncounted::json) kept WHERE kept ->> 1 LIKE 't_')
-)::int8";
+/// The deliveries that a rebuild would not send again, less those that it would have counted: in usage, and in the
+/// subscriptions' counters. It knows nothing of holes, failures or replays.
+const MISCOUNTED: &str = "SELECT (settled - used - ahead)::int8, (settled - sent - ahead)::int8 FROM
+    (SELECT sum(last - (SELECT coalesce(sum(upper(run) - lower(run)), 0) FROM unnest(pending) run)) AS settled,
+        sum(sent) AS sent FROM progress JOIN subscriptions ON key = subscription WHERE tenant LIKE 't_') progress,
+    (SELECT sum(delivered) AS used FROM usage WHERE tenant LIKE 't_') usage,
+    (SELECT coalesce(sum((kept -> 1 ->> 1)::int), 0) AS ahead
+        FROM watermarks, json_array_elements(uncounted::json -> 'outcomes') kept
+        WHERE kept -> 0 ->> 1 LIKE 't_') uncounted";
 
 pub struct Miscounts {
     stop: CancellationToken,
@@ -27,7 +27,8 @@ async fn look(url: &str, schema: &str, seen: &mut BTreeSet<i64>) -> Result<(), t
     tokio::spawn(connection);
     client.batch_execute(&format!("SET search_path = \"{schema}\"")).await?;
     loop {
-        seen.extend(client.query_one(MISCOUNTED, &[]).await?.get::<_, Option<i64>>(0));
+        let row = client.query_one(MISCOUNTED, &[]).await?;
+        seen.extend((0..row.len()).filter_map(|column| row.get::<_, Option<i64>>(column)));
         tokio::time::sleep(LOOK_EVERY).await;
     }
 }

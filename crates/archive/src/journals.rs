@@ -37,7 +37,7 @@ impl<'a> News<'a> {
     /// A delivery that several entries name gets one row.
     fn beyond(journal: &'a Journal, serial: u64, latest: u64, mut uncounted: Uncounted) -> Self {
         let entries = &journal.entries[journal.entries.partition_point(|entry| entry.serial <= serial)..];
-        uncounted.follow(entries);
+        uncounted.follow(entries, &journal.later_usage);
         let mut news = Self { journal, changes: Vec::new(), serial, latest, uncounted };
         let mut places = HashMap::new();
         for entry in entries {
@@ -129,7 +129,7 @@ pub(crate) async fn write_state(client: &Client, all: &[News<'_>]) -> Result<()>
     for news in all {
         let partition = news.journal.partition;
         for change in news.all() {
-            advances.add(partition, change, &news.journal.counts);
+            advances.add(partition, change);
             if let Change::Backlog(backlog) = change {
                 progress::reset(client, partition, backlog).await?;
             }

@@ -5,10 +5,7 @@ use crate::{
     pool::Work,
     rows::{columns, multirange, read_runs, subscription_key},
 };
-use std::{
-    collections::{BTreeMap, HashMap},
-    ops::RangeInclusive,
-};
+use std::{collections::BTreeMap, ops::RangeInclusive};
 use tallyhook_core::{
     archived::{Backlog, Change, Counts, EventKey, Gaps},
     delivery::Status,
@@ -47,21 +44,25 @@ impl Advance<'_> {
 pub(crate) struct Advances<'a>(BTreeMap<(u16, u32), Advance<'a>>);
 
 impl<'a> Advances<'a> {
-    pub fn add(&mut self, partition: u16, change: &'a Change, counts: &HashMap<u32, Counts>) {
-        let (sid, number) = match change {
-            Change::Delivery { sid, record, .. } => (sid, record.number),
-            Change::Number { sid, number } => (sid, *number),
-            Change::Hole { sid, numbers } => {
-                return self.0.entry((partition, *sid)).or_default().holes.push(numbers.clone());
+    fn of(&mut self, partition: u16, sid: u32) -> &mut Advance<'a> {
+        self.0.entry((partition, sid)).or_default()
+    }
+
+    pub fn add(&mut self, partition: u16, change: &'a Change) {
+        match change {
+            Change::Delivery { subscription, sid, record, .. } => {
+                let advance = self.of(partition, *sid);
+                advance.last = advance.last.max(record.number);
+                advance.subscription = Some(subscription);
+                advance.numbers.insert(record.number, record.status == Status::Pending);
             }
-            _ => return,
-        };
-        let advance = self.0.entry((partition, *sid)).or_default();
-        advance.last = advance.last.max(number);
-        if let Change::Delivery { subscription, record, .. } = change {
-            advance.subscription = Some(subscription);
-            advance.numbers.insert(number, record.status == Status::Pending);
-            advance.counts = counts.get(sid).copied();
+            Change::Number { sid, number } => {
+                let advance = self.of(partition, *sid);
+                advance.last = advance.last.max(*number);
+            }
+            Change::Hole { sid, numbers } => self.of(partition, *sid).holes.push(numbers.clone()),
+            Change::Counted { sid, counts } => self.of(partition, *sid).counts = Some(*counts),
+            _ => {}
         }
     }
 
@@ -93,6 +94,23 @@ impl<'a> Advances<'a> {
         client.execute_typed(WRITE, &columns).await?;
         Ok(())
     }
+}
+
+/// Adds to subscriptions' counts of successes and failures, by sid.
+pub(crate) async fn add_counts(client: &Client, partition: u16, counts: BTreeMap<u32, Counts>) -> Result<()> {
+    let add = format!(
+        "UPDATE progress SET sent = coalesce(sent, 0) + a, failed = coalesce(failed, 0) + b, \
+         last_sent = greatest(last_sent, c) FROM unnest($1, $2, $3, $4) AS new (s, a, b, c) \
+         WHERE partition = {partition} AND sid = s"
+    );
+    let rows = Vec::from_iter(counts);
+    let columns = columns!(rows, |row|
+        INT8_ARRAY: i64::from(row.0),
+        INT8_ARRAY: row.1.sent as i64,
+        INT8_ARRAY: row.1.failed as i64,
+        INT8_ARRAY: row.1.last_sent as i64,
+    );
+    Ok(client.execute_typed(&add, &columns).await.map(drop)?)
 }
 
 /// Keeps as pending only what Redis relies on the archive for. The first copy brings the rest again, if Redis still has

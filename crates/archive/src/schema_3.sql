@@ -29,7 +29,7 @@ CREATE TABLE usage (
 CREATE INDEX ON usage (day);
 
 -- As JSON: what has been copied before its counts were.
-ALTER TABLE watermarks ADD uncounted text NOT NULL DEFAULT '[]';
+ALTER TABLE watermarks ADD uncounted text NOT NULL DEFAULT '{}';
 
 -- It is never sent again, but keeps its payload.
 ALTER TABLE events ADD canceled boolean NOT NULL DEFAULT false;

@@ -1,6 +1,6 @@
 //! Tenants' usage, day by day.
 
-use crate::{Archive, Result, journals::Timed, pool::Work, rows::columns, uncounted::Uncounted};
+use crate::{Archive, Result, journals::Timed, pool::Work, rows::columns};
 use std::{collections::BTreeMap, ops::RangeInclusive};
 use tallyhook_core::{
     Timestamp,
@@ -13,7 +13,7 @@ use tokio_postgres::{Client, Row, types::Type};
 const COUNTS: [&str; 7] = ["events", "delivered", "failed", "attempts", "bytes", "replayed", "replay_attempts"];
 const EXPIRED_AT_ONCE: usize = 5000;
 
-async fn add(client: &Client, all: &[&Metered]) -> Result<()> {
+pub(crate) async fn add(client: &Client, all: &[&Metered]) -> Result<()> {
     let mut sums = BTreeMap::<_, Usage>::new();
     for Metered { tenant, day, usage } in all {
         *sums.entry((tenant, day)).or_default() += *usage;
@@ -93,21 +93,6 @@ impl Archive {
         let work = async |client: &Client| Ok(client.query_typed(&select, &[]).await?);
         let rows = self.pool.transaction(Work::Count, work).await?;
         Ok(rows.iter().map(|row| (row.get("tenant"), read_usage(row))).collect())
-    }
-
-    /// For a partition that is being rebuilt, whose journal is gone.
-    pub async fn count_uncounted(&self, partition: u16) -> Result<()> {
-        let own = format!("epoch = $1 AND partition = {partition}");
-        let take = format!(
-            "UPDATE watermarks SET uncounted = '[]' FROM (SELECT uncounted AS old FROM watermarks WHERE {own} FOR UPDATE) before \
-             WHERE {own} RETURNING old"
-        );
-        let work = async |client: &Client| {
-            let rows = client.query_typed(&take, &[(&self.pool.epoch(), Type::TEXT)]).await?;
-            let metered = Vec::from_iter(rows.iter().flat_map(|row| Uncounted::from_text(row.get(0)).into_metered()));
-            add(client, &Vec::from_iter(&metered)).await
-        };
-        self.pool.transaction(Work::Write, work).await
     }
 
     /// Takes one step of removing the days that are no longer kept.

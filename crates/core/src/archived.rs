@@ -8,7 +8,7 @@ use crate::{
     usage::Metered,
 };
 use serde::{Deserialize, Serialize};
-use std::{collections::HashMap, ops::RangeInclusive, sync::Arc};
+use std::{ops::RangeInclusive, sync::Arc};
 
 /// Names one event for good. An id may be used again once it is forgotten, so this has the time of intake too.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -90,6 +90,11 @@ pub enum Change {
     TenantDeleted(String),
     Audited(AuditEntry),
     Metered(Metered),
+    /// A subscription's counts have come to these.
+    Counted {
+        sid: u32,
+        counts: Counts,
+    },
 }
 
 /// A key or a field of Redis that must outlast it.
@@ -164,13 +169,13 @@ pub struct JournalEntry {
 pub struct Journal {
     pub partition: u16,
     pub term: u32,
-    /// By sid, those of the subscriptions that its entries name.
-    pub counts: HashMap<u32, Counts>,
     /// Redis's time when they were read.
     pub read_at: Timestamp,
     pub entries: Vec<JournalEntry>,
     /// There are later ones.
     pub more: bool,
+    /// What the entries after these add to usage, unless the archive is far behind.
+    pub later_usage: Vec<Metered>,
 }
 
 /// Runs of a subscription's numbers that only the archive has.

@@ -10,7 +10,7 @@ use crate::{
         codes::{FactKind, JournalKind, SubscriptionStatus},
         constants::STATE_SIZE_2,
         layouts::{
-            self, ArchivedBacklog, Delivery, DeliveryKey, JournalHeader, Numbering, State, UnmatchedEvent,
+            self, ArchivedBacklog, Counters, Delivery, DeliveryKey, JournalHeader, Numbering, State, UnmatchedEvent,
             UnmatchedHeader,
         },
         scripts::{self, JournalRead},
@@ -114,7 +114,8 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
             JournalKind::Backlog => ArchivedBacklog::each(body).map(backlog).collect(),
             JournalKind::Opened => [self.numbered(body), vec![Change::Opened]].concat(),
             JournalKind::Audited => Vec::from_iter(serde_json::from_slice(body).ok().map(Change::Audited)),
-            JournalKind::Metered => std::iter::from_fn(|| read_metered(&mut body)).map(Change::Metered).collect(),
+            JournalKind::Metered => read_metered(body).map(Change::Metered).collect(),
+            JournalKind::Counted => Counters::each(body).map(counted).collect(),
             JournalKind::Unmatched => {
                 let tenant = UnmatchedHeader::read(&mut body).unwrap_or_default().tenant.into();
                 UnmatchedEvent::each(body).filter_map(|one| self.event(&tenant, &one.hash)).map(Change::Event).collect()
@@ -164,9 +165,12 @@ fn backlog(ArchivedBacklog { sid, last, first_parked, restore_next, restore_last
     Change::Backlog(Backlog { subscription: id, sid, last, parked: first_parked..=last, restoring })
 }
 
+fn counted(Counters { sid, sent, failed, last_sent }: Counters) -> Change {
+    Change::Counted { sid, counts: Counts { sent, failed, last_sent } }
+}
+
 fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) -> Option<(Journal, Receipt)> {
     let mut subscriptions = HashMap::new();
-    let mut counts = HashMap::new();
     for (sid, raw) in read.sids.into_iter().zip(read.states) {
         // One from format 2 lacks the last fields.
         let state = raw.and_then(|raw| State::from_bytes(&[raw, vec![0; State::SIZE - STATE_SIZE_2]].concat()));
@@ -178,7 +182,6 @@ fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) ->
             id: state.id.into(),
         };
         subscriptions.insert(sid, subscription);
-        counts.insert(sid, Counts { sent: state.sent, failed: state.failed, last_sent: state.last_sent });
     }
     let mut reader = Reader {
         records: read.records.into_iter(),
@@ -195,7 +198,8 @@ fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) ->
     let term = mark.term;
     let serial = entries.last().map_or(0, |entry| entry.serial);
     let receipt = Receipt { partition, term, count: entries.len(), serial, copied: reader.copied };
-    Some((Journal { partition, term, counts, read_at: now, entries, more: read.more }, receipt))
+    let later_usage = read.later_usage.iter().flat_map(|body| read_metered(body)).collect();
+    Some((Journal { partition, term, read_at: now, entries, more: read.more, later_usage }, receipt))
 }
 
 impl Store {

@@ -23,9 +23,11 @@ impl From<DayCounts> for Usage {
     }
 }
 
-pub(crate) fn read_metered(rest: &mut &[u8]) -> Option<Metered> {
-    let MeteredHeader { day, tenant } = MeteredHeader::read(rest)?;
-    Some(Metered { tenant, day, usage: DayCounts::read(rest)?.into() })
+pub(crate) fn read_metered(mut rest: &[u8]) -> impl Iterator<Item = Metered> {
+    std::iter::from_fn(move || {
+        let MeteredHeader { day, tenant } = MeteredHeader::read(&mut rest)?;
+        Some(Metered { tenant, day, usage: DayCounts::read(&mut rest)?.into() })
+    })
 }
 
 impl Store {

@@ -564,7 +564,7 @@ async fn a_reader_that_finds_nothing_to_copy_keeps_no_other_from_the_journal() {
     assert!(gets_any("next", u64::MAX).await);
 }
 
-/// The archive takes a subscription's counters as they are at a copy, which is ahead of the deliveries in it.
+/// Format 2 took a subscription's counters as they were at a copy, which is ahead of the deliveries in it.
 #[tokio::test]
 async fn deliveries_that_go_again_after_a_rebuild_are_not_counted_twice() {
     for (status, counted) in [(200, "delivered"), (500, "failed")] {

@@ -1,8 +1,11 @@
 //! Usage. The fault tests' ledger checks its totals too.
 
 use crate::{prelude::*, rebuilding};
-use tallyhook_core::{Event, TenantId, usage::day_of};
-use tallyhook_store::{Disposition, Outcome};
+use tallyhook_core::{
+    Event, TenantId,
+    usage::{Usage, day_of},
+};
+use tallyhook_store::{Disposition, Outcome, Task};
 use tallyhook_tests::embedded::Embedded;
 
 with_and_without_archive!(each_day_is_counted_with_replays_apart);
@@ -71,24 +74,46 @@ async fn it_moves_to_a_new_archive_and_outlasts_redis() {
     assert_eq!(used(&rig, "/v1").await, [[2, 3, 0, 0, 3, 0, 0]]);
 }
 
-/// A copy takes deliveries as they are then, and stops short of the entry that counts the last one.
+/// Moves the clock on, and ends a request that way. Returns the next one.
+async fn settle(product: &mut Embedded, task: &Task, disposition: Disposition, after: Span) -> Option<Task> {
+    product.advance(after);
+    product.poll(vec![Outcome { disposition, ..Outcome::unsent(task) }]).await.tasks.pop()
+}
+
+/// A copy takes deliveries as they are then, and stops short of the entries that count them.
 #[tokio::test]
-async fn a_rebuild_counts_a_delivery_that_was_copied_ahead_of_its_count() {
-    for settled_after in [Span(0), Span(1)] {
+async fn a_rebuild_counts_what_was_copied_ahead_of_its_count_and_nothing_that_goes_again() {
+    for gap in [Span(0), Span(1)] {
         let mut product = Embedded::open(Rig::new(), Some(&POSTGRES), 1 << 20, Timestamp::now()).await;
         let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
-        product.offer(&Event { id: "1".into(), payload: "1".into(), ..Event::default() }, &[sub.location.sid]).await;
+        let event = |id: &str| Event { id: id.into(), payload: "1".into(), ..Event::default() };
+        product.offer_all(&[event("1"), event("2")], &[sub.location.sid]).await;
         let numbered = product.store.standing(0).seen.serial;
-        let task = product.poll(Vec::new()).await.tasks.remove(0);
-        product.advance(settled_after);
-        product.poll(vec![Outcome { disposition: Disposition::Delivered, ..Outcome::unsent(&task) }]).await;
+        let tasks = product.poll(Vec::new()).await.tasks;
+        let again = settle(&mut product, &tasks[0], Disposition::Retry, gap).await.unwrap();
+        settle(&mut product, &again, Disposition::Delivered, gap).await;
+        settle(&mut product, &tasks[1], Disposition::Exhausted, gap).await;
+
+        // The archive never hears of these two, so they would be numbered and sent again.
+        product.advance(Span(1));
+        product.offer_all(&[event("3"), event("4")], &[sub.location.sid]).await;
+        let tasks = product.poll(Vec::new()).await.tasks;
+        settle(&mut product, &tasks[0], Disposition::Delivered, gap).await;
+        settle(&mut product, &tasks[1], Disposition::Exhausted, gap).await;
         product.archive_through(numbered).await;
 
         let archive = product.history.archive().unwrap();
-        archive.count_uncounted(0).await.unwrap();
-        let days = archive.usage(None, 0..=day_of(product.now)).await.unwrap();
-        let delivered: u64 = days.iter().map(|(_, used)| used.delivered).sum();
-        assert_eq!(delivered, 1, "settled {settled_after} after it was numbered");
+        for _ in 0..2 {
+            archive.count_uncounted(0).await.unwrap();
+        }
+        let mut used = Usage::default();
+        for (_, of_day) in archive.usage(None, 0..=day_of(product.now)).await.unwrap() {
+            used += of_day;
+        }
+        let expected = Usage { events: 2, delivered: 1, failed: 1, attempts: 5, bytes: 1, ..Usage::default() };
+        assert_eq!(used, expected, "with {gap} between outcomes");
+        let counters = POSTGRES.sql(&product.rig.namespace, "SELECT (last, sent, failed) FROM progress").await;
+        assert_eq!(counters, ["(2,1,1)"], "with {gap} between outcomes");
     }
 }
 

@@ -123,6 +123,7 @@ end
 return function(tx)
   records.flush(tx)
   metering.save(tx)
+  journal.add_counters(tx)
   note_facts(tx)
   history.save(tx)
   local became_ready = save_subscriptions(tx)

@@ -4,6 +4,7 @@
 local commands = require('lib.commands')
 local constants = require('constants')
 local ids = require('lib.ids')
+local journal = require('lib.journal')
 local keys = require('lib.keys')
 local listings = require('lib.listings')
 local outages = require('lib.outages')
@@ -48,6 +49,7 @@ local function charge_subscriptions(tx)
       local cost = policy.SUBSCRIPTION_COST + call('HSTRLEN', tx.keys.subs, sid) + s.replays * policy.REPLAY_COST
       usage.charge(tx, s.tenant, 'settings', cost)
       listings.add(tx, s)
+      s.has_counted = true
       if s.failing_since > 0 then outages.watch(tx, s) end
       if s.parked > 0 then
         call('ZADD', tx.keys.agenda, 'NX', 0, sid)
@@ -55,6 +57,8 @@ local function charge_subscriptions(tx)
       end
     end
   end
+  -- Format 2's journal has no counts, even in the entries that have yet to be copied.
+  journal.add_counters(tx)
   call('HSET', tx.keys.meta, 'migrated_sid', last)
   return last == done
 end

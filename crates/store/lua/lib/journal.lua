@@ -1,9 +1,11 @@
 -- The journal: what the archive has yet to copy, oldest first. Its entries only name deliveries, whose records are read
 -- when they are copied. Without an archive nothing is written, but numbers and facts still take serials, by which a
 -- Redis that has gone back in time is told.
+local Counters = require('layout.counters')
 local JournalHeader = require('layout.journal_header')
 local Kind = require('codes.journal_kind')
 local Numbering = require('layout.numbering')
+local Status = require('codes.subscription_status')
 
 local M = {}
 local call = redis.call
@@ -97,6 +99,17 @@ function M.keep_endings(tx)
       call('ZADD', tx.keys.missed, at, JournalHeader.pack(0, 0, kind) .. string.sub(entry, JournalHeader.size + 1))
     end
   end
+end
+
+-- Adds the counts of the subscriptions in which this script changed them. Read at a copy, they would include deliveries
+-- that the archive does not have as settled, and that a rebuild sends again.
+function M.add_counters(tx)
+  if not tx.archive then return end
+  local rows = {}
+  for _, s in ipairs(tx.loaded) do
+    if s.has_counted and s.status ~= Status.DELETED then rows[#rows + 1] = Counters.encode(s) end
+  end
+  if #rows > 0 then M.add(tx, Kind.COUNTED, table.concat(rows)) end
 end
 
 -- Whether history with this serial is from before the archive was attached, and so in no entry.

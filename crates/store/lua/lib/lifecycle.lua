@@ -158,6 +158,7 @@ function M.fail(tx, s, r, cause)
   if not metering.is_replay(r) then counts.failed = counts.failed + 1 end
   queue.finish(tx, s, { r }, DeliveryStatus.FAILED)
   s.failed = s.failed + 1
+  s.has_counted = true
   local event = events.info(tx, r.event)
   M.report(tx, s, 'delivery.failed', { increment_id = r.n, event_id = event.id, type = event.kind, error = cause })
 end

@@ -39,6 +39,7 @@ local function give_numbers(tx, intake, s, count, bytes)
   s.last = s.last + count
   if subscriptions.is_feed_only(s) then
     s.sent = s.sent + count
+    s.has_counted = true
     metering.count_delivered(metering.of(tx, s.tenant), count, bytes)
     return DeliveryStatus.DELIVERED
   end

@@ -41,6 +41,7 @@ local function send_again(tx, s, r)
   if records.INDEX[r.status] then call('ZREM', keys.of_subscription(tx, s, records.INDEX[r.status]), r.n) end
   if r.status == DeliveryStatus.FAILED then s.failed = math.max(0, s.failed - 1) end
   if r.status == DeliveryStatus.DELIVERED then s.undone = s.undone + 1 end
+  s.has_counted = true
   r.status = DeliveryStatus.PENDING
   r.replayed = true
   r.tries = 0

@@ -39,6 +39,7 @@ local function note_subscription(tx, s)
   facts.note(tx, FactKind.FIELD, 'subs', s.sid, settings, terms)
   note_hash(tx, 'replays:' .. s.sid)
   s.is_fact = true
+  s.has_counted = true
   s.first_parked = subscriptions.last_unparked(s) + 1
   journal.add(tx, JournalKind.BACKLOG, ArchivedBacklog.encode(s))
   -- After the backlog, so that the archive takes them out of it.

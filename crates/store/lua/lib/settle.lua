@@ -136,6 +136,7 @@ local function settle_run(tx, s, run, args)
   local delivered = outcome.disposition == DELIVERED
   local brief = not delivered and backlog.keeps_attempts_brief(tx, shares.limits(tx, args.limits), s)
   metering.count_attempt(tx, s, members, delivered)
+  s.has_counted = true
   for i = 1, #requests do add_attempt(tx, s, requests[i], run.outcomes[i], brief) end
   -- An answer to a request that was sent under old settings says nothing about the new ones.
   local outdated = outcome.version ~= s.version

@@ -22,6 +22,8 @@ local BYTES = 2 * 1024 * 1024
 -- was settled, and the archive tells by that whether it has the entry that counts it.
 local OVERRUN = 3
 local PAGE = 32
+-- With more entries than this left over, the archive is far behind, and no time is spent on looking at them.
+local LOOK_AHEAD = 2000
 -- A second reader would only repeat the work, so it gets none until the first is done, or has been silent this long.
 -- A reader that dies must not hold the others up for the two seconds after which the archive counts as stuck.
 local TURN = 1000
@@ -90,6 +92,23 @@ local function add_entries(tx, read, through)
   end
 end
 
+-- The records that were read may have attempts that only later entries count.
+local function later_usage(tx, from)
+  local found = {}
+  local length = call('LLEN', tx.keys.journal)
+  if length - from > LOOK_AHEAD then return found end
+  local bytes = 0
+  for first = from, length - 1, PAGE do
+    for _, entry in ipairs(call('LRANGE', tx.keys.journal, first, first + PAGE - 1)) do
+      local _, _, kind = JournalHeader.unpack(entry)
+      if kind == Kind.METERED then found[#found + 1] = sub(entry, JournalHeader.size + 1) end
+      bytes = bytes + #entry
+    end
+    if bytes > BYTES then break end
+  end
+  return found
+end
+
 return function(tx, args)
   local read = { entries = {}, records = {}, hashes = {}, events = {}, seen = {}, sids = {}, latest = 0 }
   local holder = call('GET', tx.keys.archiver)
@@ -98,6 +117,7 @@ return function(tx, args)
   -- A reader that gets nothing does not come back to end its turn.
   if #read.entries == 0 then return read end
   call('SET', tx.keys.archiver, args.reader, 'PX', TURN)
+  read.later_usage = later_usage(tx, #read.entries)
   read.states = bulk('HMGET', tx.keys.state, read.sids)
   if read.latest > tx.read_to then call('HSET', tx.keys.meta, 'read_to', read.latest) end
   return read

@@ -25,7 +25,7 @@ local LASTING = {
   'failing_for', 'paused_at', 'paused_head', 'warning', 'is_in_outage',
 }
 
--- The counters were copied ahead of the deliveries, so they include some that are now to be settled again.
+-- Format 2 copied counters ahead of the deliveries, so they may include some that are now to be settled again.
 local function limit_counters(s)
   local settled = s.last - s.restore_left
   s.failed = math.min(s.failed, settled)

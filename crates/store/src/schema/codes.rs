@@ -71,6 +71,8 @@ codes! {
             Audited = 11,
             /// For each tenant, a `MeteredHeader` and the `DayCounts` to add.
             Metered = 12,
+            /// The `Counters` of each subscription whose counts have changed.
+            Counted = 13,
         }
 
         pub(crate) FactKind as "fact_kind" {

@@ -158,6 +158,8 @@ layouts! {
         /// This script has changed something that must outlast Redis; and something that decides what it numbers.
         is_fact,
         is_edited,
+        /// It has changed `sent`, `failed` or `last_sent`.
+        has_counted,
         first_parked,
         /// The small number that names it within its partition.
         sid,
@@ -488,6 +490,13 @@ layouts! {
         expiring: U48,
         disabled: U48,
         overflowed: U48,
+    }
+
+    Counters as "counters" {
+        sid: U32,
+        sent: U48,
+        failed: U48,
+        last_sent: U48,
     }
 
     MeteredHeader as "metered_header" {

@@ -344,6 +344,8 @@ scripts! {
     } -> JournalRead {
         entries: Vec<Packed>,
         more: bool,
+        /// The entries after those that have usage, without their headers.
+        later_usage: Vec<Packed>,
         /// The present `Delivery` for each key in those entries.
         records: Vec<Option<Packed>>,
         hashes: Vec<Packed>,
