@@ -19,31 +19,30 @@ pub struct Embedded {
     pub now: Timestamp,
 }
 
+/// A subscription's backlog is capped at `cap` bytes.
+pub async fn open_history(rig: &Rig, archive_url: Option<String>, cap: u64) -> History {
+    let config = Config {
+        address: Address::parse(&rig.redis_url, None, &rig.namespace).unwrap(),
+        namespace: rig.namespace.clone(),
+        partitions: 1,
+        master_key: MasterKey::parse(MASTER_KEY).unwrap(),
+        previous_master_key: None,
+        replicas: 0,
+        memory_budget: None,
+        backlog: Backlog { subscription: Some(cap), ..Backlog::default() },
+    };
+    let archive = archive_url.map(|url| tallyhook_archive::Config {
+        address: tallyhook_archive::Address::parse(&url, None, tallyhook_archive::Setting::Archive).unwrap(),
+        namespace: rig.namespace.clone(),
+        retention: Span::hours(24 * 30),
+        connections: 4,
+    });
+    History::open(config, archive.as_ref()).await.unwrap()
+}
+
 impl Embedded {
-    /// A subscription's backlog is capped at `cap` bytes.
     pub async fn open(rig: Rig, postgres: Option<&OwnPostgres>, cap: u64, now: Timestamp) -> Self {
-        let config = Config {
-            address: Address::parse(&rig.redis_url, None, &rig.namespace).unwrap(),
-            namespace: rig.namespace.clone(),
-            partitions: 1,
-            master_key: MasterKey::parse(MASTER_KEY).unwrap(),
-            previous_master_key: None,
-            replicas: 0,
-            memory_budget: None,
-            backlog: Backlog { subscription: Some(cap), ..Backlog::default() },
-        };
-        let archive = postgres.map(|postgres| tallyhook_archive::Config {
-            address: tallyhook_archive::Address::parse(
-                &postgres.setup.url(),
-                None,
-                tallyhook_archive::Setting::Archive,
-            )
-            .unwrap(),
-            namespace: rig.namespace.clone(),
-            retention: Span::hours(24 * 30),
-            connections: 4,
-        });
-        let history = History::open(config, archive.as_ref()).await.unwrap();
+        let history = open_history(&rig, postgres.map(|postgres| postgres.setup.url()), cap).await;
         let store = history.store().clone();
         store.set_witnessed([1 << 40]);
         let mut embedded = Self { rig, store, history, now };

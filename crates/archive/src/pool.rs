@@ -13,16 +13,21 @@ const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 /// How much longer than a statement may take we wait for the server to say so.
 const GRACE: Duration = Duration::from_secs(1);
+/// A process that freezes must lose its locks before the two seconds after which the archive counts as stuck.
+pub(crate) const FOR_WRITING: &str =
+    "SET LOCAL synchronous_commit = on; SET LOCAL idle_in_transaction_session_timeout = '1s'";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Work {
     /// Someone is waiting for it.
     Read,
-    /// The same, for one that goes through all that a subscription has not delivered.
-    Count,
+    /// The same, for one that goes through much: all that a subscription has not delivered, or a page of facts.
+    LongRead,
     Write,
     /// It may go through a whole day's rows.
     Upkeep,
+    /// The same with a reply that may be long, and no lock that a copy waits for.
+    Search,
     /// It looks at the watermarks itself, so it runs even on a server that is behind.
     Recovery,
 }
@@ -39,21 +44,19 @@ impl Work {
     fn limit(self) -> Duration {
         Duration::from_secs(match self {
             Self::Read => 4,
-            Self::Count | Self::Write | Self::Recovery => 20,
-            Self::Upkeep => 3600,
+            Self::LongRead | Self::Write | Self::Recovery => 20,
+            Self::Upkeep | Self::Search => 3600,
         })
     }
 
     fn settings(self) -> &'static str {
         match self {
             // Today's table is always larger than the planner believes, so it is told to follow the indexes.
-            Self::Read | Self::Count => {
+            Self::Read | Self::LongRead => {
                 "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
             }
-            // A process that freezes must not keep its locks.
-            Self::Write | Self::Upkeep | Self::Recovery => {
-                "SET LOCAL synchronous_commit = on; SET LOCAL idle_in_transaction_session_timeout = '10s'"
-            }
+            Self::Write | Self::Upkeep | Self::Recovery => FOR_WRITING,
+            Self::Search => "SET LOCAL idle_in_transaction_session_timeout = '10s'",
         }
     }
 }

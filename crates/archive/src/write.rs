@@ -43,7 +43,19 @@ impl Archive {
         if matches!(outcome, Err(Error::Refused(_))) {
             outcome = self.try_write(journals, day, true).await;
         }
+        if matches!(outcome, Err(Error::Failed(_))) {
+            // The copy's own error says more than one from this.
+            let _ = self.end_abandoned_copies().await;
+        }
         outcome
+    }
+
+    /// No timeout of PostgreSQL's ends a session whose client froze or was cut off halfway through sending a statement.
+    async fn end_abandoned_copies(&self) -> Result<()> {
+        const END: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
+            WHERE state = 'active' AND wait_event = 'ClientRead' AND query_start < now() - interval '10 s' \
+            AND datname = current_database() AND pid IN (SELECT pid FROM pg_locks WHERE relation = 'watermarks'::regclass)";
+        self.pool.transaction(Work::Write, async |client: &Client| Ok(client.batch_execute(END).await?)).await
     }
 
     async fn try_write(&self, journals: &[Journal], day: Day, with_care: bool) -> Result<Written> {

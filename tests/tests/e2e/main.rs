@@ -44,6 +44,7 @@ mod faults;
 mod feed_only;
 mod flat_reads;
 mod flow;
+mod frozen_copies;
 mod history;
 mod holes;
 mod input;
