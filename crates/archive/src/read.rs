@@ -15,8 +15,7 @@ use tokio_postgres::{Client, Row, types::Type};
 /// Holds for the row `d` if it is its delivery's latest.
 pub(crate) const IS_LATEST: &str = "NOT EXISTS (SELECT FROM deliveries later WHERE later.subscription = d.subscription \
     AND later.number = d.number AND later.day >= d.day AND (later.at, later.day) > (d.at, d.day))";
-const COLUMNS: &str =
-    "number, status::text, created_at, size, event, day - DATE 'epoch' AS day, attempts::text, responses::text";
+const COLUMNS: &str = "number, status::text, is_replay, created_at, size, event, day - DATE 'epoch' AS day, attempts::text, responses::text";
 
 pub struct Search<'a> {
     pub subscription: &'a str,
@@ -108,6 +107,7 @@ fn read_delivery(row: &Row) -> DeliveryRecord {
     DeliveryRecord {
         number: number_of(row),
         status: status_of(row),
+        is_replay: row.get("is_replay"),
         accepted_at: timestamp(row.get("created_at")),
         size: row.get::<_, i32>("size") as u32,
         attempts: read_attempts(row.get("attempts"), row.get("responses")),
@@ -139,17 +139,6 @@ impl Archive {
             Ok(Found { records: rows.iter().map(record).collect(), next })
         };
         self.pool.transaction(Work::Read, work).await
-    }
-
-    /// The numbers of those among a subscription's deliveries that were settled at some time.
-    pub async fn ever_settled(&self, subscription: &str, records: &[DeliveryRecord]) -> Result<Vec<u64>> {
-        let select = format!(
-            "SELECT DISTINCT number FROM deliveries WHERE subscription = {} AND number = ANY ($1) AND status <> 'pending'",
-            subscription_key(subscription)
-        );
-        let numbers = Vec::from_iter(records.iter().map(|record| record.number as i64));
-        let work = async |client: &Client| Ok(client.query_typed(&select, &[(&numbers, Type::INT8_ARRAY)]).await?);
-        Ok(self.pool.transaction(Work::Read, work).await?.iter().map(number_of).collect())
     }
 
     /// Each of these deliveries that it has, named by a subscription and a number: its place in the list, its record

@@ -33,3 +33,6 @@ ALTER TABLE watermarks ADD uncounted text NOT NULL DEFAULT '{}';
 
 -- It is never sent again, but keeps its payload.
 ALTER TABLE events ADD canceled boolean NOT NULL DEFAULT false;
+
+-- It was a replay that last made it pending.
+ALTER TABLE deliveries ADD is_replay boolean NOT NULL DEFAULT false;

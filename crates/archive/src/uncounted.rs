@@ -91,8 +91,9 @@ impl Uncounted {
                 // One that was settled before its entry was made is only being copied again.
                 let is_ahead = *settled_at >= entry.at && (is_later || Some(*settled_at) > counted_to);
                 let outcome = outcome_of(record).filter(|_| is_ahead && deliveries.insert((sid, record.number)));
-                let is_replay = record.attempts.iter().any(|attempt| attempt.is_manual);
-                outcomes.extend(outcome.map(|counts| ((settled_at.0, tenant.to_string(), *sid, is_replay), counts)));
+                if let Some(counts) = outcome {
+                    outcomes.push(((settled_at.0, tenant.to_string(), *sid, record.is_replay), counts));
+                }
             }
         }
         self.outcomes = sums(outcomes);

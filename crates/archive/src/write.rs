@@ -212,8 +212,8 @@ async fn add_deliveries(client: &Client, day: Day, rows: &[(u64, &str, &Delivery
         return Ok(());
     }
     let add = format!(
-        "INSERT INTO deliveries SELECT a, b, c, d, {day}, e::status, f, g, h::json, i::json \
-         FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) AS new (a, b, c, d, e, f, g, h, i)"
+        "INSERT INTO deliveries SELECT a, b, c, d, {day}, e::status, f, g, h::json, i::json, j \
+         FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) AS new (a, b, c, d, e, f, g, h, i, j)"
     );
     let keys: Vec<_> = rows.iter().map(|(_, subscription, _)| subscription_key(subscription)).collect();
     let times: Vec<_> = rows.iter().map(|(at, ..)| from_micros(*at)).collect();
@@ -225,6 +225,7 @@ async fn add_deliveries(client: &Client, day: Day, rows: &[(u64, &str, &Delivery
         BYTEA_ARRAY: record.event.as_ref().map(|event| &event.key.0[..]),
         TEXT_ARRAY: attempts_json(&record.attempts),
         TEXT_ARRAY: responses_json(&record.attempts),
+        BOOL_ARRAY: record.is_replay,
     );
     let first: [Column<'_>; 3] = [(&keys, Type::INT8_ARRAY), numbers, (&times, Type::TIMESTAMPTZ_ARRAY)];
     client.execute_typed(&add, &[&first[..], &rest].concat()).await?;

@@ -45,6 +45,8 @@ pub struct EventRecord {
 pub struct DeliveryRecord {
     pub number: u64,
     pub status: Status,
+    /// It was a replay that last made it pending.
+    pub is_replay: bool,
     pub accepted_at: Timestamp,
     /// Of its payload.
     pub size: u32,

@@ -33,22 +33,18 @@ impl History {
         let pending;
         if request.purpose() == Purpose::Restore {
             pending = archive.pending(request.subscription(), request.numbers(), limit).await?;
-            let Some(last_run) = pending.last() else { return Ok(request.answer(&[], &[], last)) };
+            let Some(last_run) = pending.last() else { return Ok(request.answer(&[], last)) };
             last = if pending.len() == limit { *last_run.end() } else { last };
             search = Search { numbers: &pending, statuses: Statuses::One(Status::Pending), ..search };
         }
         let Found { records, next } = archive.deliveries(&search).await?;
         let through = next.unwrap_or(last);
-        if request.purpose() == Purpose::Restore {
-            let replayed = archive.ever_settled(request.subscription(), &records).await?;
-            return Ok(request.answer(&records, &replayed, through));
-        }
-        if request.purpose() == Purpose::Replay {
-            return Ok(request.answer(&records, &[], through));
+        if request.purpose() != Purpose::Unpark {
+            return Ok(request.answer(&records, through));
         }
         let records = as_parked(records, first);
         match records.last() {
-            Some(last) => Ok(request.answer(&records, &[], last.number)),
+            Some(last) => Ok(request.answer(&records, last.number)),
             None => Err(Error::MissingRow { subscription: request.subscription().into(), number: first }),
         }
     }

@@ -9,6 +9,7 @@ use crate::{
     parse,
     schema::{
         codec::Record,
+        codes::Cause,
         layouts::{self, ArchivedDelivery, Delivery},
         scripts,
     },
@@ -62,14 +63,13 @@ impl ArchiveRequest {
         (self.0.count.into(), self.0.bytes as usize)
     }
 
-    /// `records` are all that match, in order, up to the number `through`. Those with the `replayed` numbers are
-    /// pending because of a replay.
-    pub fn answer(self, records: &[DeliveryRecord], replayed: &[u64], through: u64) -> ArchiveAnswer {
+    /// `records` are all that match, in order, up to the number `through`.
+    pub fn answer(self, records: &[DeliveryRecord], through: u64) -> ArchiveAnswer {
         let pack = |record: &DeliveryRecord| {
             let delivery = Delivery {
                 status: record.status,
                 erased: record.event.as_ref().is_some_and(|archived| archived.event.erased),
-                replayed: replayed.contains(&record.number),
+                cause: if record.is_replay { Cause::Replay } else { Cause::New },
                 size: record.size,
                 accepted: record.accepted_at.0,
                 time: record.attempts.last().filter(|last| last.error.is_none()).map_or(0, |last| last.at.0),

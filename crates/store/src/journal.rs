@@ -7,7 +7,7 @@ use crate::{
     loss::hole_numbers,
     schema::{
         codec::{Codec, Record},
-        codes::{FactKind, JournalKind, SubscriptionStatus},
+        codes::{Cause, FactKind, JournalKind, SubscriptionStatus},
         constants::STATE_SIZE_2,
         layouts::{
             self, ArchivedBacklog, Counters, Delivery, DeliveryKey, JournalHeader, Numbering, State, UnmatchedEvent,
@@ -80,6 +80,7 @@ impl<R: Iterator<Item = Option<Vec<u8>>>> Reader<R> {
         let record = DeliveryRecord {
             number: key.number,
             status: delivery.status,
+            is_replay: delivery.cause == Cause::Replay,
             accepted_at: Timestamp(delivery.accepted),
             size: delivery.size,
             attempts: unpack_attempts(&delivery.attempts),

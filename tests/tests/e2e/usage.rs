@@ -3,9 +3,10 @@
 use crate::{prelude::*, rebuilding};
 use tallyhook_core::{
     Event, TenantId,
+    delivery::Statuses,
     usage::{Usage, day_of},
 };
-use tallyhook_store::{Disposition, Outcome, Task};
+use tallyhook_store::{Disposition, NewReplay, Outcome, Selection, Task};
 use tallyhook_tests::embedded::Embedded;
 
 with_and_without_archive!(each_day_is_counted_with_replays_apart);
@@ -141,4 +142,28 @@ async fn a_replay_that_is_pending_at_a_loss_of_redis_stays_a_replay() {
     sub.post("resume", json!({})).await.expect(200);
     sub.settles(3).await;
     assert_eq!(used(&rig, "/v1/tenants/a").await, [[3, 2, 1, 3, 2, 2, 2]]);
+}
+
+/// Its rows cannot tell: the first has no settled one, and the second has an attempt that a replay brought forward.
+#[tokio::test]
+async fn the_archive_knows_which_pending_deliveries_are_replays() {
+    let mut product = Embedded::open(Rig::new(), Some(&POSTGRES), 1 << 20, Timestamp::now()).await;
+    let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
+    let event = |id: &str| Event { id: id.into(), payload: "1".into(), ..Event::default() };
+    product.offer_all(&[event("1"), event("2")], &[sub.location.sid]).await;
+    let tasks = product.poll(Vec::new()).await.tasks;
+    let later = |task| Outcome { disposition: Disposition::Retry, delay: Span::hours(1), ..Outcome::unsent(task) };
+    product.poll(vec![later(&tasks[1])]).await;
+    settle(&mut product, &tasks[0], Disposition::Exhausted, Span(1)).await;
+
+    let selection = Selection { statuses: Statuses::Any, from: 1, to: 2 };
+    let replay = NewReplay { token: "again", selection, kind: None, count: 2, resumes: false };
+    product.store.add_replay(sub.location, replay).await.unwrap();
+    product.history.work(sub.location, Some("again")).await.unwrap();
+    let tasks = product.poll(Vec::new()).await.tasks;
+    assert_eq!(tasks.len(), 2);
+    product.poll(tasks.iter().map(later).collect()).await;
+    product.archive().await;
+    let rows = "SELECT (number, status, is_replay) FROM deliveries ORDER BY number";
+    assert_eq!(POSTGRES.sql(&product.rig.namespace, rows).await, ["(1,pending,t)", "(2,pending,f)"]);
 }

@@ -11,6 +11,7 @@ local policy = require('lib.policy')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
+local Cause = require('codes.cause')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
@@ -56,6 +57,7 @@ end
 local function rewrite_record(tx, s, key, raw)
   if #raw < DeliveryV1.size then return 0 end
   local r = DeliveryV1.decode(raw)
+  r.cause = Cause.NEW
   local used = usage.of(tx, s.tenant)
   local cost = rewrite_event(tx, s, r.event, (select(2, DeliveryKey.unpack(key))))
   call('HSET', tx.keys.log, key, Delivery.encode(r))

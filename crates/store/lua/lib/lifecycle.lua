@@ -15,6 +15,7 @@ local replays = require('lib.replays')
 local subscriptions = require('lib.subscriptions')
 local tenants = require('lib.tenants')
 local usage = require('lib.usage')
+local Cause = require('codes.cause')
 local Chore = require('codes.chore')
 local DeliveryStatus = require('codes.delivery_status')
 local FactKind = require('codes.fact_kind')
@@ -155,7 +156,7 @@ end
 
 function M.fail(tx, s, r, cause)
   local counts = metering.of(tx, s.tenant)
-  if not metering.is_replay(r) then counts.failed = counts.failed + 1 end
+  if r.cause ~= Cause.REPLAY then counts.failed = counts.failed + 1 end
   queue.finish(tx, s, { r }, DeliveryStatus.FAILED)
   s.failed = s.failed + 1
   s.has_counted = true

@@ -3,8 +3,7 @@
 local commands = require('lib.commands')
 local constants = require('constants')
 local journal = require('lib.journal')
-local Attempt = require('layout.attempt')
-local AttemptFrame = require('layout.attempt_frame')
+local Cause = require('codes.cause')
 local DayCounts = require('layout.day_counts')
 local JournalKind = require('codes.journal_kind')
 local MeteredHeader = require('layout.metered_header')
@@ -41,19 +40,6 @@ function M.of(tx, tenant)
   return counts
 end
 
--- For a pending delivery. What comes back after a rebuild takes a replay's room, but is none.
-function M.is_replay(r)
-  if not r.replayed then return false end
-  if r.tries == 0 and r.started > 0 then return true end
-  local at = 1
-  while at <= #r.attempts do
-    local _, status_code = Attempt.unpack(r.attempts, at + AttemptFrame.size)
-    if status_code >= constants.MANUAL_ATTEMPT then return true end
-    at = at + AttemptFrame.size + AttemptFrame.unpack(r.attempts, at)
-  end
-  return false
-end
-
 function M.count_delivered(counts, count, size)
   counts.delivered = counts.delivered + count
   counts.bytes = counts.bytes + size
@@ -63,7 +49,7 @@ end
 function M.count_attempt(tx, s, members, has_succeeded)
   local counts = M.of(tx, s.tenant)
   for i = 1, #members do
-    if M.is_replay(members[i]) then
+    if members[i].cause == Cause.REPLAY then
       counts.replay_attempts = counts.replay_attempts + 1
       if has_succeeded then counts.replayed = counts.replayed + 1 end
     else

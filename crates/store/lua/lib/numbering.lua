@@ -14,6 +14,7 @@ local queue = require('lib.queue')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
 local withholding = require('lib.withholding')
+local Cause = require('codes.cause')
 local Delivery = require('layout.delivery')
 local DeliveryKey = require('layout.delivery_key')
 local DeliveryStatus = require('codes.delivery_status')
@@ -64,7 +65,7 @@ local function give_numbers(tx, intake, s, count, bytes)
 end
 
 local function new_record(run, offer, status, time)
-  return Delivery.pack(status, 0, false, false, false, offer.size, run.accepted, 0, time, offer.hash, '')
+  return Delivery.pack(status, 0, false, Cause.NEW, false, offer.size, run.accepted, 0, time, offer.hash, '')
 end
 
 local function state_after(run)

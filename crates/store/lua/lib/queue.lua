@@ -150,7 +150,6 @@ function M.finish(tx, s, members, status)
     r.status = status
     r.time = tx.now
     r.batched = false
-    r.replayed = false
     records.save(tx, r)
     history.add(tx, s, r.n, r.key, status, r.size + #r.attempts, r.accepted)
   end

@@ -11,6 +11,7 @@ local replays = require('lib.replays')
 local search = require('lib.search')
 local statuses = require('lib.statuses')
 local usage = require('lib.usage')
+local Cause = require('codes.cause')
 local DeliveryStatus = require('codes.delivery_status')
 local Filter = require('codes.status_filter')
 local Purpose = require('codes.purpose')
@@ -43,7 +44,7 @@ local function send_again(tx, s, r)
   if r.status == DeliveryStatus.DELIVERED then s.undone = s.undone + 1 end
   s.has_counted = true
   r.status = DeliveryStatus.PENDING
-  r.replayed = true
+  r.cause = Cause.REPLAY
   r.tries = 0
   r.started = tx.now
   r.time = 0

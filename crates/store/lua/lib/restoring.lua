@@ -8,15 +8,15 @@ local queue = require('lib.queue')
 local records = require('lib.records')
 local subscriptions = require('lib.subscriptions')
 local usage = require('lib.usage')
+local Cause = require('codes.cause')
 local DeliveryStatus = require('codes.delivery_status')
 local Purpose = require('codes.purpose')
 
 local STEP = 250
 
 local function restore(tx, s, r)
-  -- A replay is told by a schedule that has begun with no attempt.
-  if r.replayed then r.started = tx.now end
-  r.replayed = false
+  -- A schedule that has begun with no attempt makes the next one a manual one.
+  if r.cause == Cause.REPLAY then r.started = tx.now end
   archive.restore(tx, s, r)
   gaps.remove(tx, s, r.n)
   s.restore_left = math.max(0, s.restore_left - 1)
@@ -28,7 +28,7 @@ local function restore(tx, s, r)
     history.add(tx, s, r.n, r.key, r.status, r.size + #r.attempts, 0)
   else
     -- It takes the room that replays have, so that it never displaces new events.
-    r.replayed = true
+    if r.cause == Cause.NEW then r.cause = Cause.REBUILD end
     usage.count_pending(tx, s, 1, r.size + #r.attempts, true)
     queue.wait_until(tx, s, { r }, tx.now)
   end

@@ -7,6 +7,7 @@
 --   items     what lapses by itself: links, sign-ins and kept replies
 local commands = require('lib.commands')
 local policy = require('lib.policy')
+local Cause = require('codes.cause')
 local Usage = require('layout.usage')
 
 local M = {}
@@ -89,7 +90,7 @@ function M.count_settled(tx, s, members)
   local count = 0
   for i = 1, #members do
     local r = members[i]
-    if r.replayed then
+    if r.cause ~= Cause.NEW then
       M.count_pending(tx, s, -1, r.size + #r.attempts, true)
     else
       count = count + 1
@@ -103,7 +104,7 @@ end
 function M.count_attempts(tx, s, r, bytes)
   local usage = M.of(tx, s.tenant)
   usage.held = usage.held + bytes
-  charge_pending(s, usage, bytes, r.replayed)
+  charge_pending(s, usage, bytes, r.cause ~= Cause.NEW)
 end
 
 -- Counts records that enter the log, or with negative numbers leave it. `bytes` is that of attempts and events.

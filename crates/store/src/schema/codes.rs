@@ -44,6 +44,13 @@ codes! {
             /// A copy from the archive, under a key of its own, so that it stands for no id.
             Restored = 5,
         }
+        /// Why a delivery is pending, or last was. All but a new one take the room that replays have.
+        pub(crate) Cause as "cause" {
+            New = 0,
+            Replay = 1,
+            /// It is a new one that has come back after a rebuild.
+            Rebuild = 2,
+        }
         /// What follows a `JournalHeader`.
         pub(crate) JournalKind as "journal_kind" {
             /// The `DeliveryKey` of each that was settled or replayed.

@@ -278,8 +278,7 @@ layouts! {
         tries: U8,
         /// It belongs to a batch that has been formed.
         batched: Flag,
-        /// It is pending because of a replay.
-        replayed: Flag,
+        cause: Cause,
         /// Its event has been erased or canceled.
         erased: Flag,
         /// Of its payload.
