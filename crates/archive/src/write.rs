@@ -54,7 +54,9 @@ impl Archive {
     async fn end_abandoned_copies(&self) -> Result<()> {
         const END: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \
             WHERE state = 'active' AND wait_event = 'ClientRead' AND query_start < now() - interval '10 s' \
-            AND datname = current_database() AND pid IN (SELECT pid FROM pg_locks WHERE relation = 'watermarks'::regclass)";
+            AND datname = current_database() AND usename = session_user \
+            AND application_name = current_setting('application_name') \
+            AND pid IN (SELECT pid FROM pg_locks WHERE relation = 'watermarks'::regclass AND mode = 'RowShareLock')";
         self.pool.transaction(Work::Write, async |client: &Client| Ok(client.batch_execute(END).await?)).await
     }
 
