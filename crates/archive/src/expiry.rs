@@ -31,7 +31,7 @@ impl Archive {
                 ORDER BY number DESC LIMIT 1) highest"
         );
         let find = async |client: &Client| Ok(client.query_typed(&losses, &[]).await?);
-        let rows = self.pool.transaction(Work::Search, find).await?;
+        let rows = self.pool.transaction(Work::Upkeep, find).await?;
         // On its own, since copying waits for these rows.
         let note = async |client: &Client| {
             let columns = columns!(rows, |row| INT8_ARRAY: row.get::<_, i64>(2), INT8_ARRAY: row.get::<_, i64>(1),);

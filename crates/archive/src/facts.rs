@@ -96,7 +96,8 @@ impl Archive {
         );
         let work =
             async |client: &Client| Ok(client.query_typed(&select, &[(key, Type::TEXT), (field, Type::TEXT)]).await?);
-        let rows = self.pool.transaction(Work::LongRead, work).await?;
+        // As a write, since it must neither wait behind readers nor run on a server that is behind.
+        let rows = self.pool.transaction(Work::Write, work).await?;
         Ok(FactPage {
             facts: rows.iter().map(|row| (row.get("packed"), read_progress(row))).collect(),
             reached: rows.last().map(|row| (row.get("key"), row.get("field"))),

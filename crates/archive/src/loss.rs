@@ -16,7 +16,7 @@ impl Archive {
             subscription_key(subscription)
         );
         let work = async |client: &Client| Ok(client.query_typed_one(&select, &[]).await?.get::<_, i64>(0) as u64);
-        self.pool.transaction(Work::Search, work).await
+        self.pool.transaction(Work::Upkeep, work).await
     }
 
     /// Those of a subscription's `numbers` that have no row, and are in none of its `holes`.
@@ -31,7 +31,7 @@ impl Archive {
             subscription_key(subscription)
         );
         let work = async |client: &Client| Ok(client.query_typed(&select, &[]).await?);
-        Ok(read_runs(&self.pool.transaction(Work::Search, work).await?))
+        Ok(read_runs(&self.pool.transaction(Work::Upkeep, work).await?))
     }
 
     /// Lets a partition be rebuilt from what the archive has, though it had once got as far as `serial`.

@@ -24,7 +24,7 @@ impl Archive {
             client.batch_execute(&list).await?;
             Ok(client.query_typed(pending, &[]).await?)
         };
-        let rows = self.pool.transaction(Work::Search, work).await?;
+        let rows = self.pool.transaction(Work::Upkeep, work).await?;
         let unsigned = |numbers: Vec<i64>| numbers.into_iter().map(|number| number as u64).collect();
         Ok(rows.iter().map(|row| (row.get(0), unsigned(row.get(1)))).collect())
     }

@@ -3,7 +3,7 @@
 use crate::{Config, Error, Result, connections::Connections, schema, turns::Turns};
 use std::{
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tallyhook_core::health::lock;
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -13,21 +13,22 @@ const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 /// How much longer than a statement may take we wait for the server to say so.
 const GRACE: Duration = Duration::from_secs(1);
-/// A process that freezes must lose its locks before the two seconds after which the archive counts as stuck.
-pub(crate) const FOR_WRITING: &str =
-    "SET LOCAL synchronous_commit = on; SET LOCAL idle_in_transaction_session_timeout = '1s'";
+/// PostgreSQL ends a transaction whose process is silent for this long, so that a frozen one cannot keep its locks.
+pub(crate) const LONGEST_SILENCE: Duration = Duration::from_secs(10);
+/// The same for a writer, which must let go before the two seconds after which the archive counts as stuck.
+const WRITERS_SILENCE: Duration = Duration::from_secs(1);
+/// After a slow write fails, writers get the longer silence for this long, since the link may just be that slow.
+const PATIENT_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Work {
     /// Someone is waiting for it.
     Read,
-    /// The same, for one that goes through much: all that a subscription has not delivered, or a page of facts.
-    LongRead,
+    /// The same, for one that goes through all that a subscription has not delivered.
+    Count,
     Write,
     /// It may go through a whole day's rows.
     Upkeep,
-    /// The same with a reply that may be long, and no lock that a copy waits for.
-    Search,
     /// It looks at the watermarks itself, so it runs even on a server that is behind.
     Recovery,
 }
@@ -44,19 +45,22 @@ impl Work {
     fn limit(self) -> Duration {
         Duration::from_secs(match self {
             Self::Read => 4,
-            Self::LongRead | Self::Write | Self::Recovery => 20,
-            Self::Upkeep | Self::Search => 3600,
+            Self::Count | Self::Write | Self::Recovery => 20,
+            Self::Upkeep => 3600,
         })
+    }
+
+    fn only_reads(self) -> bool {
+        matches!(self, Self::Read | Self::Count)
     }
 
     fn settings(self) -> &'static str {
         match self {
             // Today's table is always larger than the planner believes, so it is told to follow the indexes.
-            Self::Read | Self::LongRead => {
+            Self::Read | Self::Count => {
                 "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
             }
-            Self::Write | Self::Upkeep | Self::Recovery => FOR_WRITING,
-            Self::Search => "SET LOCAL idle_in_transaction_session_timeout = '10s'",
+            Self::Write | Self::Upkeep | Self::Recovery => "SET LOCAL synchronous_commit = on",
         }
     }
 }
@@ -67,6 +71,8 @@ struct Shared {
     expected: Expectation,
     /// While the server is away, calls fail at once with this, and a probe waits for it in the background.
     outage: Mutex<Option<Error>>,
+    /// When a transaction that may have been silent for too long last failed.
+    slow_failure: Mutex<Option<Instant>>,
 }
 
 #[derive(Clone)]
@@ -79,7 +85,8 @@ pub(crate) struct Pool {
 impl Pool {
     pub fn new(config: Config, id: &str, expected: Expectation) -> Self {
         let turns = Turns::new(config.connections);
-        let shared = Shared { connections: Connections::new(config, id), turns, expected, outage: Mutex::default() };
+        let connections = Connections::new(config, id);
+        let shared = Shared { connections, turns, expected, outage: Mutex::default(), slow_failure: Mutex::default() };
         Self { shared: Arc::new(shared), tenant: None }
     }
 
@@ -149,14 +156,21 @@ impl Pool {
         outcome
     }
 
+    fn silence(&self, kind: Work) -> Duration {
+        let is_patient = lock(&self.shared.slow_failure).is_some_and(|at| at.elapsed() < PATIENT_FOR);
+        if is_patient || kind.only_reads() { LONGEST_SILENCE } else { WRITERS_SILENCE }
+    }
+
     pub async fn transaction<T>(&self, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
         let schema = self.schema();
         let limit = kind.limit().as_millis();
+        let silence = self.silence(kind).as_millis();
         let settings = kind.settings();
         let check = if kind == Work::Recovery { String::new() } else { self.find_behind() };
         let begin = format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL search_path = {schema}; SET LOCAL jit = off; \
-             SET LOCAL statement_timeout = {limit}; {check}; {settings}"
+             SET LOCAL statement_timeout = {limit}; SET LOCAL idle_in_transaction_session_timeout = {silence}; \
+             {check}; {settings}"
         );
         let whole = async move |client: &Client| {
             if client.simple_query(&begin).await?.iter().any(|message| matches!(message, SimpleQueryMessage::Row(_))) {
@@ -166,7 +180,12 @@ impl Pool {
             client.batch_execute("COMMIT").await?;
             Ok(value)
         };
-        self.with(kind, whole).await
+        let began = Instant::now();
+        let outcome = self.with(kind, whole).await;
+        if outcome.is_err() && !kind.only_reads() && began.elapsed() > WRITERS_SILENCE {
+            *lock(&self.shared.slow_failure) = Some(Instant::now());
+        }
+        outcome
     }
 }
 

@@ -1,6 +1,6 @@
 //! Making the tables, and telling this installation's archive from another.
 
-use crate::{Config, Error, Result, Server, pool::FOR_WRITING};
+use crate::{Config, Error, Result, Server, pool::LONGEST_SILENCE};
 use std::time::Duration;
 use tallyhook_core::{ids, recovery::Identity};
 use tokio_postgres::{Client, error::SqlState, types::Type};
@@ -76,7 +76,12 @@ async fn identity(client: &Client, config: &Config) -> Result<Option<Identity>> 
 /// Returns the archive's id.
 async fn migrate(client: &Client, config: &Config) -> Result<String> {
     let schema = name(config);
-    client.batch_execute(&format!("BEGIN; {FOR_WRITING}; SET LOCAL search_path = {schema}")).await?;
+    let begin = format!(
+        "BEGIN; SET LOCAL synchronous_commit = on; SET LOCAL search_path = {schema}; \
+         SET LOCAL idle_in_transaction_session_timeout = {}",
+        LONGEST_SILENCE.as_millis()
+    );
+    client.batch_execute(&begin).await?;
     lock(client).await?;
     // Read from the catalog, since a session's cache may be from before the lock was had.
     let exists = "SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = $1::name), \

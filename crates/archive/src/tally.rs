@@ -46,7 +46,7 @@ impl Archive {
         let work = async |client: &Client| {
             Ok(tokio::try_join!(biased; client.query_typed_one(&counts, &[]), client.query_typed(&erased, &[]))?)
         };
-        let (counts, erased) = self.pool.transaction(Work::LongRead, work).await?;
+        let (counts, erased) = self.pool.transaction(Work::Count, work).await?;
         let [all, parked, failed, skipped] = std::array::from_fn(|index| counts.get::<_, i64>(index) as u64);
         let delivered = all.saturating_sub(parked + failed + skipped);
         let mut tally = Tally { parked, delivered, failed, skipped, ..Tally::default() };

@@ -81,7 +81,7 @@ impl Archive {
             sums()
         );
         let work = async |client: &Client| Ok(client.query_typed(&select, &[(&tenant, Type::TEXT)]).await?);
-        let rows = self.pool.transaction(Work::LongRead, work).await?;
+        let rows = self.pool.transaction(Work::Count, work).await?;
         Ok(rows.iter().map(|row| (row.get::<_, i32>("day") as u32, read_usage(row))).collect())
     }
 
@@ -91,7 +91,7 @@ impl Archive {
             "SELECT * FROM usage WHERE day = {day} AND tenant NOT LIKE '/%' ORDER BY events + attempts DESC LIMIT {limit}"
         );
         let work = async |client: &Client| Ok(client.query_typed(&select, &[]).await?);
-        let rows = self.pool.transaction(Work::LongRead, work).await?;
+        let rows = self.pool.transaction(Work::Count, work).await?;
         Ok(rows.iter().map(|row| (row.get("tenant"), read_usage(row))).collect())
     }
 

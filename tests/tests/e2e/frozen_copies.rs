@@ -1,11 +1,13 @@
 //! A process that freezes in the middle of a copy must not keep the others from the archive.
 
 use crate::prelude::*;
-use tallyhook_core::{Event, TenantId};
+use tallyhook_core::{Event, TenantId, archived::Journal};
+use tallyhook_history::History;
 use tallyhook_tests::{
     embedded::{Embedded, open_history},
     proxy::{Proxy, Rewrite},
 };
+use tokio_postgres::NoTls;
 
 const CAP: u64 = 1 << 20;
 const PAYLOAD: &str = "\"never sent whole\"";
@@ -23,14 +25,31 @@ fn stop_inside_a_statement(held: &mut Vec<u8>) -> Vec<u8> {
     held.drain(..end).collect()
 }
 
-/// Runs `then` once another process's copy holds its locks, and its session is in this `state` for good.
-async fn beside_a_frozen_copy(stop: Rewrite, state: &str, then: impl AsyncFnOnce(&Embedded)) {
+fn dawdle(held: &mut Vec<u8>) -> Vec<u8> {
+    if find(held, "UPDATE watermarks SET serial").is_some() {
+        std::thread::sleep(Duration::from_secs(2));
+    }
+    std::mem::take(held)
+}
+
+/// An installation with one delivery to copy, and another process of it, which reaches PostgreSQL through this proxy.
+async fn with_another_process(proxy: &Proxy) -> (Embedded, History) {
     let product = Embedded::open(Rig::new(), Some(&POSTGRES), CAP, Timestamp::now()).await;
     let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
     product.offer(&Event { id: "1".into(), payload: PAYLOAD.into(), ..Event::default() }, &[sub.location.sid]).await;
-    let proxy = Proxy::rewriting(POSTGRES.setup.port, stop).await;
     let other = open_history(&product.rig, Some(POSTGRES.url_at(proxy.port)), CAP).await;
-    let journals = [product.store.journals(&[(0, u64::MAX)], "test").await.remove(0).unwrap().0];
+    (product, other)
+}
+
+async fn journals(product: &Embedded) -> [Journal; 1] {
+    [product.store.journals(&[(0, u64::MAX)], "test").await.remove(0).unwrap().0]
+}
+
+/// Runs `then` once another process's copy holds its locks, and its session is in this `state` for good.
+async fn beside_a_frozen_copy(stop: Rewrite, state: &str, then: impl AsyncFnOnce(&Embedded)) {
+    let proxy = Proxy::rewriting(POSTGRES.setup.port, stop).await;
+    let (product, other) = with_another_process(&proxy).await;
+    let journals = journals(&product).await;
     let mut copy = std::pin::pin!(other.archive().unwrap().write(&journals));
     let frozen = format!(
         "SELECT count(*) FROM pg_stat_activity JOIN pg_locks USING (pid) WHERE state = '{state}' \
@@ -58,9 +77,25 @@ async fn one_that_stops_between_statements_soon_loses_its_locks() {
 #[tokio::test]
 async fn one_that_stops_inside_a_statement_is_ended_by_the_next_copy() {
     let fails_once = async |product: &Embedded| {
-        let (journal, _) = product.store.journals(&[(0, u64::MAX)], "test").await.remove(0).unwrap();
-        let error = product.history.archive().unwrap().write(&[journal]).await.unwrap_err();
+        let (stranger, connection) = tokio_postgres::connect(&POSTGRES.setup.url(), NoTls).await.unwrap();
+        tokio::spawn(connection);
+        let schema = &product.rig.namespace;
+        let begin = format!("BEGIN; SELECT FROM \"{schema}\".watermarks; CREATE TEMP TABLE own (line text)");
+        stranger.batch_execute(&begin).await.unwrap();
+        let loading = std::pin::pin!(stranger.copy_in::<_, &[u8]>("COPY own FROM STDIN").await.unwrap());
+
+        let error = product.history.archive().unwrap().write(&journals(product).await).await.unwrap_err();
         says(error.to_string(), "statement timeout");
+        assert_eq!(loading.finish().await.unwrap(), 0, "another client's session is left alone");
     };
     beside_a_frozen_copy(stop_inside_a_statement, "active", fails_once).await;
+}
+
+#[tokio::test]
+async fn one_whose_link_is_only_slow_gets_through() {
+    let proxy = Proxy::rewriting(POSTGRES.setup.port, dawdle).await;
+    let (product, other) = with_another_process(&proxy).await;
+    let journals = journals(&product).await;
+    let copy = async || other.archive().unwrap().write(&journals).await.ok();
+    assert_eq!(eventually("a copy", copy).await.deliveries, 1);
 }
