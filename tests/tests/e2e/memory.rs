@@ -54,8 +54,9 @@ async fn the_scheduler_trims_the_oldest_history_before_the_producer_has_to() {
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     let amqp = rig.amqp().await;
     let mut sent = 0;
-    // Between 80% and 95% of the budget, which is nine tenths of the 16 MB.
-    while rig.redis_bytes() < 13_300_000 {
+    // Just over 80% of the budget, which is nine tenths of the 16 MB. The producer trims from 95%, and also counts
+    // clients' buffers and some of the scripts' garbage, which come and go.
+    while rig.redis_bytes() < 12_300_000 {
         amqp.publish(bulky("a", sent + 1..=sent + 10)).await;
         sent += 10;
         sub.settles(sent).await;
