@@ -202,6 +202,10 @@ async fn erase_and_upgrade(rig: Rig, has_archive: bool) {
     let skipped = async || paused.get("/deliveries?status=skipped").await.expect(200)["data"].as_array().unwrap().len();
     until("both to be listed", async || skipped().await == 2).await;
     rig.restart("scheduler", Signal::TERM).await;
+    if has_archive {
+        let days_left = "SELECT count(*) FROM days_to_search";
+        until("the search for old erasures", async || POSTGRES.number(&rig.namespace, days_left).await == 0).await;
+    }
     assert_eq!(done.post("replay", json!({})).await.expect(202)["replayed"], 198);
     assert_eq!(paused.read().await["pending"], 198);
 }
