@@ -103,8 +103,8 @@ impl Archive {
                     ORDER BY ctid LIMIT {STEP_ROWS}) first
                 WHERE bytes_before < {STEP_BYTES}),
              carried AS (
-                INSERT INTO deliveries SELECT subscription, number, at, created_at, {today}, status, size, event,
-                    NULL, NULL, is_replay
+                INSERT INTO deliveries (subscription, number, at, created_at, day, status, size, event, is_replay)
+                SELECT subscription, number, at, created_at, {today}, status, size, event, is_replay
                 FROM some_rows d WHERE {IS_LATEST} RETURNING event),
              their_events AS (
                 INSERT INTO events SELECT created_at, {today}, micros, erased, published_at, key, tenant, id, type,

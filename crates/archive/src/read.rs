@@ -15,7 +15,8 @@ use tokio_postgres::{Client, Row, types::Type};
 /// Holds for the row `d` if it is its delivery's latest.
 pub(crate) const IS_LATEST: &str = "NOT EXISTS (SELECT FROM deliveries later WHERE later.subscription = d.subscription \
     AND later.number = d.number AND later.day >= d.day AND (later.at, later.day) > (d.at, d.day))";
-const COLUMNS: &str = "number, status::text, is_replay, created_at, size, event, day - DATE 'epoch' AS day, attempts::text, responses::text";
+const COLUMNS: &str = "number, status::text, is_replay, created_at, size, event, day - DATE 'epoch' AS day, \
+    attempts::text, responses::text";
 
 pub struct Search<'a> {
     pub subscription: &'a str,
