@@ -24,6 +24,7 @@ type Place = (u64, String, u32, bool);
 type Outcomes = [u64; 4];
 
 #[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Uncounted {
     outcomes: Vec<(Place, Outcomes)>,
     /// For a tenant and a day: the attempts, and those of replays.
