@@ -154,14 +154,14 @@ function M.delete(tx, s, reason)
   journal.add(tx, JournalKind.SUBSCRIPTION_DELETED, s.id)
 end
 
-function M.fail(tx, s, r, cause)
+function M.fail(tx, s, r, reason)
   local counts = metering.of(tx, s.tenant)
   if r.cause ~= Cause.REPLAY then counts.failed = counts.failed + 1 end
   queue.finish(tx, s, { r }, DeliveryStatus.FAILED)
   s.failed = s.failed + 1
   s.has_counted = true
   local event = events.info(tx, r.event)
-  M.report(tx, s, 'delivery.failed', { increment_id = r.n, event_id = event.id, type = event.kind, error = cause })
+  M.report(tx, s, 'delivery.failed', { increment_id = r.n, event_id = event.id, type = event.kind, error = reason })
 end
 
 -- What follows a spent schedule, if nothing has succeeded since it began.
