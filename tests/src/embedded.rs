@@ -19,18 +19,23 @@ pub struct Embedded {
     pub now: Timestamp,
 }
 
-/// A subscription's backlog is capped at `cap` bytes.
-pub async fn open_history(rig: &Rig, archive_url: Option<String>, cap: u64) -> History {
-    let config = Config {
+pub fn store_config(rig: &Rig, partitions: u16) -> Config {
+    Config {
         address: Address::parse(&rig.redis_url, None, &rig.namespace).unwrap(),
         namespace: rig.namespace.clone(),
-        partitions: 1,
+        partitions,
         master_key: MasterKey::parse(MASTER_KEY).unwrap(),
         previous_master_key: None,
         replicas: 0,
         memory_budget: None,
-        backlog: Backlog { subscription: Some(cap), ..Backlog::default() },
-    };
+        backlog: Backlog::default(),
+    }
+}
+
+/// A subscription's backlog is capped at `cap` bytes.
+pub async fn open_history(rig: &Rig, archive_url: Option<String>, cap: u64) -> History {
+    let backlog = Backlog { subscription: Some(cap), ..Backlog::default() };
+    let config = Config { backlog, ..store_config(rig, 1) };
     let archive = archive_url.map(|url| tallyhook_archive::Config {
         address: tallyhook_archive::Address::parse(&url, None, tallyhook_archive::Setting::Archive).unwrap(),
         namespace: rig.namespace.clone(),

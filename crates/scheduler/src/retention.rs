@@ -42,10 +42,9 @@ impl Retention {
                 tokio::time::sleep(WAIT_FOR_ARCHIVE).await;
             }
         }
-        let partitions: Vec<_> = oldest.iter().map(|(partition, _)| *partition).collect();
-        if !partitions.is_empty()
-            && self.store.measure(&partitions).await.iter().flatten().any(|m| m.share() > TRIM_FROM)
-        {
+        // One that had no history at its tick may have the most by now.
+        let partitions: Vec<_> = ticks.iter().map(|tick| tick.partition).collect();
+        if !oldest.is_empty() && self.store.measure(&partitions).await.iter().flatten().any(|m| m.share() > TRIM_FROM) {
             self.squeezed_out.inc_by(self.store.make_room(&partitions, TRIM_TO, Some(HISTORY_KEPT)).await);
         }
         Ok(())

@@ -7,7 +7,10 @@ use crate::{
     parse,
     schema::{codec::Record, layouts},
 };
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 use tallyhook_core::health::lock;
 
 /// How old a reading may be for those who only need it roughly.
@@ -96,7 +99,6 @@ pub(crate) struct Reading {
     memory: Memory,
     /// All that its tenants are charged, but for history.
     charged: f64,
-    history: f64,
 }
 
 impl Store {
@@ -129,10 +131,9 @@ impl Store {
         for (index, (partition, totals)) in read.iter().zip(replies).enumerate() {
             let Ok((node, memory)) = node_at(index) else { continue };
             let totals = totals.and_then(parse::<Vec<u8>>).ok().and_then(|raw| layouts::Totals::from_bytes(&raw));
-            let layouts::Totals { backlog, held, standing, .. } = totals.unwrap_or_default();
+            let layouts::Totals { backlog, standing, .. } = totals.unwrap_or_default();
             let charged = backlog + standing;
-            let history = held - backlog;
-            readings[usize::from(*partition)] = Reading { at: Some(Instant::now()), node, memory, charged, history };
+            readings[usize::from(*partition)] = Reading { at: Some(Instant::now()), node, memory, charged };
         }
         (0..partitions.len()).map(|index| Ok(node_at(index)?.1)).collect()
     }
@@ -149,10 +150,12 @@ impl Store {
 
     /// A packed `Limits` for a partition, from the last readings.
     pub(crate) fn limits(&self, partition: u16) -> Vec<u8> {
-        let (budget, on_primary) = self.sum_on_primary(partition, |reading| reading.charged);
+        let readings = lock(&self.shared.readings);
+        let own = &readings[usize::from(partition)];
+        let budget = if own.at.is_some() { own.memory.budget } else { u64::MAX };
+        let on_primary: f64 = readings.iter().filter(|other| other.node == own.node).map(|other| other.charged).sum();
         // A script knows its own partition's part better than any reading.
-        let own = lock(&self.shared.readings)[usize::from(partition)].charged;
-        self.shared.config.backlog.limits(budget, on_primary - own).to_bytes()
+        self.shared.config.backlog.limits(budget, on_primary - own.charged).to_bytes()
     }
 
     /// The same, from readings that are recent.
@@ -166,18 +169,14 @@ impl Store {
         lock(&self.shared.readings)[usize::from(partition)].memory
     }
 
-    /// About how much of its primary's budget is history, by the last readings.
-    pub(crate) fn history_share(&self, partition: u16) -> f64 {
-        let (budget, history) = self.sum_on_primary(partition, |reading| reading.history);
-        history / budget as f64
-    }
-
-    /// The budget of a partition's primary, and a sum over all the partitions there.
-    fn sum_on_primary(&self, partition: u16, part: fn(&Reading) -> f64) -> (u64, f64) {
+    /// For each primary that holds any of these partitions, all that it holds, by the last readings.
+    pub(crate) fn primaries_of(&self, partitions: &[u16]) -> Vec<Vec<u16>> {
         let readings = lock(&self.shared.readings);
-        let own = &readings[usize::from(partition)];
-        let sum = readings.iter().filter(|other| other.node == own.node).map(part).sum();
-        (if own.at.is_some() { own.memory.budget } else { u64::MAX }, sum)
+        let mut primaries = BTreeMap::<_, Vec<_>>::new();
+        for (partition, reading) in (0..).zip(readings.iter()).filter(|(_, reading)| reading.at.is_some()) {
+            primaries.entry(&reading.node).or_default().push(partition);
+        }
+        primaries.into_values().filter(|all| all.iter().any(|partition| partitions.contains(partition))).collect()
     }
 }
 

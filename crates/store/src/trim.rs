@@ -1,6 +1,7 @@
 //! Forgetting settled history: by its age, or to make room.
 
-use crate::{Result, Store, scripts};
+use crate::{Memory, Result, Store, scripts};
+use futures_util::future::join_all;
 use tallyhook_core::Timestamp;
 
 /// Tenants who are within one part in so many of the largest lose history in the same step.
@@ -27,27 +28,37 @@ impl Store {
         Ok(steps.iter().map(|step| step.forgotten).reduce(|a, b| a + b).map(|count| Expired { count, must_wait }))
     }
 
-    /// Forgets history, from the tenants who hold most, on each primary that uses more than `share` of its budget,
-    /// until it does not, or has none left, or has only the share `keep` of its budget in history. Returns how many
-    /// deliveries went. A partition that fails is left out, so that the others can still make room; its ticks report
-    /// it.
+    /// Forgets history, from the tenants who hold most, on the primaries of these partitions. Each goes on until it uses
+    /// no more than `share` of its budget, or has no history left, or has only the share `keep` of its budget in
+    /// history. Returns how many deliveries went.
     pub async fn make_room(&self, partitions: &[u16], share: f64, keep: Option<f64>) -> u64 {
-        let mut most_held = Vec::from_iter(partitions.iter().map(|p| (*p, u64::MAX)));
+        let primaries = self.primaries_of(partitions).into_iter();
+        join_all(primaries.map(|partitions| self.make_room_on_primary(partitions, share, keep))).await.iter().sum()
+    }
+
+    /// Every step asks every partition, and judges by those replies alone. Otherwise history that has just come to one
+    /// partition would be a reason to trim small tenants in another.
+    async fn make_room_on_primary(&self, mut partitions: Vec<u16>, share: f64, keep: Option<f64>) -> u64 {
         let mut forgotten = 0;
         let mut floor = None;
-        while !most_held.is_empty() {
-            let steps: Vec<_> = most_held.extract_if(.., |(_, held)| *held >= floor.unwrap_or(0)).collect();
-            let calls = steps.iter().map(|(partition, _)| self.call(*partition, scripts::Evict { floor })).collect();
-            for ((partition, _), reply) in steps.iter().zip(self.run_all(calls, 0).await) {
-                let Ok(reply) = reply else { continue };
-                forgotten += reply.value.forgotten;
-                most_held.extend(reply.value.most_held.map(|held| (*partition, held)));
+        loop {
+            let calls = partitions.iter().map(|partition| self.call(*partition, scripts::Evict { floor })).collect();
+            let replies = self.run_all(calls, 0).await;
+            // One that fails is left out, so that the others can still make room. Its ticks report it.
+            let mut answered = replies.iter().map(Result::is_ok);
+            partitions.retain(|_| answered.next() == Some(true));
+            let steps: Vec<_> = replies.into_iter().flatten().map(|reply| reply.value).collect();
+            forgotten += steps.iter().map(|step| step.forgotten).sum::<u64>();
+
+            let Some(most_held) = steps.iter().filter_map(|step| step.most_held).max() else { return forgotten };
+            let history: u64 = steps.iter().map(|step| step.history).sum();
+            let must_go_on = |memory: Memory| {
+                memory.share() > share && keep.is_none_or(|keep| history as f64 > keep * memory.budget as f64)
+            };
+            if !self.measure(&partitions).await.into_iter().all(|memory| memory.is_ok_and(must_go_on)) {
+                return forgotten;
             }
-            let mut memories = self.measure(&Vec::from_iter(most_held.iter().map(|(p, _)| *p))).await.into_iter();
-            most_held.retain(|_| matches!(memories.next(), Some(Ok(memory)) if memory.share() > share));
-            most_held.retain(|(partition, _)| keep.is_none_or(|keep| self.history_share(*partition) > keep));
-            floor = most_held.iter().map(|(_, held)| held - held / NEARLY_AS_MUCH).max();
+            floor = Some(most_held - most_held / NEARLY_AS_MUCH);
         }
-        forgotten
     }
 }

@@ -79,6 +79,7 @@ mod svix_clients;
 mod tenancy;
 mod tight;
 mod tokens;
+mod trimming;
 mod upgrade;
 mod upgrade_archived;
 mod usage;

@@ -30,6 +30,12 @@ local function evict(tx, floor)
   return forgotten
 end
 
+local function history_size(tx, most_held)
+  local not_pending = math.max(0, tx.totals.held - tx.totals.backlog)
+  -- That includes a deleted backlog until it is freed. It is no reason to trim others, who cannot have more than this.
+  return math.min(not_pending, most_held * call('ZCARD', tx.keys.holders))
+end
+
 return function(tx, args)
   local forgotten
   if args.floor and tx.archive then
@@ -42,5 +48,7 @@ return function(tx, args)
     forgotten = evict(tx, args.floor)
   end
   local most_held = call('ZRANGE', tx.keys.holders, 0, 0, 'REV', 'WITHSCORES')[2]
-  return { forgotten = forgotten, most_held = most_held and math.max(0, tonumber(most_held)) }
+  if not most_held then return { forgotten = forgotten } end
+  most_held = math.max(0, tonumber(most_held))
+  return { forgotten = forgotten, most_held = most_held, history = history_size(tx, most_held) }
 end

@@ -151,6 +151,8 @@ scripts! {
         forgotten: u64,
         /// The most that a tenant with any history holds.
         most_held: Option<u64>,
+        /// About how many bytes of history those tenants have.
+        history: u64,
     }
 
     Routes as "routes" [Settles] {
