@@ -14,14 +14,32 @@ struct Unscheduled {
 }
 
 impl Unscheduled {
-    async fn start() -> Self {
-        let rig = Rig::new().with("partitions", "16").running(&["api", "producer", "deliverer"]).await;
-        let store = Store::open(Config { memory_budget: Some(1 << 20), ..store_config(&rig, 16) }).await.unwrap();
+    async fn start(partitions: u16) -> Self {
+        let rig = Rig::new().with("partitions", &partitions.to_string());
+        let rig = rig.running(&["api", "producer", "deliverer"]).await;
+        let config = Config { memory_budget: Some(1 << 20), ..store_config(&rig, partitions) };
+        let store = Store::open(config).await.unwrap();
         let sink = Sink::ok();
         let quiet = rig.api.subscribe("quiet", json!({ "url": sink.url("/") })).await;
         rig.amqp().await.publish(counted("quiet", 1..=3)).await;
         quiet.settles(3).await;
         Self { rig, store, sink, quiet }
+    }
+
+    /// Each event has about 1.4 KB in Redis.
+    async fn add_history(&self, tenant: &str, events: u64) -> Sub {
+        let sub = self.rig.api.subscribe(tenant, json!({ "url": self.sink.url("/") })).await;
+        self.rig.amqp().await.publish(sized(tenant, "x", 1200, 1..=events)).await;
+        sub.settles(events).await;
+        sub
+    }
+
+    async fn add_backlog(&self, tenant: &str, events: u64) -> Sub {
+        let sub = self.rig.api.subscribe(tenant, json!({ "url": self.sink.url("/") })).await;
+        sub.act("pause").await;
+        self.rig.amqp().await.publish(counted(tenant, 1..=events)).await;
+        sub.reaches(json!({ "pending": events })).await;
+        sub
     }
 
     fn partition_of(&self, tenant: &str) -> u16 {
@@ -32,34 +50,48 @@ impl Unscheduled {
     async fn make_room(&self) -> u64 {
         let partitions = [self.partition_of("quiet")];
         self.store.measure(&partitions).await;
-        self.store.make_room(&partitions, 0.0, Some(0.05)).await
+        let forgotten = self.store.make_room(&partitions, 0.0, Some(0.05)).await;
+        assert_eq!(self.quiet.numbers("").await, one_to(3));
+        forgotten
     }
 }
 
 #[tokio::test]
 async fn room_is_made_by_whoever_holds_most_in_any_partition() {
-    let product = Unscheduled::start().await;
-    let loud = product.rig.api.subscribe("loud", json!({ "url": product.sink.url("/") })).await;
-    product.rig.amqp().await.publish(sized("loud", "x", 1000, 1..=300)).await;
-    loud.settles(300).await;
+    let product = Unscheduled::start(16).await;
+    product.add_history("loud", 300).await;
     assert_ne!(product.partition_of("quiet"), product.partition_of("loud"));
-
     assert!(product.make_room().await > 200);
-    assert_eq!(product.quiet.numbers("").await, one_to(3));
 }
 
 #[tokio::test]
 async fn no_one_pays_for_a_deleted_backlog_that_is_still_being_freed() {
-    let product = Unscheduled::start().await;
-    let loud = product.rig.api.subscribe("loud", json!({ "url": product.sink.url("/") })).await;
-    loud.act("pause").await;
-    product.rig.amqp().await.publish(sized("loud", "x", 1000, 1..=1000)).await;
-    loud.reaches(json!({ "pending": 1000 })).await;
+    let product = Unscheduled::start(1).await;
+    product.add_history("middling", 20).await;
+    for n in 0..3 {
+        product.add_history(&format!("small{n}"), 1).await;
+    }
+    let loud = product.add_backlog("loud", 1000).await;
     let location = product.store.subscription(&loud.id).await.unwrap().unwrap().location;
     loud.delete().await;
     // One step, of the four that it takes.
     product.store.work(location, None, Default::default()).await.unwrap();
-
     assert_eq!(product.make_room().await, 0);
-    assert_eq!(product.quiet.numbers("").await, one_to(3));
+}
+
+#[tokio::test]
+async fn a_backlog_of_small_events_hides_no_history() {
+    let product = Unscheduled::start(1).await;
+    product.add_backlog("paused", 2000).await;
+    product.add_history("loud", 300).await;
+    assert!(product.make_room().await > 200);
+}
+
+#[tokio::test]
+async fn the_history_of_many_small_tenants_adds_up() {
+    let product = Unscheduled::start(1).await;
+    for n in 0..30 {
+        product.add_history(&format!("small{n}"), 2).await;
+    }
+    assert!(product.make_room().await > 0);
 }

@@ -10,6 +10,7 @@ local STEP = 400
 local MOST_TENANTS = 32
 -- A tenant loses this share of its records at a time, so that those who hold about the same lose about the same.
 local BITE = 1 / 8
+local SAMPLE_GAP = 1 / 4
 local ANY_TIME = 2 ^ 48
 
 local function evict(tx, floor)
@@ -30,10 +31,20 @@ local function evict(tx, floor)
   return forgotten
 end
 
-local function history_size(tx, most_held)
-  local not_pending = math.max(0, tx.totals.held - tx.totals.backlog)
-  -- That includes a deleted backlog until it is freed. It is no reason to trim others, who cannot have more than this.
-  return math.min(not_pending, most_held * call('ZCARD', tx.keys.holders))
+-- About how many bytes of history there are. The partition's totals would also count what cannot be trimmed, such as a
+-- deleted backlog that is yet to be freed, and others would pay for it.
+local function history_size(tx)
+  local count = call('ZCARD', tx.keys.holders)
+  local size = 0
+  local done = 0
+  while done < count do
+    -- There may be very many, so further down the ranks one tenant stands for several.
+    local stride = math.min(count - done, math.floor(done * SAMPLE_GAP) + 1)
+    done = done + stride
+    local used = usage.of(tx, call('ZRANGE', tx.keys.holders, done - 1, done - 1, 'REV')[1])
+    if used.records > used.pending then size = size + stride * used.held * (1 - used.pending / used.records) end
+  end
+  return math.max(0, size)
 end
 
 return function(tx, args)
@@ -48,7 +59,6 @@ return function(tx, args)
     forgotten = evict(tx, args.floor)
   end
   local most_held = call('ZRANGE', tx.keys.holders, 0, 0, 'REV', 'WITHSCORES')[2]
-  if not most_held then return { forgotten = forgotten } end
-  most_held = math.max(0, tonumber(most_held))
-  return { forgotten = forgotten, most_held = most_held, history = history_size(tx, most_held) }
+  most_held = most_held and math.max(0, tonumber(most_held))
+  return { forgotten = forgotten, most_held = most_held, history = history_size(tx) }
 end
