@@ -5,14 +5,17 @@ use std::{collections::BTreeMap, sync::Mutex, time::Duration};
 use tallyhook_archive::{Archive, Written};
 use tallyhook_broker::Notifier;
 use tallyhook_core::{
+    archived::Journal,
     health::{Part, lock},
     ids,
 };
 use tallyhook_history::History;
-use tallyhook_store::{Error, TRIM_FROM, TRIM_TO};
+use tallyhook_store::{Error, Receipt, TRIM_FROM, TRIM_TO};
 use tokio::sync::{Notify, watch};
 
 const AFTER_FAILURE: Duration = Duration::from_millis(250);
+/// A transaction has a time limit. One too large for the link would fail, and so would every try after it.
+const BYTES_AT_ONCE: usize = 4 << 20;
 
 pub(crate) struct Copier {
     history: History,
@@ -77,31 +80,25 @@ impl Copier {
     async fn pass(&self, archive: &Archive, wanted: &[(u16, u64)], unfinished: &mut Vec<(u16, u64)>) -> Result<()> {
         archive.check_outage()?;
         let store = self.history.store();
-        let mut journals = Vec::new();
-        let mut receipts = Vec::new();
+        let mut reads = Vec::new();
         let mut failure = None;
         for read in store.journals(wanted, &self.name).await {
             match read {
                 Ok((journal, _)) if journal.entries.is_empty() => {}
-                Ok((journal, receipt)) => {
-                    journals.push(journal);
-                    receipts.push(receipt);
-                }
+                Ok(read) => reads.push(read),
                 Err(Error::Recovering) => {}
                 Err(error) => failure = Some(error),
             }
         }
         let outcome = failure.map_or(Ok(()), |error| Err(error.into()));
-        if journals.is_empty() {
+        if reads.is_empty() {
             return outcome;
         }
-        let written = archive.write(&journals).await;
-        let is_taken = |partition: u16| written.as_ref().is_ok_and(|written| !written.superseded.contains(&partition));
-        let receipts = receipts.into_iter().map(|one| if is_taken(one.partition) { one } else { one.cancelled() });
-        let trimmed = store.trim_journals(receipts.collect(), &self.name).await;
-        journals.retain(|journal| journal.more && is_taken(journal.partition));
-        self.report(written?);
-        self.notifier.notify(&trimmed?);
+        while !reads.is_empty() {
+            let (journals, receipts) = reads.drain(..count_that_fits(&reads)).unzip();
+            let with_more = self.copy(archive, journals, receipts).await?;
+            unfinished.extend(wanted.iter().filter(|(partition, _)| with_more.contains(partition)));
+        }
         // What has just been copied may be all that can make room.
         let partitions = &Vec::from_iter(wanted.iter().map(|(partition, _)| *partition));
         store.measure_if_stale(partitions).await;
@@ -109,9 +106,20 @@ impl Copier {
         if partitions.iter().any(is_short) {
             self.meters.trimmed.inc_by(store.make_room(partitions, TRIM_TO, None).await);
         }
-        unfinished
-            .extend(wanted.iter().filter(|(partition, _)| journals.iter().any(|one| one.partition == *partition)));
         outcome
+    }
+
+    /// Writes these in one transaction. Returns the partitions that have more.
+    async fn copy(&self, archive: &Archive, journals: Vec<Journal>, receipts: Vec<Receipt>) -> Result<Vec<u16>> {
+        let written = archive.write(&journals).await;
+        let is_taken = |partition: u16| written.as_ref().is_ok_and(|written| !written.superseded.contains(&partition));
+        let receipts = receipts.into_iter().map(|one| if is_taken(one.partition) { one } else { one.cancelled() });
+        let trimmed = self.history.store().trim_journals(receipts.collect(), &self.name).await;
+        let with_more = journals.iter().filter(|one| one.more && is_taken(one.partition));
+        let with_more = with_more.map(|one| one.partition).collect();
+        self.report(written?);
+        self.notifier.notify(&trimmed?);
+        Ok(with_more)
     }
 
     fn report(&self, Written { deliveries, refusals, .. }: Written) {
@@ -125,4 +133,14 @@ impl Copier {
             );
         }
     }
+}
+
+/// How many of the first go in one transaction, which is at least one.
+fn count_that_fits(reads: &[(Journal, Receipt)]) -> usize {
+    let mut bytes = 0;
+    let fits = |(_, receipt): &&(Journal, Receipt)| {
+        bytes += receipt.bytes;
+        bytes <= BYTES_AT_ONCE
+    };
+    reads.iter().take_while(fits).count().max(1)
 }

@@ -203,3 +203,32 @@ async fn nothing_is_kept_in_a_session_and_redis_cluster_works() {
     );
     assert!(!log.contains("pg_advisory_lock"));
 }
+
+fn half_a_megabyte_a_second(held: &mut Vec<u8>) -> Vec<u8> {
+    std::thread::sleep(Duration::from_micros(2 * held.len() as u64));
+    std::mem::take(held)
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_backlog_gets_through_a_link_too_narrow_to_carry_it_in_one_transaction() {
+    let proxy = Proxy::to(POSTGRES.setup.port).await;
+    let narrow = Proxy::rewriting(POSTGRES.setup.port, half_a_megabyte_a_second).await;
+    let rig = Rig::new().archived_in(&POSTGRES).with("archive_url", &POSTGRES.url_at(proxy.port)).serve().await;
+    let sink = Sink::ok().forgetful();
+    let mut subs = Vec::new();
+    for n in 0..16 {
+        subs.push(rig.api.subscribe(&format!("t{n}"), json!({ "url": sink.url("/") })).await);
+    }
+    proxy.stall(true);
+    for (n, sub) in subs.iter().enumerate() {
+        rig.amqp().await.publish(sized(&format!("t{n}"), "x", 100_000, 1..=20)).await;
+        sub.settles(20).await;
+    }
+
+    proxy.switch_to(narrow.port);
+    proxy.stall(false);
+    let copied = async || POSTGRES.number(&rig.namespace, "SELECT count(*) FROM deliveries").await;
+    until("a first part to be copied", async || copied().await > 0).await;
+    proxy.switch_to(POSTGRES.setup.port);
+    until("the rest to be copied", async || copied().await == 320).await;
+}
