@@ -1,8 +1,12 @@
 //! Scripts work on runs of events and of outcomes. How those happen to be grouped must change nothing.
 
 use crate::prelude::*;
-use tallyhook_core::{Event, TenantId, delivery::Status, subscription::Spec};
-use tallyhook_store::{Action, Admission, Location, Offer, Query, SUBSCRIPTIONS_AT_ONCE, Stored};
+use tallyhook_core::{
+    Event, TenantId,
+    delivery::{Status, Statuses},
+    subscription::Spec,
+};
+use tallyhook_store::{Action, Admission, Location, NewReplay, Offer, Query, SUBSCRIPTIONS_AT_ONCE, Selection, Stored};
 use tallyhook_tests::embedded::Embedded;
 
 /// Seven of these events' deliveries reach it.
@@ -148,4 +152,21 @@ async fn a_deliverer_with_one_free_slot_still_gives_a_busy_tenant_turns() {
         busy_turns += claim.tasks.iter().filter(|task| task.version.location == busy).count();
     }
     assert!((1..60).contains(&busy_turns), "{busy_turns}");
+}
+
+#[tokio::test]
+async fn a_replay_that_takes_more_than_it_counted_stays_pending_until_its_last_step() {
+    let product = Embedded::open(Rig::new(), None, CAP, Timestamp::now()).await;
+    let sub = product.subscribe(&tenant(), Embedded::default_spec()).await;
+    product.store.control(&tenant(), &sub.subscription.id, Action::Pause).await.unwrap();
+    for id in 1..=20 {
+        let payload = format!("\"{}\"", "x".repeat(1000));
+        let event = Event { tenant: tenant(), id: id.to_string(), payload: payload.into(), ..Event::default() };
+        product.offer(&event, &[sub.location.sid]).await;
+    }
+    let selection = Selection { statuses: Statuses::Any, from: 1, to: 20 };
+    let replay = NewReplay { token: "again", selection, kind: None, count: 1, resumes: false };
+    product.store.add_replay(sub.location, replay).await.unwrap();
+    product.history.work(sub.location, None).await.unwrap();
+    assert_eq!(product.read(&sub).await.state.replay_left, Some(1));
 }

@@ -68,7 +68,8 @@ end
 function M.advance(tx, s, job, token, through, count)
   local key = 'replays:' .. s.sid
   local done = through >= job.high
-  local progress = done and job.left or math.min(job.left, count)
+  -- It may take more than were counted, such as those then in flight. It must not look finished before it is.
+  local progress = done and job.left or math.min(count, math.max(0, job.left - 1))
   local has_moved = through >= job.next
   job.next = through + 1
   job.left = job.left - progress
