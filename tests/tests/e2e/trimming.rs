@@ -28,16 +28,16 @@ impl Unscheduled {
 
     /// Each event has about 1.4 KB in Redis.
     async fn add_history(&self, tenant: &str, events: u64) -> Sub {
-        let sub = self.rig.api.subscribe(tenant, json!({ "url": self.sink.url("/") })).await;
-        self.rig.amqp().await.publish(sized(tenant, "x", 1200, 1..=events)).await;
+        let sub = self.rig.api.subscribe(tenant, json!({ "url": self.sink.url("/"), "topics": ["sent"] })).await;
+        self.rig.amqp().await.publish(sized(tenant, "sent", 1200, 1..=events)).await;
         sub.settles(events).await;
         sub
     }
 
-    async fn add_backlog(&self, tenant: &str, events: u64) -> Sub {
-        let sub = self.rig.api.subscribe(tenant, json!({ "url": self.sink.url("/") })).await;
+    async fn add_backlog(&self, tenant: &str, events: u64, bytes: usize) -> Sub {
+        let sub = self.rig.api.subscribe(tenant, json!({ "url": self.sink.url("/"), "topics": ["held"] })).await;
         sub.act("pause").await;
-        self.rig.amqp().await.publish(counted(tenant, 1..=events)).await;
+        self.rig.amqp().await.publish(sized(tenant, "held", bytes, (1000..).take(events as usize))).await;
         sub.reaches(json!({ "pending": events })).await;
         sub
     }
@@ -71,7 +71,7 @@ async fn no_one_pays_for_a_deleted_backlog_that_is_still_being_freed() {
     for n in 0..3 {
         product.add_history(&format!("small{n}"), 1).await;
     }
-    let loud = product.add_backlog("loud", 1000).await;
+    let loud = product.add_backlog("loud", 1000, 10).await;
     let location = product.store.subscription(&loud.id).await.unwrap().unwrap().location;
     loud.delete().await;
     // One step, of the four that it takes.
@@ -82,7 +82,7 @@ async fn no_one_pays_for_a_deleted_backlog_that_is_still_being_freed() {
 #[tokio::test]
 async fn a_backlog_of_small_events_hides_no_history() {
     let product = Unscheduled::start(1).await;
-    product.add_backlog("paused", 2000).await;
+    product.add_backlog("paused", 2000, 10).await;
     product.add_history("loud", 300).await;
     assert!(product.make_room().await > 200);
 }
@@ -94,4 +94,26 @@ async fn the_history_of_many_small_tenants_adds_up() {
         product.add_history(&format!("small{n}"), 2).await;
     }
     assert!(product.make_room().await > 0);
+}
+
+#[tokio::test]
+async fn a_tenant_with_a_large_backlog_keeps_a_small_history() {
+    let product = Unscheduled::start(1).await;
+    product.add_backlog("loud", 10, 100_000).await;
+    product.add_history("loud", 20).await;
+    assert_eq!(product.make_room().await, 0);
+}
+
+#[tokio::test]
+async fn a_long_backlog_does_not_make_its_tenant_lose_more() {
+    let product = Unscheduled::start(1).await;
+    product.add_backlog("loud", 1500, 10).await;
+    let sub = product.add_history("loud", 0).await;
+    // A list's entry goes whole, so these are settled a few at a time.
+    for last in (5..=100).step_by(5) {
+        product.rig.amqp().await.publish(sized("loud", "sent", 1200, last - 4..=last)).await;
+        sub.settles(last).await;
+    }
+    let forgotten = product.make_room().await;
+    assert!((1..100).contains(&forgotten), "{forgotten}");
 }

@@ -21,6 +21,11 @@ function M.backlog(usage)
   return policy.backlog(usage.held, usage.bytes, usage.pending) + usage.reports
 end
 
+-- Too little if its pending payloads are compressed or shared, but only by what is charged as its backlog instead.
+function M.history(usage)
+  return max(0, usage.held - usage.bytes - usage.pending * policy.RECORD_COST)
+end
+
 function M.ids(usage)
   local recent = policy.id_table_cost(usage.recent_ids, usage.recent_buckets)
   return recent + policy.id_table_cost(usage.parked_ids, usage.parked_buckets) + usage.reservations

@@ -8,7 +8,7 @@ local call = redis.call
 
 local STEP = 400
 local MOST_TENANTS = 32
--- A tenant loses this share of its records at a time, so that those who hold about the same lose about the same.
+-- A tenant loses this share of its history at a time, so that those who hold about the same lose about the same.
 local BITE = 1 / 8
 local SAMPLE_GAP = 1 / 4
 local ANY_TIME = 2 ^ 48
@@ -18,7 +18,8 @@ local function evict(tx, floor)
   local forgotten = 0
   for _, tenant in ipairs(call('ZRANGE', tx.keys.holders, '+inf', floor, 'BYSCORE', 'REV', 'LIMIT', 0, MOST_TENANTS)) do
     if left <= 0 or records.has_read_enough(tx) then break end
-    local most = math.min(left, math.max(1, math.floor(usage.of(tx, tenant).records * BITE)))
+    local used = usage.of(tx, tenant)
+    local most = math.min(left, math.max(1, math.floor((used.records - used.pending) * BITE)))
     for _, list in ipairs(trimming.LISTS) do
       local seen, gone = trimming.trim(tx, tenant, list, ANY_TIME, most)
       left = left - seen
@@ -42,9 +43,9 @@ local function history_size(tx)
     local stride = math.min(count - done, math.floor(done * SAMPLE_GAP) + 1)
     done = done + stride
     local used = usage.of(tx, call('ZRANGE', tx.keys.holders, done - 1, done - 1, 'REV')[1])
-    if used.records > used.pending then size = size + stride * used.held * (1 - used.pending / used.records) end
+    size = size + stride * usage.history(used)
   end
-  return math.max(0, size)
+  return size
 end
 
 return function(tx, args)
