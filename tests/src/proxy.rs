@@ -127,3 +127,9 @@ pub fn ack_before_write(held: &mut Vec<u8>) -> Vec<u8> {
         _ => true,
     })
 }
+
+/// Makes a narrow link. It blocks its thread, so the test needs more than one.
+pub fn throttle<const BYTES_A_SECOND: u32>(held: &mut Vec<u8>) -> Vec<u8> {
+    std::thread::sleep(std::time::Duration::from_secs(held.len() as u64) / BYTES_A_SECOND);
+    std::mem::take(held)
+}

@@ -39,7 +39,7 @@ pub use outbox_table::OutboxTable;
 pub use pool::Expectation;
 pub use read::{Found, Search};
 pub use terms::Watermark;
-pub use write::Written;
+pub use write::{BYTES_AT_ONCE, Written};
 
 use pool::Pool;
 use std::{

@@ -27,6 +27,8 @@ pub(crate) enum Work {
     /// The same, for one that goes through all that a subscription has not delivered.
     Count,
     Write,
+    /// A copy that is larger than usual, and cannot be split.
+    LargeWrite,
     /// It may go through a whole day's rows.
     Upkeep,
     /// It looks at the watermarks itself, so it runs even on a server that is behind.
@@ -46,6 +48,7 @@ impl Work {
         Duration::from_secs(match self {
             Self::Read => 4,
             Self::Count | Self::Write | Self::Recovery => 20,
+            Self::LargeWrite => 80,
             Self::Upkeep => 3600,
         })
     }
@@ -60,7 +63,7 @@ impl Work {
             Self::Read | Self::Count => {
                 "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
             }
-            Self::Write | Self::Upkeep | Self::Recovery => "SET LOCAL synchronous_commit = on",
+            Self::Write | Self::LargeWrite | Self::Upkeep | Self::Recovery => "SET LOCAL synchronous_commit = on",
         }
     }
 }

@@ -174,6 +174,8 @@ pub struct Journal {
     /// Redis's time when they were read.
     pub read_at: Timestamp,
     pub entries: Vec<JournalEntry>,
+    /// About how large they are, with all that they name.
+    pub bytes: usize,
     /// There are later ones.
     pub more: bool,
     /// What the entries after these add to usage, unless the archive is far behind.

@@ -2,7 +2,7 @@
 
 use crate::{Result, meters::Meters};
 use std::{collections::BTreeMap, sync::Mutex, time::Duration};
-use tallyhook_archive::{Archive, Written};
+use tallyhook_archive::{Archive, BYTES_AT_ONCE, Written};
 use tallyhook_broker::Notifier;
 use tallyhook_core::{
     archived::Journal,
@@ -14,8 +14,6 @@ use tallyhook_store::{Error, Receipt, TRIM_FROM, TRIM_TO};
 use tokio::sync::{Notify, watch};
 
 const AFTER_FAILURE: Duration = Duration::from_millis(250);
-/// A transaction has a time limit. One too large for the link would fail, and so would every try after it.
-const BYTES_AT_ONCE: usize = 4 << 20;
 
 pub(crate) struct Copier {
     history: History,
@@ -76,7 +74,7 @@ impl Copier {
         }
     }
 
-    /// Copies the start of each journal, and lists those that have more. A partition that fails holds up no other.
+    /// Copies the start of each journal, and lists those that have more. One that cannot be read holds up no other.
     async fn pass(&self, archive: &Archive, wanted: &[(u16, u64)], unfinished: &mut Vec<(u16, u64)>) -> Result<()> {
         archive.check_outage()?;
         let store = self.history.store();
@@ -138,8 +136,8 @@ impl Copier {
 /// How many of the first go in one transaction, which is at least one.
 fn count_that_fits(reads: &[(Journal, Receipt)]) -> usize {
     let mut bytes = 0;
-    let fits = |(_, receipt): &&(Journal, Receipt)| {
-        bytes += receipt.bytes;
+    let fits = |(journal, _): &&(Journal, Receipt)| {
+        bytes += journal.bytes;
         bytes <= BYTES_AT_ONCE
     };
     reads.iter().take_while(fits).count().max(1)

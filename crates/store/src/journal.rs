@@ -28,8 +28,6 @@ use tallyhook_core::{
 /// What to tell Redis once the archive has a journal's entries.
 pub struct Receipt {
     pub partition: u16,
-    /// About how large those entries are, with all that they name.
-    pub bytes: usize,
     term: u32,
     count: usize,
     serial: u64,
@@ -201,9 +199,9 @@ fn read(partition: u16, Reply { now, mark, value: read }: Reply<JournalRead>) ->
     }
     let term = mark.term;
     let serial = entries.last().map_or(0, |entry| entry.serial);
-    let receipt = Receipt { partition, bytes, term, count: entries.len(), serial, copied: reader.copied };
+    let receipt = Receipt { partition, term, count: entries.len(), serial, copied: reader.copied };
     let later_usage = read.later_usage.iter().flat_map(|body| read_metered(body)).collect();
-    Some((Journal { partition, term, read_at: now, entries, more: read.more, later_usage }, receipt))
+    Some((Journal { partition, term, read_at: now, entries, bytes, more: read.more, later_usage }, receipt))
 }
 
 impl Store {
@@ -221,7 +219,7 @@ impl Store {
 
     /// Returns the partitions in which that let deliveries go.
     pub async fn trim_journals(&self, receipts: Vec<Receipt>, reader: &str) -> Result<Vec<u16>> {
-        let call = |Receipt { partition, term, count, serial, copied, .. }| {
+        let call = |Receipt { partition, term, count, serial, copied }| {
             let copied = copied.into_iter().map(|(sid, number)| DeliveryKey { sid, number }.to_bytes()).collect();
             self.call(partition, scripts::TrimJournal { reader: reader.into(), count, serial, term, copied })
         };

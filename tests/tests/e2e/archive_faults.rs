@@ -1,7 +1,10 @@
 //! The archive through outages, restores and refusals.
 
 use crate::{archive::feed_ids, prelude::*};
-use tallyhook_tests::{proxy::Proxy, servers::RedisCluster};
+use tallyhook_tests::{
+    proxy::{Proxy, throttle},
+    servers::RedisCluster,
+};
 
 /// The error that a full disk gives, without filling one.
 const FILL_DISK: &str = "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS \
@@ -204,15 +207,10 @@ async fn nothing_is_kept_in_a_session_and_redis_cluster_works() {
     assert!(!log.contains("pg_advisory_lock"));
 }
 
-fn half_a_megabyte_a_second(held: &mut Vec<u8>) -> Vec<u8> {
-    std::thread::sleep(Duration::from_micros(2 * held.len() as u64));
-    std::mem::take(held)
-}
-
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_backlog_gets_through_a_link_too_narrow_to_carry_it_in_one_transaction() {
     let proxy = Proxy::to(POSTGRES.setup.port).await;
-    let narrow = Proxy::rewriting(POSTGRES.setup.port, half_a_megabyte_a_second).await;
+    let narrow = Proxy::rewriting(POSTGRES.setup.port, throttle::<500_000>).await;
     let rig = Rig::new().archived_in(&POSTGRES).with("archive_url", &POSTGRES.url_at(proxy.port)).serve().await;
     let sink = Sink::ok().forgetful();
     let mut subs = Vec::new();

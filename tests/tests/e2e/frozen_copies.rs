@@ -1,11 +1,11 @@
 //! A process that freezes in the middle of a copy must not keep the others from the archive.
 
 use crate::prelude::*;
-use tallyhook_core::{Event, TenantId, archived::Journal};
+use tallyhook_core::{Event, TenantId, archived::Journal, ids};
 use tallyhook_history::History;
 use tallyhook_tests::{
     embedded::{Embedded, open_history},
-    proxy::{Proxy, Rewrite},
+    proxy::{Proxy, Rewrite, throttle},
 };
 use tokio_postgres::NoTls;
 
@@ -98,4 +98,16 @@ async fn one_whose_link_is_only_slow_gets_through() {
     let journals = journals(&product).await;
     let copy = async || other.archive().unwrap().write(&journals).await.ok();
     assert_eq!(eventually("a copy", copy).await.deliveries, 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn one_that_is_too_large_for_the_usual_time_limit_gets_longer() {
+    let proxy = Proxy::rewriting(POSTGRES.setup.port, throttle::<200_000>).await;
+    let (product, other) = with_another_process(&proxy).await;
+    let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
+    let payload = format!("\"{}\"", ids::random_text(7_000_000));
+    product.offer(&Event { id: "2".into(), payload: payload.into(), ..Event::default() }, &[sub.location.sid]).await;
+    let journals = journals(&product).await;
+    let copy = async || other.archive().unwrap().write(&journals).await.ok();
+    assert_eq!(eventually("a copy", copy).await.deliveries, 2);
 }
