@@ -153,13 +153,17 @@ async fn a_row_that_postgresql_refused() {
     let sub = rig.api.subscribe("a", json!({ "url": sink.url("/") })).await;
     POSTGRES.sql(&rig.namespace, "ALTER TABLE events ADD CHECK (type <> 'odd')").await;
     let events = ["one", "two"].map(|id| Outgoing::new("odd", "\"private\"").tenant("a").id(id));
+    let holding = "SELECT count(*) FROM refused";
+    // Each is refused twice: while it is pending, and once it is settled.
+    sub.act("pause").await;
     rig.amqp().await.publish(events).await;
+    until("both to be refused", async || POSTGRES.number(&rig.namespace, holding).await == 2).await;
+    sub.act("resume").await;
     sub.settles(2).await;
     rig.history_leaves_redis("a").await;
-    let holding = "SELECT count(*) FROM refused";
-    assert_eq!(POSTGRES.number(&rig.namespace, holding).await, 2);
+    assert_eq!(POSTGRES.number(&rig.namespace, holding).await, 4);
     erase(&rig, "one").await;
-    assert_eq!(POSTGRES.number(&rig.namespace, holding).await, 1);
+    assert_eq!(POSTGRES.number(&rig.namespace, holding).await, 2);
     rig.api.call("DELETE", "/v1/tenants/a", Value::Null).await.expect(204);
     until("the other to go", async || POSTGRES.number(&rig.namespace, holding).await == 0).await;
 }
