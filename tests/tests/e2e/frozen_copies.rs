@@ -106,7 +106,7 @@ async fn one_that_is_too_large_for_the_usual_time_limit_gets_longer() {
     let (product, other) = with_another_process(&proxy).await;
     let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
     let payload = format!("\"{}\"", ids::random_text(7_000_000));
-    product.offer(&Event { id: "2".into(), payload: payload.into(), ..Event::default() }, &[sub.location.sid]).await;
+    product.offer(&Event { id: "2".into(), payload, ..Event::default() }, &[sub.location.sid]).await;
     let journals = journals(&product).await;
     let copy = async || other.archive().unwrap().write(&journals).await.ok();
     assert_eq!(eventually("a copy", copy).await.deliveries, 2);

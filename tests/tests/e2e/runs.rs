@@ -161,7 +161,7 @@ async fn a_replay_that_takes_more_than_it_counted_stays_pending_until_its_last_s
     product.store.control(&tenant(), &sub.subscription.id, Action::Pause).await.unwrap();
     for id in 1..=20 {
         let payload = format!("\"{}\"", "x".repeat(1000));
-        let event = Event { tenant: tenant(), id: id.to_string(), payload: payload.into(), ..Event::default() };
+        let event = Event { tenant: tenant(), id: id.to_string(), payload, ..Event::default() };
         product.offer(&event, &[sub.location.sid]).await;
     }
     let selection = Selection { statuses: Statuses::Any, from: 1, to: 20 };
