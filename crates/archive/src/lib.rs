@@ -15,6 +15,7 @@ mod loss;
 mod old_erasures;
 mod outbox;
 mod outbox_table;
+mod patience;
 mod pool;
 mod progress;
 mod purge;
@@ -39,7 +40,7 @@ pub use outbox_table::OutboxTable;
 pub use pool::Expectation;
 pub use read::{Found, Search};
 pub use terms::Watermark;
-pub use write::{BYTES_AT_ONCE, Written};
+pub use write::Written;
 
 use pool::Pool;
 use std::{

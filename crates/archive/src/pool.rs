@@ -1,6 +1,12 @@
 //! The transaction that all work runs in, and what happens while the server is away.
 
-use crate::{Config, Error, Result, connections::Connections, schema, turns::Turns};
+use crate::{
+    Config, Error, Result,
+    connections::Connections,
+    patience::{LONGEST_SILENCE, Patience},
+    schema,
+    turns::Turns,
+};
 use std::{
     sync::{Arc, Mutex},
     time::{Duration, Instant},
@@ -13,12 +19,6 @@ const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 /// How much longer than a statement may take we wait for the server to say so.
 const GRACE: Duration = Duration::from_secs(1);
-/// PostgreSQL ends a transaction whose process is silent for this long, so that a frozen one cannot keep its locks.
-pub(crate) const LONGEST_SILENCE: Duration = Duration::from_secs(10);
-/// The same for a writer, which must let go before the two seconds after which the archive counts as stuck.
-const WRITERS_SILENCE: Duration = Duration::from_secs(1);
-/// After a slow write fails, writers get the longer silence for this long, since the link may just be that slow.
-const PATIENT_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Work {
@@ -27,8 +27,8 @@ pub(crate) enum Work {
     /// The same, for one that goes through all that a subscription has not delivered.
     Count,
     Write,
-    /// A copy that is larger than usual, and cannot be split.
-    LargeWrite,
+    /// A write of journals, which may be large.
+    Copy,
     /// It may go through a whole day's rows.
     Upkeep,
     /// It looks at the watermarks itself, so it runs even on a server that is behind.
@@ -44,15 +44,6 @@ pub struct Expectation {
 }
 
 impl Work {
-    fn limit(self) -> Duration {
-        Duration::from_secs(match self {
-            Self::Read => 4,
-            Self::Count | Self::Write | Self::Recovery => 20,
-            Self::LargeWrite => 80,
-            Self::Upkeep => 3600,
-        })
-    }
-
     fn only_reads(self) -> bool {
         matches!(self, Self::Read | Self::Count)
     }
@@ -63,7 +54,7 @@ impl Work {
             Self::Read | Self::Count => {
                 "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
             }
-            Self::Write | Self::LargeWrite | Self::Upkeep | Self::Recovery => "SET LOCAL synchronous_commit = on",
+            Self::Write | Self::Copy | Self::Upkeep | Self::Recovery => "SET LOCAL synchronous_commit = on",
         }
     }
 }
@@ -74,8 +65,7 @@ struct Shared {
     expected: Expectation,
     /// While the server is away, calls fail at once with this, and a probe waits for it in the background.
     outage: Mutex<Option<Error>>,
-    /// When a transaction that may have been silent for too long last failed.
-    slow_failure: Mutex<Option<Instant>>,
+    patience: Mutex<Patience>,
 }
 
 #[derive(Clone)]
@@ -89,7 +79,7 @@ impl Pool {
     pub fn new(config: Config, id: &str, expected: Expectation) -> Self {
         let turns = Turns::new(config.connections);
         let connections = Connections::new(config, id);
-        let shared = Shared { connections, turns, expected, outage: Mutex::default(), slow_failure: Mutex::default() };
+        let shared = Shared { connections, turns, expected, outage: Mutex::default(), patience: Mutex::default() };
         Self { shared: Arc::new(shared), tenant: None }
     }
 
@@ -134,6 +124,7 @@ impl Pool {
 
     /// Runs `work` on a connection, which is closed after any error.
     pub async fn with<T>(&self, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
+        let limit = self.limit(kind);
         let Shared { connections, turns, outage, .. } = &*self.shared;
         let wait = async {
             self.check_outage()?;
@@ -147,7 +138,7 @@ impl Pool {
         let run = async {
             let (_turn, lease) =
                 tokio::time::timeout(LONGEST_WAIT, wait).await.map_err(|_| connections.crowding())??;
-            let outcome = tokio::time::timeout(kind.limit() + GRACE, work(lease.client())).await;
+            let outcome = tokio::time::timeout(limit + GRACE, work(lease.client())).await;
             outcome.unwrap_or(Err(Error::timeout())).inspect(|_| lease.give_back())
         };
         let outcome = run.await;
@@ -159,14 +150,22 @@ impl Pool {
         outcome
     }
 
+    fn limit(&self, kind: Work) -> Duration {
+        match kind {
+            Work::Read => Duration::from_secs(4),
+            Work::Count | Work::Write | Work::Recovery => Duration::from_secs(20),
+            Work::Copy => lock(&self.shared.patience).copy_limit(Instant::now()),
+            Work::Upkeep => Duration::from_secs(3600),
+        }
+    }
+
     fn silence(&self, kind: Work) -> Duration {
-        let is_patient = lock(&self.shared.slow_failure).is_some_and(|at| at.elapsed() < PATIENT_FOR);
-        if is_patient || kind.only_reads() { LONGEST_SILENCE } else { WRITERS_SILENCE }
+        if kind.only_reads() { LONGEST_SILENCE } else { lock(&self.shared.patience).writers_silence(Instant::now()) }
     }
 
     pub async fn transaction<T>(&self, kind: Work, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
         let schema = self.schema();
-        let limit = kind.limit().as_millis();
+        let limit = self.limit(kind).as_millis();
         let silence = self.silence(kind).as_millis();
         let settings = kind.settings();
         let check = if kind == Work::Recovery { String::new() } else { self.find_behind() };
@@ -185,8 +184,12 @@ impl Pool {
         };
         let began = Instant::now();
         let outcome = self.with(kind, whole).await;
-        if outcome.is_err() && !kind.only_reads() && began.elapsed() > WRITERS_SILENCE {
-            *lock(&self.shared.slow_failure) = Some(Instant::now());
+        let mut patience = lock(&self.shared.patience);
+        if outcome.is_err() && !kind.only_reads() {
+            patience.note_failed_write(Instant::now(), began.elapsed());
+        }
+        if kind == Work::Copy {
+            patience.note_copy(Instant::now(), began.elapsed());
         }
         outcome
     }

@@ -1,6 +1,6 @@
 //! Making the tables, and telling this installation's archive from another.
 
-use crate::{Config, Error, Result, Server, pool::LONGEST_SILENCE};
+use crate::{Config, Error, Result, Server, patience::LONGEST_SILENCE};
 use std::time::Duration;
 use tallyhook_core::{ids, recovery::Identity};
 use tokio_postgres::{Client, error::SqlState, types::Type};

@@ -18,9 +18,6 @@ use tokio_postgres::{
     types::{ToSql, Type},
 };
 
-/// Of journals, what a narrow link carries within a transaction's usual time limit. A copy that overran it would fail
-/// in the same way at every try.
-pub const BYTES_AT_ONCE: usize = 4 << 20;
 const SUBSCRIPTIONS_KNOWN: usize = 200_000;
 /// An event with a longer list of deliveries may have been copied before all of them were numbered.
 const WIDE_EVENT_BYTES: usize = 4000;
@@ -89,9 +86,7 @@ impl Archive {
             written.deliveries = deliveries(&changes).count() as u64;
             Ok((written, named))
         };
-        let bytes: usize = journals.iter().map(|journal| journal.bytes).sum();
-        let kind = if bytes > BYTES_AT_ONCE { Work::LargeWrite } else { Work::Write };
-        let (written, named) = self.pool.transaction(kind, work).await?;
+        let (written, named) = self.pool.transaction(Work::Copy, work).await?;
         let mut known = lock(&self.known);
         if known.subscriptions.len() > SUBSCRIPTIONS_KNOWN {
             known.subscriptions.clear();

@@ -2,7 +2,7 @@
 
 use crate::{Result, meters::Meters};
 use std::{collections::BTreeMap, sync::Mutex, time::Duration};
-use tallyhook_archive::{Archive, BYTES_AT_ONCE, Written};
+use tallyhook_archive::{Archive, Written};
 use tallyhook_broker::Notifier;
 use tallyhook_core::{
     archived::Journal,
@@ -14,6 +14,8 @@ use tallyhook_store::{Error, Receipt, TRIM_FROM, TRIM_TO};
 use tokio::sync::{Notify, watch};
 
 const AFTER_FAILURE: Duration = Duration::from_millis(250);
+/// Of journals in one transaction, so that a backlog goes through a narrow link a part at a time.
+const BYTES_AT_ONCE: usize = 4 << 20;
 
 pub(crate) struct Copier {
     history: History,

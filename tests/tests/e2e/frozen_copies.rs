@@ -101,11 +101,11 @@ async fn one_whose_link_is_only_slow_gets_through() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn one_that_is_too_large_for_the_usual_time_limit_gets_longer() {
-    let proxy = Proxy::rewriting(POSTGRES.setup.port, throttle::<200_000>).await;
+async fn one_that_overruns_the_usual_time_limit_gets_longer_whatever_its_size() {
+    let proxy = Proxy::rewriting(POSTGRES.setup.port, throttle::<20_000>).await;
     let (product, other) = with_another_process(&proxy).await;
     let sub = product.subscribe(&TenantId::default(), Embedded::default_spec()).await;
-    let payload = format!("\"{}\"", ids::random_text(7_000_000));
+    let payload = format!("\"{}\"", ids::random_text(700_000));
     product.offer(&Event { id: "2".into(), payload, ..Event::default() }, &[sub.location.sid]).await;
     let journals = journals(&product).await;
     let copy = async || other.archive().unwrap().write(&journals).await.ok();
